@@ -1,0 +1,1 @@
+"""Processes and the machine: start-up, agreement between ranks, memory and timers."""

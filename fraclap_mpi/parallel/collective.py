@@ -1,0 +1,50 @@
+"""Keeping the ranks in step when only some of them meet an error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from mpi4py import MPI
+
+from fraclap_mpi.errors import FraclapError, InputError
+from fraclap_mpi.parallel.startup import launcher
+
+T = TypeVar("T")
+
+
+@contextmanager
+def agreed(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank the first expected error of any. The body must not communicate."""
+    error = None
+    try:
+        yield
+    except FraclapError as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        raise comm.bcast(error, root=first)
+
+
+def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run a task on rank 0 and give every rank its result or its error. Collective."""
+    with agreed(comm):
+        result = task() if comm.rank == 0 else None
+    shared: T = comm.bcast(result)
+    return shared
+
+
+def mpi_library() -> str:
+    return MPI.Get_library_version().split("\n")[0].split(",")[0].strip("\0 ")
+
+
+def check_launcher() -> None:
+    """Under another library's launcher every process is rank 0 of 1, and all write one file."""
+    launch = launcher()
+    if launch is not None and launch[1] > 1 and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            f"{launch[0]} started {launch[1]} processes, but each runs alone: mpi4py is built "
+            f"on {mpi_library()}. Use that library's own mpirun, or pass srun the matching "
+            "--mpi option (see `srun --mpi=list`)."
+        )

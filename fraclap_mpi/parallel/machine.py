@@ -1,0 +1,76 @@
+"""The machine's cores and memory, and the versions of what runs on it."""
+
+from __future__ import annotations
+
+import os
+import platform
+import resource
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1024
+    return f"{count:.3g} PiB"
+
+
+def usable_cpus() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def processor() -> str:
+    return _entry("/proc/cpuinfo", "model name") or platform.machine()
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    # ru_maxrss is inherited from the parent at a fork, so Linux's own mark comes first.
+    if mark := _entry("/proc/self/status", "VmHWM"):
+        return int(mark.split()[0]) * 1024
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def available_memory() -> int:
+    """The bytes that this node can still give, within the limits of a container or a job."""
+    if free := _entry("/proc/meminfo", "MemAvailable"):
+        return min([int(free.split()[0]) * 1024, *_cgroup_limits()])
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def address_space_limit() -> float:
+    """What `ulimit -v` allows this process, in bytes."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return float("inf") if limit == resource.RLIM_INFINITY else limit
+
+
+def _cgroup_limits() -> Iterator[int]:
+    for line in _text("/proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        for group in (Path(path), *Path(path).parents):
+            if not controllers:
+                limit = _text(f"/sys/fs/cgroup{group}/memory.max")
+            elif "memory" in controllers:
+                limit = _text(f"/sys/fs/cgroup/memory{group}/memory.limit_in_bytes")
+            else:
+                break
+            if limit.strip().isdigit():
+                yield int(limit)
+
+
+def _entry(path: str, key: str) -> str:
+    lines = (line for line in _text(path).splitlines() if line.startswith(key))
+    return next(lines, ":").split(":", 1)[1].strip()
+
+
+def _text(path: str) -> str:
+    try:
+        return Path(path).read_text()
+    except OSError:
+        return ""
