@@ -1,0 +1,1 @@
+"""The box, its nodes, their split over the ranks, domains and fields."""

@@ -1,0 +1,1 @@
+"""Fields on disk: what users bring, what we store, and pictures."""

@@ -1,0 +1,36 @@
+"""Text files in the encodings that editors and spreadsheets really save."""
+
+from __future__ import annotations
+
+import codecs
+import os
+from typing import TextIO
+
+# UTF-32's mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _as_code_page(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("fraclap-code-page", _as_code_page)
+
+
+def open_text(path: str | os.PathLike[str]) -> TextIO:
+    """Open UTF-8, UTF-16 or UTF-32 text with any line ends. Other bytes count as Windows-1252.
+
+    Code pages agree on ASCII, so the guess can only touch comments and file names.
+    """
+    with open(path, "rb") as file:
+        head = file.read(512)
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return open(path, encoding=encoding or "utf-8-sig", errors="fraclap-code-page")

@@ -1,0 +1,82 @@
+"""The nodes of a box: geometry alone, with no MPI and no array of the grid's size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fraclap_mpi.errors import InputError, require_integer, require_number
+
+Array = NDArray[Any]
+Block = tuple[slice, ...]
+AXES = "xyz"
+
+
+class Mesh:
+    """Nodes at lower + i·h, i = 1 … ceil(side/h) − 1, where h = (longest side)/n.
+
+    >>> Mesh([(0, 1), (0, 0.3)], n=10).shape
+    (9, 2)
+    """
+
+    def __init__(self, box: Sequence[Sequence[float]], n: int) -> None:
+        self.box = _checked_box(box)
+        self.n = require_integer("n", n, least=2)
+        self.ndim = len(self.box)
+        sides = [upper - lower for lower, upper in self.box]
+        self.h = max(sides) / self.n
+        self.shape = tuple(_intervals(side / self.h) - 1 for side in sides)
+        self.size = math.prod(self.shape)
+        if min(self.shape) < 1:
+            raise InputError(
+                f"The box is empty: its {AXES[sides.index(min(sides))]} side holds no node at "
+                f"n = {self.n}. Raise n above {max(sides) / min(sides):.6g}."
+            )
+
+    def axis(self, axis: int, nodes: slice = slice(None)) -> Array:
+        """The coordinates of the nodes along one axis."""
+        return self.box[axis][0] + self.h * (1 + np.arange(*nodes.indices(self.shape[axis])))
+
+    def coordinates_of(self, block: Block) -> tuple[Array, ...]:
+        """x, y, z of a block of nodes, shaped to broadcast against each other."""
+        return tuple(np.ix_(*(self.axis(axis, nodes) for axis, nodes in enumerate(block))))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({list(self.box)}, n={self.n})"
+
+
+def shape_of(block: Block) -> tuple[int, ...]:
+    return tuple(len(range(nodes.start, nodes.stop, nodes.step or 1)) for nodes in block)
+
+
+def format_shape(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def _intervals(ratio: float) -> int:
+    nearest = round(ratio)
+    return nearest if math.isclose(ratio, nearest, rel_tol=1e-11) else math.ceil(ratio)
+
+
+def _checked_box(box: Sequence[Sequence[float]]) -> tuple[tuple[float, float], ...]:
+    try:
+        pairs = [(lower, upper) for lower, upper in box]
+    except (TypeError, ValueError):
+        pairs = []
+    if not 1 <= len(pairs) <= 3:
+        raise InputError(
+            f"box must hold one [lower, upper] pair for each of 1 to 3 axes, such as "
+            f"[[-1, 1], [-1, 1]], not {box!r}."
+        )
+    edges = tuple((require_number("box", a), require_number("box", b)) for a, b in pairs)
+    for name, (lower, upper) in zip(AXES, edges, strict=False):
+        if not 0 < upper - lower < math.inf:
+            raise InputError(
+                f"The box is empty: {name} runs from {lower:g} to {upper:g}. "
+                "Give each axis as [lower, upper] with lower < upper."
+            )
+    return edges

@@ -1,0 +1,113 @@
+"""Everything that can stand for a field, evaluated on one rank's block."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.expressions import Expression
+from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.files.fieldfile import FieldFile, block_of_array
+from fraclap_mpi.grid.mesh import AXES, Array
+
+if TYPE_CHECKING:
+    from fraclap_mpi.grid.grid import Grid
+
+FieldSource = float | str | Callable[..., Any] | Field | FieldFile | os.PathLike[str] | np.ndarray
+
+
+def evaluate(source: FieldSource, grid: Grid, name: str) -> Array:
+    """Values that broadcast to this rank's block. They may be the source's own memory."""
+    if isinstance(source, Field):
+        if not grid.same_layout(source.grid):
+            raise InputError(f"{name} is on {source.grid}, not on {grid}. Make it on that grid.")
+        return source.local
+    if isinstance(source, os.PathLike):
+        source = FieldFile(source)
+    if isinstance(source, FieldFile):
+        return source.read(grid, grid.local_slices, name)
+    if isinstance(source, str) or callable(source):
+        return NodeFunction(source, grid, name)()
+    values = real_array(source, name)
+    return block_of_array(values, grid, grid.local_slices, name) if values.ndim else values
+
+
+def real_array(values: object, name: str) -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        found = "complex numbers" if array.dtype.kind == "c" else type(values).__name__
+        raise InputError(f"{name} must give real numbers, not {found}.")
+    return array
+
+
+class NodeFunction:
+    """A user's function or expression of the coordinates, and perhaps of u and t.
+
+    Its arguments are positional: u where there is one, then x, y, z, then t. The coordinates
+    may be left out after u, and t may always be.
+    """
+
+    def __init__(
+        self,
+        function: str | Callable[..., Any],
+        grid: Grid,
+        name: str,
+        *,
+        of_state: bool = False,
+        of_time: bool = False,
+    ) -> None:
+        state, axes, time = ["u"] * of_state, list(AXES[: grid.ndim]), ["t"] * of_time
+        if isinstance(function, str):
+            function = Expression(function, state + axes + time, name=name)
+        forms = [state + axes, state + axes + time]
+        if of_state:
+            forms += [state, state + time]
+        self._function, self._name, self._shape = function, name, grid.local_shape
+        self._arguments = _matching_form(function, forms, name)
+        full = [np.broadcast_to(axis, grid.local_shape) for axis in grid.coordinates]
+        self._coordinates = dict(zip(axes, full, strict=True))
+        used = function.used if isinstance(function, Expression) else self._arguments
+        self.uses_time = "t" in used
+        self.formula = function.canonical if isinstance(function, Expression) else None
+
+    def __call__(self, u: Array | None = None, t: float = 0.0) -> Array:
+        values = {"u": u, "t": t, **self._coordinates}
+        with np.errstate(all="ignore"):  # callers check for finite values where they need them
+            result = self._function(*(values[name] for name in self._arguments))
+        array = real_array(result, self._name)
+        try:
+            return np.broadcast_to(array, self._shape)
+        except ValueError:
+            raise InputError(
+                f"{self._name} returned an array of shape {array.shape} for arguments of shape "
+                f"{self._shape}. It must work node by node."
+            ) from None
+
+
+def _matching_form(
+    function: Callable[..., Any], forms: Sequence[list[str]], name: str
+) -> Sequence[str]:
+    if isinstance(function, Expression):
+        return function.variables
+    if isinstance(function, np.ufunc):
+        return next((form for form in forms if len(form) == function.nin), forms[0])
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return forms[0]
+    if any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
+        return forms[1 if "u" in forms[0] else 0]
+    positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    # A parameter with a default is the user's own constant, unless it is named like ours.
+    given = [p.name for p in positional if p.default is p.empty or p.name in (*AXES, "t")]
+    timed = bool(given) and given[-1] in ("t", "time")
+    fitting = [form for form in forms if len(form) == len(given) and (form[-1] == "t" or not timed)]
+    if not fitting:
+        accepted = " or ".join(dict.fromkeys(f"({', '.join(form)})" for form in forms))
+        raise InputError(f"{name} must be a function of {accepted}, not of ({', '.join(given)}).")
+    return fitting[0]
