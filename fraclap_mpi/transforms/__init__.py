@@ -1,0 +1,1 @@
+"""One distributed "transform, multiply, transform back" for operator and preconditioner."""

@@ -1,0 +1,147 @@
+"""Matrices that a fast transform makes diagonal, built from a stencil that is even on each axis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.transforms.layout import Layout, fourier_frequencies, padded_length
+from fraclap_mpi.transforms.lines import (
+    CosineLines,
+    FourierLines,
+    Lines,
+    SineLines,
+    lines_per_block,
+)
+from fraclap_mpi.transforms.pipeline import Pipeline, Rows, blocks
+from fraclap_mpi.transforms.planning import Planner
+
+
+class Filter:
+    """Transform, multiply by `multiplier`, transform back. All its methods are collective."""
+
+    multiplier: Array
+
+    def __init__(self, grid: Grid, layout: Layout, lines: Sequence[Lines]) -> None:
+        self._pipeline = Pipeline(grid, layout, lines)
+        self._along_x = lines[0]
+
+    def apply(
+        self,
+        source: Array,
+        target: Array,
+        weight: Array | None = None,
+        diagonal: Array | None = None,
+    ) -> None:
+        """target = weight·F(weight·source) + diagonal·source. The two may be the same array."""
+        reader: Rows = _rows(source)
+        writer: Rows = _rows(target)
+        if weight is not None or diagonal is not None:
+            reader = writer = _WeightedRows(source, target, weight, diagonal)
+        done, along_x = 0, self._along_x
+        for lines, results in self._pipeline.visit(reader, writer):
+            multiplier = self.multiplier[done : done + len(lines)]
+            for rows in blocks(len(lines), along_x.block):
+                results[rows] = along_x.filter(lines[rows], multiplier[rows])
+            done += len(lines)
+
+
+class Convolution(Filter):
+    """The Toeplitz matrix of a stencil, given as this rank's block of the offsets m ≥ 0."""
+
+    def __init__(
+        self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike = np.float64
+    ) -> None:
+        lengths = [padded_length(count) for count in grid.shape]
+        layout = Layout(grid.decomposition, fourier_frequencies(grid.shape), grid.comm.rank)
+        frequencies = [range(count) for count in layout.frequencies]
+        symbol = _cosine_sums(grid, layout, stencil, lengths, frequencies, planner)
+        symbol /= math.prod(lengths)
+        self.multiplier = symbol.astype(dtype, copy=False)
+        lines = []
+        for axis, available in enumerate(layout.most_lines()):
+            kind = np.dtype(dtype) if axis == grid.ndim - 1 else np.result_type(dtype, np.complex64)
+            block = lines_per_block(lengths[axis] * kind.itemsize, available, transposed=axis > 0)
+            lines.append(FourierLines(grid.shape[axis], lengths[axis], kind, block, planner))
+        super().__init__(grid, layout, lines)
+
+
+class SineInverse(Filter):
+    """(shift + τ)⁻¹, where τ is the stencil's matrix that the DST-I makes diagonal."""
+
+    def __init__(self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike) -> None:
+        lengths = [2 * count + 2 for count in grid.shape]
+        layout = Layout(grid.decomposition, grid.shape, grid.comm.rank)
+        frequencies = [range(1, count + 1) for count in grid.shape]
+        eigenvalues = _cosine_sums(grid, layout, stencil, lengths, frequencies, planner)
+        self._eigenvalues = eigenvalues.astype(dtype, copy=False)
+        self._normalisation = 1 / math.prod(length / 4 for length in lengths)
+        self.multiplier = np.empty_like(self._eigenvalues)
+        self.set_shift(0.0)
+        lines = []
+        for axis, available in enumerate(layout.most_lines()):
+            line_bytes = lengths[axis] * np.dtype(dtype).itemsize
+            block = lines_per_block(line_bytes, available, transposed=axis > 0)
+            lines.append(SineLines(grid.shape[axis], dtype, block, planner))
+        super().__init__(grid, layout, lines)
+
+    def set_shift(self, shift: float) -> None:
+        np.add(self._eigenvalues, shift, out=self.multiplier)
+        np.divide(self._normalisation, self.multiplier, out=self.multiplier)
+
+
+def _cosine_sums(
+    grid: Grid,
+    layout: Layout,
+    stencil: Array,
+    lengths: Sequence[int],
+    frequencies: Sequence[range],
+    planner: Planner,
+) -> Array:
+    """Σ_m t_m·Π_a cos(2π·m_a·k_a/length_a), in the order in which the layout visits them."""
+    lines = []
+    for axis, available in enumerate(layout.most_lines()):
+        block = lines_per_block(8 * lengths[axis], available, transposed=axis > 0)
+        count = grid.shape[axis]
+        lines.append(CosineLines(count, lengths[axis], frequencies[axis], block, planner))
+    sums, done = np.empty(layout.multiplier_shape()), 0
+    for visited, _ in Pipeline(grid, layout, lines).visit(_rows(stencil), None):
+        for rows in blocks(len(visited), lines[0].block):
+            sums[done : done + len(visited)][rows] = lines[0].forward(visited[rows])
+        done += len(visited)
+    return sums
+
+
+def _rows(block: Array) -> Array:
+    return block.reshape(-1, block.shape[-1])
+
+
+class _WeightedRows:
+    """Does a filter's node-by-node work on lines that are in cache anyway."""
+
+    def __init__(
+        self, source: Array, target: Array, weight: Array | None, diagonal: Array | None
+    ) -> None:
+        self._source, self._target = _rows(source), _rows(target)
+        self._weight = None if weight is None else _rows(weight)
+        self._diagonal = None if diagonal is None else _rows(diagonal)
+
+    def __len__(self) -> int:
+        return len(self._source)
+
+    def __getitem__(self, rows: slice) -> Array:
+        lines = self._source[rows]
+        return lines if self._weight is None else np.asarray(lines * self._weight[rows])
+
+    def __setitem__(self, rows: slice, values: Array) -> None:
+        if self._diagonal is None:
+            assert self._weight is not None
+            np.multiply(values, self._weight[rows], out=self._target[rows])
+        else:
+            weighted = values if self._weight is None else values * self._weight[rows]
+            np.add(weighted, self._diagonal[rows] * self._source[rows], out=self._target[rows])

@@ -1,0 +1,102 @@
+"""Carries a distributed array through the stages of a layout, and back."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py_fft.pencil import Pencil
+
+from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.transforms.layout import Layout, Stage
+from fraclap_mpi.transforms.lines import Lines
+
+
+class Rows(Protocol):
+    """Lines along the last axis, read and written a block at a time, as a 2D array's are."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, rows: slice, /) -> Array: ...
+    def __setitem__(self, rows: slice, values: Array, /) -> None: ...
+
+
+def blocks(count: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+class Pipeline:
+    """Transforms every axis but x, with `lines[axis]`, and hands the lines along x to the caller."""
+
+    def __init__(self, grid: Grid, layout: Layout, lines: Sequence[Lines]) -> None:
+        self._grid, self._stages, self._lines = grid, layout.stages, lines
+        dtype = lines[-1].spectrum_dtype
+        sizes = layout.buffer_items()
+        self._spectra = [np.empty(spectrum, dtype) for spectrum, _ in sizes]
+        self._received = [np.empty(received, dtype) for _, received in sizes]
+        self._transfers: dict[tuple[int, ...], Any] = {}
+        # Freeing MPI datatypes is not collective, so the garbage collector may do it.
+        weakref.finalize(self, _free, self._transfers)
+
+    def visit(self, source: Rows, target: Rows | None) -> Iterator[tuple[Rows, Any]]:
+        """Yield lines along x with the place for their results, from which `target` is made.
+
+        Without a target the data only goes forward. Collective, and to be run to its end.
+        """
+        return self._visit(0, source, target, self._grid.local_shape[:-1])
+
+    def _visit(
+        self, level: int, source: Rows, target: Rows | None, others: tuple[int, ...]
+    ) -> Iterator[tuple[Rows, Any]]:
+        if level == len(self._stages):
+            yield source, target
+            return
+        stage = self._stages[level]
+        lines = self._lines[stage.axis]
+        spectrum = _shaped(self._spectra[level], (stage.frequencies, len(source)))
+        for rows in blocks(len(source), lines.block):
+            spectrum[:, rows] = lines.forward(source[rows]).T
+        for chunk in stage.chunks:
+            mine = whole = spectrum[chunk].reshape(-1, *others)
+            if stage.gathered is not None:
+                transfer = self._transfer(stage, mine)
+                whole = _shaped(self._received[level], transfer.subshapeB)
+                with self._grid.timers.phase("communication"):
+                    transfer.forward(mine, whole)
+            inner = whole.reshape(-1, whole.shape[-1])
+            yield from self._visit(
+                level + 1, inner, None if target is None else inner, whole.shape[:-1]
+            )
+            if stage.gathered is not None and target is not None:
+                with self._grid.timers.phase("communication"):
+                    transfer.backward(whole, mine)
+        if target is not None:
+            for rows in blocks(len(source), lines.block):
+                target[rows] = lines.backward(spectrum[:, rows].T)
+
+    def _transfer(self, stage: Stage, chunk: Array) -> Any:
+        """The exchange that shares out a chunk's frequencies and makes the cut axis whole."""
+        key = (stage.axis, *chunk.shape)
+        if key not in self._transfers:
+            assert stage.gathered is not None
+            cut = chunk.ndim - stage.axis + stage.gathered  # untransformed axes are the last
+            comms, shape = [MPI.COMM_SELF] * chunk.ndim, list(chunk.shape)
+            comms[cut] = self._grid.axis_comms[stage.gathered]
+            shape[cut] = self._grid.shape[stage.gathered]
+            pencil = Pencil(comms, shape, axis=0)
+            self._transfers[key] = pencil.transfer(pencil.pencil(cut), chunk.dtype)
+        return self._transfers[key]
+
+
+def _shaped(buffer: Array, shape: tuple[int, ...]) -> Array:
+    return buffer[: math.prod(shape)].reshape(shape)
+
+
+def _free(transfers: dict[tuple[int, ...], Any]) -> None:
+    if not MPI.Is_finalized():
+        for transfer in transfers.values():
+            transfer.destroy()

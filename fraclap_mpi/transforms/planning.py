@@ -1,0 +1,65 @@
+"""FFTW plans, and the cache that keeps measured ones between runs."""
+
+from __future__ import annotations
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from mpi4py_fft import fftw
+from mpi4py_fft.fftw.factory import fftlib
+
+from fraclap_mpi.grid.files import atomic
+from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.parallel import machine
+
+MODES = ("measure", "repeatable")
+FORWARD, BACKWARD, REAL_TO_COMPLEX, COMPLEX_TO_REAL = -1, 1, -2, 2
+
+# On fewer unknowns, measuring takes longer than most runs.
+_LEAST_TO_MEASURE = 50_000
+# A plan that took less than this came from the cache.
+_MEASURED_SECONDS = 0.005
+
+
+class Planner:
+    """Plans by timing FFTW's candidates ("measure"), or by its fixed estimate ("repeatable")."""
+
+    def __init__(self, grid: Grid, mode: str) -> None:
+        self._grid, self.mode = grid, mode
+
+    def plan(self, source: Array, target: Array, kind: int, *, once: bool = False) -> Any:
+        """A transform of every row, which leaves `source` intact unless it is complex-to-real."""
+        measure = self.mode == "measure" and not once and self._grid.size >= _LEAST_TO_MEASURE
+        library, cache = fftlib[source.dtype.char.upper()], _cache_file(source.dtype.char.upper())
+        start = perf_counter()
+        library.forget_wisdom()  # or an estimate would depend on what was measured earlier
+        if measure:
+            library.import_wisdom(os.fsencode(cache))
+        flags = (fftw.FFTW_MEASURE if measure else fftw.FFTW_ESTIMATE,)
+        plan = fftw.get_planned_FFT(source, target, (1,), kind, 1, flags, 1.0)
+        if measure and self._grid.comm.rank == 0 and perf_counter() - start > _MEASURED_SECONDS:
+            _save(library, cache)
+        self._grid.timers.seconds["planning"] += perf_counter() - start
+        source[...] = 0  # measuring writes into both
+        target[...] = 0
+        return plan
+
+
+def _cache_file(precision: str) -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    processor = re.sub(r"\W+", "-", machine.processor())
+    return home / "fraclap-mpi" / f"{processor}-{precision}.wisdom"
+
+
+def _save(library: Any, cache: Path) -> None:
+    partial = atomic.partial_path(cache)
+    with suppress(OSError):  # without a cache, the next run measures again
+        cache.parent.mkdir(parents=True, exist_ok=True)
+        if library.export_wisdom(os.fsencode(partial)):
+            os.replace(partial, cache)
+    atomic.discard(partial)
