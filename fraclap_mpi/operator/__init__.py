@@ -1,0 +1,1 @@
+"""The discrete operator: weights, symbol, preconditioner and boundary correction."""

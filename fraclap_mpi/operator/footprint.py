@@ -1,0 +1,32 @@
+"""A model of the memory that a run needs on its fullest rank. It allocates nothing."""
+
+from __future__ import annotations
+
+import math
+
+from fraclap_mpi.grid.decomposition import Decomposition
+from fraclap_mpi.transforms.layout import Layout, fourier_frequencies
+
+
+def field_bytes(split: Decomposition) -> float:
+    return 8 * split.imbalance * math.prod(split.shape) / split.ranks
+
+
+def operator_bytes(split: Decomposition) -> float:
+    """The complex buffers and the real symbol."""
+    if math.prod(split.shape) / split.ranks > 2**40:  # too large even to lay out
+        return 4 * field_bytes(split)
+    layout = Layout(split, fourier_frequencies(split.shape), rank=0)
+    return 16 * _buffer_items(layout) + 8 * math.prod(layout.multiplier_shape())
+
+
+def sine_bytes(split: Decomposition) -> float:
+    """The buffers, the eigenvalues and their inverses, in single precision."""
+    if math.prod(split.shape) / split.ranks > 2**40:
+        return 1.5 * field_bytes(split)
+    layout = Layout(split, split.shape, rank=0)
+    return 4 * (_buffer_items(layout) + 2 * math.prod(layout.multiplier_shape()))
+
+
+def _buffer_items(layout: Layout) -> int:
+    return sum(map(sum, layout.buffer_items()))

@@ -1,0 +1,108 @@
+"""The discrete operator K = χ(A + D)χ as the solvers use it: on blocks, not on fields.
+
+A is the Toeplitz matrix on the box, χ the domain's mask and D the boundary correction.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fraclap_mpi.errors import InputError, require_choice
+from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator import footprint
+from fraclap_mpi.operator.correction import boundary_diagonal, check_correctable
+from fraclap_mpi.operator.weights import Stencil, check_exponents
+from fraclap_mpi.transforms.filters import Convolution, SineInverse
+from fraclap_mpi.transforms.planning import MODES, Planner
+
+# Single precision halves the preconditioner's cost. Its round-off, magnified by the condition
+# number, costs iterations beyond this.
+_SINGLE_PRECISION_CONDITION = 2e6
+
+
+class Scheme:
+    """Checks its input at once, and does the heavy work in `build`. Collective throughout."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        alpha: float,
+        gamma: float = 2.0,
+        boundary_correction: bool = False,
+        planning: str = "measure",
+    ) -> None:
+        self.domain, self.grid = domain, domain.grid
+        self.alpha, self.gamma = check_exponents(alpha, gamma)
+        self.is_corrected = bool(boundary_correction)
+        self.planner = Planner(self.grid, require_choice("planning", planning, MODES))
+        self.applications = 0
+        self.correction: Array | None = None
+        self._convolution: Convolution | None = None
+        if self.is_corrected:
+            check_correctable(domain)
+        if abs(math.log10(self.grid.h)) > 30:
+            raise InputError(f"The spacing h = {self.grid.h:g} is extreme. Change the box's unit.")
+
+    def build(self) -> None:
+        if self._convolution is not None:
+            return
+        grid = self.grid
+        grid.require_memory(footprint.operator_bytes(grid.decomposition), "The operator")
+        with grid.timers.phase("setup"):
+            self._convolution = Convolution(grid, self.entries(), self.planner)
+            if self.is_corrected:
+                self.correction = boundary_diagonal(self.domain, self._stencil, self.box_product)
+
+    @property
+    def centre(self) -> float:
+        """A's diagonal entry."""
+        return float(self._stencil.diagonal * self.grid.h**-self.alpha)
+
+    @property
+    def preconditioner_dtype(self) -> type:
+        condition = min(self.grid.shape) ** self.alpha
+        in_range = 1e-8 < self.centre < 1e12
+        return np.float32 if condition < _SINGLE_PRECISION_CONDITION and in_range else np.float64
+
+    @cached_property
+    def sine_inverse(self) -> SineInverse:
+        with self.grid.timers.phase("setup"):
+            return SineInverse(self.grid, self.entries(), self.planner, self.preconditioner_dtype)
+
+    def entries(self) -> Array:
+        """This rank's block of the stencil."""
+        entries = self._stencil.block(self.grid.local_slices)
+        entries *= self.grid.h**-self.alpha
+        return entries
+
+    def multiply(self, source: Array, target: Array, diagonal: Array | None = None) -> None:
+        """target = K·source, with `diagonal` in place of D if it is given."""
+        diagonal = self.correction if diagonal is None else diagonal
+        self._convolve(source, target, self.domain.inside, diagonal)
+
+    def product(self, source: Array) -> Array:
+        target = np.empty(self.grid.local_shape)
+        self.multiply(source, target)
+        return target
+
+    def box_product(self, source: Array) -> Array:
+        """A·source on the whole box, whatever the domain."""
+        target = np.empty(self.grid.local_shape)
+        self._convolve(source, target, None, None)
+        return target
+
+    @cached_property
+    def _stencil(self) -> Stencil:
+        return Stencil(self.grid.ndim, self.alpha, self.gamma, self.grid.n)
+
+    def _convolve(
+        self, source: Array, target: Array, mask: Array | None, diagonal: Array | None
+    ) -> None:
+        assert self._convolution is not None, "build() comes first"
+        self.applications += 1
+        with self.grid.timers.phase("fft"):
+            self._convolution.apply(source, target, mask, diagonal)

@@ -1,0 +1,31 @@
+"""The sine-transform (tau) preconditioner, restricted to the domain."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.scheme import Scheme
+
+
+class SinePreconditioner:
+    """w·(shift + τ)⁻¹·w, where w = χ·(1 + D₊/(shift + diag A))^(−1/2).
+
+    D is huge at a node that almost touches the boundary, and w takes that out.
+    """
+
+    def __init__(self, scheme: Scheme, diagonal: Array | None = None) -> None:
+        """`diagonal` stands for D where that is not the scheme's own correction."""
+        self._scheme, self._inverse = scheme, scheme.sine_inverse
+        self._diagonal = scheme.correction if diagonal is None else diagonal
+        self._weight = scheme.domain.inside
+        self.set_shift(0.0)
+
+    def set_shift(self, shift: float) -> None:
+        self._inverse.set_shift(shift)
+        if self._diagonal is not None:
+            stiffness = 1 + np.maximum(self._diagonal, 0) / (shift + self._scheme.centre)
+            self._weight = self._scheme.domain.restrict(1 / np.sqrt(stiffness))
+
+    def apply(self, source: Array, target: Array) -> None:
+        self._inverse.apply(source, target, self._weight)

@@ -1,0 +1,199 @@
+"""Duo and Zhang's weights, for h = 1. A grid's own are these times h^(−α).
+
+With p = γ − d − α, I_k is the integral of |ξ|^p over the unit cell with lower corner k, and T_m
+sums I_k over the cells k ≥ 0 that touch node m. The entry for the offset m, with z zeros, is
+
+    t_m = −c·2^(z−d)·T_m / |m|^γ.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fraclap_mpi.errors import InputError, require_number
+from fraclap_mpi.grid.mesh import Array, Block, shape_of
+
+# The diagonal is summed on cubes of these sizes, and extrapolated beyond them.
+_SUMMED_CUBES = (12, 15, 18, 22, 27, 32)
+# The stencil serves offsets up to this even on a small grid, for the boundary correction.
+LEAST_REACH = 100
+
+_erfc = np.vectorize(math.erfc, otypes=[float])  # spares every rank the import of SciPy
+
+
+def check_exponents(alpha: float, gamma: float) -> tuple[float, float]:
+    alpha, gamma = require_number("alpha", alpha), require_number("gamma", gamma)
+    if not 0 < alpha <= 2:
+        raise InputError(f"alpha = {alpha:g} is out of range. Choose 0 < alpha <= 2.")
+    if not (alpha < gamma <= 2 or gamma == 2):
+        raise InputError(
+            f"gamma = {gamma:g} is out of range. Choose alpha < gamma <= 2, where alpha = "
+            f"{alpha:g}; the default, 2, is the most accurate."
+        )
+    return alpha, gamma
+
+
+def gauss_legendre(points: int, length: float = 1.0) -> tuple[Array, Array]:
+    """Nodes and weights on [0, length]."""
+    nodes, weights = _legendre(points)
+    return (nodes + 1) * length / 2, weights * length / 2
+
+
+_legendre = functools.cache(np.polynomial.legendre.leggauss)
+
+
+class Stencil:
+    """The entries t_m on a grid with n intervals, for offsets m ≥ 0.
+
+    >>> Stencil(ndim=2, alpha=2.0, gamma=2.0, n=8).block((slice(0, 2), slice(0, 2))).tolist()
+    [[4.0, -1.0], [-1.0, 0.0]]
+    """
+
+    def __init__(self, ndim: int, alpha: float, gamma: float, n: int) -> None:
+        self.ndim, self.alpha, self.gamma = ndim, alpha, gamma
+        self.power = gamma - ndim - alpha
+        self.is_classical = alpha == 2
+        if self.is_classical:
+            self.diagonal, self.row_sum = 2.0 * ndim, 0.0
+            return
+        # c = 2^(α−1)·α·Γ((d + α)/2) / (π^(d/2)·Γ(1 − α/2))
+        self.constant = 2 ** (alpha - 1) * alpha * math.gamma((ndim + alpha) / 2)
+        self.constant /= math.pi ** (ndim / 2) * math.gamma(1 - alpha / 2)
+        self._cells = _CellIntegrals(ndim, self.power, reach=max(n, LEAST_REACH))
+        # I_0 = d·F(p)/(p + d)
+        self._origin_cell = ndim * _face_integral(ndim, self.power) / (gamma - alpha)
+        bracket, limit = self._diagonal_bracket(n)
+        self.diagonal = self.constant * bracket
+        # Of the stencil continued to infinity. It is not zero, since the diagonal stops at n.
+        self.row_sum = self.constant * (bracket - limit)
+
+    def block(self, offsets: Block) -> Array:
+        """t_m for a block of offsets, with work and memory in proportion to the block."""
+        if self.is_classical:
+            entries = np.zeros(shape_of(offsets))
+        else:
+            entries = self._cells.means_around_nodes(offsets)
+            entries *= -self.constant
+            _divide_by_distance(entries, offsets, self.gamma)
+        for node in itertools.product((0, 1), repeat=self.ndim):
+            if all(axis.start <= m < axis.stop for m, axis in zip(node, offsets, strict=True)):
+                index = tuple(m - axis.start for m, axis in zip(node, offsets, strict=True))
+                entries[index] = self._entry_near_origin(sum(node), entries[index])
+        return entries
+
+    def _entry_near_origin(self, ones: int, regular_part: float) -> float:
+        if ones == 0:
+            return self.diagonal
+        if self.is_classical:
+            return -1.0 if ones == 1 else 0.0
+        return regular_part - self.constant * 2.0**-ones * self._origin_weight(ones)
+
+    def _origin_weight(self, ones: int) -> float:
+        """What the singular cell adds to T_m/|m|^γ at a vertex m with that many ones."""
+        # For γ = 2 the integrand's limit at the origin comes from the d nearest neighbours.
+        share = 1.0 if self.gamma < 2 else 2**self.ndim / self.ndim if ones == 1 else 0.0
+        return (share * self._origin_cell - self._cells.at_origin) / ones ** (self.gamma / 2)
+
+    def _diagonal_bracket(self, n: int) -> tuple[float, float]:
+        """B(n) = Σ_m T_m/|m|^γ + 2^d·R(n) over [0, n]^d, and B(∞)."""
+        d, alpha, largest = self.ndim, self.alpha, _SUMMED_CUBES[-1]
+        inverse_distance = np.ones((largest + 1,) * d)
+        _divide_by_distance(inverse_distance, (slice(0, largest + 1),) * d, self.gamma)
+        inverse_distance[(0,) * d] = 0
+        vertices = itertools.product((slice(0, -1), slice(1, None)), repeat=d)
+        by_cell = self._cells.cube(largest) * sum(inverse_distance[v] for v in vertices)
+        origin = sum(math.comb(d, ones) * self._origin_weight(ones) for ones in range(1, d + 1))
+        beyond = 2**d * d * _face_integral(d, -d - alpha) / alpha  # R(n) = d·F(−d−α)·n^(−α)/α
+
+        def summed(size: int) -> float:
+            return float(by_cell[(slice(0, size),) * d].sum() + origin + beyond * size**-alpha)
+
+        def powers(size: int) -> list[float]:
+            # Euler–Maclaurin: B(n) = B(∞) + Σ_j b_j·n^(−2j−α)
+            exponents = [2 * j + alpha for j in range(1, len(_SUMMED_CUBES))]
+            return [1.0, *((_SUMMED_CUBES[0] / size) ** exponent for exponent in exponents)]
+
+        fit = np.linalg.solve([powers(s) for s in _SUMMED_CUBES], list(map(summed, _SUMMED_CUBES)))
+        return summed(n) if n <= largest else float(fit @ powers(n)), float(fit[0])
+
+
+class _CellIntegrals:
+    """I_k to round-off, for every cell but the origin's, where the value is `at_origin`.
+
+    |ξ|^p = ∫ t^(−p/2)·exp(−t|ξ|²) d(ln t) / Γ(−p/2) becomes a sum of about a hundred Gaussians.
+    Each is a product over the axes, so a block of integrals is one matrix product.
+    """
+
+    def __init__(self, ndim: int, power: float, reach: int) -> None:
+        self._ndim, self._power = ndim, power
+        self._weights = np.ones(1)
+        if ndim > 1:
+            # The trapezoidal rule in u, with ln t = u − e^(−u) − ln(largest |ξ|²).
+            step, order, scale = 0.25, -power / 2, math.log(ndim * (reach + 1) ** 2)
+            u = np.arange(-math.log(45 / order), scale + 4, step)
+            log_rates = u - np.exp(-u) - scale
+            self._rates = np.exp(log_rates)
+            self._weights = step * (1 + np.exp(-u)) * np.exp(order * log_rates) / math.gamma(order)
+        self.at_origin = float(self.cube(1).sum())
+
+    def cube(self, size: int) -> Array:
+        """I_k for k in {0 … size − 1}^d."""
+        return self._combine([self._along_axis(np.arange(size))] * self._ndim)
+
+    def means_around_nodes(self, nodes: Block) -> Array:
+        """2^(z−d)·T_m, which is the mean over the 2^d cells around m, mirrored ones included."""
+        factors = []
+        for axis in nodes:
+            cells = self._along_axis(np.maximum(np.arange(axis.start - 1, axis.stop), 0))
+            factors.append((cells[:-1] + cells[1:]) / 2)
+        return self._combine(factors)
+
+    def _combine(self, factors: Sequence[Array]) -> Array:
+        """Σ_q weight_q · Π_a factor_a[k_a, q]."""
+        if len(factors) == 1:
+            return np.asarray(factors[0] @ self._weights)
+        last = (factors[-1] * self._weights).T
+        if len(factors) == 2:
+            return np.asarray(factors[0] @ last)
+        result = np.empty([len(factor) for factor in factors])
+        for plane, row in zip(result, factors[0], strict=True):
+            np.matmul(factors[1] * row, last, out=plane)
+        return result
+
+    def _along_axis(self, cells: Array) -> Array:
+        """[k, q]: the integral of Gaussian q over [k, k + 1], or in 1D of |ξ|^p itself."""
+        k = cells[:, None].astype(float)
+        if self._ndim == 1:
+            q, safe = self._power + 1, np.maximum(k, 1)
+            return np.where(k > 0, safe**q * np.expm1(q * np.log1p(1 / safe)) / q, 0.0)
+        integrals = np.zeros((len(cells), len(self._rates)))
+        k, rates = np.broadcast_arrays(k, self._rates)
+        # Gauss–Legendre where the exponent changes little, which is where erfc would cancel.
+        alive, gentle = rates * k**2 < 60, rates * (2 * k + 1) < 0.3
+        start, rate = k[alive & gentle], rates[alive & gentle]
+        rule = zip(*gauss_legendre(8), strict=True)
+        integrals[alive & gentle] = sum(w * np.exp(-rate * (start + x) ** 2) for x, w in rule)
+        start, root = k[alive & ~gentle], np.sqrt(rates[alive & ~gentle])
+        difference = _erfc(root * start) - _erfc(root * (start + 1))
+        integrals[alive & ~gentle] = math.sqrt(math.pi) / 2 * difference / root
+        return integrals
+
+
+def _face_integral(ndim: int, power: float) -> float:
+    """F(q) = ∫ (1 + |y|²)^(q/2) dy over [0, 1]^(d−1)."""
+    nodes, weights = gauss_legendre(20)
+    squares = 1.0 + sum(np.ix_(*[nodes**2] * (ndim - 1)))
+    return float(np.sum(squares ** (power / 2) * math.prod(np.ix_(*[weights] * (ndim - 1)))))
+
+
+def _divide_by_distance(values: Array, offsets: Block, gamma: float) -> None:
+    """Divide by |m|^γ in place, but for m = 0."""
+    squares = sum(np.ix_(*(np.arange(axis.start, axis.stop) ** 2.0 for axis in offsets)))
+    assert isinstance(squares, np.ndarray)
+    squares.flat[0] = max(squares.flat[0], 1)
+    values /= squares if gamma == 2 else np.power(squares, gamma / 2, out=squares)
