@@ -1,0 +1,1 @@
+"""Poisson, time stepping and eigenvalues. The only layer that imports PETSc."""

@@ -1,0 +1,146 @@
+"""The smallest eigenvalues of the operator, by SLEPc's LOBPCG with our preconditioner."""
+
+from __future__ import annotations
+
+import importlib.util
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fraclap_mpi.errors import ConvergenceError, InputError, require_integer
+from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.noise import noise
+from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.solvers import shells
+from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.settings import Settings, block_size
+
+# LOBPCG that has not halved its residual in this many iterations is restarted, or has stalled.
+_PATIENCE = 40
+
+
+def check_count(domain: Domain, count: int) -> int:
+    count = require_integer("count", count, least=1)
+    if 5 * block_size(count) > domain.size:
+        raise InputError(
+            f"count = {count} needs at least {5 * block_size(count)} nodes in the domain, which "
+            f"has {domain.size}. Raise n, or lower count."
+        )
+    return count
+
+
+def require_slepc() -> None:
+    """Look without importing, which would start PETSc before it has its options."""
+    if importlib.util.find_spec("slepc4py") is None:
+        raise InputError(
+            "Eigenvalues need SLEPc, and slepc4py is not installed. Run scripts/setup, or "
+            "install the slepc4py that matches your petsc4py."
+        )
+
+
+class EigenSolver:
+    """A block method, since single-vector ones miss copies of a repeated eigenvalue.
+
+    `vectors` is the current block, which a caller may set to continue an earlier solve.
+    """
+
+    def __init__(self, objects: Objects, scheme: Scheme, count: int, settings: Settings) -> None:
+        from slepc4py import SLEPc
+
+        self._objects, self._scheme, self._count, self._settings = objects, scheme, count, settings
+        grid = scheme.grid
+        self.vectors = [
+            scheme.domain.restrict(noise(*grid.coordinates, seed=seed))
+            for seed in range(block_size(count))
+        ]
+        self.values = np.zeros(count)
+        self.iterations, self.residual = 0, math.inf
+        matrix = shells.shell_matrix(objects, scheme, shells.definite_diagonal(scheme))
+        self._eps = eps = objects.own(SLEPc.EPS().create(grid.comm))
+        eps.setOperators(matrix)
+        eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+        eps.setType("lobpcg")
+        eps.setDimensions(count)
+        eps.setLOBPCGBlockSize(block_size(count))
+        eps.getBV().setMatMultMethod(SLEPc.BV.MatMultType.VECS)
+        transform = eps.getST()
+        transform.setType("precond")
+        transform.setPreconditionerMat(matrix)
+        shells.attach_preconditioner(objects, transform.getKSP().getPC(), scheme, settings)
+        eps.setMonitor(self._watch)
+        with objects.checking_options():
+            eps.setFromOptions()
+
+    def solve(self, pause: Callable[[], bool] | None = None) -> bool:
+        """Iterate until every ‖Ku − λu‖ ≤ rtol·λ·‖u‖, or until `pause` asks for `vectors` (False)."""
+        self._pause, self._paused = pause, False
+        last, best = self.iterations + self._settings.max_iterations, math.inf
+        while True:
+            self._run(last)
+            if self.residual <= self._settings.rtol:
+                return True
+            if self._paused:
+                return False
+            if self.iterations >= last or not self.residual < best / 2:
+                remedy = "max_iterations or rtol" if self.iterations >= last else "rtol"
+                raise ConvergenceError(
+                    f"The eigenvalues did not converge: the largest relative residual is "
+                    f"{self.residual:.2e} after {self.iterations} iterations, and rtol is "
+                    f"{self._settings.rtol:g}. Raise {remedy}."
+                )
+            best = self.residual
+
+    def functions(self) -> list[Field]:
+        """With h^d Σ u² = 1, and a sign that no rank count changes."""
+        grid, functions = self._scheme.grid, []
+        corner = sum(
+            (axis + 1.3) * (x - grid.box[axis][0]) / (grid.n * grid.h)
+            for axis, x in enumerate(grid.coordinates)
+        )
+        lopsided = Field(grid, np.exp(corner))
+        for vector in self.vectors[: self._count]:
+            u = Field(grid, vector, self._scheme.domain.inside)
+            functions.append(u / math.copysign(u.norm(), u.dot(lopsided)))
+        return functions
+
+    def _run(self, last: int) -> None:
+        eps, grid = self._eps, self._scheme.grid
+        self._before, self._last, self._mark = self.iterations, last, (self.iterations, math.inf)
+        eps.setTolerances(self._settings.rtol / 2, 2**30)
+        with Objects(grid) as scratch:
+            vectors = [scratch.vector(vector) for vector in self.vectors]
+            eps.setInitialSpace(vectors)
+            with self._objects.checking_options():
+                eps.solve()
+            for index, vector in enumerate(vectors[: eps.getConverged()]):
+                eps.getEigenvector(index, vector)
+        residuals = [
+            self._rayleigh(self._scheme.domain.restrict(v)) for v in self.vectors[: self._count]
+        ]
+        order = np.argsort([value for value, _ in residuals], kind="stable")
+        self.vectors[: self._count] = [self.vectors[index] for index in order]
+        self.values = np.array([residuals[index][0] for index in order])
+        self.residual = float(np.max([residual for _, residual in residuals]))
+
+    def _rayleigh(self, vector: Array) -> tuple[float, float]:
+        u = Field(self._scheme.grid, vector)
+        product = Field(u.grid, self._scheme.product(vector))
+        value = u.dot(product) / u.dot(u)
+        return value, (product - value * u).norm() / (value * u.norm())
+
+    def _watch(self, eps: Any, iteration: int, _done: int, _values: Any, errors: Any) -> None:
+        if iteration == 0 or self._paused or eps.getTolerances()[0] > 1:
+            return
+        self.iterations = self._before + iteration
+        self.residual = float(max(errors[: self._count]))
+        if self.residual < self._mark[1] / 2:
+            self._mark = self.iterations, self.residual
+        self._paused = bool(self._pause and self._pause())
+        if self._paused or self.iterations >= min(self._last, self._mark[0] + _PATIENCE):
+            # SLEPc hands out converged vectors only, so let the next iteration accept them all.
+            eps.setTolerances(1e300)

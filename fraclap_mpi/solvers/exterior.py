@@ -1,0 +1,123 @@
+"""The values that u is given outside the domain, and what they add to the equations inside."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fraclap_mpi.errors import InputError, require_number
+from fraclap_mpi.grid.domain import Domain, require_finite
+from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.sources import FieldSource, NodeFunction
+from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.sampling import Entry, multilinear, sparse_matrix
+
+
+class Exterior:
+    """u = g(x, t) on the box's nodes outside the domain, and u = `far_field` beyond the box.
+
+    The operator ignores a constant, so the solvers work with u − far_field.
+    """
+
+    def __init__(
+        self, domain: Domain, data: FieldSource, far_field: float | None, default_far: float = 0.0
+    ) -> None:
+        self._domain, grid = domain, domain.grid
+        constant = require_number("exterior", data) if isinstance(data, numbers.Real) else None
+        if far_field is None:
+            far_field = default_far if constant is None else constant
+        self.far_field = require_number("far_field", far_field)
+        self.is_uniform = constant == self.far_field
+        self.uses_time = False
+        self.formula: str | None = None  # of data that changes in time
+        self._function: NodeFunction | None = None
+        self._initial: Array | None = None
+        if self.is_uniform:
+            return
+        if domain.inside is None:
+            raise InputError(
+                "The domain is the whole box, so no node is left to hold the exterior data. Give "
+                "one constant, or enlarge the box and set a domain inside it."
+            )
+        if isinstance(data, str) or callable(data):
+            self._function = NodeFunction(data, grid, "exterior", of_time=True)
+            self.uses_time = self._function.uses_time
+            self.formula = self._function.formula if self.uses_time else None
+        self._initial = self._offset_of(self._function or grid.field(data, name="exterior"), 0.0)
+        require_finite(grid, self._initial, "exterior")
+
+    def offset(self, time: float = 0.0) -> Array | None:
+        """g − far_field outside the domain and zero inside, or None if that is zero. Collective."""
+        if self.uses_time and time != 0:
+            assert self._function is not None
+            return self._offset_of(self._function, time)
+        return self._initial
+
+    def solution(self, unknowns: Array, time: float = 0.0) -> Field:
+        """u on the whole box, from u − far_field inside the domain. Collective."""
+        u, offset = unknowns + self.far_field, self.offset(time)
+        if offset is not None:
+            u += offset
+        return Field(self._domain.grid, u, self._domain.inside)
+
+    def _offset_of(self, data: NodeFunction | Field, time: float) -> Array:
+        assert self._domain.inside is not None
+        with agreed(self._domain.grid.comm):
+            values = data.local if isinstance(data, Field) else data(t=time)
+        return np.where(self._domain.inside, 0.0, values - self.far_field)
+
+
+class Continuation:
+    """Continues exterior data smoothly into a ball or an ellipsoid, from its outside nodes alone.
+
+    The boundary correction must act on u − G, which has the boundary layer, and not on u. Along
+    each ray from the centre, G(ρ) = 2·g(ρ₀) − g(2ρ₀ − ρ) with ρ₀ just outside the boundary.
+    """
+
+    def __init__(self, objects: Objects, domain: Domain) -> None:
+        assert domain.ellipsoid is not None
+        self._grid, self._ellipsoid = domain.grid, domain.ellipsoid
+        self._matrix = sparse_matrix(objects, self._grid, self._grid, self._entries)
+        self._source, self._result = (np.zeros(self._grid.local_shape) for _ in range(2))
+        self._vectors: list[Any] = [objects.vector(self._source), objects.vector(self._result)]
+
+    def __call__(self, offset: Array) -> Array:
+        """G − far_field inside the domain, and zero outside."""
+        self._source[...] = offset
+        self._matrix.mult(*self._vectors)
+        return self._result.copy()
+
+    def _entries(self, nodes: Sequence[Array]) -> list[Entry]:
+        grid, shape = self._grid, self._ellipsoid
+        place = self._coordinates(nodes)
+        arms = np.array([x - c for x, c in zip(place, shape.center, strict=True)])
+        arms[0] += 1e-9 * grid.h  # gives the centre itself a direction
+        scaled = arms / np.reshape(shape.radii, (-1, 1))
+        rho = np.linalg.norm(scaled, axis=0)
+        # One cell's diagonal from the boundary, every node that is interpolated lies outside.
+        pivot = 1 + grid.h * np.sum(np.abs(scaled) / np.reshape(shape.radii, (-1, 1)), axis=0) / rho
+        entries: list[Entry] = []
+        for factor, radius in ((2, pivot), (-1, 2 * pivot - rho)):
+            axes = zip(shape.center, arms * (radius / rho), grid.box, grid.shape, strict=True)
+            position = [
+                np.clip((center + arm - lower) / grid.h - 1, 0, count - 1)
+                for center, arm, (lower, _), count in axes
+            ]
+            # Where the box leaves no room, fewer nodes serve, or none and so the far field.
+            corners = [
+                (index, weight * ~shape.contains(self._coordinates(index)))
+                for index, weight in multilinear(grid, position)
+            ]
+            total = np.maximum(np.sum([weight for _, weight in corners], axis=0), 1e-300)
+            inside = shape.contains(place)
+            entries += [(index, factor * inside * weight / total) for index, weight in corners]
+        return entries
+
+    def _coordinates(self, nodes: Sequence[Array]) -> list[Array]:
+        axes = zip(self._grid.box, nodes, strict=True)
+        return [lower + self._grid.h * (1 + index) for (lower, _), index in axes]

@@ -1,0 +1,131 @@
+"""The implicit part of a time step, σ·v + K·v − r(v, t) = b, by PETSc's SNES."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fraclap_mpi.errors import ConvergenceError
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.solvers import shells
+from fraclap_mpi.solvers.petsc import Objects, reason_name
+from fraclap_mpi.solvers.reaction import Reaction
+from fraclap_mpi.solvers.settings import Settings
+
+_MAX_NEWTON_ITERATIONS = 30
+
+
+class Newton:
+    """Inexact Newton, with the preconditioner shifted by the mean of σ − ∂r/∂u.
+
+    `v` and `product` = K·v hold the guess before `solve`, and the solution after it.
+    """
+
+    def __init__(
+        self, objects: Objects, scheme: Scheme, reaction: Reaction, far: float, settings: Settings
+    ) -> None:
+        self._objects, self._scheme, self._reaction, self._far = objects, scheme, reaction, far
+        self._rtol = settings.rtol
+        self.v, self.product, self._diagonal, residual = (
+            np.zeros(scheme.grid.local_shape) for _ in range(4)
+        )
+        self.krylov_iterations = self.newton_iterations = 0
+        self.largest_slope = 0.0
+        self._unknowns = objects.vector(self.v)
+        self._snes = snes = objects.own(objects.PETSc.SNES().create(scheme.grid.comm))
+        snes.setFunction(self._residual, objects.vector(residual))
+        snes.setJacobian(self._linearise, shells.shell_matrix(objects, scheme, self._diagonal))
+        snes.setTolerances(max_it=_MAX_NEWTON_ITERATIONS)
+        self._ksp = snes.getKSP()
+        shells.configure_krylov(objects, self._ksp, settings)
+        self._preconditioner = shells.attach_preconditioner(
+            objects, self._ksp.getPC(), scheme, settings, shifted=True
+        )
+        # Full steps: the default line search spends a product with K on each.
+        options, search = objects.PETSc.Options(), "snes_linesearch_type"
+        chosen_by_user = options.hasName(search)
+        if not chosen_by_user:
+            options[search] = "basic" if objects.PETSc.Sys.getVersion() < (3, 18) else "none"
+        with objects.checking_options():
+            snes.setFromOptions()
+        if not chosen_by_user:
+            del options[search]
+        snes.setConvergenceTest(self._test)
+
+    def solve(self, sigma: float, rhs: Array, time: float, scale: float) -> None:
+        """`scale` is the largest |u| of the run so far. Collective."""
+        self._sigma, self._rhs, self._time, self._scale = sigma, rhs, time, scale
+        self._product_is_guessed, self._evaluations = True, 0
+        self._round_off, self._norm, self._reference = 0.0, math.nan, math.nan
+        self._objects.write(self._unknowns)  # tells PETSc that the guess has changed
+        with np.errstate(all="ignore"), self._objects.checking_options():
+            self._snes.solve(None, self._unknowns)
+        self.newton_iterations += self._snes.getIterationNumber()
+        self.krylov_iterations += self._snes.getLinearSolveIterations()
+        if self._snes.getConvergedReason() <= 0:
+            raise ConvergenceError(self._failure())
+        if self._product_is_guessed:  # a resumed run must find the same bits
+            self._scheme.multiply(self.v, self.product)
+
+    def _residual(self, _snes: Any, x: Any, f: Any) -> None:
+        v, residual = self._objects.read(x), self._objects.write(f)
+        if self._evaluations:  # the guess comes with its product
+            self._scheme.multiply(v, self.product)
+            self._product_is_guessed = False
+        self._u = v + self._far
+        self._rate = self._scheme.domain.restrict(self._reaction.rate(self._u, self._time))
+        np.add(self._rhs, self._rate, out=residual)
+        if not self._evaluations:
+            self._reference = max(self._weighted_norm(self._rhs), self._weighted_norm(residual))
+        np.subtract(self.product, residual, out=residual)
+        residual += self._sigma * v
+        self._evaluations += 1
+
+    def _weighted_norm(self, values: Array) -> float:
+        if self._scheme.correction is not None:  # rows with a huge D must not set the scale
+            values = values / (1 + np.maximum(self._scheme.correction, 0) / self._scheme.centre)
+        return math.sqrt(self._scheme.grid.comm.allreduce(float(np.vdot(values, values))))
+
+    def _tolerance(self) -> float:
+        return max(self._rtol * self._reference, self._round_off, 1e-140)
+
+    def _test(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+        reasons, self._norm = self._objects.PETSc.SNES.ConvergedReason, norms[2]
+        # One iteration at least, or changes below the tolerance would never add up.
+        if self._norm <= (self._tolerance() if iteration else 1e-140):
+            return int(reasons.CONVERGED_FNORM_ABS)
+        return 0 if math.isfinite(self._norm) else int(reasons.DIVERGED_LOCAL_MIN)
+
+    def _linearise(self, _snes: Any, _x: Any, _jacobian: Any, _pmat: Any) -> None:
+        """J = K + σ − ∂r/∂u, at the point of the last residual."""
+        scheme, comm = self._scheme, self._scheme.grid.comm
+        slope = self._reaction.slope(self._u, self._time, self._rate, self._scale)
+        scheme.domain.restrict(slope)
+        mean = comm.allreduce(float(slope.sum())) / scheme.domain.size
+        self.largest_slope = comm.allreduce(float(max(slope.max(), -slope.min())), op=MPI.MAX)
+        np.subtract(self._sigma, slope, out=self._diagonal)
+        if scheme.correction is not None:
+            self._diagonal += scheme.correction
+        if self._preconditioner is not None:
+            shift = self._sigma - mean
+            self._preconditioner.set_shift(max(shift, 0.0) if math.isfinite(shift) else 0.0)
+        # As v → 0, rounding u = v + far_field limits how well r can be known.
+        noise = 2 * np.finfo(float).eps * self._scale * math.sqrt(scheme.domain.size)
+        self._round_off = float(noise * min(self.largest_slope, self._sigma))
+        # Solving more exactly than Newton's own quadratic error would waste products.
+        quadratic = min(0.01, 0.3 * self._norm / max(self._reference, self._norm))
+        self._ksp.setTolerances(rtol=min(0.1, max(0.5 * self._tolerance() / self._norm, quadratic)))
+
+    def _failure(self) -> str:
+        PETSc = self._objects.PETSc
+        if not math.isfinite(self._snes.getFunction()[0].norm()):
+            return "the solution or the reaction is no longer finite"
+        reached = f"the relative residual at {self._norm / self._reference:.2e}"
+        if self._snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+            name = reason_name(PETSc.KSP.ConvergedReason, self._ksp.getConvergedReason())
+            return f"a linear solve did not converge ({name}), with {reached}"
+        return f"Newton's method did not converge: it left {reached}, and rtol is {self._rtol:g}"

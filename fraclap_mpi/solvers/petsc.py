@@ -1,0 +1,136 @@
+"""Starting PETSc, viewing its vectors as blocks, and destroying its objects."""
+
+from __future__ import annotations
+
+import math
+import re
+import shlex
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fraclap_mpi.errors import FraclapError, InputError
+from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.grid.mesh import Array
+
+# A script's own flags, such as -h and -v, mean something else to PETSc.
+_PETSC_FLAG = re.compile(r"-(ksp|pc|snes|eps|st|bv|mat|vec|log|options|memory)_")
+_given_options: list[str] | None = None
+
+
+def set_options(arguments: Sequence[str]) -> None:
+    """Have PETSc start with these options, and not with those in `sys.argv`."""
+    global _given_options
+    _given_options = list(arguments)
+
+
+def start(grid: Grid) -> Any:
+    """The PETSc module, ready for vectors on this grid. Collective."""
+    try:
+        import petsc4py
+    except ImportError as error:
+        raise FraclapError(f"PETSc does not load ({error}). Run scripts/setup.") from None
+
+    running = "petsc4py.PETSc" in sys.modules
+    # Starting is collective, so ranks that start apart each make a PETSc world of their own.
+    together = not grid.comm.allreduce(running, op=MPI.LOR)
+    together &= grid.comm.size == MPI.COMM_WORLD.size
+    if not running:
+        options = _script_options() if _given_options is None else _given_options
+        comm = MPI.COMM_WORLD if together else MPI.COMM_SELF
+        with grid.timers.phase("start-up"):
+            petsc4py.init(["fraclap", "-no_signal_handler", *options], comm=comm)
+    from petsc4py import PETSc
+
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise FraclapError(
+            "This PETSc is not built for real doubles. Point PETSC_DIR to one that is."
+        )
+    if grid.size > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"{grid.size:,} unknowns are more than this PETSc can count. Use one configured "
+            "with --with-64-bit-indices."
+        )
+    return PETSc
+
+
+def _script_options() -> list[str]:
+    options, after_flag = [], False
+    for word in sys.argv[1:]:
+        is_flag = bool(_PETSC_FLAG.match(word))
+        if is_flag or (after_flag and not re.match(r"-[-a-z]", word)):
+            options.append(word)
+        after_flag = is_flag
+    return options
+
+
+@contextmanager
+def stage(grid: Grid, name: str) -> Iterator[None]:
+    """A named stage in `-log_view`."""
+    log_stage = start(grid).Log.Stage(f"fraclap {name}")
+    log_stage.push()
+    try:
+        yield
+    finally:
+        log_stage.pop()
+
+
+class Objects:
+    """Owns PETSc objects and destroys them on all ranks at once, as garbage collection cannot."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.PETSc = grid, start(grid)
+        self.sizes = (math.prod(grid.local_shape), grid.size)
+        self._owned: list[Any] = []
+
+    def own(self, petsc_object: Any) -> Any:
+        self._owned.append(petsc_object)
+        return petsc_object
+
+    def vector(self, block: Array, grid: Grid | None = None) -> Any:
+        """A vector that shares the block's memory."""
+        grid = grid or self.grid
+        sizes = (block.size, grid.size)
+        return self.own(self.PETSc.Vec().createWithArray(block.reshape(-1), sizes, comm=grid.comm))
+
+    def read(self, vector: Any) -> Array:
+        """A view for a callback's input, which PETSc locks against writing."""
+        return np.asarray(vector.getArray(readonly=True)).reshape(self.grid.local_shape)
+
+    def write(self, vector: Any) -> Array:
+        """A view for writing. PETSc drops its cached norms when the view is released."""
+        return np.asarray(vector.getArray()).reshape(self.grid.local_shape)
+
+    @contextmanager
+    def checking_options(self) -> Iterator[None]:
+        """Report what PETSc refuses as bad input, if the user gave it options."""
+        try:
+            yield
+        except self.PETSc.Error as error:
+            given = self.PETSc.Options().getAll()
+            words = [w for key, value in given.items() for w in (f"-{key}", value) if w]
+            options = shlex.join(word for word in words if word != "-no_signal_handler")
+            if not options:
+                raise
+            cause = re.sub(r"^\[\d+\] *", "", str(error).strip().splitlines()[-1])
+            raise InputError(
+                f"PETSc refuses the options '{options}': {cause.rstrip('.')}. Check them against "
+                "PETSc's manual. The matrix is a shell, so no method that needs its entries works."
+            ) from None
+
+    def __enter__(self) -> Objects:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        # Any other error may be this rank's alone, and must reach the abort without waiting.
+        if error is None or isinstance(error, FraclapError):
+            while self._owned:
+                self._owned.pop().destroy()
+
+
+def reason_name(reasons: Any, code: int) -> str:
+    return next((name for name in dir(reasons) if getattr(reasons, name) == code), str(code))

@@ -1,0 +1,77 @@
+"""The term r(u, x, t) of u_t = −(−Δ)^(α/2) u + r."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fraclap_mpi.errors import require_positive
+from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.sources import NodeFunction
+
+
+class Reaction:
+    """Works node by node on blocks. Each method returns an array that the caller may change."""
+
+    formula: str | None = None
+
+    def rate(self, u: Array, time: float) -> Array:
+        raise NotImplementedError
+
+    def slope(self, u: Array, time: float, rate: Array, scale: float) -> Array:
+        """∂r/∂u by a forward difference. `scale` is the size of u in this run."""
+        step = 3e-8 * (np.abs(u) + 1e-2 * (scale or 1.0))
+        with np.errstate(all="ignore"):
+            slope = (self.rate(u + step, time) - rate) / step
+            if not np.isfinite(slope).all():  # r ends just above u, as sqrt(1 − u) does at 1
+                backward = (rate - self.rate(u - step, time)) / step
+                slope = np.where(np.isfinite(slope), slope, np.nan_to_num(backward))
+        return np.asarray(slope)
+
+    def potential(self, u: Array) -> Array | None:
+        """W with r = −W′, where the equation has an energy."""
+        return None
+
+
+class GivenReaction(Reaction):
+    def __init__(self, grid: Grid, reaction: float | str | Callable[..., Any]) -> None:
+        function = (
+            reaction if isinstance(reaction, str) or callable(reaction) else lambda u: reaction
+        )
+        self._function = NodeFunction(function, grid, "reaction", of_state=True, of_time=True)
+        self.formula = self._function.formula
+
+    def rate(self, u: Array, time: float) -> Array:
+        return np.array(self._function(u, time), float)
+
+
+class AllenCahn(Reaction):
+    """r = −u(u² − 1)/δ^α."""
+
+    def __init__(self, delta: float, alpha: float) -> None:
+        self.delta = require_positive("delta", delta)
+        with np.errstate(over="ignore"):
+            self._strength = float(np.float64(self.delta) ** -alpha)
+
+    def rate(self, u: Array, time: float) -> Array:
+        rate = u * u
+        rate -= 1
+        rate *= u
+        rate *= -self._strength
+        return np.asarray(rate)
+
+    def slope(self, u: Array, time: float, rate: Array, scale: float) -> Array:
+        slope = u * u
+        slope *= -3 * self._strength
+        slope += self._strength
+        return np.asarray(slope)
+
+    def potential(self, u: Array) -> Array:
+        potential = u * u
+        potential -= 1
+        potential *= potential
+        potential *= self._strength / 4
+        return np.asarray(potential)

@@ -1,0 +1,40 @@
+"""What every solver is told: how far to go, and with which preconditioner."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from fraclap_mpi.errors import InputError, require_choice, require_integer, require_positive
+
+STEADY = ("poisson", "eigen")
+STEPPED = ("allen-cahn", "reaction-diffusion")
+PRECONDITIONERS = ("auto", "sine", "multigrid", "none")
+RTOL = 1e-8
+MAX_ITERATIONS = 10_000
+
+
+@dataclass
+class Settings:
+    rtol: float = RTOL
+    max_iterations: int = MAX_ITERATIONS
+    preconditioner: str = "auto"
+
+    def __post_init__(self) -> None:
+        self.rtol = require_positive("rtol", self.rtol)
+        if self.rtol >= 1:
+            raise InputError(f"rtol = {self.rtol:g} asks for nothing. Choose 0 < rtol < 1.")
+        limit = require_integer("max_iterations", self.max_iterations, least=1)
+        self.max_iterations = min(limit, 2**31 - 1)
+        self.preconditioner = require_choice("preconditioner", self.preconditioner, PRECONDITIONERS)
+
+    def choose_preconditioner(self, alpha: float, n: int, masked: bool, shifted: bool) -> str:
+        """Multigrid pays where the sine transform misses the boundary and no shift hides that."""
+        if self.preconditioner != "auto":
+            return self.preconditioner
+        # The restricted sine preconditioner's condition number grows like n^(α − 1).
+        return "multigrid" if masked and not shifted and n ** (alpha - 1) > 16 else "sine"
+
+
+def block_size(count: int) -> int:
+    """The eigensolver's vectors. Spare ones keep it fast when the last eigenvalue repeats."""
+    return count + max(2, count // 5)

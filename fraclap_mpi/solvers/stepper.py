@@ -1,0 +1,206 @@
+"""Fully implicit Crank–Nicolson for u_t = −(−Δ)^(α/2) u + r(u, x, t).
+
+With v = u − far_field inside the domain, s the exterior data's pull and σ = 2/τ, a step solves
+
+    σ·v⁺ + K·v⁺ − r⁺ = σ·v + s⁺ − (K·v − r − s).
+
+Without the bracket, the same equation is a backward Euler step of length τ/2.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fraclap_mpi.errors import ConvergenceError, InputError, require_number, require_positive
+from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.solvers.exterior import Continuation, Exterior
+from fraclap_mpi.solvers.newton import Newton
+from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.reaction import Reaction
+from fraclap_mpi.solvers.settings import Settings
+
+# Rannacher's start: this many steps are each two of backward Euler, which keeps order 2.
+DAMPED_STEPS = 2
+# An end within this fraction of dt from a step's time is that time.
+_SAME_TIME = 1e-7
+
+
+@dataclass
+class Schedule:
+    dt: float
+    end: float
+    damped_start: bool = False
+
+    def __post_init__(self) -> None:
+        self.dt, self.end = require_positive("dt", self.dt), require_number("end", self.end)
+        if self.end < 0:
+            raise InputError(f"end = {self.end:g} lies before the start. Runs start at t = 0.")
+        if self.end / self.dt > 1e9:
+            raise InputError(f"dt = {self.dt:g} needs over 10^9 steps to end = {self.end:g}.")
+
+
+@dataclass
+class Clock:
+    """The stepper's state apart from its fields.
+
+    Times count from the last change of step length, so that no round-off adds up.
+    """
+
+    dt: float
+    step: int = 0
+    origin_step: int = 0
+    origin_time: float = 0.0
+    last_length: float = 0.0
+    scale: float = 0.0  # the largest |u| so far
+
+    def time_at(self, step: int) -> float:
+        return self.origin_time + (step - self.origin_step) * self.dt
+
+    def steps_to(self, end: float) -> int:
+        """How many steps are left. The last is shorter if dt does not divide the time."""
+        ratio = (end - self.time_at(self.step)) / self.dt
+        return max(math.ceil(ratio - _SAME_TIME), int(self.step == 0 and end > 0))
+
+
+class Stepper:
+    """`v` and `previous` with `clock` are the whole state. A failed step leaves them untouched."""
+
+    def __init__(
+        self,
+        objects: Objects,
+        scheme: Scheme,
+        reaction: Reaction,
+        exterior: Exterior,
+        schedule: Schedule,
+        settings: Settings,
+    ) -> None:
+        self._scheme, self._reaction, self._exterior = scheme, reaction, exterior
+        self._schedule = schedule
+        self.newton = Newton(objects, scheme, reaction, exterior.far_field, settings)
+        self._continuation = None
+        if scheme.is_corrected and not exterior.is_uniform:
+            self._continuation = Continuation(objects, scheme.domain)
+        self._pull: tuple[float, Array] | None = None
+
+    def start(self, v: Array, previous: Array | None = None, clock: Clock | None = None) -> None:
+        """Start from initial data, or from a checkpoint's state."""
+        self.v, self.previous = v, v.copy() if previous is None else previous
+        self.clock = clock = clock or Clock(self._schedule.dt)
+        if clock.dt != self._schedule.dt:
+            clock.origin_time, clock.origin_step = clock.time_at(clock.step), clock.step
+            clock.dt = self._schedule.dt
+        self._product = self._scheme.product(self.v)
+        self._previous_product = (
+            self._product.copy() if previous is None else self._scheme.product(self.previous)
+        )
+
+    @property
+    def steps_left(self) -> int:
+        return self.clock.steps_to(self._schedule.end)
+
+    @property
+    def time(self) -> float:
+        return self.clock.time_at(self.clock.step) if self.steps_left else self._schedule.end
+
+    def solution(self) -> Field:
+        return self._exterior.solution(self.v, self.time)
+
+    def advance(self) -> None:
+        clock, end = self.clock, self._schedule.end
+        now, then, length = clock.time_at(clock.step), clock.time_at(clock.step + 1), clock.dt
+        shortened = then - end > _SAME_TIME * clock.dt
+        if shortened:
+            then, length = end, end - now
+        scale = Field(self._scheme.grid, self.v).norm("max") + abs(self._exterior.far_field)
+        scale = max(scale, clock.scale)
+        try:
+            with np.errstate(all="ignore"):
+                if self._schedule.damped_start and clock.step < DAMPED_STEPS:
+                    self._backward_euler_halves(now, then, length, scale)
+                else:
+                    self._crank_nicolson(now, then, length, scale)
+        except ConvergenceError as error:
+            # Below 1/|∂r/∂u| the Jacobian is safely positive definite.
+            slope = self.newton.largest_slope
+            safe = 1 / slope if 1 / length < slope < 100 / length else length / 4
+            raise ConvergenceError(
+                f"Step {clock.step + 1}, from t = {now:.6g}, failed: {error}. "
+                f"Try dt = {min(safe, length / 2):.2g}."
+            ) from None
+        self.v, self.previous = self.previous, self.v
+        self._product, self._previous_product = self._previous_product, self._product
+        self.v[...], self._product[...] = self.newton.v, self.newton.product
+        clock.step, clock.last_length, clock.scale = clock.step + 1, length, scale
+        if shortened:
+            clock.origin_step, clock.origin_time = clock.step, end
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Mass h^d Σ v, energy h^d (½ vᵀKv − sᵀv + Σ W(u)), and the range of u in the domain."""
+        grid, inside, v = self._scheme.grid, self._scheme.domain.inside, self.v
+        far, where = self._exterior.far_field, True if inside is None else inside
+        row = {"mass": Field(grid, v).integral()}
+        potential = self._reaction.potential(v + far)
+        if potential is not None:
+            local = np.vdot(v, self._product) / 2 + np.sum(potential, where=where)
+            if (pull := self._pull_at(self.clock.time_at(self.clock.step))) is not None:
+                local -= np.vdot(v, pull)
+            row["energy"] = float(grid.h**grid.ndim * grid.comm.allreduce(local))
+        extremes = v.min(where=where, initial=np.inf), v.max(where=where, initial=-np.inf)
+        lows, highs = zip(*grid.comm.allgather(extremes), strict=True)
+        return {**row, "min": float(min(lows) + far), "max": float(max(highs) + far)}
+
+    def _crank_nicolson(self, now: float, then: float, length: float, scale: float) -> None:
+        newton, last = self.newton, self.clock.last_length
+        # K is linear, so the extrapolated guess gets its product for nothing.
+        reach = length / last if length < 4 * last else 0.0
+        for guess, new, old in (
+            (newton.v, self.v, self.previous),
+            (newton.product, self._product, self._previous_product),
+        ):
+            np.subtract(new, old, out=guess)
+            guess *= reach
+            guess += new
+        rate = self._reaction.rate(self.v + self._exterior.far_field, now)
+        rhs = self._scheme.domain.restrict(rate)
+        rhs -= self._product
+        rhs += 2 / length * self.v
+        for time in (now, then):
+            if (pull := self._pull_at(time)) is not None:
+                rhs += pull
+        try:
+            newton.solve(2 / length, rhs, then, scale)
+        except ConvergenceError:
+            if not reach:
+                raise
+            # The guess may have left the range where r is defined, or Newton's basin.
+            newton.v[...], newton.product[...] = self.v, self._product
+            newton.solve(2 / length, rhs, then, scale)
+
+    def _backward_euler_halves(self, now: float, then: float, length: float, scale: float) -> None:
+        newton = self.newton
+        newton.v[...], newton.product[...] = self.v, self._product
+        for time in ((now + then) / 2, then):
+            rhs = 2 / length * newton.v
+            if (pull := self._pull_at(time)) is not None:
+                rhs += pull
+            newton.solve(2 / length, rhs, time, scale)
+
+    def _pull_at(self, time: float) -> Array | None:
+        """s = −χ·A·g + D·G, for exterior data g and its continuation G."""
+        if self._exterior.is_uniform:
+            return None
+        time = time if self._exterior.uses_time else 0.0
+        if self._pull is None or self._pull[0] != time:
+            offset = self._exterior.offset(time)
+            assert offset is not None
+            pull = -self._scheme.domain.restrict(self._scheme.box_product(offset))
+            if self._continuation is not None:
+                pull += self._scheme.correction * self._continuation(offset)
+            self._pull = time, pull
+        return self._pull[1]
