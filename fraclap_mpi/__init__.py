@@ -1,0 +1,86 @@
+"""Fast parallel solvers for the integral fractional Laplacian (−Δ)^(α/2).
+
+Names load on first use, so importing the package starts neither MPI nor PETSc.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from fraclap_mpi.errors import ConvergenceError, FraclapError, InputError, Interrupted, StorageError
+from fraclap_mpi.parallel.startup import prepare_process as _prepare_process
+
+if TYPE_CHECKING:
+    from fraclap_mpi.grid.domain import Ball, Ellipsoid
+    from fraclap_mpi.grid.field import Field
+    from fraclap_mpi.grid.files.fieldfile import FieldFile
+    from fraclap_mpi.grid.grid import Grid
+    from fraclap_mpi.grid.noise import noise
+    from fraclap_mpi.operator.laplacian import FractionalLaplacian
+    from fraclap_mpi.runs.api import (
+        solve_allen_cahn,
+        solve_eigen,
+        solve_poisson,
+        solve_reaction_diffusion,
+    )
+    from fraclap_mpi.runs.from_case import run_case
+    from fraclap_mpi.runs.output import Output
+    from fraclap_mpi.runs.results import Eigenpairs, Evolution, Solution, Step
+    from fraclap_mpi.solvers.shells import petsc_matrix
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Ball",
+    "ConvergenceError",
+    "Eigenpairs",
+    "Ellipsoid",
+    "Evolution",
+    "Field",
+    "FieldFile",
+    "FraclapError",
+    "FractionalLaplacian",
+    "Grid",
+    "InputError",
+    "Interrupted",
+    "Output",
+    "Solution",
+    "Step",
+    "StorageError",
+    "noise",
+    "petsc_matrix",
+    "run_case",
+    "solve_allen_cahn",
+    "solve_eigen",
+    "solve_poisson",
+    "solve_reaction_diffusion",
+]
+
+_MODULES = {
+    "grid.domain": ("Ball", "Ellipsoid"),
+    "grid.field": ("Field",),
+    "grid.files.fieldfile": ("FieldFile",),
+    "grid.grid": ("Grid",),
+    "grid.noise": ("noise",),
+    "operator.laplacian": ("FractionalLaplacian",),
+    "runs.api": ("solve_allen_cahn", "solve_eigen", "solve_poisson", "solve_reaction_diffusion"),
+    "runs.from_case": ("run_case",),
+    "runs.output": ("Output",),
+    "runs.results": ("Eigenpairs", "Evolution", "Solution", "Step"),
+    "solvers.shells": ("petsc_matrix",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(_import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+_prepare_process()

@@ -1,0 +1,1 @@
+"""The case file, the run directory, checkpoints, stopping and resuming."""

@@ -1,0 +1,109 @@
+"""From a case file as people save it to its keys and raw values."""
+
+from __future__ import annotations
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.files.text import open_text
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+MAX_CHARACTERS = 2**18
+
+# What editors and word processors put in unasked.
+_TYPOGRAPHY = str.maketrans(
+    {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "–": "-"}
+    | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\ufeff\u200b\x1a", "")
+)
+# Spellings that TOML refuses, and that can mean only one thing.
+_REPAIRS = (
+    (r"\b(True|TRUE|False|FALSE)\b", lambda match: match[0].lower()),
+    (r"(?<![\w.])\.(?=\d)", "0."),
+    (r"(?<=\d)\.(?![\w.])", ".0"),
+)
+
+
+def read_case_text(path: Path) -> str:
+    try:
+        with open_text(path) as file:
+            text = file.read(MAX_CHARACTERS + 1)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the case file {path}: {error.strerror}. `fraclap example` writes one."
+        ) from None
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(
+            f"{path} is too large for a case file: the limit is {MAX_CHARACTERS:,} characters. "
+            'Put arrays in files of their own, as { file = "f.npy" }.'
+        )
+    return text
+
+
+def parse_toml(text: str, name: str) -> dict[str, Any]:
+    lines = text.split("\n")
+    for _ in range(100):
+        try:
+            return tomllib.loads("\n".join(lines))
+        except RecursionError:
+            raise InputError(
+                f"{name} is nested too deeply. No key needs more than two levels."
+            ) from None
+        except ValueError as error:
+            failure = error
+        found = re.search(r"at line (\d+)", str(failure))
+        number = int(found[1]) if found else len(lines)
+        line = lines[number - 1].translate(_TYPOGRAPHY)
+        for pattern, replacement in _REPAIRS:
+            if line == lines[number - 1] and '"' not in line and "'" not in line:
+                line = re.sub(pattern, replacement, line)
+        if line == lines[number - 1]:
+            break
+        lines[number - 1] = line
+    shown = text.split("\n")[number - 1].strip()[:80]
+    raise InputError(f"{name}, line {number}: cannot read `{shown}`: {_cause(line, failure)}")
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """KEY=VALUE from the command line, where text needs no quotes."""
+    key, equals, text = setting.partition("=")
+    if not equals:
+        raise InputError(f"--set takes KEY=VALUE, as in --set grid.n=256, not '{setting}'.")
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return key, text.strip()
+
+
+def line_of(text: str, key: str) -> int | None:
+    """The line that sets a dotted key."""
+    section = ""
+    for number, line in enumerate(text.split("\n"), start=1):
+        if header := re.match(r"\s*\[([^\[\],]+)\]", line):
+            section = normal_key(header[1]) + "."
+        elif "=" in line and section + normal_key(line.partition("=")[0]) == key:
+            return number
+    return None
+
+
+def normal_key(key: str) -> str:
+    return re.sub(r"[- ]", "_", str(key).strip().strip("\"'").strip().lower())
+
+
+def _cause(line: str, error: ValueError) -> str:
+    value = line.partition("=")[2].partition("#")[0].strip()
+    if re.fullmatch(r"[-+]?[\d.]+(,[\d.]+)+([eE][-+]?\d+)?", value):
+        return "a decimal comma or a thousands separator. Write a point and no grouping, as in 1.5."
+    if "\\" in value:
+        return "a backslash in double quotes. Write paths with /."
+    if value and value[0] not in "\"'[{" and "overwrite" not in str(error):
+        return f'text and expressions need quotes, as in "{value[:60]}".'
+    reason = re.sub(r" \(at .*", "", str(error))
+    return "the key is set twice. Keep one." if "overwrite" in reason else f"not TOML ({reason})."

@@ -1,0 +1,100 @@
+"""The layout of a run directory, and reading it. This needs no MPI."""
+
+from __future__ import annotations
+
+import csv
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.files import atomic
+from fraclap_mpi.grid.files.hdf5 import require_version
+
+# Of summary.json, identity.json and diagnostics.csv, and of the directory's layout.
+FORMAT_VERSION = 1
+PICTURES = (
+    "solution.png",
+    "isosurface.png",
+    "modes.png",
+    "snapshots.png",
+    "snapshots.gif",
+    "diagnostics.png",
+)
+
+
+class RunDirectory:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.case = self.path / "case.toml"
+        self.identity = self.path / "identity.json"
+        self.summary = self.path / "summary.json"
+        self.solution = self.path / "solution.h5"
+        self.diagnostics = self.path / "diagnostics.csv"
+        self.index = self.path / "snapshots.xdmf"
+        self.log = self.path / "run.log"
+        self.checkpoints = self.path / "checkpoints"
+        self.snapshots = self.path / "snapshots"
+        self.points = self.path / "points.h5"
+        self.inputs = self.path / "inputs"
+
+    def input_copy(self, key: str) -> Path:
+        return self.inputs / f"{key}.h5"
+
+    def results(self) -> list[Path]:
+        """The files that a run has made, and that only `overwrite` may delete."""
+        singles = (self.summary, self.solution, self.diagnostics, self.index, self.points)
+        numbered = [*step_files(self.checkpoints).values(), *step_files(self.snapshots).values()]
+        return [path for path in singles if path.exists()] + numbered
+
+    def pictures(self) -> list[Path]:
+        return [self.path / name for name in PICTURES]
+
+    def leftovers(self) -> list[Path]:
+        """What a killed writer had not finished."""
+        folders = (self.path, self.checkpoints, self.snapshots, self.inputs)
+        return [path for folder in folders for path in folder.glob(f".*-*{atomic.PARTIAL}*")]
+
+    def require_run(self) -> None:
+        if not self.identity.exists() and not self.solution.exists():
+            raise InputError(f"{self.path} holds no run. Start one with `fraclap run CASE -o DIR`.")
+
+    def read_summary(self) -> dict[str, Any]:
+        return read_json(self.summary)
+
+    def read_diagnostics(self) -> dict[str, list[float]]:
+        """The columns, without a last line that a live or killed run has half written."""
+        lines = self.diagnostics.read_text().split("\n")[:-1] if self.diagnostics.exists() else []
+        reader = csv.reader(lines)
+        names = next(reader, [])
+        rows = [[float(cell) for cell in row] for row in reader if len(row) == len(names)]
+        return {name: [row[index] for row in rows] for index, name in enumerate(names)}
+
+
+def step_name(step: int) -> str:
+    return f"step-{step:010d}.h5"
+
+
+def step_files(folder: Path) -> dict[int, Path]:
+    """A folder's checkpoints or snapshots, by rising step."""
+    matches = (re.fullmatch(r"step-(\d+)\.h5", path.name) for path in folder.glob("step-*.h5"))
+    return dict(sorted((int(match[1]), folder / match[0]) for match in matches if match))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """One of our records, or nothing if the file is missing, damaged or someone else's."""
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    if not isinstance(record, dict) or "format_version" not in record:
+        return {}
+    require_version(path, record["format_version"], FORMAT_VERSION)
+    return record
+
+
+def write_json(path: Path, record: dict[str, Any]) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2)
+    atomic.write_text(path, text + "\n")

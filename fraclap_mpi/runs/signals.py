@@ -1,0 +1,45 @@
+"""Signals that ask a run to checkpoint and stop. A handler only sets a flag."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
+_received = 0
+
+
+def _note(number: int, _frame: object) -> None:
+    global _received
+    _received = number
+    if number == signal.SIGINT:  # a second Ctrl-C ends the run at once
+        signal.signal(number, signal.SIG_DFL)
+
+
+def take() -> int:
+    """The signal that came since the last call, or 0."""
+    global _received
+    number, _received = _received, 0
+    return number
+
+
+def catch(numbers: Sequence[int]) -> None:
+    for number in numbers:
+        signal.signal(number, _note)
+
+
+@contextmanager
+def catching() -> Iterator[None]:
+    """Catch the stop signals, and put the script's own handlers back afterwards."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+    catch(STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

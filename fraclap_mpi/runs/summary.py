@@ -1,0 +1,76 @@
+"""The contents of summary.json."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+from fraclap_mpi.parallel import machine
+from fraclap_mpi.runs.problem import Problem
+from fraclap_mpi.runs.versions import versions
+
+SOLVE_PHASES = ("fft", "communication", "preconditioner", "other")
+
+
+class Summary:
+    """Counts cover the whole run. Times and memory cover the launch that wrote them."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._grid = problem, problem.grid
+        self.figures: dict[str, Any] = {"iterations": 0}
+        self.earlier_applications = 0
+        self._own_applications = problem.scheme.applications
+        # An operator serves many solves in a script: only its set-up is also this run's.
+        seconds = self._grid.timers.seconds
+        self._before = {name: seconds[name] for name in ("io", *SOLVE_PHASES)}
+        self._gathered: dict[str, Any] = {}
+
+    @property
+    def applications(self) -> int:
+        made = self._problem.scheme.applications - self._own_applications
+        return self.earlier_applications + made
+
+    def gather(self) -> None:
+        """Take the slowest rank's times, and all ranks' memory. Collective."""
+        comm, peak = self._grid.comm, machine.peak_memory()
+        seconds = {name: comm.allreduce(t, op=MPI.MAX) for name, t in self._seconds().items()}
+        nodes, cpus = self._grid.nodes_and_cpus()
+        self._gathered = {
+            "seconds": seconds,
+            "memory": {
+                "peak_total": comm.allreduce(peak),
+                "peak_rank": comm.allreduce(peak, MPI.MAX),
+            },
+            "hardware": {"processor": machine.processor(), "nodes": nodes, "cpus": cpus},
+        }
+
+    def record(self, status: str) -> dict[str, Any]:
+        grid = self._grid
+        # JSON has no NaN.
+        figures = {
+            key: None if isinstance(value, float) and not math.isfinite(value) else value
+            for key, value in self.figures.items()
+        }
+        return {
+            "status": status,
+            "equation": self._problem.equation,
+            "alpha": self._problem.scheme.alpha,
+            "shape": grid.shape,
+            "unknowns": self._problem.domain.size,
+            "ranks": grid.comm.size,
+            "process_grid": grid.decomposition.parts,
+            **figures,
+            "operator_applications": self.applications,
+            "seconds": self._seconds(),
+            **self._gathered,
+            "versions": versions(),
+        }
+
+    def _seconds(self) -> dict[str, float]:
+        now = self._grid.timers.seconds
+        since = {name: now[name] - before for name, before in self._before.items()}
+        solve = sum(since[name] for name in SOLVE_PHASES)
+        seconds = {"setup": now["setup"], "solve": solve, **since, "planning": now["planning"]}
+        return {name: round(value, 6) for name, value in seconds.items()}
