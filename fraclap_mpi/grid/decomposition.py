@@ -12,7 +12,7 @@ from fraclap_mpi.errors import InputError, require_choice
 from fraclap_mpi.grid.mesh import Block, format_shape
 
 KINDS = ("auto", "slab", "pencil")
-# Pencils send up to three times the bytes of slabs, so slabs may be this much less even and still win.
+# Pencils send up to three times the bytes of slabs, so slabs may be this much less even.
 _SLAB_ALLOWANCE = 1.25
 
 

@@ -66,12 +66,12 @@ class Grid(Mesh):
         mine = (self.box, self.n, self.decomposition, self.local_slices)
         return mine == (other.box, other.n, other.decomposition, other.local_slices)
 
-    def nodes_and_cpus(self) -> tuple[int, int]:
-        """How many machines the ranks are on, and how many CPUs they may use. Collective."""
+    def nodes_and_cores(self) -> tuple[int, int]:
+        """How many machines the ranks are on, and how many cores they may use. Collective."""
         node = self._communicators.node
-        cpus = set().union(*node.allgather(machine.usable_cpus()))
+        cores = set().union(*node.allgather(machine.usable_cores()))
         first = int(node.rank == 0)
-        return self.comm.allreduce(first), self.comm.allreduce(first * len(cpus))
+        return self.comm.allreduce(first), self.comm.allreduce(first * len(cores))
 
     def require_memory(self, bytes_per_rank: float, what: str) -> None:
         """Refuse work that the kernel would end by killing a rank. Collective."""

@@ -13,11 +13,11 @@ def field_bytes(split: Decomposition) -> float:
 
 
 def operator_bytes(split: Decomposition) -> float:
-    """The complex buffers and the real symbol."""
+    """The complex buffers, and the symbol with each value twice."""
     if math.prod(split.shape) / split.ranks > 2**40:  # too large even to lay out
-        return 4 * field_bytes(split)
+        return 6 * field_bytes(split)
     layout = Layout(split, fourier_frequencies(split.shape), rank=0)
-    return 16 * _buffer_items(layout) + 8 * math.prod(layout.multiplier_shape())
+    return 16 * (_buffer_items(layout) + math.prod(layout.multiplier_shape()))
 
 
 def sine_bytes(split: Decomposition) -> float:

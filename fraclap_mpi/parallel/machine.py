@@ -18,10 +18,12 @@ def format_bytes(count: float) -> str:
     return f"{count:.3g} PiB"
 
 
-def usable_cpus() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
+def usable_cores() -> set[str]:
+    """A name for each core that this process may use. Its hardware threads count as one."""
+    pinned = hasattr(os, "sched_getaffinity")
+    cpus = os.sched_getaffinity(0) if pinned else range(os.cpu_count() or 1)
+    siblings = "/sys/devices/system/cpu/cpu{}/topology/thread_siblings_list"
+    return {_text(siblings.format(cpu)) or str(cpu) for cpu in cpus}
 
 
 def processor() -> str:

@@ -43,7 +43,7 @@ class Eigenpairs:
 
 @dataclass
 class Step:
-    """What an observer sees: the step's number, its time, its row of diagnostics, and a copy of u."""
+    """What an observer sees: the step's number, time and diagnostics, and a copy of u."""
 
     step: int
     time: float

@@ -92,12 +92,13 @@ def _xdmf(shape: tuple[int, ...], times: Mapping[int, float]) -> str:
         kind = 'NumberType="Float" Precision="8" Format="HDF"'
         return f'<DataItem Dimensions="{dimensions}" {kind}>{source}</DataItem>'
 
+    points = item(f"{nodes} {ndim}", "points.h5:/points")
     grids = "".join(
         f"""
    <Grid Name="step {step}" GridType="Uniform">
     <Time Value="{time!r}"/>
     <Topology TopologyType="{ndim}DSMesh" Dimensions="{nodes}"/>
-    <Geometry GeometryType="{"XYZ"[:ndim]}">{item(f"{nodes} {ndim}", "points.h5:/points")}</Geometry>
+    <Geometry GeometryType="{"XYZ"[:ndim]}">{points}</Geometry>
     <Attribute Name="u" Center="Node">{item(nodes, f"snapshots/{step_name(step)}:/u")}</Attribute>
    </Grid>"""
         for step, time in sorted(times.items())

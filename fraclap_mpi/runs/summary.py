@@ -36,14 +36,14 @@ class Summary:
         """Take the slowest rank's times, and all ranks' memory. Collective."""
         comm, peak = self._grid.comm, machine.peak_memory()
         seconds = {name: comm.allreduce(t, op=MPI.MAX) for name, t in self._seconds().items()}
-        nodes, cpus = self._grid.nodes_and_cpus()
+        nodes, cores = self._grid.nodes_and_cores()
         self._gathered = {
             "seconds": seconds,
             "memory": {
                 "peak_total": comm.allreduce(peak),
                 "peak_rank": comm.allreduce(peak, MPI.MAX),
             },
-            "hardware": {"processor": machine.processor(), "nodes": nodes, "cpus": cpus},
+            "hardware": {"processor": machine.processor(), "nodes": nodes, "cores": cores},
         }
 
     def record(self, status: str) -> dict[str, Any]:

@@ -77,7 +77,7 @@ class EigenSolver:
             eps.setFromOptions()
 
     def solve(self, pause: Callable[[], bool] | None = None) -> bool:
-        """Iterate until every ‖Ku − λu‖ ≤ rtol·λ·‖u‖, or until `pause` asks for `vectors` (False)."""
+        """Iterate until every ‖Ku − λu‖ ≤ rtol·λ·‖u‖, or `pause` asks for `vectors` (False)."""
         self._pause, self._paused = pause, False
         last, best = self.iterations + self._settings.max_iterations, math.inf
         while True:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.grid.decomposition import share
+from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.solvers.petsc import Objects
@@ -57,6 +58,20 @@ def sparse_matrix(
     sizes = [(math.prod(grid.local_shape), grid.size) for grid in (rows, columns)]
     arrays = (np.asarray(csr.indptr, integer), np.asarray(csr.indices, integer), csr.data)
     return objects.own(objects.PETSc.Mat().createAIJ(sizes, csr=arrays, comm=rows.comm))
+
+
+def resample(field: Field, grid: Grid) -> Field:
+    """A field's values at the nodes of another grid on the same box and communicator."""
+    ratio = grid.h / field.grid.h
+
+    def entries(nodes: Sequence[Array]) -> list[Entry]:
+        return multilinear(field.grid, [((index + 1) * ratio).round(9) - 1 for index in nodes])
+
+    result = grid.field()
+    with Objects(grid) as objects:
+        matrix = sparse_matrix(objects, grid, field.grid, entries)
+        matrix.mult(objects.vector(field.local, field.grid), objects.vector(result.local))
+    return result
 
 
 def _vector_index(grid: Grid, nodes: Sequence[Array]) -> Array:

@@ -17,8 +17,9 @@ from fraclap_mpi.solvers.settings import Settings
 
 # The methods that can stop on the residual itself. Others keep their own norm.
 _TRUE_NORM_METHODS = (
-    ["cg", "fcg", "pipecg", "groppcg", "cr", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "cgs", "richardson", "chebyshev"]
-)
+    "cg", "fcg", "pipecg", "groppcg", "cr", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "cgs",
+    "richardson", "chebyshev",
+)  # fmt: skip
 
 
 class Preconditioner(Protocol):
@@ -72,7 +73,7 @@ def attach_preconditioner(
 
 
 def configure_krylov(objects: Objects, ksp: Any, settings: Settings) -> None:
-    """Conjugate gradients on the unpreconditioned residual, unless PETSc's options say otherwise."""
+    """Conjugate gradients on the unpreconditioned residual, unless PETSc's options differ."""
     method = objects.PETSc.Options().getString("ksp_type", "cg")
     ksp.setType("cg")
     if method in _TRUE_NORM_METHODS:

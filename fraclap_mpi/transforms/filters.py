@@ -62,7 +62,9 @@ class Convolution(Filter):
         frequencies = [range(count) for count in layout.frequencies]
         symbol = _cosine_sums(grid, layout, stencil, lengths, frequencies, planner)
         symbol /= math.prod(lengths)
-        self.multiplier = symbol.astype(dtype, copy=False)
+        self.multiplier = np.empty((len(symbol), 2 * symbol.shape[1]), dtype)
+        self.multiplier[:, ::2] = self.multiplier[:, 1::2] = symbol
+        del symbol
         lines = []
         for axis, available in enumerate(layout.most_lines()):
             kind = np.dtype(dtype) if axis == grid.ndim - 1 else np.result_type(dtype, np.complex64)

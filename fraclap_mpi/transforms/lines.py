@@ -14,9 +14,9 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms import planning
 from fraclap_mpi.transforms.planning import Planner
 
-# A buffer's size. A transposing copy also needs this many lines to fill whole cache lines.
-BUFFER_BYTES = 2**17
-TRANSPOSED_LINES = 16
+BUFFER_BYTES = 2**18
+# A transposing copy needs about this many lines to reach its speed. An odd count avoids aliasing.
+TRANSPOSED_LINES = 33
 
 
 def lines_per_block(line_bytes: int, available: int, transposed: bool) -> int:
@@ -39,17 +39,17 @@ class Lines:
         real = np.dtype(dtype).kind == "f"
         self.count, self.block = count, block
         self.spectrum_dtype = np.dtype(dtype)
-        self._padded = fftw.aligned((block, length), dtype=dtype)
+        self._padded: Array = fftw.aligned((block, length), dtype=dtype)
         frequencies = length // 2 + 1 if real else length
         complex_type = np.result_type(dtype, np.complex64)
-        self._spectrum = fftw.aligned((block, frequencies), dtype=complex_type)
+        self._spectrum: Array = fftw.aligned((block, frequencies), dtype=complex_type)
         kind = planning.REAL_TO_COMPLEX if real else planning.FORWARD
         self._transform = planner.plan(self._padded, self._spectrum, kind, once=once)
 
     def forward(self, lines: Array) -> Array:
         self._padded[: len(lines), : self.count] = lines
         self._transform()
-        return np.asarray(self._spectrum[: len(lines)])
+        return self._spectrum[: len(lines)]
 
     def backward(self, spectrum: Array) -> Array:
         raise NotImplementedError
@@ -67,21 +67,24 @@ class FourierLines(Lines):
     ) -> None:
         super().__init__(count, length, dtype, block, planner)
         self.spectrum_dtype = self._spectrum.dtype
+        self._parts = self._spectrum.view(self._spectrum.real.dtype)
         # The inverse has a buffer of its own, so that the padding stays zero.
-        self._result = fftw.aligned((block, length), dtype=dtype)
+        self._result: Array = fftw.aligned((block, length), dtype=dtype)
         kind = planning.COMPLEX_TO_REAL if np.dtype(dtype).kind == "f" else planning.BACKWARD
         self._inverse = planner.plan(self._spectrum, self._result, kind)
 
     def backward(self, spectrum: Array) -> Array:
         self._spectrum[: len(spectrum)] = spectrum
         self._inverse()
-        return np.asarray(self._result[: len(spectrum), : self.count])
+        return self._result[: len(spectrum), : self.count]
 
     def filter(self, lines: Array, multiplier: Array) -> Array:
-        spectrum = self.forward(lines)
-        np.multiply(spectrum, multiplier, out=spectrum)
+        """`multiplier` holds each value twice: NumPy is slow at complex times real."""
+        self.forward(lines)
+        parts = self._parts[: len(lines)]
+        np.multiply(parts, multiplier, out=parts)
         self._inverse()
-        return np.asarray(self._result[: len(lines), : self.count])
+        return self._result[: len(lines), : self.count]
 
 
 class SineLines(Lines):
@@ -98,7 +101,7 @@ class SineLines(Lines):
     def forward(self, lines: Array) -> Array:
         self._input[: len(lines)] = lines
         self._transform()
-        return np.asarray(self._output[: len(lines)])
+        return self._output[: len(lines)]
 
     backward = forward
 

@@ -16,6 +16,8 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.layout import Layout, Stage
 from fraclap_mpi.transforms.lines import Lines
 
+_CACHE_BYTES = 2**21
+
 
 class Rows(Protocol):
     """Lines along the last axis, read and written a block at a time, as a 2D array's are."""
@@ -30,7 +32,7 @@ def blocks(count: int, size: int) -> Iterator[slice]:
 
 
 class Pipeline:
-    """Transforms every axis but x, with `lines[axis]`, and hands the lines along x to the caller."""
+    """Transforms every axis but x with `lines[axis]`, and hands out the lines along x."""
 
     def __init__(self, grid: Grid, layout: Layout, lines: Sequence[Lines]) -> None:
         self._grid, self._stages, self._lines = grid, layout.stages, lines
@@ -59,7 +61,7 @@ class Pipeline:
         lines = self._lines[stage.axis]
         spectrum = _shaped(self._spectra[level], (stage.frequencies, len(source)))
         for rows in blocks(len(source), lines.block):
-            spectrum[:, rows] = lines.forward(source[rows]).T
+            _store_columns(spectrum[:, rows], lines.forward(source[rows]))
         for chunk in stage.chunks:
             mine = whole = spectrum[chunk].reshape(-1, *others)
             if stage.gathered is not None:
@@ -76,7 +78,7 @@ class Pipeline:
                     transfer.backward(whole, mine)
         if target is not None:
             for rows in blocks(len(source), lines.block):
-                target[rows] = lines.backward(spectrum[:, rows].T)
+                target[rows] = lines.backward(_load_columns(spectrum, rows))
 
     def _transfer(self, stage: Stage, chunk: Array) -> Any:
         """The exchange that shares out a chunk's frequencies and makes the cut axis whole."""
@@ -90,6 +92,21 @@ class Pipeline:
             pencil = Pencil(comms, shape, axis=0)
             self._transfers[key] = pencil.transfer(pencil.pencil(cut), chunk.dtype)
         return self._transfers[key]
+
+
+def _store_columns(columns: Array, lines: Array) -> None:
+    """columns = lines.T. Lines a multiple of 4 KiB apart share a cache set, which has 8 ways."""
+    if lines.strides[0] % 4096:
+        columns[...] = lines.T
+    else:
+        for rows in blocks(len(lines), 8):
+            columns[:, rows] = lines[rows].T
+
+
+def _load_columns(spectrum: Array, rows: slice) -> Array:
+    """spectrum[:, rows].T. From main memory, it pays to fetch them row by row first."""
+    columns = spectrum[:, rows]
+    return (columns.copy() if spectrum.nbytes > _CACHE_BYTES else columns).T
 
 
 def _shaped(buffer: Array, shape: tuple[int, ...]) -> Array:
