@@ -106,7 +106,7 @@ class Domain:
         values = self.grid.field(region, name=name).local
         complaint = "must be true or 1 inside and false or 0 outside, but is"
         require_everywhere(self.grid, np.isin(values, (0, 1, 255)), values, f"{name} {complaint}")
-        return np.asarray(values != 0)
+        return values != 0
 
 
 def require_finite(grid: Grid, values: Array, name: str) -> None:

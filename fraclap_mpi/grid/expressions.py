@@ -133,8 +133,8 @@ class Expression:
                 return self._apply(_OPERATORS[type(op)], terms(node.operand))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self._sum(node, depth)
-            case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=2 | 3 | 4 as count)):
-                return self._apply(_small_power(int(count)), terms(node.left))
+            case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int(count))) if 2 <= count <= 4:
+                return self._apply(_small_power(count), terms(node.left))
             case ast.BinOp(op=op) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], terms(node.left, node.right))
             case ast.BoolOp(op=op):

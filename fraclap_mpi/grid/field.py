@@ -78,7 +78,7 @@ class Field:
 
     def dot(self, other: Field) -> float:
         """h^d Σ u·v."""
-        return self._cell_sum(np.vdot(self.local, self.block_of(other)))
+        return self._cell_sum(float(np.vdot(self.local, self.block_of(other))))
 
     def norm(self, order: float | str = 2) -> float:
         """sqrt(h^d Σ u²), or the largest |u| for order "max" or infinity."""

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fraclap_mpi.errors import InputError, require_integer, require_number
 
-Array = NDArray[Any]
+Array = np.ndarray
 Block = tuple[slice, ...]
 AXES = "xyz"
 

@@ -68,7 +68,7 @@ def _slab_term(grid: Grid, axis: int, line: Array, alpha: float) -> Array:
     profile = ((x - lower) * (upper - x)) ** (alpha / 2) / math.gamma(1 + alpha)
     circulant = np.r_[line[: len(x)], 0, line[len(x) - 1 : 0 : -1]]
     product = np.fft.irfft(np.fft.rfft(circulant) * np.fft.rfft(profile, len(circulant)))
-    return np.asarray(((1 - product[: len(x)]) / profile)[grid.local_slices[axis]])
+    return ((1 - product[: len(x)]) / profile)[grid.local_slices[axis]]
 
 
 def line_stencil(stencil: Stencil, count: int) -> Array:
@@ -94,7 +94,7 @@ def line_stencil(stencil: Stencil, count: int) -> Array:
     else:
         # Under a smooth window, trade the integral of the far form for the sum of true entries.
         def window(radius: Array) -> Array:
-            return np.asarray(erfc((radius - 2 * LEAST_REACH / 3) / 5) / 2)
+            return erfc((radius - 2 * LEAST_REACH / 3) / 5) / 2
 
         across = np.ix_(*[np.arange(LEAST_REACH)] * (d - 1))
         mirrored = math.prod(np.where(m > 0, 2, 1) for m in across)

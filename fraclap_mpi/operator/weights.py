@@ -156,10 +156,10 @@ class _CellIntegrals:
     def _combine(self, factors: Sequence[Array]) -> Array:
         """Σ_q weight_q · Π_a factor_a[k_a, q]."""
         if len(factors) == 1:
-            return np.asarray(factors[0] @ self._weights)
+            return factors[0] @ self._weights
         last = (factors[-1] * self._weights).T
         if len(factors) == 2:
-            return np.asarray(factors[0] @ last)
+            return factors[0] @ last
         result = np.empty([len(factor) for factor in factors])
         for plane, row in zip(result, factors[0], strict=True):
             np.matmul(factors[1] * row, last, out=plane)

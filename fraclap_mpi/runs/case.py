@@ -266,7 +266,7 @@ class Case:
 
     def _settle_domain(self) -> None:
         values = self.values
-        ways = [key for key in ("domain.inside", "domain.mask") if key in values]
+        ways: list[str] = [key for key in ("domain.inside", "domain.mask") if key in values]
         ways += ["domain.shape"] * (values.get("domain.shape", "box") != "box")
         if len(ways) > 1:
             raise InputError(f"{' and '.join(ways)} each give a domain. Keep one of them.")

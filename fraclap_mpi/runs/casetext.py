@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -71,15 +72,18 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
     raise InputError(f"{name}, line {number}: cannot read `{shown}`: {_cause(line, failure)}")
 
 
-def parse_setting(setting: str) -> tuple[str, Any]:
-    """KEY=VALUE from the command line, where text needs no quotes."""
-    key, equals, text = setting.partition("=")
-    if not equals:
-        raise InputError(f"--set takes KEY=VALUE, as in --set grid.n=256, not '{setting}'.")
-    try:
-        return key, tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        return key, text.strip()
+def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
+    """KEY=VALUE pairs from the command line, where text needs no quotes. The last one counts."""
+    values = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, as in --set grid.n=256, not '{setting}'.")
+        try:
+            values[normal_key(key)] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            values[normal_key(key)] = text.strip()
+    return values
 
 
 def line_of(text: str, key: str) -> int | None:

@@ -15,7 +15,6 @@ from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs.directory import RunDirectory, step_files, step_name
 from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
-from fraclap_mpi.runs.series import make_folder
 
 
 @dataclass
@@ -38,7 +37,7 @@ class Checkpoints:
         folder, diagnostics = self._directory.checkpoints, self._directory.diagnostics
 
         def prepare() -> None:
-            make_folder(folder)
+            atomic.make_folder(folder)
             if diagnostics.exists():  # its rows must outlive a crash that the checkpoint outlives
                 with atomic.writing(diagnostics):
                     atomic.sync(diagnostics)

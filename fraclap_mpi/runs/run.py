@@ -25,7 +25,6 @@ from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
 from fraclap_mpi.runs.lock import Lock
 from fraclap_mpi.runs.output import Output
 from fraclap_mpi.runs.problem import Problem
-from fraclap_mpi.runs.series import make_folder
 from fraclap_mpi.runs.summary import Summary
 from fraclap_mpi.runs.watch import Watch
 from fraclap_mpi.solvers import petsc
@@ -105,7 +104,7 @@ class Run:
         grid, directory = self._grid, self.directory
         for key, source in self._launch.input_files.items():
             if not on_root(grid.comm, directory.input_copy(key).exists) or key == "problem.exact":
-                on_root(grid.comm, lambda: make_folder(directory.inputs))
+                on_root(grid.comm, lambda: atomic.make_folder(directory.inputs))
                 store.write_fields(directory.input_copy(key), grid, {"u": grid.field(source).local})
         on_root(grid.comm, self._record_case)
         self._active = True
@@ -177,7 +176,7 @@ class Run:
 
     def _claim(self, stack: ExitStack) -> dict[str, Any]:
         directory = self.directory
-        make_folder(directory.path)
+        atomic.make_folder(directory.path)
         with atomic.writing(directory.path):
             stack.callback(Lock(directory.path).release)
             stale = directory.leftovers()

@@ -37,7 +37,7 @@ class Series:
         if not self._has_points:
             store.write_points(directory.points, self._grid)
             self._has_points = True
-        on_root(self._grid.comm, lambda: make_folder(directory.snapshots))
+        on_root(self._grid.comm, lambda: atomic.make_folder(directory.snapshots))
         path = directory.snapshots / step_name(step)
         store.write_fields(path, self._grid, {"u": u.local}, inside=u.inside, attributes=attributes)
         self._times[step] = attributes["time"]
@@ -68,11 +68,6 @@ class Series:
 
     def _write_index(self, times: Mapping[int, float]) -> None:
         atomic.write_text(self._directory.index, _xdmf(self._grid.shape, times))
-
-
-def make_folder(path: Path) -> None:
-    with atomic.writing(path):
-        path.mkdir(parents=True, exist_ok=True)
 
 
 def _time_of(snapshot: Path) -> float | None:

@@ -43,3 +43,10 @@ def catching() -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def ignore_caught() -> None:
+    """Python drops its handlers as it exits, when a late signal would change the exit code."""
+    for number in STOP_SIGNALS:
+        if signal.getsignal(number) is _note:
+            signal.signal(number, signal.SIG_IGN)

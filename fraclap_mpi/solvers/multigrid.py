@@ -76,13 +76,13 @@ class Multigrid:
 
     def _restricted(self) -> Array:
         self._interpolation.multTranspose(*self._vectors)
-        return np.asarray(self._coarse_work / 2**self._scheme.grid.ndim)
+        return self._coarse_work / 2**self._scheme.grid.ndim
 
     def _stiffening(self) -> Array:
         """D₊."""
         if self._own_diagonal is None:
             return np.zeros(self._scheme.grid.local_shape)
-        return np.asarray(np.maximum(self._own_diagonal, 0))
+        return np.maximum(self._own_diagonal, 0)
 
     def _set_own_shift(self, shift: float) -> None:
         self._diagonal = self._own_diagonal

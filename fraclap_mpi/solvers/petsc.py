@@ -99,11 +99,11 @@ class Objects:
 
     def read(self, vector: Any) -> Array:
         """A view for a callback's input, which PETSc locks against writing."""
-        return np.asarray(vector.getArray(readonly=True)).reshape(self.grid.local_shape)
+        return vector.getArray(readonly=True).reshape(self.grid.local_shape)
 
     def write(self, vector: Any) -> Array:
         """A view for writing. PETSc drops its cached norms when the view is released."""
-        return np.asarray(vector.getArray()).reshape(self.grid.local_shape)
+        return vector.getArray().reshape(self.grid.local_shape)
 
     @contextmanager
     def checking_options(self) -> Iterator[None]:

@@ -29,7 +29,7 @@ class Reaction:
             if not np.isfinite(slope).all():  # r ends just above u, as sqrt(1 − u) does at 1
                 backward = (rate - self.rate(u - step, time)) / step
                 slope = np.where(np.isfinite(slope), slope, np.nan_to_num(backward))
-        return np.asarray(slope)
+        return slope
 
     def potential(self, u: Array) -> Array | None:
         """W with r = −W′, where the equation has an energy."""
@@ -61,17 +61,17 @@ class AllenCahn(Reaction):
         rate -= 1
         rate *= u
         rate *= -self._strength
-        return np.asarray(rate)
+        return rate
 
     def slope(self, u: Array, time: float, rate: Array, scale: float) -> Array:
         slope = u * u
         slope *= -3 * self._strength
         slope += self._strength
-        return np.asarray(slope)
+        return slope
 
     def potential(self, u: Array) -> Array:
         potential = u * u
         potential -= 1
         potential *= potential
         potential *= self._strength / 4
-        return np.asarray(potential)
+        return potential

@@ -138,7 +138,7 @@ class _WeightedRows:
 
     def __getitem__(self, rows: slice) -> Array:
         lines = self._source[rows]
-        return lines if self._weight is None else np.asarray(lines * self._weight[rows])
+        return lines if self._weight is None else lines * self._weight[rows]
 
     def __setitem__(self, rows: slice, values: Array) -> None:
         if self._diagonal is None:

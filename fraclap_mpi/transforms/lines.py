@@ -103,7 +103,8 @@ class SineLines(Lines):
         self._transform()
         return self._output[: len(lines)]
 
-    backward = forward
+    def backward(self, spectrum: Array) -> Array:
+        return self.forward(spectrum)
 
     def filter(self, lines: Array, multiplier: Array) -> Array:
         spectrum = self.forward(lines)
@@ -127,4 +128,4 @@ class CosineLines(Lines):
         self._padded[: len(lines), : self.count] = lines
         self._padded[:, 0] *= 0.5
         self._transform()
-        return np.asarray(2 * self._spectrum.real[: len(lines), self._wanted])
+        return 2 * self._spectrum.real[: len(lines), self._wanted]

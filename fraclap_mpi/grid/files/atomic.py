@@ -25,6 +25,11 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
         ) from None
 
 
+def make_folder(path: Path) -> None:
+    with writing(path):
+        path.mkdir(parents=True, exist_ok=True)
+
+
 def partial_path(path: Path) -> Path:
     """A hidden name that is new each time, since a killed MPI-IO job can leave one locked."""
     return path.with_name(f".{path.stem}-{os.urandom(4).hex()}{PARTIAL}")

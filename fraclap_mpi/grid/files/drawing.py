@@ -36,9 +36,11 @@ def thinned(mesh: Mesh, most: int) -> Block:
     return tuple(slice((count - 1) % step // 2, count, step) for count, step in pairs)
 
 
-def plane(mesh: Mesh, pick: Pick, outline: Pick | None = None, normal: int = 2) -> View:
+def plane(
+    mesh: Mesh, pick: Pick, outline: Pick | None = None, normal: int = 2, most: int = MOST_NODES
+) -> View:
     """The field, or in 3D its middle plane across the axis `normal`."""
-    nodes, label = list(thinned(mesh, MOST_NODES)), ""
+    nodes, label = list(thinned(mesh, most)), ""
     if mesh.ndim == 3:
         middle = mesh.shape[normal] // 2
         nodes[normal] = slice(middle, middle + 1, 1)
@@ -68,11 +70,11 @@ def save(figure: Any, path: str | os.PathLike[str]) -> None:
         raise InputError(f"Cannot draw {path}: {error}.") from None
 
 
-def colour_scale(shown: Sequence[View]) -> dict[str, Any]:
+def colour_scale(shown: Sequence[View], signed: bool = False) -> dict[str, Any]:
     """One scale for all views: centred on zero if the field has both signs in earnest."""
     finite = np.concatenate([view.values[np.isfinite(view.values)] for view in shown])
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
-    if min(-low, high) > 0.1 * max(-low, high):
+    if signed or min(-low, high) > 0.1 * max(-low, high):
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     return {"cmap": "viridis", "vmin": low, "vmax": high}
 
@@ -83,7 +85,7 @@ def draw_view(axes: Any, view: View, scale: dict[str, Any]) -> Any:
     axes.set_xlabel(names[0])
     if len(names) == 1:
         axes.plot(coordinates[0], view.values)
-        axes.set_ylabel("u")
+        axes.set(ylabel="u", title=view.label)
         return None
     extent = []
     for x in coordinates:

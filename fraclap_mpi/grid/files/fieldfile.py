@@ -149,10 +149,10 @@ def _resampled(dataset: Any, old: Mesh, new: Mesh, block: Block) -> Array:
         for axis, (position, span) in enumerate(zip([x[None], *positions[1:]], near, strict=True)):
             values = _interpolated(values, axis, position - span.start + 1)
         rows.append(values)
-    return np.asarray(far_field + np.concatenate(rows))
+    return far_field + np.concatenate(rows)
 
 
 def _interpolated(values: Array, axis: int, position: Array) -> Array:
     left = np.minimum(position.astype(int), values.shape[axis] - 2)
     weight = (position - left).reshape((-1,) + (1,) * (values.ndim - axis - 1))
-    return np.asarray((1 - weight) * values.take(left, axis) + weight * values.take(left + 1, axis))
+    return (1 - weight) * values.take(left, axis) + weight * values.take(left + 1, axis)

@@ -67,4 +67,4 @@ def open_image(path: Path) -> Array:
             grey = np.asarray(Image.alpha_composite(canvas, image.convert("RGBA")).convert("L"))
     if np.mean((grey > 63) & (grey < 192)) > _MOST_GREY:
         raise InputError("It is not black and white. Paint the domain white and the rest black.")
-    return np.asarray(grey[::-1].T > 127)
+    return grey[::-1].T > 127

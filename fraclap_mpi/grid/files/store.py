@@ -72,8 +72,8 @@ def write_fields(
             _allocate(file, "eigenvalues", "f8", [file["mode"]])[...] = eigenvalues
 
     def fill(file: Any) -> None:
-        masks = {} if inside is None else {("inside", ()): inside.view(np.uint8)}
-        for (name, index), block in {**blocks, **masks}.items():
+        masks = {} if inside is None else {"inside": inside.view(np.uint8)}
+        for (name, index), block in _flattened({**fields, **masks}):
             for piece in hdf5.pieces(grid.local_shape, TRANSFER_ITEMS):
                 file[name][index + hdf5.shifted(piece, grid.local_slices)] = block[piece]
 

@@ -1,0 +1,37 @@
+"""`fraclap example`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from importlib import resources
+from pathlib import Path
+
+from fraclap_mpi.errors import InputError, require_choice
+from fraclap_mpi.grid.files import atomic
+
+
+def bundled() -> dict[str, str]:
+    """The cases' texts by name. Each opens with a line that says what it is."""
+    files = (file for file in resources.files("fraclap_mpi.examples").iterdir())
+    cases = sorted((file for file in files if file.name.endswith(".toml")), key=lambda f: f.name)
+    return {file.name.removesuffix(".toml"): file.read_text(encoding="utf-8") for file in cases}
+
+
+def example(arguments: Namespace) -> None:
+    cases = bundled()
+    if arguments.name is None:
+        for name, text in cases.items():
+            print(f"{name:<18} {text.splitlines()[0].lstrip('# ')}")
+        print("\nWrite one with: fraclap example NAME")
+        return
+    name = require_choice("example", arguments.name.removesuffix(".toml"), list(cases))
+    if arguments.output == "-":
+        print(cases[name], end="")
+        return
+    path = Path(arguments.output or ".")
+    path = path / f"{name}.toml" if path.is_dir() else path
+    if path.exists() and path.read_bytes() != cases[name].encode():
+        raise InputError(f"{path} exists and differs. Move it away, or choose a name with -o.")
+    atomic.make_folder(path.parent)
+    atomic.write_text(path, cases[name])
+    print(f"wrote {path}; run it with: mpirun -n 2 fraclap run {path} -o results/{name}")

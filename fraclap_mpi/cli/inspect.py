@@ -1,0 +1,82 @@
+"""`fraclap status`, `plot` and `plan`, which read and need no MPI."""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from typing import Any
+
+from fraclap_mpi.runs.directory import RunDirectory, step_files
+from fraclap_mpi.runs.lock import is_live
+
+
+def status(arguments: Namespace) -> None:
+    directory = RunDirectory(arguments.directory)
+    live = is_live(directory.path)
+    if not live:
+        directory.require_run()
+    summary = directory.read_summary()
+    if summary.get("status", "running") == "running":
+        summary["status"] = "running" if live else "killed"
+        rows = directory.read_diagnostics()
+        if rows.get("step"):  # fresher than the summary
+            summary.update(steps=int(rows["step"][-1]), time=rows["time"][-1])
+    summary["checkpoints"] = list(step_files(directory.checkpoints))
+    if arguments.json:
+        print(json.dumps(summary, indent=2))
+        return
+    print(f"{directory.path}: {summary['status']}")
+    if "equation" in summary:
+        print(
+            f"{summary['equation']}, alpha = {summary['alpha']:g}: {summary['unknowns']:,} "
+            f"unknowns, {summary['ranks']} rank(s)\n{describe_result(summary)}"
+        )
+    if "message" in summary:
+        print(summary["message"])
+    print(f"checkpoints at steps: {', '.join(map(str, summary['checkpoints'])) or 'none'}")
+    if summary["status"] in ("stopped", "killed"):
+        script = not directory.case.exists()
+        print(
+            "run its script again to go on"
+            if script
+            else f"to go on: fraclap resume {directory.path}"
+        )
+
+
+def describe_result(summary: dict[str, Any]) -> str:
+    counts = f"{summary['iterations']} iterations, {summary['operator_applications']} matvecs"
+    if "steps" in summary:
+        end = f" of {summary['end']:g}" if "end" in summary else ""
+        counts = f"step {summary['steps']}, t = {summary['time']:.6g}{end}: {counts}"
+    if summary.get("residual") is not None:
+        counts += f", relative residual {summary['residual']:.2e}"
+    times = "set-up {setup:.2f} s, solve {solve:.2f} s, I/O {io:.2f} s".format(**summary["seconds"])
+    lines = [counts, times]
+    if "errors" in summary:
+        lines.append(
+            "against the exact solution: {max:.3e} (max), {l2:.3e} (2-norm)".format(
+                **summary["errors"]
+            )
+        )
+    if "eigenvalues" in summary:
+        lines.append(
+            "eigenvalues: " + ", ".join(f"{value:.8g}" for value in summary["eigenvalues"])
+        )
+    return "\n".join(lines)
+
+
+def plot(arguments: Namespace) -> None:
+    from fraclap_mpi.studies import pictures
+
+    options = {"animate": arguments.animate, "level": arguments.level}
+    for path in pictures.plot(arguments.directories, arguments.output, **options):
+        print(path)
+
+
+def plan(arguments: Namespace) -> None:
+    from fraclap_mpi.runs.case import Case
+    from fraclap_mpi.runs.casetext import parse_settings
+    from fraclap_mpi.studies import plan as planning
+
+    model = planning.plan(Case.read(arguments.case, parse_settings(arguments.set)), arguments.ranks)
+    print(json.dumps(model, indent=2) if arguments.json else planning.describe(model))

@@ -1,0 +1,74 @@
+"""`fraclap run` and `fraclap resume`."""
+
+from __future__ import annotations
+
+import logging
+import signal
+from argparse import Namespace
+from contextlib import closing
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fraclap_mpi.cli.inspect import describe_result
+from fraclap_mpi.cli.progress import ProgressDisplay
+from fraclap_mpi.errors import FraclapError, InputError
+from fraclap_mpi.parallel.collective import check_launcher, on_root
+from fraclap_mpi.runs import signals
+from fraclap_mpi.runs.casetext import parse_settings
+from fraclap_mpi.runs.directory import RunDirectory
+from fraclap_mpi.runs.from_case import execute, read_case
+from fraclap_mpi.runs.identity import STEPPING_KEYS
+from fraclap_mpi.runs.run import Launch
+from fraclap_mpi.solvers import petsc
+
+_log = logging.getLogger(__name__)
+
+
+def run(arguments: Namespace) -> None:
+    directory = RunDirectory(arguments.output or Path("results", arguments.case.stem))
+    _launch(arguments, arguments.case, directory, resuming=False)
+
+
+def resume(arguments: Namespace) -> None:
+    directory = RunDirectory(arguments.directory)
+
+    def require_case() -> None:
+        directory.require_run()
+        if not directory.case.exists():
+            raise InputError(f"A script made {directory.path}. Run that script again to resume.")
+
+    check_launcher()
+    on_root(MPI.COMM_WORLD, require_case)
+    _launch(arguments, directory.case, directory, resuming=True)
+
+
+def _launch(arguments: Namespace, path: Path, directory: RunDirectory, resuming: bool) -> None:
+    comm, overrides = MPI.COMM_WORLD, parse_settings(arguments.set)
+    case = read_case(path, overrides, comm)
+    petsc.set_options(arguments.petsc_options)
+    output = case.output(directory.path, not resuming and arguments.overwrite)
+    if arguments.wall_time is not None:
+        output.wall_seconds = arguments.wall_time
+    signals.catch([signal.SIGINT])
+    with closing(ProgressDisplay()) as progress:
+        launch = Launch(output, arguments.started, progress=progress)
+        launch.new_stepping = resuming and any(key in STEPPING_KEYS for key in overrides)
+        execute(case, launch, comm, prefer_copies=resuming)
+    if comm.rank == 0:
+        _log.info(describe_result(directory.read_summary()))
+        if not arguments.no_plot:
+            _draw(directory)
+        _log.info(f"results are in {directory.path}")
+
+
+def _draw(directory: RunDirectory) -> None:
+    from fraclap_mpi.studies import pictures
+
+    picture = directory.path / "solution.png"
+    if picture.exists() and picture.stat().st_mtime > directory.solution.stat().st_mtime:
+        return
+    try:
+        list(pictures.plot([directory.path], quick=True))
+    except (FraclapError, ImportError) as error:  # the results are safe
+        _log.warning(f"no picture was drawn: {error}")

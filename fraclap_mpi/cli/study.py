@@ -1,0 +1,52 @@
+"""`fraclap verify` and `fraclap convergence`."""
+
+from __future__ import annotations
+
+import logging
+from argparse import Namespace
+from typing import Any
+
+from mpi4py import MPI
+
+from fraclap_mpi.errors import FraclapError
+from fraclap_mpi.parallel.collective import check_launcher
+from fraclap_mpi.runs.case import Case
+from fraclap_mpi.runs.casetext import parse_settings
+from fraclap_mpi.runs.from_case import read_case
+from fraclap_mpi.solvers import petsc
+from fraclap_mpi.studies import checks, tables
+from fraclap_mpi.studies import convergence as refinement
+from fraclap_mpi.studies import verify as verification
+
+_log = logging.getLogger(__name__)
+
+
+def verify(arguments: Namespace) -> None:
+    check_launcher()
+    petsc.set_options(arguments.petsc_options)
+    _log.info(checks.HEADING)
+    passed = []
+    for check in verification.full(arguments.output) if arguments.full else verification.quick():
+        _log.info(check)
+        passed.append(check.passed)
+    if arguments.full:
+        _log.info(f"tables and plots are in {arguments.output}")
+    if not all(passed):
+        raise FraclapError(
+            f"{passed.count(False)} of {len(passed)} checks do not match. Do not trust this "
+            "installation; `fraclap doctor` may show why."
+        )
+    _log.info(f"all {len(passed)} checks match, on {MPI.COMM_WORLD.size} rank(s)")
+
+
+def convergence(arguments: Namespace) -> None:
+    petsc.set_options(arguments.petsc_options)
+
+    def case_with(more: dict[str, Any]) -> Case:
+        return read_case(arguments.case, {**parse_settings(arguments.set), **more}, MPI.COMM_WORLD)
+
+    coarsest = max(case_with({}).mesh.n // 8, 4)
+    key = "time.dt" if arguments.dt else "grid.n"
+    values = arguments.dt or arguments.n or [coarsest * 2**level for level in range(4)]
+    _log.info(tables.as_text(refinement.study(case_with, key, values, arguments.output)))
+    _log.info(f"the table and the plot are in {arguments.output}")

@@ -1,0 +1,60 @@
+"""A comparison with an expected value, and running one on as many ranks as its grid takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from mpi4py import MPI
+
+from fraclap_mpi.grid.decomposition import best_decomposition
+from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.parallel.collective import agreed
+
+T = TypeVar("T")
+# Makes the grid with n intervals on the cube (−reach, reach)^d.
+Cubes = Callable[[int], Grid]
+
+
+@dataclass
+class Check:
+    """`tolerance` is relative to the expected value."""
+
+    name: str
+    ours: float
+    expected: float
+    tolerance: float
+
+    @property
+    def deviation(self) -> float:
+        return abs(self.ours / self.expected - 1)
+
+    @property
+    def passed(self) -> bool:
+        return self.deviation <= self.tolerance
+
+    def __str__(self) -> str:
+        return (
+            f"{self.name:<52} {self.ours:>12.6g} {self.expected:>12.6g} "
+            f"{100 * self.deviation:>8.3f} % {100 * self.tolerance:>6.3g} %  "
+            f"{'ok' if self.passed else 'MISMATCH'}"
+        )
+
+
+HEADING = f"{'check':<52} {'ours':>12} {'expected':>12} {'off by':>10} {'allowed':>8}"
+
+
+def on_cubes(ndim: int, least_n: int, task: Callable[[Cubes], T], reach: float = 1.0) -> T:
+    """Run a task whose coarsest grid has `least_n` intervals. Every rank gets the result."""
+    world, shape = MPI.COMM_WORLD, (least_n - 1,) * ndim
+    ranks = next(r for r in range(world.size, 0, -1) if best_decomposition(shape, r, "auto"))
+    comm = world if ranks == world.size else world.Split(int(world.rank >= ranks))
+    result = None
+    with agreed(world):
+        if world.rank < ranks:
+            result = task(lambda n: Grid([(-reach, reach)] * ndim, n, comm=comm))
+    if comm is not world:
+        comm.Free()
+    shared: T = world.bcast(result)
+    return shared

@@ -1,0 +1,90 @@
+"""A convergence study of the user's own case."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.files import atomic
+from fraclap_mpi.parallel.collective import on_root
+from fraclap_mpi.runs.case import Case
+from fraclap_mpi.runs.from_case import Result, execute
+from fraclap_mpi.runs.results import Eigenpairs
+from fraclap_mpi.solvers.sampling import resample
+from fraclap_mpi.studies import tables
+from fraclap_mpi.studies.curves import draw_curves, observed_order
+
+
+def study(
+    case_with: Callable[[dict[str, Any]], Case], key: str, values: Sequence[float], folder: Path
+) -> tables.Rows:
+    """Run the case at each value of "grid.n" or "time.dt", and write a table and a plot.
+
+    In space, a case with `exact` gives errors. Otherwise each run is compared with the next,
+    on the coarser grid. So is each time step, since the error in space would hide its own.
+    """
+    comm, in_space = MPI.COMM_WORLD, key == "grid.n"
+    values = sorted(set(values), reverse=not in_space)
+    cases = [case_with({key: value}) for value in values]
+    exact = in_space and cases[0]["problem.exact"] is not None
+    _check_refinement(values, in_space, exact)
+    on_root(comm, lambda: atomic.make_folder(folder))
+    results = (execute(case, None, comm) for case in cases)
+    measured = (
+        map(_errors, results)
+        if exact
+        else itertools.starmap(_differences, itertools.pairwise(results))
+    )
+    name = "h" if in_space else "dt"
+    steps = [case.mesh.h if in_space else case[key] for case in cases]
+    rows: list[dict[str, Any]] = []
+    curves: dict[str, tuple[list[float], list[float]]] = {}
+    for case, step, norms in zip(cases, steps, measured, strict=False):
+        rows.append({"n": case.mesh.n, name: step})
+        for norm, size in norms.items():
+            sizes = curves.setdefault(norm, ([], []))
+            sizes[0].append(step)
+            sizes[1].append(size)
+            rows[-1][norm] = size
+            rows[-1][f"{norm.split('_')[0]}_order"] = (
+                observed_order(*sizes) if len(rows) > 1 else None
+            )
+
+    def write() -> None:
+        tables.write_csv(folder / "convergence.csv", rows)
+        title = "Error" if exact else "Difference from the next finer run"
+        labelled = {norm.replace("_", " "): curve for norm, curve in curves.items()}
+        draw_curves({title: labelled}, folder / "convergence.png", name)
+
+    on_root(comm, write)
+    return rows
+
+
+def _check_refinement(values: Sequence[float], in_space: bool, exact: bool) -> None:
+    if len(values) < (2 if exact else 3):
+        raise InputError(f"An order needs at least {2 if exact else 3} different values. Add one.")
+    ratios = np.divide(values[1:], values[:-1])
+    if not exact and (np.ptp(ratios) > 1e-9 or (in_space and ratios[0] % 1)):
+        raise InputError(
+            "Successive differences need one ratio throughout, and grids that share nodes. "
+            "Double n, or halve dt, from each run to the next."
+        )
+
+
+def _errors(result: Result) -> dict[str, float]:
+    assert not isinstance(result, Eigenpairs) and result.errors is not None
+    return {f"{norm}_error": size for norm, size in result.errors.items()}
+
+
+def _differences(coarse: Result, fine: Result) -> dict[str, float]:
+    if isinstance(coarse, Eigenpairs) or isinstance(fine, Eigenpairs):
+        assert isinstance(coarse, Eigenpairs) and isinstance(fine, Eigenpairs)
+        return {"eigenvalue_difference": float(np.abs(coarse.values - fine.values).max())}
+    difference = coarse.u - resample(fine.u, coarse.u.grid)
+    return {"max_difference": difference.norm("max"), "l2_difference": difference.norm()}

@@ -1,0 +1,144 @@
+"""Strong and weak scaling studies: one description, and one JSON record for each rank count."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fraclap_mpi.errors import FraclapError, InputError, require_integer
+from fraclap_mpi.grid.files import atomic
+from fraclap_mpi.parallel import machine
+from fraclap_mpi.runs.case import Case
+from fraclap_mpi.runs.directory import RunDirectory, read_json, write_json
+
+_FRACLAP = (sys.executable, "-m", "fraclap_mpi")
+# Open MPI 4 and 5 refuse more ranks than cores without these.
+_OVERSUBSCRIBE = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+class Study:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.absolute()
+        self.description = read_json(folder / "study.json")
+        if not self.description:
+            raise InputError(f"{folder} holds no study. Start one with `fraclap scaling run`.")
+        self.ranks: list[int] = [int(ranks) for ranks in self.description["n"]]
+
+    @classmethod
+    def create(
+        cls, folder: Path, case: Case, ranks: Sequence[int], weak: bool, launcher: str
+    ) -> Study:
+        """In a weak study, the case's n belongs to the fewest ranks."""
+        counts = sorted({require_integer("--ranks", count, least=1) for count in ranks})
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder} is not empty. Choose a new directory for this study.")
+        growth = [(count / counts[0]) ** (weak / case.mesh.ndim) for count in counts]
+        sizes = [case.mesh.n if g == 1 else _fast_size(case.mesh.n * g) for g in growth]
+        atomic.make_folder(folder)
+        atomic.write_text(folder / "case.toml", case.to_toml())
+        description = {
+            "kind": "weak" if weak else "strong",
+            "n": dict(zip(counts, sizes, strict=True)),
+            "launcher": launcher,
+        }
+        write_json(folder / "study.json", description)
+        return cls(folder)
+
+    def record(self, ranks: int) -> dict[str, Any]:
+        """A point that has left the queue without a result has failed."""
+        path, job = self._path(ranks, ".json"), self._path(ranks, ".job")
+        if not path.exists() and job.exists() and _is_queued(job.read_text().strip()):
+            return {**self._blank(ranks), "status": "waiting"}
+        return read_json(path) or self._blank(ranks, "it ended without a result, or never ran")
+
+    def run_point(self, ranks: int) -> dict[str, Any]:
+        """Launch one run, and record how it went. Its fields are not kept."""
+        record, directory = self._blank(ranks), RunDirectory(self._path(ranks, ""))
+        launcher = shlex.split(self.description["launcher"].replace("{ranks}", str(ranks)))
+        run = ["run", self.folder / "case.toml", "-o", directory.path, "--overwrite", "--no-plot"]
+        extra = _OVERSUBSCRIBE if ranks > len(machine.usable_cores()) else {}
+        log = self._path(ranks, ".log")
+        with atomic.writing(log), open(log, "w") as file:
+            try:
+                code = subprocess.call(
+                    [*launcher, *_FRACLAP, *map(str, run), "--set", f"grid.n={record['n']}"],
+                    env={**extra, **os.environ},
+                    stdin=subprocess.DEVNULL,
+                    stdout=file,
+                    stderr=subprocess.STDOUT,
+                )
+            except OSError as error:
+                code = 127
+                file.write(f"fraclap: error: cannot start {launcher[0]}: {error.strerror}\n")
+        summary = directory.read_summary()
+        if code == 0 and summary.get("ranks") == ranks:
+            record.update(summary, oversubscribed=ranks > summary["hardware"]["cores"])
+        else:
+            errors = [
+                line for line in log.read_text(errors="replace").splitlines() if "fraclap: " in line
+            ]
+            reason = f"exit code {code}" if code else f"it ran on {summary.get('ranks')} ranks"
+            record = self._blank(ranks, errors[0] if errors else f"{reason}; see {log}")
+        for path in directory.results():
+            if path.suffix == ".h5":
+                atomic.discard(path)
+        write_json(self._path(ranks, ".json"), record)
+        return record
+
+    def write_job(self, ranks: int) -> Path:
+        point = shlex.join([*_FRACLAP, "scaling", "point", str(self.folder), str(ranks)])
+        script = self._path(ranks, ".sbatch")
+        atomic.write_text(
+            script,
+            f"#!/bin/sh\n#SBATCH --job-name=fraclap-scaling-{ranks}\n#SBATCH --ntasks={ranks}\n"
+            f"#SBATCH --output={self._path(ranks, '.out').name}\nexec {point}\n",
+        )
+        return script
+
+    def submit(self, ranks: int, options: Sequence[str]) -> str:
+        """The job's id. A job that SLURM refuses is recorded as a failed point."""
+        if shutil.which("sbatch") is None:
+            raise InputError("sbatch is not on the PATH. Leave out --slurm to run locally.")
+        command = ["sbatch", "--parsable", *options, self.write_job(ranks).name]
+        done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True, check=False)
+        if done.returncode:
+            message = " ".join(done.stderr.split())
+            write_json(self._path(ranks, ".json"), self._blank(ranks, message))
+            raise FraclapError(message)
+        job = done.stdout.strip().partition(";")[0]
+        atomic.write_text(self._path(ranks, ".job"), job + "\n")
+        return job
+
+    def _blank(self, ranks: int, failure: str | None = None) -> dict[str, Any]:
+        point = {"kind": self.description["kind"], "ranks": ranks}
+        point["n"] = self.description["n"][str(ranks)]
+        return point if failure is None else {**point, "status": "failed", "message": failure}
+
+    def _path(self, ranks: int, suffix: str) -> Path:
+        return self.folder / f"ranks-{ranks:06d}{suffix}"
+
+
+def _fast_size(target: float) -> int:
+    """The nearest n with small prime factors, so that no point is slow by accident."""
+
+    def is_smooth(n: int) -> bool:
+        return pow(2 * 3 * 5 * 7, n.bit_length(), n) == 0
+
+    candidates = filter(is_smooth, range(int(target / 2) + 1, int(2 * target)))
+    return min(candidates, key=lambda n: abs(n - target))
+
+
+def _is_queued(job: str) -> bool:
+    if shutil.which("squeue") is None:
+        return False
+    command = ["squeue", "--noheader", "--jobs", job]
+    return bool(subprocess.run(command, capture_output=True, check=False).stdout.strip())
