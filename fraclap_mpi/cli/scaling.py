@@ -9,7 +9,7 @@ from fraclap_mpi.parallel.startup import launcher
 from fraclap_mpi.runs.case import Case
 from fraclap_mpi.runs.casetext import parse_settings
 from fraclap_mpi.studies import report as reporting
-from fraclap_mpi.studies.scaling import Study
+from fraclap_mpi.studies.scaling import Study, srun_command
 
 
 def run(arguments: Namespace) -> int:
@@ -18,7 +18,7 @@ def run(arguments: Namespace) -> int:
     if not arguments.slurm and (arguments.sbatch or arguments.no_submit):
         raise InputError("--sbatch and --no-submit go with --slurm. Add it, or leave them out.")
     case = Case.read(arguments.case, parse_settings(arguments.set))
-    command = arguments.launcher or ("srun" if arguments.slurm else "mpirun -n {ranks}")
+    command = arguments.launcher or (srun_command() if arguments.slurm else "mpirun -n {ranks}")
     study = Study.create(arguments.output, case, arguments.ranks, arguments.weak, command)
     if arguments.slurm:
         return _submit(study, arguments)

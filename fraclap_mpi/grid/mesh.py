@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -49,6 +49,25 @@ class Mesh:
 
 def shape_of(block: Block) -> tuple[int, ...]:
     return tuple(len(range(nodes.start, nodes.stop, nodes.step or 1)) for nodes in block)
+
+
+def pieces(shape: tuple[int, ...], items: int) -> Iterator[Block]:
+    """Cut an array into consecutive blocks of at most `items` entries."""
+    row = math.prod(shape[1:])
+    if row <= items:
+        rest, step = tuple(slice(0, count) for count in shape[1:]), items // row
+        for start in range(0, shape[0], step):
+            yield (slice(start, min(start + step, shape[0])), *rest)
+    else:
+        for index in range(shape[0]):
+            for rest in pieces(shape[1:], items):
+                yield (slice(index, index + 1), *rest)
+
+
+def shifted(piece: Block, block: Block) -> Block:
+    """Where a piece of a block lies in the whole array."""
+    pairs = zip(piece, block, strict=True)
+    return tuple(slice(b.start + p.start, b.start + p.stop) for p, b in pairs)
 
 
 def format_shape(shape: Sequence[int]) -> str:

@@ -71,6 +71,7 @@ class EigenSolver:
         transform = eps.getST()
         transform.setType("precond")
         transform.setPreconditionerMat(matrix)
+        transform.getKSP().setType("preonly")  # the default, five steps of GMRES, doubles the time
         shells.attach_preconditioner(objects, transform.getKSP().getPC(), scheme, settings)
         eps.setMonitor(self._watch)
         with objects.checking_options():

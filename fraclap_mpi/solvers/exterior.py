@@ -94,13 +94,14 @@ class Continuation:
 
     def _entries(self, nodes: Sequence[Array]) -> list[Entry]:
         grid, shape = self._grid, self._ellipsoid
-        place = self._coordinates(nodes)
+        place = np.broadcast_arrays(*self._coordinates(nodes))
+        radii = np.reshape(shape.radii, (-1,) + (1,) * grid.ndim)
         arms = np.array([x - c for x, c in zip(place, shape.center, strict=True)])
         arms[0] += 1e-9 * grid.h  # gives the centre itself a direction
-        scaled = arms / np.reshape(shape.radii, (-1, 1))
+        scaled = arms / radii
         rho = np.linalg.norm(scaled, axis=0)
         # One cell's diagonal from the boundary, every node that is interpolated lies outside.
-        pivot = 1 + grid.h * np.sum(np.abs(scaled) / np.reshape(shape.radii, (-1, 1)), axis=0) / rho
+        pivot = 1 + grid.h * np.sum(np.abs(scaled) / radii, axis=0) / rho
         entries: list[Entry] = []
         for factor, radius in ((2, pivot), (-1, 2 * pivot - rho)):
             axes = zip(shape.center, arms * (radius / rho), grid.box, grid.shape, strict=True)

@@ -128,7 +128,7 @@ def _coarse_domain(domain: Domain) -> Domain | None:
     coarse.timers = grid.timers
 
     def entries(nodes: Sequence[Array]) -> list[Entry]:
-        return [([2 * index + 1 for index in nodes], np.ones(len(nodes[0])))]
+        return [([2 * index + 1 for index in nodes], np.ones(()))]
 
     fine_mask, coarse_mask = (
         domain.restrict(np.ones(grid.local_shape)),

@@ -12,7 +12,7 @@ import numpy as np
 from fraclap_mpi.grid.decomposition import share
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
-from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.mesh import Array, pieces, shape_of, shifted
 from fraclap_mpi.solvers.petsc import Objects
 
 # For each of a row's entries, the node's index along every axis, and its weight.
@@ -37,25 +37,30 @@ def sparse_matrix(
 ) -> Any:
     """A matrix from fields on `columns` to fields on `rows`. Collective.
 
-    `entries` gets the indices of a few of this rank's row nodes at a time, to bound the memory.
+    `entries` gets a few of this rank's row nodes at a time, to bound the memory, as indices
+    along each axis that broadcast against each other.
     """
     import scipy.sparse
 
-    pieces, count = [], math.prod(rows.local_shape)
-    for start in range(0, count, 2**15):
-        local = np.unravel_index(np.arange(start, min(start + 2**15, count)), rows.local_shape)
+    integer, vector_index = objects.PETSc.IntType, _vector_indexer(columns)
+    counts, indices, values = [np.zeros(1, int)], [], []
+    for piece in pieces(rows.local_shape, 2**15):
         found = entries(
-            [i + nodes.start for i, nodes in zip(local, rows.local_slices, strict=True)]
+            np.ix_(*(np.arange(n.start, n.stop) for n in shifted(piece, rows.local_slices)))
         )
-        weights = np.stack([weight for _, weight in found], axis=1)
-        row, slot = np.nonzero(weights)
-        nodes = [
-            np.stack(axis, axis=1)[row, slot] for axis in zip(*(n for n, _ in found), strict=True)
-        ]
-        triples = (weights[row, slot], (row, _vector_index(columns, nodes)))
-        pieces.append(scipy.sparse.csr_matrix(triples, shape=(len(weights), columns.size)))
-    csr, integer = scipy.sparse.vstack(pieces, format="csr"), objects.PETSc.IntType
+        weights = np.empty((*shape_of(piece), len(found)))
+        places = np.empty(weights.shape, integer)
+        for slot, (nodes, weight) in enumerate(found):
+            weights[..., slot], places[..., slot] = weight, vector_index(nodes)
+        kept = weights != 0
+        counts.append(kept.reshape(-1, len(found)) @ np.ones(len(found), int))
+        indices.append(places[kept])
+        values.append(weights[kept])
     sizes = [(math.prod(grid.local_shape), grid.size) for grid in (rows, columns)]
+    parts = np.concatenate(values), np.concatenate(indices), np.concatenate(counts).cumsum()
+    del indices, values
+    csr = scipy.sparse.csr_matrix(parts, shape=(sizes[0][0], columns.size))
+    csr.sum_duplicates()
     arrays = (np.asarray(csr.indptr, integer), np.asarray(csr.indices, integer), csr.data)
     return objects.own(objects.PETSc.Mat().createAIJ(sizes, csr=arrays, comm=rows.comm))
 
@@ -74,14 +79,21 @@ def resample(field: Field, grid: Grid) -> Field:
     return result
 
 
-def _vector_index(grid: Grid, nodes: Sequence[Array]) -> Array:
+def _vector_indexer(grid: Grid) -> Callable[[Sequence[Array]], Array]:
     """Where nodes stand in a PETSc vector, which holds the ranks' blocks one after another."""
-    before, within, block, layer = 0, 0, 1, grid.size
-    for index, count, parts in zip(nodes, grid.shape, grid.decomposition.parts, strict=True):
-        edges = np.array([*(share(count, parts, part).start for part in range(parts)), count])
-        owner = np.searchsorted(edges, index, side="right") - 1
-        start, length = edges[owner], np.diff(edges)[owner]
-        layer //= count
-        before = before + block * start * layer
-        within, block = within * length + index - start, block * length
-    return np.asarray(before + within)
+    tables = []  # for each axis and index, the start and the length of the block that holds it
+    for count, parts in zip(grid.shape, grid.decomposition.parts, strict=True):
+        starts = [share(count, parts, part).start for part in range(parts)]
+        lengths = np.diff([*starts, count])
+        tables.append((np.repeat(starts, lengths), np.repeat(lengths, lengths)))
+
+    def vector_index(nodes: Sequence[Array]) -> Array:
+        before = within = np.zeros((), int)
+        block, layer = 1, grid.size
+        for index, (starts, lengths) in zip(nodes[:-1], tables, strict=False):
+            layer //= len(starts)
+            before = before + block * starts[index] * layer
+            within, block = within * lengths[index] + index - starts[index], block * lengths[index]
+        return before + within * layer + nodes[-1]  # the last axis is never cut
+
+    return vector_index

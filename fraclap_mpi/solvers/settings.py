@@ -32,7 +32,9 @@ class Settings:
         if self.preconditioner != "auto":
             return self.preconditioner
         # The restricted sine preconditioner's condition number grows like n^(α − 1).
-        return "multigrid" if masked and not shifted and n ** (alpha - 1) > 16 else "sine"
+        # The threshold is where `scripts/benchmark disc` times the two alike.
+        slow = alpha > 1 and (n / 32) ** (alpha - 1) > 2.2
+        return "multigrid" if masked and slow and not shifted else "sine"
 
 
 def block_size(count: int) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -125,6 +126,14 @@ class Study:
 
     def _path(self, ranks: int, suffix: str) -> Path:
         return self.folder / f"ranks-{ranks:06d}{suffix}"
+
+
+def srun_command() -> str:
+    """Plain srun, or with PMIx where the site has set no default for MPI."""
+    if "SLURM_MPI_TYPE" in os.environ or shutil.which("scontrol") is None:
+        return "srun"
+    config = subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True).stdout
+    return "srun --mpi=pmix" if re.search(r"MpiDefault *= *(none|\(null\))", config) else "srun"
 
 
 def _fast_size(target: float) -> int:

@@ -141,9 +141,11 @@ class _WeightedRows:
         return lines if self._weight is None else lines * self._weight[rows]
 
     def __setitem__(self, rows: slice, values: Array) -> None:
-        if self._diagonal is None:
-            assert self._weight is not None
-            np.multiply(values, self._weight[rows], out=self._target[rows])
-        else:
-            weighted = values if self._weight is None else values * self._weight[rows]
-            np.add(weighted, self._diagonal[rows] * self._source[rows], out=self._target[rows])
+        # One strided copy and then contiguous passes beat NumPy's strided arithmetic.
+        extra = None if self._diagonal is None else self._diagonal[rows] * self._source[rows]
+        target = self._target[rows]
+        target[...] = values
+        if self._weight is not None:
+            target *= self._weight[rows]
+        if extra is not None:
+            target += extra

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import functools
-import math
 import os
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 from fraclap_mpi.errors import InputError
@@ -58,22 +56,3 @@ def stored_mesh(file: Any) -> Mesh | None:
         return None
     require_version(file.filename, int(file.attrs["format_version"]), FORMAT_VERSION)
     return Mesh(file.attrs["box"].reshape(-1, 2).tolist(), int(file.attrs["n"]))
-
-
-def pieces(shape: tuple[int, ...], items: int) -> Iterator[tuple[slice, ...]]:
-    """Cut an array into consecutive blocks of at most `items` entries."""
-    row = math.prod(shape[1:])
-    if row <= items:
-        rest, step = tuple(slice(0, count) for count in shape[1:]), items // row
-        for start in range(0, shape[0], step):
-            yield (slice(start, min(start + step, shape[0])), *rest)
-    else:
-        for index in range(shape[0]):
-            for rest in pieces(shape[1:], items):
-                yield (slice(index, index + 1), *rest)
-
-
-def shifted(piece: tuple[slice, ...], block: tuple[slice, ...]) -> tuple[slice, ...]:
-    """Where a piece of a block lies in the whole array."""
-    pairs = zip(piece, block, strict=True)
-    return tuple(slice(b.start + p.start, b.start + p.stop) for p, b in pairs)

@@ -25,7 +25,7 @@ from mpi4py import MPI
 
 from fraclap_mpi.errors import FraclapError, StorageError
 from fraclap_mpi.grid.files import atomic, hdf5
-from fraclap_mpi.grid.mesh import AXES, Array, Block
+from fraclap_mpi.grid.mesh import AXES, Array, Block, pieces, shifted
 from fraclap_mpi.grid.noise import GOLDEN, scramble
 from fraclap_mpi.parallel.collective import agreed, on_root
 
@@ -74,8 +74,8 @@ def write_fields(
     def fill(file: Any) -> None:
         masks = {} if inside is None else {"inside": inside.view(np.uint8)}
         for (name, index), block in _flattened({**fields, **masks}):
-            for piece in hdf5.pieces(grid.local_shape, TRANSFER_ITEMS):
-                file[name][index + hdf5.shifted(piece, grid.local_slices)] = block[piece]
+            for piece in pieces(grid.local_shape, TRANSFER_ITEMS):
+                file[name][index + shifted(piece, grid.local_slices)] = block[piece]
 
     with _new_file(Path(path), grid, len(blocks) + 0.125, lay_out, fill) as partial:
         with agreed(grid.comm), _hdf5_writing(path), hdf5.open_file(partial) as file:
@@ -92,8 +92,8 @@ def write_points(path: Path, grid: Grid) -> None:
     shape = (*grid.shape, max(grid.ndim, 2))
 
     def fill(file: Any) -> None:
-        for piece in hdf5.pieces(grid.local_shape, TRANSFER_ITEMS // 16):
-            nodes = hdf5.shifted(piece, grid.local_slices)
+        for piece in pieces(grid.local_shape, TRANSFER_ITEMS // 16):
+            nodes = shifted(piece, grid.local_slices)
             axes = (*grid.coordinates_of(nodes), np.zeros(1))[: shape[-1]]
             file["points"][nodes] = np.stack(np.broadcast_arrays(*axes), axis=-1)
 
@@ -122,7 +122,7 @@ def read_fields(path: Path, grid: Grid) -> dict[str, Any]:
         block = np.empty(grid.local_shape)
         with agreed(grid.comm), _reading(path), hdf5.open_file(path) as file:
             read = _reader(file[name], (int(number),) if number else (), grid)
-            for piece in hdf5.pieces(grid.local_shape, TRANSFER_ITEMS):
+            for piece in pieces(grid.local_shape, TRANSFER_ITEMS):
                 block[piece] = read(piece)
         if _total(grid, _checksum(grid, block.__getitem__)) != expected:
             raise StorageError(f"{path} is damaged: '{name}' fails its checksum.")
@@ -267,15 +267,15 @@ def _label(name: str, index: tuple[int, ...]) -> str:
 
 
 def _reader(dataset: Any, index: tuple[int, ...], grid: Grid) -> Callable[[Block], Array]:
-    return lambda piece: dataset[index + hdf5.shifted(piece, grid.local_slices)]
+    return lambda piece: dataset[index + shifted(piece, grid.local_slices)]
 
 
 def _checksum(grid: Grid, read: Callable[[Block], Array]) -> int:
     """Σ scramble(bits + GOLDEN·(position + 1)) mod 2^64, which no decomposition changes."""
     total = 0
     strides = [math.prod(grid.shape[axis + 1 :]) for axis in range(grid.ndim)]
-    for piece in hdf5.pieces(grid.local_shape, _CHECKSUM_ITEMS):
-        nodes = hdf5.shifted(piece, grid.local_slices)
+    for piece in pieces(grid.local_shape, _CHECKSUM_ITEMS):
+        nodes = shifted(piece, grid.local_slices)
         indices = np.ix_(*(np.arange(n.start, n.stop, dtype=np.uint64) for n in nodes))
         offsets = (i * np.uint64(step) * GOLDEN for i, step in zip(indices, strides, strict=True))
         bits = np.asarray(read(piece), np.float64).view(np.uint64) + sum(offsets, GOLDEN)
