@@ -22,7 +22,7 @@ def observed_order(steps: Sequence[float], errors: Sequence[float]) -> float:
 def draw_curves(panels: Mapping[str, Curves], path: Path, step: str = "h") -> None:
     figure = drawing.new_figure(5 * len(panels), 4)
     for axes, (title, curves) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
+        figure.subplots(1, len(panels), squeeze=False, sharey=True)[0], panels.items(), strict=True
     ):
         for label, (steps, errors) in curves.items():
             order = f", order {observed_order(steps, errors):.2f}" if len(steps) > 1 else ""

@@ -1,0 +1,1 @@
+"""Benchmarks. Each ratio is measured side by side in one run."""

@@ -1,0 +1,35 @@
+"""Starts a benchmark's MPI job from the driver, which has no MPI of its own."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Rows = list[dict[str, Any]]
+
+
+def mpirun(ranks: int, *arguments: object, options: tuple[str, ...] = ()) -> str:
+    # Unbound, so that SciPy's two workers get both cores.
+    command = ["mpirun", "--bind-to", "none", *options, "-n", ranks, sys.executable, *arguments]
+    done = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True, timeout=3600)
+    done.check_returncode()
+    return done.stdout
+
+
+def on_two_ranks(module: str, function: str) -> Callable[[Path], Rows]:
+    program = (
+        f"import fraclap_mpi, json, pathlib, sys; from benchmarks import {module}, timing; "
+        f"rows = list({module}.{function}(pathlib.Path(sys.argv[1]))); "
+        "timing.WORLD.rank or print(json.dumps(rows))"
+    )
+    return lambda folder: json.loads(mpirun(2, "-c", program, folder))
+
+
+def verdict(what: str, measured: float, bound: str, detail: str) -> dict[str, Any]:
+    """A row for a target such as ">= 4"."""
+    sign, limit = bound.split()
+    met = measured >= float(limit) if sign == ">=" else measured <= float(limit)
+    row = {"what": what, "measured": round(measured, 2), "target": bound}
+    return {**row, "met": "yes" if met else "NO", "detail": detail}

@@ -1,0 +1,36 @@
+"""Timing on a noisy machine: contenders take turns, and medians are compared."""
+
+import statistics
+import time
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+WORLD = MPI.COMM_WORLD
+Task = Callable[[], object]
+
+
+def seconds(task: Task | None) -> float:
+    """The slowest rank's time. A rank without a task sleeps, and leaves its core free."""
+    WORLD.Barrier()
+    start = time.perf_counter()
+    if task is not None:
+        task()
+    elapsed = time.perf_counter() - start
+    done = WORLD.Ibarrier()
+    while not done.Test():
+        time.sleep(0.005)
+    return WORLD.allreduce(elapsed, op=MPI.MAX)
+
+
+def race(tasks: list[Task | None], rounds: int) -> list[float]:
+    """After one round to warm up, which also leaves FFTW's plans in their cache."""
+    times = [[seconds(task) for task in tasks] for _ in range(rounds + 1)]
+    return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+
+
+def on_ranks(ranks: int, make: Callable[[MPI.Comm], Task]) -> Task | None:
+    """A task for both ranks, or for the first alone."""
+    if ranks == WORLD.size:
+        return make(WORLD)
+    return make(MPI.COMM_SELF) if WORLD.rank == 0 else None

@@ -1,0 +1,127 @@
+"""Benchmarks that need new processes: peak memory, the plan's model, and the largest grids."""
+
+import json
+import tempfile
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from benchmarks.launch import Rows, mpirun, verdict
+from fraclap_mpi.grid.decomposition import decompose
+from fraclap_mpi.parallel import machine
+from fraclap_mpi.runs.case import Case
+from fraclap_mpi.runs.casetext import parse_settings
+from fraclap_mpi.runs.sizing import memory_per_rank
+from fraclap_mpi.studies.plan import plan as model_of
+
+EXAMPLES = resources.files("fraclap_mpi.examples")
+CUBE = ("poisson-2d", "grid.box=[[-1,1],[-1,1],[-1,1]]")
+# Applies the operator as often as its last argument says.
+PRODUCTS = """import sys, fraclap_mpi as fl
+ndim, n, kind, count = sys.argv[1:]
+grid = fl.Grid([(-1, 1)] * int(ndim), int(n), decomposition=kind)
+A, u = fl.FractionalLaplacian(grid, 1.5, planning="repeatable"), grid.field()
+for _ in range(int(count)): A.apply(u, u)"""
+
+
+def case(example: str, *settings: str) -> Case:
+    return Case.read(str(EXAMPLES / f"{example}.toml"), parse_settings(settings))
+
+
+def run(folder: Path, ranks: int, example: str, *settings: str) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        sets = [word for setting in settings for word in ("--set", setting)]
+        mpirun(
+            ranks,
+            "-m",
+            "fraclap_mpi",
+            "run",
+            EXAMPLES / f"{example}.toml",
+            "-o",
+            scratch,
+            "--no-plot",
+            *sets,
+        )
+        return json.loads(Path(scratch, "summary.json").read_text())
+
+
+def peak(folder: Path, ranks: int, n: int, *what: str) -> tuple[dict[str, float], dict[str, Any]]:
+    """A run's peak memory less that of the same case on a tiny grid, with its summary."""
+    tiny, summary = (run(folder, ranks, *what, f"grid.n={size}") for size in (20, n))
+    return {key: summary["memory"][key] - own for key, own in tiny["memory"].items()}, summary
+
+
+def memory(folder: Path) -> Rows:
+    rows = []
+    for what, n, target in ((("poisson-2d",), 2048, "<= 160"), (CUBE, 192, "<= 200")):
+        used, summary = peak(folder, 2, n, *what)
+        name = f"bytes an unknown, {n}^{len(summary['shape'])}, 2 ranks"
+        detail = machine.format_bytes(used["peak_total"])
+        rows.append(verdict(name, used["peak_total"] / summary["unknowns"], target, detail))
+    return rows
+
+
+def plan(folder: Path) -> Rows:
+    """`fraclap plan` against real runs. Open MPI's own monitor counts the bytes."""
+    rows = []
+    for ranks, n, *what in (
+        (1, 2048, "poisson-2d"),
+        (4, 3000, "poisson-2d"),
+        (16, 4096, "poisson-2d"),
+        (3, 192, *CUBE),
+        (4, 200, *CUBE, "grid.decomposition=pencil"),
+        (16, 256, *CUBE, "grid.decomposition=pencil"),
+        (2, 160, "bubbles-3d", "time.end=0.001"),
+        (2, 2048, "fisher-kpp", "time.end=0.2"),
+        (2, 2048, "exit-time"),
+        (2, 2048, "l-shape"),
+        (2, 2048, "exit-time", "domain.exterior=x"),
+        (2, 768, "drum", "solver.rtol=1e-3"),
+    ):
+        checked = case(*what, f"grid.n={n}")
+        model, used = model_of(checked, ranks), peak(folder, ranks, n, *what)[0]["peak_rank"]
+        row = {"case": " ".join(w for w in what if "box" not in w and "end" not in w), "n": n}
+        row.update({"axes": checked.mesh.ndim, "ranks": ranks, "MiB a rank": round(used / 2**20)})
+        row["model / measured"] = round(model["memory_per_rank"] / used, 2)
+        if what[0] == "poisson-2d" and ranks > 1:
+            arguments = (ranks, checked.mesh.ndim, n, checked["grid.decomposition"])
+            (before, earlier), (after, later) = (_traffic(*arguments, count) for count in (0, 1))
+            row["bytes, model - measured"] = model["bytes"] - (after - before)
+            row["messages, model - measured"] = model["messages"] - (later - earlier)
+        rows.append(row)
+    return rows
+
+
+def _traffic(ranks: int, *arguments: object) -> tuple[int, int]:
+    with tempfile.TemporaryDirectory() as scratch:
+        settings = {"enable": "1", "enable_output": "3", "filename": f"{scratch}/rank"}
+        options = [
+            w for key, value in settings.items() for w in ("--mca", f"pml_monitoring_{key}", value)
+        ]
+        mpirun(ranks, "-c", PRODUCTS, *arguments, options=tuple(options))
+        lines = [
+            line.split()
+            for path in Path(scratch).iterdir()
+            for line in path.read_text().splitlines()
+        ]
+    sent = [words for words in lines if words[:1] == ["E"] and words[1] != words[2]]
+    return sum(int(words[3]) for words in sent), sum(int(words[5]) for words in sent)
+
+
+def large(folder: Path) -> Rows:
+    """384³, and the largest cube of a fast size that the memory check lets through."""
+
+    def fits(n: int) -> bool:
+        needed = 2 * memory_per_rank(case(*CUBE, f"grid.n={n}"), decompose((n - 1,) * 3, 2))
+        return needed < 0.97 * machine.available_memory()
+
+    sizes = (n for n in range(2048, 384, -1) if pow(210, 12, n) == 0)
+    rows = []
+    for n in (384, next(filter(fits, sizes), 384)):
+        summary = run(folder, 2, *CUBE, f"grid.n={n}")
+        row = {"n": n, "unknowns": f"{summary['unknowns']:,}", "iterations": summary["iterations"]}
+        row.update(
+            {f"{name}, s": round(summary["seconds"][name], 1) for name in ("setup", "solve", "io")}
+        )
+        rows.append({**row, "peak memory": machine.format_bytes(summary["memory"]["peak_total"])})
+    return rows
