@@ -67,10 +67,10 @@ class Field:
         return other.local
 
     def min(self) -> float:
-        return -(-self).max()
+        return -self._largest(-self.local.min())
 
     def max(self) -> float:
-        return float(np.max(self.grid.comm.allgather(self.local.max())))  # a NaN carries through
+        return self._largest(self.local.max())
 
     def integral(self) -> float:
         """h^d Σ u."""
@@ -85,7 +85,7 @@ class Field:
         if order == 2:
             return math.sqrt(self.dot(self))
         if order in ("max", math.inf):
-            return Field(self.grid, np.abs(self.local)).max()
+            return self._largest(abs(np.maximum(self.local.max(), -self.local.min())))
         raise InputError(f'The order of a norm is 2 or "max", not {order!r}.')
 
     def gather(self) -> Array:
@@ -109,6 +109,11 @@ class Field:
         outline = None if self.inside is None else pick(self.inside)
         views = drawing.views(self.grid, pick(self.local), outline)
         on_root(self.grid.comm, lambda: drawing.draw_field(views, path, title))
+
+    def _largest(self, local_value: float) -> float:
+        values = np.empty(self.grid.comm.size)
+        self.grid.comm.Allgather(np.array(local_value, float), values)
+        return float(values.max())  # unlike MPI's maximum, it carries a NaN through
 
     def _cell_sum(self, local_sum: float) -> float:
         return float(self.grid.h**self.grid.ndim * self.grid.comm.allreduce(local_sum, MPI.SUM))

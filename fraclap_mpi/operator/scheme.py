@@ -16,8 +16,9 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint
 from fraclap_mpi.operator.correction import boundary_diagonal, check_correctable
 from fraclap_mpi.operator.weights import Stencil, check_exponents
+from fraclap_mpi.transforms import PLANNING_MODES
 from fraclap_mpi.transforms.filters import Convolution, SineInverse
-from fraclap_mpi.transforms.planning import MODES, Planner
+from fraclap_mpi.transforms.planning import Planner
 
 # Single precision halves the preconditioner's cost. Its round-off, magnified by the condition
 # number, costs iterations beyond this.
@@ -38,7 +39,7 @@ class Scheme:
         self.domain, self.grid = domain, domain.grid
         self.alpha, self.gamma = check_exponents(alpha, gamma)
         self.is_corrected = bool(boundary_correction)
-        self.planner = Planner(self.grid, require_choice("planning", planning, MODES))
+        self.planner = Planner(self.grid, require_choice("planning", planning, PLANNING_MODES))
         self.applications = 0
         self.correction: Array | None = None
         self._convolution: Convolution | None = None

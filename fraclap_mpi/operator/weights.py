@@ -132,6 +132,7 @@ class _CellIntegrals:
     def __init__(self, ndim: int, power: float, reach: int) -> None:
         self._ndim, self._power = ndim, power
         self._weights = np.ones(1)
+        self._means: dict[tuple[int, int], Array] = {}  # the preconditioner asks again
         if ndim > 1:
             # The trapezoidal rule in u, with ln t = u − e^(−u) − ln(largest |ξ|²).
             step, order, scale = 0.25, -power / 2, math.log(ndim * (reach + 1) ** 2)
@@ -147,11 +148,11 @@ class _CellIntegrals:
 
     def means_around_nodes(self, nodes: Block) -> Array:
         """2^(z−d)·T_m, which is the mean over the 2^d cells around m, mirrored ones included."""
-        factors = []
-        for axis in nodes:
-            cells = self._along_axis(np.maximum(np.arange(axis.start - 1, axis.stop), 0))
-            factors.append((cells[:-1] + cells[1:]) / 2)
-        return self._combine(factors)
+        spans = [(axis.start, axis.stop) for axis in nodes]
+        for start, stop in set(spans) - self._means.keys():
+            cells = self._along_axis(np.maximum(np.arange(start - 1, stop), 0))
+            self._means[start, stop] = (cells[:-1] + cells[1:]) / 2
+        return self._combine([self._means[span] for span in spans])
 
     def _combine(self, factors: Sequence[Array]) -> Array:
         """Σ_q weight_q · Π_a factor_a[k_a, q]."""
@@ -176,7 +177,7 @@ class _CellIntegrals:
         # Gauss–Legendre where the exponent changes little, which is where erfc would cancel.
         alive, gentle = rates * k**2 < 60, rates * (2 * k + 1) < 0.3
         start, rate = k[alive & gentle], rates[alive & gentle]
-        rule = zip(*gauss_legendre(8), strict=True)
+        rule = zip(*gauss_legendre(7), strict=True)
         integrals[alive & gentle] = sum(w * np.exp(-rate * (start + x) ** 2) for x, w in rule)
         start, root = k[alive & ~gentle], np.sqrt(rates[alive & ~gentle])
         difference = _erfc(root * start) - _erfc(root * (start + 1))

@@ -27,6 +27,7 @@ from fraclap_mpi.operator.weights import check_exponents
 from fraclap_mpi.runs.casetext import line_of, normal_key, parse_toml, read_case_text
 from fraclap_mpi.runs.output import Output
 from fraclap_mpi.solvers.settings import PRECONDITIONERS, STEADY, STEPPED, Settings
+from fraclap_mpi.transforms import PLANNING_MODES
 
 FORMAT_VERSION = 1
 CASE_HEADER = "# Written by fraclap, with every default filled in.\n"
@@ -144,7 +145,7 @@ KEYS = {
     "solver.rtol": _Key(_number, Settings.rtol),
     "solver.max_iterations": _Key(_integer, Settings.max_iterations),
     "solver.preconditioner": _Key(_one_of(*PRECONDITIONERS), Settings.preconditioner),
-    "solver.planning": _Key(_one_of("measure", "repeatable"), "measure"),
+    "solver.planning": _Key(_one_of(*PLANNING_MODES), "measure"),
     "output.snapshot_every": _Key(_integer, Output.snapshot_every),
     "output.checkpoint_every": _Key(_integer, Output.checkpoint_every),
     "output.checkpoint_seconds": _Key(_number, Output.checkpoint_seconds),

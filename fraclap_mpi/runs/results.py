@@ -10,7 +10,7 @@ from fraclap_mpi.grid.mesh import Array
 
 @dataclass
 class Solution:
-    """`residual` is ‖f − Au‖/‖f‖, computed afresh. `errors` holds "max" and "l2", given `exact`."""
+    """`residual` is ‖f − Au‖/‖f‖. `errors` holds "max" and "l2", given `exact`."""
 
     u: Field
     iterations: int

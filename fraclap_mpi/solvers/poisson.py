@@ -69,12 +69,7 @@ class PoissonSolver:
                 self._ksp.solve(b, x)
             if self._stopped:
                 return False
-            # The method's own residual drifts from the true one by round-off.
-            work = self._scheme.product(self.iterate)
-            work -= self._rhs
-            squares = self._scheme.grid.comm.allreduce(float(np.vdot(work, work)))
-            self.residual = math.sqrt(squares) / self._size
-            del work
+            self._correct_residual(x.norm())
             if self.residual <= goal:
                 return True
             if self._ksp.getConvergedReason() < 0 or not self.residual < 0.8 * best:
@@ -85,6 +80,18 @@ class PoissonSolver:
         """u on the whole box."""
         continued = self._continued
         return self._exterior.solution(iterate if continued is None else iterate + continued)
+
+    def _correct_residual(self, size_of_iterate: float) -> None:
+        """CG's own residual drifts from the true one by round-off, about ε·‖K‖·‖w‖."""
+        scheme, PETSc = self._scheme, self._objects.PETSc
+        drift = np.finfo(float).eps * 2 * scheme.centre * size_of_iterate / self._size
+        is_plain_cg = self._ksp.getType() == "cg" and not PETSc.Options().hasName("ksp_norm_type")
+        if is_plain_cg and self.residual > 50 * drift:
+            return
+        work = scheme.product(self.iterate)
+        work -= self._rhs
+        squares = scheme.grid.comm.allreduce(float(np.vdot(work, work)))
+        self.residual = math.sqrt(squares) / self._size
 
     def _test(self, ksp: Any, iteration: int, norm: float) -> int:
         reasons = self._objects.PETSc.KSP.ConvergedReason

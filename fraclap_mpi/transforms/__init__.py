@@ -1,1 +1,3 @@
 """One distributed "transform, multiply, transform back" for operator and preconditioner."""
+
+PLANNING_MODES = ("measure", "patient", "repeatable")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -18,7 +18,7 @@ from fraclap_mpi.transforms.lines import (
     SineLines,
     lines_per_block,
 )
-from fraclap_mpi.transforms.pipeline import Pipeline, Rows, blocks
+from fraclap_mpi.transforms.pipeline import Pipeline, Rows
 from fraclap_mpi.transforms.planning import Planner
 
 
@@ -29,7 +29,7 @@ class Filter:
 
     def __init__(self, grid: Grid, layout: Layout, lines: Sequence[Lines]) -> None:
         self._pipeline = Pipeline(grid, layout, lines)
-        self._along_x = lines[0]
+        self._layout, self._along_x = layout, lines[0]
 
     def apply(
         self,
@@ -45,10 +45,10 @@ class Filter:
             reader = writer = _WeightedRows(source, target, weight, diagonal)
         done, along_x = 0, self._along_x
         for lines, results in self._pipeline.visit(reader, writer):
-            multiplier = self.multiplier[done : done + len(lines)]
-            for rows in blocks(len(lines), along_x.block):
-                results[rows] = along_x.filter(lines[rows], multiplier[rows])
-            done += len(lines)
+            multiplier = self.multiplier[done:]
+            for rows, factors in self._layout.blocks_along_x(len(lines), along_x.block):
+                results[rows] = along_x.filter(lines[rows], multiplier[factors])
+            done += self._layout.multiplier_rows(len(lines))
 
 
 class Convolution(Filter):
@@ -60,11 +60,12 @@ class Convolution(Filter):
         lengths = [padded_length(count) for count in grid.shape]
         layout = Layout(grid.decomposition, fourier_frequencies(grid.shape), grid.comm.rank)
         frequencies = [range(count) for count in layout.frequencies]
-        symbol = _cosine_sums(grid, layout, stencil, lengths, frequencies, planner)
-        symbol /= math.prod(lengths)
-        self.multiplier = np.empty((len(symbol), 2 * symbol.shape[1]), dtype)
-        self.multiplier[:, ::2] = self.multiplier[:, 1::2] = symbol
-        del symbol
+        rows, columns = layout.multiplier_shape()
+        self.multiplier = np.empty((rows, 2 * columns), dtype)
+        # Written as s + is, each value stands twice, as `FourierLines.filter` needs it.
+        pairs = self.multiplier.view(np.result_type(dtype, np.complex64))
+        for place, sums in _cosine_sums(grid, layout, stencil, lengths, frequencies, planner):
+            np.multiply(sums, (1 + 1j) / math.prod(lengths), out=pairs[place], casting="same_kind")
         lines = []
         for axis, available in enumerate(layout.most_lines()):
             kind = np.dtype(dtype) if axis == grid.ndim - 1 else np.result_type(dtype, np.complex64)
@@ -80,8 +81,9 @@ class SineInverse(Filter):
         lengths = [2 * count + 2 for count in grid.shape]
         layout = Layout(grid.decomposition, grid.shape, grid.comm.rank)
         frequencies = [range(1, count + 1) for count in grid.shape]
-        eigenvalues = _cosine_sums(grid, layout, stencil, lengths, frequencies, planner)
-        self._eigenvalues = eigenvalues.astype(dtype, copy=False)
+        self._eigenvalues = np.empty(layout.multiplier_shape(), dtype)
+        for place, sums in _cosine_sums(grid, layout, stencil, lengths, frequencies, planner):
+            self._eigenvalues[place] = sums
         self._normalisation = 1 / math.prod(length / 4 for length in lengths)
         self.multiplier = np.empty_like(self._eigenvalues)
         self.set_shift(0.0)
@@ -104,19 +106,18 @@ def _cosine_sums(
     lengths: Sequence[int],
     frequencies: Sequence[range],
     planner: Planner,
-) -> Array:
-    """Σ_m t_m·Π_a cos(2π·m_a·k_a/length_a), in the order in which the layout visits them."""
+) -> Iterator[tuple[slice, Array]]:
+    """Σ_m t_m·Π_a cos(2π·m_a·k_a/length_a), for a few rows of the multiplier at a time."""
     lines = []
     for axis, available in enumerate(layout.most_lines()):
         block = lines_per_block(8 * lengths[axis], available, transposed=axis > 0)
         count = grid.shape[axis]
         lines.append(CosineLines(count, lengths[axis], frequencies[axis], block, planner))
-    sums, done = np.empty(layout.multiplier_shape()), 0
+    done = 0
     for visited, _ in Pipeline(grid, layout, lines).visit(_rows(stencil), None):
-        for rows in blocks(len(visited), lines[0].block):
-            sums[done : done + len(visited)][rows] = lines[0].forward(visited[rows])
-        done += len(visited)
-    return sums
+        for rows, factors in layout.blocks_along_x(len(visited), lines[0].block):
+            yield slice(done + factors.start, done + factors.stop), lines[0].forward(visited[rows])
+        done += layout.multiplier_rows(len(visited))
 
 
 def _rows(block: Array) -> Array:

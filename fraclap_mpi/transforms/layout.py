@@ -15,8 +15,10 @@ from fraclap_mpi.grid.decomposition import Decomposition, share
 from fraclap_mpi.grid.mesh import shape_of
 
 # What a rank takes from one chunk should stay in cache, yet make messages worth their latency.
-CHUNK_ITEMS = 2**15
+CHUNK_ITEMS = 2**16
 MESSAGE_ITEMS = 2**12
+# Smaller planes are not worth a call each.
+MIRRORED_PLANE_ITEMS = 2**13
 # FFTW is quickest where a length's odd part is one of these.
 _ODD_PARTS = (1, 3, 5, 7, 9, 15, 21, 25, 35, 45)
 
@@ -29,6 +31,10 @@ def padded_length(count: int) -> int:
     """
     least = 2 * count - 1
     return min(odd << max(2, (-(-least // odd) - 1).bit_length()) for odd in _ODD_PARTS)
+
+
+def blocks(count: int, size: int) -> Iterator[slice]:
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def fourier_frequencies(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -67,7 +73,7 @@ class Layout:
             peer = 0 if gathered is None else split.position(rank)[gathered]
             others.pop()
             sent = batch * math.prod(others)
-            taken = max(1, CHUNK_ITEMS // (sent * peers))
+            taken = max(1, CHUNK_ITEMS // (axis * sent * peers))  # in 3D, padding y doubles it
             if gathered is not None:
                 taken = max(taken, math.ceil(MESSAGE_ITEMS / sent))
                 others[gathered] = self.shape[gathered]
@@ -76,6 +82,11 @@ class Layout:
             chunks = _chunks(frequencies[axis], taken * peers, peers)
             self.stages.append(Stage(axis, frequencies[axis], chunks, gathered, peers, peer))
             batch *= min(taken, math.ceil(frequencies[axis] / peers))
+        # Where a rank has whole planes of complex frequencies, ky and −ky share a multiplier row.
+        whole_planes = len(self.shape) == 3 and self.stages[1].gathered is None
+        mirrors = whole_planes and frequencies[1] > self.shape[1]
+        large = mirrors and frequencies[0] * frequencies[1] >= MIRRORED_PLANE_ITEMS
+        self._period = frequencies[1] if large else 0
 
     def buffer_items(self) -> list[tuple[int, int]]:
         """For each stage, the size of its spectrum and of the largest chunk that it receives."""
@@ -93,11 +104,35 @@ class Layout:
         for stage, before, after in self._items_per_frequency(max):
             lines.append(before)
             innermost = max(stage.shares()) * after // self.shape[0]
-        return [innermost, *reversed(lines)]
+        return [self._period // 2 + 1 if self._period else innermost, *reversed(lines)]
 
     def multiplier_shape(self) -> tuple[int, int]:
         """This rank's lines along x, in the order of their visits, and their frequencies."""
-        return math.prod(sum(stage.shares()) for stage in self.stages), self.frequencies[0]
+        lines = math.prod(sum(stage.shares()) for stage in self.stages)
+        return self.multiplier_rows(lines), self.frequencies[0]
+
+    def multiplier_rows(self, lines: int) -> int:
+        """How many rows of the multiplier serve so many lines along x."""
+        return lines // self._period * (self._period // 2 + 1) if self._period else lines
+
+    def blocks_along_x(self, lines: int, size: int) -> Iterator[tuple[slice, slice]]:
+        """Blocks of the lines of one visit, each with its rows of that visit's multiplier."""
+        if not self._period:
+            yield from ((rows, rows) for rows in blocks(lines, size))
+            return
+        period, half, planes = self._period, self._period // 2 + 1, lines // self._period
+        for plane in range(planes):  # line ky·planes + plane has the frequency ky
+            for ky in blocks(half, size):
+                first, last = (
+                    max(ky.start, 1),
+                    min(ky.stop, half - 1),
+                )  # 0 and period/2 have no twin
+                same = slice(ky.start * planes + plane, ky.stop * planes, planes)
+                twins = slice(
+                    (period - first) * planes + plane, (period - last) * planes + plane, -planes
+                )
+                yield same, slice(plane * half + ky.start, plane * half + ky.stop)
+                yield twins, slice(plane * half + first, plane * half + last)
 
     def traffic(self) -> tuple[int, int]:
         """The messages and the items that this rank sends to others, there and back."""

@@ -16,11 +16,15 @@ from fraclap_mpi.transforms.planning import Planner
 
 BUFFER_BYTES = 2**18
 # A transposing copy needs about this many lines to reach its speed. An odd count avoids aliasing.
-TRANSPOSED_LINES = 33
+TRANSPOSED_LINES = 25
+_LONG_LINE = 4096
 
 
 def lines_per_block(line_bytes: int, available: int, transposed: bool) -> int:
-    return min(available, max(BUFFER_BYTES // line_bytes, TRANSPOSED_LINES if transposed else 1))
+    block = max(BUFFER_BYTES // line_bytes, TRANSPOSED_LINES if transposed else 1)
+    # A short last block costs a full FFT, so a few blocks are made equal.
+    count = max(1, round(available / block))
+    return block if count > 8 else -(-available // count)
 
 
 class Lines:
@@ -68,9 +72,11 @@ class FourierLines(Lines):
         super().__init__(count, length, dtype, block, planner)
         self.spectrum_dtype = self._spectrum.dtype
         self._parts = self._spectrum.view(self._spectrum.real.dtype)
-        # The inverse has a buffer of its own, so that the padding stays zero.
-        self._result: Array = fftw.aligned((block, length), dtype=dtype)
-        kind = planning.COMPLEX_TO_REAL if np.dtype(dtype).kind == "f" else planning.BACKWARD
+        # The inverse must spare the padding. In place is the faster only for long lines.
+        real = np.dtype(dtype).kind == "f"
+        in_place = not real and length >= _LONG_LINE
+        self._result = self._spectrum if in_place else fftw.aligned((block, length), dtype=dtype)
+        kind = planning.COMPLEX_TO_REAL if real else planning.BACKWARD
         self._inverse = planner.plan(self._spectrum, self._result, kind)
 
     def backward(self, spectrum: Array) -> Array:
@@ -128,4 +134,4 @@ class CosineLines(Lines):
         self._padded[: len(lines), : self.count] = lines
         self._padded[:, 0] *= 0.5
         self._transform()
-        return 2 * self._spectrum.real[: len(lines), self._wanted]
+        return (2 * self._spectrum.real[: len(lines)]).take(self._wanted, axis=1)

@@ -9,11 +9,12 @@ from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
-from mpi4py_fft.pencil import Pencil
+from mpi4py_fft.pencil import Pencil, Transfer
 
+from fraclap_mpi.grid.decomposition import share
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.transforms.layout import Layout, Stage
+from fraclap_mpi.transforms.layout import Layout, Stage, blocks
 from fraclap_mpi.transforms.lines import Lines
 
 _CACHE_BYTES = 2**21
@@ -27,8 +28,27 @@ class Rows(Protocol):
     def __setitem__(self, rows: slice, values: Array, /) -> None: ...
 
 
-def blocks(count: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, count, size))
+class _Exchange(Transfer):
+    """mpi4py-fft's transfer, but a rank copies its own share itself: MPI would copy it twice."""
+
+    def __init__(self, spread: Pencil, cut: int, dtype: np.dtype) -> None:
+        gathered, comm = spread.pencil(cut), spread.subcomm[cut]
+        super().__init__(comm, spread.shape, dtype, spread.subshape, 0, gathered.subshape, cut)
+        self._sizes = [int(peer != comm.rank) for peer in range(comm.size)], [0] * comm.size
+        self._own_frequencies = share(spread.shape[0], comm.size, comm.rank)
+        self._own_nodes = (slice(None),) * cut + (share(spread.shape[cut], comm.size, comm.rank),)
+
+    def forward(self, mine: Array, whole: Array) -> None:
+        whole[self._own_nodes] = mine[self._own_frequencies]
+        self.comm.Alltoallw(
+            [mine, self._sizes, self._subtypesA], [whole, self._sizes, self._subtypesB]
+        )
+
+    def backward(self, whole: Array, mine: Array) -> None:
+        self.comm.Alltoallw(
+            [whole, self._sizes, self._subtypesB], [mine, self._sizes, self._subtypesA]
+        )
+        mine[self._own_frequencies] = whole[self._own_nodes]
 
 
 class Pipeline:
@@ -40,7 +60,7 @@ class Pipeline:
         sizes = layout.buffer_items()
         self._spectra = [np.empty(spectrum, dtype) for spectrum, _ in sizes]
         self._received = [np.empty(received, dtype) for _, received in sizes]
-        self._transfers: dict[tuple[int, ...], Any] = {}
+        self._transfers: dict[tuple[int, ...], _Exchange] = {}
         # Freeing MPI datatypes is not collective, so the garbage collector may do it.
         weakref.finalize(self, _free, self._transfers)
 
@@ -80,7 +100,7 @@ class Pipeline:
             for rows in blocks(len(source), lines.block):
                 target[rows] = lines.backward(_load_columns(spectrum, rows))
 
-    def _transfer(self, stage: Stage, chunk: Array) -> Any:
+    def _transfer(self, stage: Stage, chunk: Array) -> _Exchange:
         """The exchange that shares out a chunk's frequencies and makes the cut axis whole."""
         key = (stage.axis, *chunk.shape)
         if key not in self._transfers:
@@ -89,8 +109,7 @@ class Pipeline:
             comms, shape = [MPI.COMM_SELF] * chunk.ndim, list(chunk.shape)
             comms[cut] = self._grid.axis_comms[stage.gathered]
             shape[cut] = self._grid.shape[stage.gathered]
-            pencil = Pencil(comms, shape, axis=0)
-            self._transfers[key] = pencil.transfer(pencil.pencil(cut), chunk.dtype)
+            self._transfers[key] = _Exchange(Pencil(comms, shape, axis=0), cut, chunk.dtype)
         return self._transfers[key]
 
 
@@ -113,7 +132,7 @@ def _shaped(buffer: Array, shape: tuple[int, ...]) -> Array:
     return buffer[: math.prod(shape)].reshape(shape)
 
 
-def _free(transfers: dict[tuple[int, ...], Any]) -> None:
+def _free(transfers: dict[tuple[int, ...], _Exchange]) -> None:
     if not MPI.Is_finalized():
         for transfer in transfers.values():
             transfer.destroy()

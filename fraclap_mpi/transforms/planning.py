@@ -17,33 +17,37 @@ from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel import machine
 
-MODES = ("measure", "repeatable")
 FORWARD, BACKWARD, REAL_TO_COMPLEX, COMPLEX_TO_REAL = -1, 1, -2, 2
 
 # On fewer unknowns, measuring takes longer than most runs.
 _LEAST_TO_MEASURE = 50_000
 # A plan that took less than this came from the cache.
 _MEASURED_SECONDS = 0.005
+_cache_loaded: set[str] = set()
 
 
 class Planner:
-    """Plans by timing FFTW's candidates ("measure"), or by its fixed estimate ("repeatable")."""
+    """Times some of FFTW's plans ("measure") or many ("patient"), or estimates ("repeatable")."""
 
     def __init__(self, grid: Grid, mode: str) -> None:
         self._grid, self.mode = grid, mode
 
     def plan(self, source: Array, target: Array, kind: int, *, once: bool = False) -> Any:
         """A transform of every row, which leaves `source` intact unless it is complex-to-real."""
-        measure = self.mode == "measure" and not once and self._grid.size >= _LEAST_TO_MEASURE
-        library, cache = fftlib[source.dtype.char.upper()], _cache_file(source.dtype.char.upper())
-        start = perf_counter()
-        library.forget_wisdom()  # or an estimate would depend on what was measured earlier
-        if measure:
-            library.import_wisdom(os.fsencode(cache))
-        flags = (fftw.FFTW_MEASURE if measure else fftw.FFTW_ESTIMATE,)
+        measure = self.mode != "repeatable" and not once and self._grid.size >= _LEAST_TO_MEASURE
+        precision, start = source.dtype.char.upper(), perf_counter()
+        library = fftlib[precision]
+        if measure and precision not in _cache_loaded:
+            library.import_wisdom(os.fsencode(_cache_file(precision)))
+            _cache_loaded.add(precision)
+        elif self.mode == "repeatable":  # an estimate would use what was measured earlier
+            library.forget_wisdom()
+            _cache_loaded.discard(precision)
+        effort = fftw.FFTW_PATIENT if self.mode == "patient" else fftw.FFTW_MEASURE
+        flags = (effort if measure else fftw.FFTW_ESTIMATE,)
         plan = fftw.get_planned_FFT(source, target, (1,), kind, 1, flags, 1.0)
         if measure and self._grid.comm.rank == 0 and perf_counter() - start > _MEASURED_SECONDS:
-            _save(library, cache)
+            _save(library, _cache_file(precision))
         self._grid.timers.seconds["planning"] += perf_counter() - start
         source[...] = 0  # measuring writes into both
         target[...] = 0

@@ -11,7 +11,7 @@ Rows = list[dict[str, Any]]
 
 
 def mpirun(ranks: int, *arguments: object, options: tuple[str, ...] = ()) -> str:
-    # Unbound, so that SciPy's two workers get both cores.
+    # Unbound, since `timing` does the pinning: SciPy's two workers need both cores.
     command = ["mpirun", "--bind-to", "none", *options, "-n", ranks, sys.executable, *arguments]
     done = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True, timeout=3600)
     done.check_returncode()

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import fraclap_mpi as fl
 from benchmarks import baselines
 from benchmarks.launch import verdict
-from benchmarks.timing import WORLD, Task, on_ranks, race, seconds
+from benchmarks.timing import WORLD, Task, on_all_cores, on_ranks, race, seconds
 
 BUBBLES = "1 - tanh((hypot(x-0.4, y-0.4) - 0.12)/0.03) - tanh((hypot(x-0.6, y-0.6) - 0.12)/0.03)"
 # From Duo and Zhang's table of CPU times, for n = 128, 256, 512 and 1024, on their machine.
@@ -37,9 +37,9 @@ def whole_solve(ndim: int, n: int, comm: MPI.Comm = WORLD) -> Task:
     return lambda: fl.solve_poisson(fl.FractionalLaplacian(cube(ndim, n, comm), 1.5), 1.0)
 
 
-def bubbles(n: int, alpha: float, end: float) -> fl.Evolution:
+def bubbles(n: int, alpha: float, end: float, initial: Any = BUBBLES) -> fl.Evolution:
     A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, n), alpha)
-    return fl.solve_allen_cahn(A, BUBBLES, delta=0.03, dt=0.0005, end=end)
+    return fl.solve_allen_cahn(A, initial, delta=0.03, dt=0.0005, end=end)
 
 
 def matvec(_folder: Path) -> Iterator[Row]:
@@ -82,10 +82,8 @@ def solve(_folder: Path) -> Iterator[Row]:
 
 def _against_scipy_poisson() -> Row:
     stencil, found = baselines.stencil_of([(-1, 1)] * 2, 2048, 1.5), []
-    scipy = on_ranks(
-        1, lambda _: lambda: found.append(baselines.scipy_poisson(stencil, 1e-8).max())
-    )
-    theirs, ours = race([scipy, whole_solve(2, 2048)], rounds=3)
+    scipy = on_all_cores(lambda: found.append(baselines.scipy_poisson(stencil, 1e-8).max()))
+    theirs, ours = race([scipy, whole_solve(2, 2048)], rounds=7)
     np.testing.assert_allclose(whole_solve(2, 2048)().u.max(), WORLD.bcast(found)[0], rtol=1e-7)
     return verdict(
         "SciPy / Poisson, 2048^2", theirs / ours, ">= 2", f"{theirs:.3g} s and {ours:.3g} s"
@@ -96,10 +94,9 @@ def _against_scipy_allen_cahn() -> Row:
     stencil, found = baselines.stencil_of([(0, 1)] * 2, 512, 1.9), []
     start = fl.Grid([(0, 1)] * 2, 512).field(BUBBLES).gather()
     scipy = partial(baselines.scipy_allen_cahn, stencil, start, 0.03**-1.9, 0.0005, 2, 1e-8)
-    two_steps = partial(bubbles, 512, 1.9, 0.001)
-    (before,) = race([two_steps], rounds=7)
-    theirs = seconds(on_ranks(1, lambda _: lambda: found.append(scipy())))
-    ours = (before + race([two_steps], rounds=7)[0]) / 2
+    two_steps = partial(bubbles, 512, 1.9, 0.001, start)
+    theirs, *ours_each = race([on_all_cores(lambda: found.append(scipy())), *[two_steps] * 9], 3)
+    ours = float(np.median(ours_each))
     np.testing.assert_allclose(two_steps().u.gather(), WORLD.bcast(found)[0], atol=1e-6)
     detail = f"{theirs:.3g} s and {ours:.3g} s"
     return verdict("SciPy / Allen-Cahn, n = 512, two steps", theirs / ours, ">= 100", detail)

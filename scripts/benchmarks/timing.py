@@ -1,5 +1,6 @@
 """Timing on a noisy machine: contenders take turns, and medians are compared."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable
@@ -8,6 +9,10 @@ from mpi4py import MPI
 
 WORLD = MPI.COMM_WORLD
 Task = Callable[[], object]
+
+_CPUS = sorted(os.sched_getaffinity(0))
+_OWN_CPU = {_CPUS[WORLD.rank % len(_CPUS)]}
+os.sched_setaffinity(0, _OWN_CPU)
 
 
 def seconds(task: Task | None) -> float:
@@ -27,6 +32,17 @@ def race(tasks: list[Task | None], rounds: int) -> list[float]:
     """After one round to warm up, which also leaves FFTW's plans in their cache."""
     times = [[seconds(task) for task in tasks] for _ in range(rounds + 1)]
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+
+
+def on_all_cores(task: Task) -> Task | None:
+    """A threaded task for the first rank alone."""
+
+    def unpinned() -> None:
+        os.sched_setaffinity(0, _CPUS)  # threads inherit this when they start
+        task()
+        os.sched_setaffinity(0, _OWN_CPU)
+
+    return unpinned if WORLD.rank == 0 else None
 
 
 def on_ranks(ranks: int, make: Callable[[MPI.Comm], Task]) -> Task | None:
