@@ -91,7 +91,7 @@ class Problem:
             "gamma": scheme.gamma,
             "grid.box": [list(edges) for edges in grid.box],
             "grid.n": grid.n,
-            "domain.shape": "box" if self.domain.is_box else "ellipsoid" if ellipsoid else "region",
+            "domain.shape": "a ball or an ellipsoid" if ellipsoid else "box",
             "domain.boundary_correction": scheme.is_corrected,
             "domain.exterior": exterior.far_field,
             "domain.far_field": exterior.far_field,

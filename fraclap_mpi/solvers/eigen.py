@@ -21,6 +21,8 @@ from fraclap_mpi.solvers.settings import Settings, block_size
 
 # LOBPCG that has not halved its residual in this many iterations is restarted, or has stalled.
 _PATIENCE = 40
+_UNLIMITED = 2**30
+_LAPACK_FAILED = 76  # PETSC_ERR_LIB
 
 
 def check_count(domain: Domain, count: int) -> int:
@@ -59,7 +61,10 @@ class EigenSolver:
         ]
         self.values = np.zeros(count)
         self.iterations, self.residual = 0, math.inf
-        matrix = shells.shell_matrix(objects, scheme, shells.definite_diagonal(scheme))
+        self._last = 0  # the iteration at which to give up, over all pauses
+        # LOBPCG breaks down on huge eigenvalues, so it gets the matrix in units of the box.
+        unit = (grid.h * min(grid.shape)) ** scheme.alpha
+        matrix = shells.shell_matrix(objects, scheme, shells.definite_diagonal(scheme), unit)
         self._eps = eps = objects.own(SLEPc.EPS().create(grid.comm))
         eps.setOperators(matrix)
         eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
@@ -67,12 +72,13 @@ class EigenSolver:
         eps.setType("lobpcg")
         eps.setDimensions(count)
         eps.setLOBPCGBlockSize(block_size(count))
-        eps.getBV().setMatMultMethod(SLEPc.BV.MatMultType.VECS)
-        transform = eps.getST()
+        objects.own(eps.getBV()).setMatMultMethod(SLEPc.BV.MatMultType.VECS)
+        transform = objects.own(eps.getST())
         transform.setType("precond")
         transform.setPreconditionerMat(matrix)
-        transform.getKSP().setType("preonly")  # the default, five steps of GMRES, doubles the time
-        shells.attach_preconditioner(objects, transform.getKSP().getPC(), scheme, settings)
+        ksp = objects.own(transform.getKSP())
+        ksp.setType("preonly")  # the default, five steps of GMRES, doubles the time
+        shells.attach_preconditioner(objects, objects.own(ksp.getPC()), scheme, settings)
         eps.setMonitor(self._watch)
         with objects.checking_options():
             eps.setFromOptions()
@@ -80,20 +86,16 @@ class EigenSolver:
     def solve(self, pause: Callable[[], bool] | None = None) -> bool:
         """Iterate until every ‖Ku − λu‖ ≤ rtol·λ·‖u‖, or `pause` asks for `vectors` (False)."""
         self._pause, self._paused = pause, False
-        last, best = self.iterations + self._settings.max_iterations, math.inf
+        self._last = last = self._last or self.iterations + self._settings.max_iterations
+        best = math.inf
         while True:
-            self._run(last)
+            self._run()
             if self.residual <= self._settings.rtol:
                 return True
-            if self._paused:
+            if self._paused and self.iterations < last:
                 return False
             if self.iterations >= last or not self.residual < best / 2:
-                remedy = "max_iterations or rtol" if self.iterations >= last else "rtol"
-                raise ConvergenceError(
-                    f"The eigenvalues did not converge: the largest relative residual is "
-                    f"{self.residual:.2e} after {self.iterations} iterations, and rtol is "
-                    f"{self._settings.rtol:g}. Raise {remedy}."
-                )
+                raise self._failure("max_iterations or rtol" if self.iterations >= last else "rtol")
             best = self.residual
 
     def functions(self) -> list[Field]:
@@ -109,15 +111,15 @@ class EigenSolver:
             functions.append(u / math.copysign(u.norm(), u.dot(lopsided)))
         return functions
 
-    def _run(self, last: int) -> None:
+    def _run(self) -> None:
         eps, grid = self._eps, self._scheme.grid
-        self._before, self._last, self._mark = self.iterations, last, (self.iterations, math.inf)
-        eps.setTolerances(self._settings.rtol / 2, 2**30)
+        self._before, self._mark = self.iterations, (self.iterations, math.inf)
+        eps.setTolerances(self._settings.rtol / 2, _UNLIMITED)
         with Objects(grid) as scratch:
             vectors = [scratch.vector(vector) for vector in self.vectors]
             eps.setInitialSpace(vectors)
             with self._objects.checking_options():
-                eps.solve()
+                self._iterate()
             for index, vector in enumerate(vectors[: eps.getConverged()]):
                 eps.getEigenvector(index, vector)
         residuals = [
@@ -127,6 +129,21 @@ class EigenSolver:
         self.vectors[: self._count] = [self.vectors[index] for index in order]
         self.values = np.array([residuals[index][0] for index in order])
         self.residual = float(np.max([residual for _, residual in residuals]))
+
+    def _iterate(self) -> None:
+        try:
+            self._eps.solve()
+        except (self._objects.PETSc.Error, SystemError) as error:  # newer slepc4py wraps it
+            if getattr(error.__cause__ or error, "ierr", None) != _LAPACK_FAILED:
+                raise
+            raise self._failure("rtol") from None  # at round-off the block loses its rank
+
+    def _failure(self, remedy: str) -> ConvergenceError:
+        return ConvergenceError(
+            f"The eigenvalues did not converge: the largest relative residual is "
+            f"{self.residual:.2e} after {self.iterations} iterations, and rtol is "
+            f"{self._settings.rtol:g}. Raise {remedy}."
+        )
 
     def _rayleigh(self, vector: Array) -> tuple[float, float]:
         u = Field(self._scheme.grid, vector)
@@ -144,4 +161,4 @@ class EigenSolver:
         self._paused = bool(self._pause and self._pause())
         if self._paused or self.iterations >= min(self._last, self._mark[0] + _PATIENCE):
             # SLEPc hands out converged vectors only, so let the next iteration accept them all.
-            eps.setTolerances(1e300)
+            eps.setTolerances(1e300, _UNLIMITED)

@@ -37,13 +37,14 @@ class Newton:
         self.largest_slope = 0.0
         self._unknowns = objects.vector(self.v)
         self._snes = snes = objects.own(objects.PETSc.SNES().create(scheme.grid.comm))
-        snes.setFunction(self._residual, objects.vector(residual))
+        self._residual_vector = objects.vector(residual)
+        snes.setFunction(self._residual, self._residual_vector)
         snes.setJacobian(self._linearise, shells.shell_matrix(objects, scheme, self._diagonal))
         snes.setTolerances(max_it=_MAX_NEWTON_ITERATIONS)
-        self._ksp = snes.getKSP()
+        self._ksp = objects.own(snes.getKSP())
         shells.configure_krylov(objects, self._ksp, settings)
         self._preconditioner = shells.attach_preconditioner(
-            objects, self._ksp.getPC(), scheme, settings, shifted=True
+            objects, objects.own(self._ksp.getPC()), scheme, settings, shifted=True
         )
         # Full steps: the default line search spends a product with K on each.
         options, search = objects.PETSc.Options(), "snes_linesearch_type"
@@ -122,7 +123,7 @@ class Newton:
 
     def _failure(self) -> str:
         PETSc = self._objects.PETSc
-        if not math.isfinite(self._snes.getFunction()[0].norm()):
+        if not math.isfinite(self._residual_vector.norm()):
             return "the solution or the reaction is no longer finite"
         reached = f"the relative residual at {self._norm / self._reference:.2e}"
         if self._snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:

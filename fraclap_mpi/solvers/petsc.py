@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import math
 import re
 import shlex
@@ -44,6 +45,7 @@ def start(grid: Grid) -> Any:
         comm = MPI.COMM_WORLD if together else MPI.COMM_SELF
         with grid.timers.phase("start-up"):
             petsc4py.init(["fraclap", "-no_signal_handler", *options], comm=comm)
+        atexit.register(_finalize)
     from petsc4py import PETSc
 
     if np.dtype(PETSc.ScalarType) != np.float64:
@@ -56,6 +58,11 @@ def start(grid: Grid) -> Any:
             "with --with-64-bit-indices."
         )
     return PETSc
+
+
+def _finalize() -> None:
+    """petsc4py does this after Python has gone, and crashes then on any shell left undestroyed."""
+    sys.modules["petsc4py.PETSc"]._finalize()
 
 
 def _script_options() -> list[str]:
@@ -88,6 +95,7 @@ class Objects:
         self._owned: list[Any] = []
 
     def own(self, petsc_object: Any) -> Any:
+        """Also for what a getter returns, since that handle keeps the object alive."""
         self._owned.append(petsc_object)
         return petsc_object
 

@@ -37,7 +37,7 @@ class PoissonSolver:
         self._ksp = objects.own(objects.PETSc.KSP().create(scheme.grid.comm))
         self._ksp.setOperators(shells.shell_matrix(objects, scheme))
         shells.configure_krylov(objects, self._ksp, settings)
-        shells.attach_preconditioner(objects, self._ksp.getPC(), scheme, settings)
+        shells.attach_preconditioner(objects, objects.own(self._ksp.getPC()), scheme, settings)
         with objects.checking_options():
             self._ksp.setFromOptions()
             self._ksp.setUp()

@@ -45,9 +45,13 @@ def definite_diagonal(scheme: Scheme) -> Array | None:
     return np.where(scheme.domain.inside, inside, 2 * scheme.centre)
 
 
-def shell_matrix(objects: Objects, scheme: Scheme, diagonal: Array | None = None) -> Any:
-    """K, with `diagonal` in place of D if it is given. Later changes to that array take effect."""
-    shell = _MatrixShell(objects, scheme, scheme.correction if diagonal is None else diagonal)
+def shell_matrix(
+    objects: Objects, scheme: Scheme, diagonal: Array | None = None, factor: float = 1.0
+) -> Any:
+    """factor·K, with `diagonal` for D if it is given. Later changes to that array take effect."""
+    shell = _MatrixShell(
+        objects, scheme, scheme.correction if diagonal is None else diagonal, factor
+    )
     Mat = objects.PETSc.Mat
     matrix = objects.own(Mat().createPython((objects.sizes,) * 2, shell, comm=scheme.grid.comm))
     matrix.setUp()
@@ -82,11 +86,16 @@ def configure_krylov(objects: Objects, ksp: Any, settings: Settings) -> None:
 
 
 class _MatrixShell:
-    def __init__(self, objects: Objects, scheme: Scheme, diagonal: Array | None) -> None:
+    def __init__(
+        self, objects: Objects, scheme: Scheme, diagonal: Array | None, factor: float
+    ) -> None:
         self._objects, self._scheme, self._diagonal = objects, scheme, diagonal
+        self._factor = factor
 
     def mult(self, _matrix: Any, x: Any, y: Any) -> None:
         self._scheme.multiply(self._objects.read(x), self._objects.write(y), self._diagonal)
+        if self._factor != 1:
+            y.scale(self._factor)
 
     multTranspose = mult
 
@@ -96,6 +105,7 @@ class _MatrixShell:
         self._scheme.domain.restrict(values)
         if self._diagonal is not None:
             values += self._diagonal
+        values *= self._factor
 
 
 class _PreconditionerShell:

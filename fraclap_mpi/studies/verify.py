@@ -51,16 +51,16 @@ def _closed_forms() -> Iterator[Check]:
 
 
 def _gaussian(n: int, cube: Cubes) -> list[Check]:
-    (u, image), errors = exact.gaussian(_ALPHA), []
+    (u, image), errors, centres = exact.gaussian(_ALPHA), [], []
     for grid in (cube(n), cube(2 * n)):
         ours = FractionalLaplacian(grid, _ALPHA, planning="repeatable") @ grid.field(u)
         expected = grid.field(image)
         errors.append((ours - expected).norm("max"))
+        centres.append(ours.max())
+    name, extrapolated = f"Gaussian in {grid.ndim}D", (4 * centres[1] - centres[0]) / 3
     return [
-        Check(
-            f"Gaussian in {grid.ndim}D: operator at the centre", ours.max(), expected.max(), 5e-3
-        ),
-        Check(f"Gaussian in {grid.ndim}D: order in h", math.log2(errors[0] / errors[1]), 2, 0.05),
+        Check(f"{name}: centre, extrapolated to h = 0", extrapolated, expected.max(), 1e-3),
+        Check(f"{name}: order in h", math.log2(errors[0] / errors[1]), 2, 0.05),
     ]
 
 

@@ -84,15 +84,20 @@ def plan(folder: Path) -> Rows:
         row.update({"axes": checked.mesh.ndim, "ranks": ranks, "MiB a rank": round(used / 2**20)})
         row["model / measured"] = round(model["memory_per_rank"] / used, 2)
         if what[0] == "poisson-2d" and ranks > 1:
-            arguments = (ranks, checked.mesh.ndim, n, checked["grid.decomposition"])
-            (before, earlier), (after, later) = (_traffic(*arguments, count) for count in (0, 1))
-            row["bytes, model - measured"] = model["bytes"] - (after - before)
-            row["messages, model - measured"] = model["messages"] - (later - earlier)
+            sent, messages = traffic(ranks, checked.mesh.ndim, n, checked["grid.decomposition"])
+            row["bytes, model - measured"] = model["bytes"] - sent
+            row["messages, model - measured"] = model["messages"] - messages
         rows.append(row)
     return rows
 
 
-def _traffic(ranks: int, *arguments: object) -> tuple[int, int]:
+def traffic(ranks: int, ndim: int, n: int, kind: str) -> tuple[int, int]:
+    """The bytes and the messages that one more product adds to a job."""
+    before, after = (_monitored(ranks, ndim, n, kind, products) for products in (0, 1))
+    return after[0] - before[0], after[1] - before[1]
+
+
+def _monitored(ranks: int, *arguments: object) -> tuple[int, int]:
     with tempfile.TemporaryDirectory() as scratch:
         settings = {"enable": "1", "enable_output": "3", "filename": f"{scratch}/rank"}
         options = [
