@@ -1,0 +1,161 @@
+"""Starting real ranks, and reading what they leave."""
+
+import contextlib
+import csv
+import inspect
+import json
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+from fraclap_mpi.grid.files.hdf5 import open_file
+
+TESTS = Path(__file__).resolve().parent
+ROOT = TESTS.parent
+TIMEOUT = 120
+FRACLAP = (sys.executable, "-m", "fraclap_mpi")
+BUBBLES = "1 - tanh((hypot(x-0.4, y-0.4) - 0.12)/0.03) - tanh((hypot(x-0.6, y-0.6) - 0.12)/0.03)"
+
+POISSON_CASE = """\
+equation = "poisson"
+alpha = 1.5
+
+[grid]
+box = [[-1, 1], [-1, 0.5]]
+n = 24
+
+[problem]
+f = "1 + x^2 - y"
+"""
+TIME_CASE = f"""\
+equation = "allen-cahn"
+alpha = 1.5
+
+[grid]
+box = [[0, 1], [0, 0.9]]
+n = 40
+
+[problem]
+delta = 0.03
+initial = "{BUBBLES}"
+
+[time]
+dt = 0.0005
+end = 0.01
+
+[solver]
+planning = "repeatable"
+
+[output]
+snapshot_every = 4
+checkpoint_every = 5
+"""
+
+
+def write(text, name="case.toml"):
+    Path(name).write_text(text)
+    return name
+
+
+class Job:
+    """A command in the background, on `ranks` ranks if that is given."""
+
+    def __init__(self, *command, ranks=None, env=None, **options):
+        launcher = ["mpirun", "-n", ranks] if ranks else []
+        # os.environ lacks what this process's own MPI has set, which would confuse mpirun.
+        environment = {**os.environ, "OMPI_MCA_odls_base_sigkill_timeout": "0", **(env or {})}
+        self.process = subprocess.Popen(
+            list(map(str, [*launcher, *command])),
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            **options,
+        )
+
+    def ranks(self):
+        """The process ids of the launcher's children."""
+        with contextlib.suppress(OSError):
+            lists = Path(f"/proc/{self.process.pid}/task").glob("*/children")
+            return sorted(int(pid) for path in lists for pid in path.read_text().split())
+        return []
+
+    def kill(self):
+        for pid in self.ranks() or [self.process.pid]:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
+    def wait_until(self, condition, pause=0.01):
+        deadline = time.monotonic() + TIMEOUT
+        while not condition():
+            assert self.process.poll() is None, self.process.communicate()
+            if time.monotonic() > deadline:
+                raise TimeoutError(self.finish(code=None, timeout=0))
+            time.sleep(pause)
+
+    def finish(self, code=0, timeout=TIMEOUT):
+        """Wait for the end, and check the exit code unless it is None."""
+        try:
+            self.out, self.err = self.process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            self.kill()
+            self.process.kill()
+            raise AssertionError(f"timed out: {self.process.communicate()}") from None
+        self.code = self.process.returncode
+        assert code in (None, self.code), f"exit code {self.code}\n{self.out}\n{self.err}"
+        return self
+
+
+def fraclap(*arguments, ranks=None, code=0, **options):
+    return Job(*FRACLAP, *arguments, ranks=ranks, **options).finish(code)
+
+
+def run(*arguments, case="case.toml", to="out", **options):
+    return fraclap("run", case, "-o", to, "--no-plot", *arguments, **options)
+
+
+def script(source, ranks=None, code=0, **options):
+    path = write("import fraclap_mpi as fl\n" + textwrap.dedent(source), "script.py")
+    return Job(sys.executable, path, ranks=ranks, **options).finish(code)
+
+
+def on_ranks(ranks, function, *arguments):
+    """Call a test module's function on every rank. An assertion on any fails the job."""
+    module = inspect.getmodule(function).__name__
+    call = f"import {module}; {module}.{function.__name__}(*{arguments!r})"
+    return script(f"import sys; sys.path.insert(0, {str(TESTS)!r}); {call}", ranks)
+
+
+def the_error(job):
+    """The one message, which must come without a traceback."""
+    lines = [line for line in job.err.splitlines() if "fraclap: error" in line]
+    assert len(lines) == 1 and "Traceback" not in job.err, job.err
+    return lines[0]
+
+
+def solution(directory="out", name="u"):
+    with open_file(Path(directory, "solution.h5")) as file:
+        return file[name][...]
+
+
+def summary(directory="out"):
+    return json.loads(Path(directory, "summary.json").read_text())
+
+
+def column(name, directory="out"):
+    with open(Path(directory, "diagnostics.csv")) as file:
+        return [float(row[name]) for row in csv.DictReader(file)]
+
+
+def steps_done(directory="out"):
+    path = Path(directory, "diagnostics.csv")
+    return path.read_bytes().count(b"\n") - 2 if path.exists() else -1
+
+
+def names(folder):
+    return sorted(path.name for path in Path(folder).iterdir())

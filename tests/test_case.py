@@ -1,0 +1,95 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import POISSON_CASE, TIME_CASE, write
+
+import fraclap_mpi as fl
+from fraclap_mpi.runs.case import Case
+from fraclap_mpi.runs.casetext import parse_settings
+
+
+def values(data):
+    Path("case.toml").write_bytes(data if isinstance(data, bytes) else data.encode())
+    return Case.read("case.toml").values
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [
+        POISSON_CASE.encode("utf-8-sig"),
+        POISSON_CASE.encode("utf-16"),
+        POISSON_CASE.encode("utf-16-be"),
+        ("# Größe – Übung\n" + POISSON_CASE).encode("cp1252"),
+        POISSON_CASE.replace("\n", "\r\n"),
+        POISSON_CASE.replace("\n", "\r"),
+        POISSON_CASE.replace("[grid]", "[Grid]").replace("alpha", "ALPHA").replace("poi", "Poi"),
+        POISSON_CASE.replace("n = 24", "n = 24.0"),
+        POISSON_CASE.replace("n = 24", 'n = "24"').replace("1.5", '" 3/2 "'),
+        POISSON_CASE.replace("0.5]", ".5]").replace("[-1, 1]", "[-1., 1.]"),
+        POISSON_CASE.replace('"poisson"', "“poisson”").replace(" = 1.5", "\u00a0= 1.5"),
+        POISSON_CASE + "[domain]\nboundary-correction = False\n",
+    ],
+    ids=range(12),
+)
+def test_files_as_people_save_them(variant):
+    assert values(variant) == values(POISSON_CASE)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("1.5", "1,5", "line 2.*decimal comma"),
+        ("1.5", '"1,5"', "line 2.*decimal comma"),
+        ("0.5]", "0,5]", "line 5.*decimal comma"),
+        ("x^2", "0,5*x", "line 9.*decimal comma"),
+        ("1.5", "2.5", "line 2.*0 < alpha <= 2"),
+        ("alpha", "alpah", "line 2.*Did you mean 'alpha'"),
+        ("[grid]", "[gird]", "Did you mean 'grid.box'"),
+        ("n = 24", "n = 24\nrtol = 1", "Did you mean 'solver.rtol'"),
+        ("n = 24", "n = 24\nN = 12", "set twice"),
+        ("n = 24", "n = 24\nn = 12", "line 7.*set twice"),
+        ("n = 24", "n = 1.024", "line 6.*whole number"),
+        ("n = 24", "n = true", "line 6"),
+        ("n = 24", "", r"lacks grid.n.*\[grid\]"),
+        ('equation = "poisson"', "", "no 'equation'"),
+        ('"poisson"', "poisson", "line 1.*need quotes"),
+        ('"poisson"', '"poison"', "Did you mean 'poisson'"),
+        ("[problem]", "[problem]\ndelta = 1", "no meaning for equation 'poisson'"),
+        ("[problem]", "[domain]\nradius = 1\n[problem]", "takes no domain.radius"),
+        ("[problem]", '[domain]\nshape = "ball"\n[problem]', "needs domain.radius"),
+        ("[problem]", '[domain]\nshape = "ball"\ninside = "x < 0"\n[problem]', "Keep one"),
+        ('"1 + x^2 - y"', '{ fiel = "f.npy" }', "Did you mean 'file'"),
+        ('"1 + x^2 - y"', "[" * 5000, "nested too deeply"),
+        ("alpha", "format_version = 2\nalpha", "Upgrade"),
+        ("alpha", "#" * 300_000 + "\nalpha", "too large"),
+    ],
+    ids=lambda value: value[:16],
+)
+def test_messages_name_the_cause(old, new, message):
+    with pytest.raises(fl.InputError, match=message):
+        values(POISSON_CASE.replace(old, new))
+
+
+def test_the_filled_in_case_reads_back_the_same():
+    settings = [
+        "domain.shape=disc",
+        "domain.radius=0.4",
+        'problem.exact={file="u.h5", dataset="u"}',
+    ]
+    case = Case.read(write(TIME_CASE), parse_settings(settings))
+    assert case["domain.center"] == [0.5, 0.45] and case["domain.far_field"] == -1
+    assert values(case.to_toml()) == case.values
+
+
+def test_a_case_and_a_script_agree():
+    Path("sub").mkdir()
+    grid = fl.Grid([(-1, 1), (-1, 0.5)], 24)
+    np.save("sub/mask.npy", grid.field("x < y").local.astype(bool))
+    write(
+        POISSON_CASE + '[domain]\nmask = { file = "mask.npy" }\nexterior = "y*alpha"',
+        "sub/case.toml",
+    )
+    A = fl.FractionalLaplacian(grid, 1.5, domain=lambda x, y: x < y)
+    expected = fl.solve_poisson(A, lambda x, y: 1 + x * x - y, exterior=lambda x, y: 1.5 * y)
+    np.testing.assert_allclose(fl.run_case("sub/case.toml").u.local, expected.u.local, atol=1e-12)

@@ -1,0 +1,193 @@
+import os
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.io import savemat
+from support import on_ranks, script
+
+import fraclap_mpi as fl
+from fraclap_mpi.grid.files import hdf5, store
+from fraclap_mpi.grid.mesh import Mesh
+
+BOX, N = [(0, 1), (0, 0.625)], 8
+VALUES = np.arange(28.0).reshape(7, 4) / 4 - 2
+
+
+def as_text(separator, point=".", head="", end="\n", encoding="utf-8"):
+    rows = (separator.join(str(v).replace(".", point) for v in row) + end for row in VALUES)
+    return lambda path: path.write_bytes((head + "".join(rows)).encode(encoding))
+
+
+def as_hdf5(path, values=VALUES, matlab=False):
+    with hdf5.load_h5py().File(path, "w", userblock_size=512) as file:
+        file["group/f"], file["x"] = values.T if matlab else values, np.arange(7)
+    if matlab:
+        with open(path, "r+b") as file:
+            file.write(b"MATLAB 7.3 MAT-file")
+
+
+WRITERS = {
+    "plain.npy": lambda path: np.save(path, VALUES),
+    "fortran.npy": lambda path: np.save(path, np.asfortranarray(VALUES)),
+    "big-endian.npy": lambda path: np.save(path, VALUES.astype(">f4")),
+    "boundary.npy": lambda path: np.save(path, np.pad(VALUES, 1, constant_values=9)),
+    "data.h5": as_hdf5,
+    "v5.mat": lambda path: savemat(path, {"note": "text", "n": 8, "f": VALUES}),
+    "v7.mat": lambda path: savemat(path, {"field": VALUES, "s": {"a": 1}}, do_compression=True),
+    "v73.mat": lambda path: as_hdf5(path, matlab=True),
+    "comma.csv": as_text(",", head="# made by hand\n"),
+    "spaced.csv": as_text(", ", head="a, b, c, d\n"),
+    "space.txt": as_text("  ", end="\n\n"),
+    "german.csv": as_text(";", ",", "sep=;\r\nGröße\r\n", ";\r\n", "cp1252"),
+    "excel.txt": as_text("\t", ",", end="\r\n", encoding="utf-16"),
+}
+
+
+def read_on_ranks():
+    grid = fl.Grid(BOX, N)
+    for name in WRITERS:
+        np.testing.assert_array_equal(grid.field(Path(name)).gather(), VALUES, err_msg=name)
+    np.testing.assert_array_equal(grid.field(fl.FieldFile("rows.npy", axes="yx")).gather(), VALUES)
+    solid = fl.Grid([*BOX, (0, 0.5)], N, decomposition="pencil")
+    for name in ("solid.mat", "solid73.mat"):
+        np.testing.assert_array_equal(
+            solid.field(Path(name)).gather(), VALUES[..., None] * [1, 2, 3]
+        )
+    # Multilinear interpolation is exact for this function, which is 0 on the lower faces.
+    fl.Grid([(0, 2), (0, 1)], 11).field("x*y").save("coarse.h5")
+    np.testing.assert_allclose(
+        grid.field(Path("coarse.h5")).local, grid.field("x*y").local, atol=1e-14
+    )
+    assert fl.Grid([(3, 4), (0, 1)], 9).field(Path("coarse.h5")).norm() == 0
+
+
+def test_every_format_gives_the_same_field():
+    for name, writer in WRITERS.items():
+        writer(Path(name))
+    np.save("rows.npy", VALUES.T)
+    savemat("solid.mat", {"f": VALUES[..., None] * [1, 2, 3]}, do_compression=True)
+    as_hdf5("solid73.mat", VALUES[..., None] * [1, 2, 3], matlab=True)
+    on_ranks(4, read_on_ranks)
+
+
+@pytest.mark.parametrize("name", ["f.npy", "f.h5", "f.mat"])
+def test_binary_arrays_are_read_by_the_block(name):
+    values = np.random.default_rng(0).normal(size=(999, 999))
+    np.save("f.npy", values)
+    as_hdf5("f.h5", values)
+    savemat("f.mat", {"f": values}, do_compression=True)
+    tracemalloc.start()
+    block = fl.FieldFile(name).read(Mesh([(0, 1)] * 2, 1000), (slice(500, 520), slice(0, 999)), "f")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(block, values[500:520])
+    assert peak < values.nbytes / 8
+
+
+def test_a_column_serves_in_1d():
+    Path("f.txt").write_text("1\n2\n3\n")
+    savemat("f.mat", {"f": [1, 2, 3]})
+    for name in ("f.txt", "f.mat"):
+        assert fl.Grid([(0, 1)], 4).field(Path(name)).local.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("mode", ["1", "L", "RGBA", "P"])
+def test_an_image_is_read_as_it_is_seen(mode):
+    pixels = np.zeros((4, 7), np.uint8)
+    pixels[0, :2] = 255  # the top left
+    Image.fromarray(pixels).convert(mode).save("mask.png")
+    grid = fl.Grid(BOX, N)
+    np.testing.assert_array_equal(
+        grid.field(Path("mask.png")).local, grid.field("x < 0.3 and y > 0.4").local
+    )
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("unpickled",)
+
+
+@pytest.mark.parametrize(
+    ("name", "writer", "message"),
+    [
+        ("f.npy", lambda p: np.save(p, VALUES.T), r"\(4, 7\).*\(7, 4\).*axis order"),
+        ("f.npy", lambda p: np.save(p, VALUES * 1j), "real numbers"),
+        ("f.npy", lambda p: np.save(p, np.array([Trap()])), "never unpickled"),
+        ("f.npz", lambda p: np.savez(p, VALUES), "numpy.save"),
+        ("f.npy", lambda p: None, "does not exist"),
+        ("f.mat", lambda p: savemat(p, {"a": VALUES, "b": VALUES}), "dataset ="),
+        ("f.mat", lambda p: savemat(p, {"a": VALUES * 1j}), "real numbers"),
+        ("f.csv", lambda p: p.write_text("1;2,345\n"), "Line 1.*thousands"),
+        ("f.csv", lambda p: p.write_text("1,2\n3\n"), "Line 2 has 1 values"),
+        ("f.csv", lambda p: p.write_text("1,2,3,4\n" * 6 + "1,,3,4\n"), "Line 7"),
+        ("f.csv", lambda p: p.write_text(""), "no rows"),
+        ("f.png", lambda p: Image.new("L", (7, 4), 128).save(p), "not black and white"),
+    ],
+)
+def test_unusable_files(name, writer, message):
+    writer(Path(name))
+    with pytest.raises(fl.InputError, match=message):
+        fl.Grid(BOX, N).field(Path(name))
+    assert not Path("unpickled").exists()
+
+
+def store_on_ranks(serial):
+    store.TRANSFER_ITEMS = 7  # so that the ranks make different numbers of transfers
+    if serial:
+        hdf5.has_parallel_hdf5 = lambda: False
+    grids = [fl.Grid([(0, 1), (0, 0.9), (0, 0.7)], 12, decomposition=k) for k in ("pencil", "slab")]
+    deep = Path("a" * 120, "b: c" * 30)
+    deep.mkdir(parents=True, exist_ok=True)
+    for path in (Path("f.h5"), Path("g.h5"), *([] if serial else [deep / "f.h5"])):
+        u = grids[0].field("noise(1)")
+        store.write_fields(path, grids[0], {"u": u.local, "stack": [u.local, 2 * u.local]})
+        with hdf5.open_file(path) as file:
+            np.testing.assert_array_equal(file["u"], u.gather())
+        fields = store.read_fields(path, grids[1])
+        np.testing.assert_array_equal(fields["stack"][1], 2 * grids[1].field("noise(1)").local)
+
+
+@pytest.mark.parametrize("serial", [False, True])
+def test_ranks_write_one_file_together_or_in_turn(serial):
+    job = on_ranks(4, store_on_ranks, serial)
+    assert job.err.count("in turn") == 1
+    assert ("without MPI" in job.err) == (serial or not hdf5.has_parallel_hdf5())
+
+
+def test_an_open_reader_does_not_stop_the_writer():
+    fl.Grid(BOX, N).field(1).save("f.h5")
+    with hdf5.load_h5py().File("f.h5") as held:
+        script(f"fl.Grid({BOX}, {N}).field(2).save('f.h5')", ranks=2)
+        assert held["u"][0, 0] == 1
+    assert fl.Grid(BOX, N).field(Path("f.h5")).min() == 2
+
+
+@pytest.mark.skipif(
+    "FRACLAP_TEST_LARGE" not in os.environ, reason="set FRACLAP_TEST_LARGE=1: 14 GiB"
+)
+def test_more_than_two_gibibytes_from_one_rank():
+    source = """
+        from pathlib import Path
+        from fraclap_mpi.grid.files import hdf5, store
+        grid = fl.Grid([(0, 1)] * 2, 23400)
+        u = grid.field("x + 3*y")
+        assert u.local.nbytes > 2**31 and hdf5.has_parallel_hdf5()
+        u.save("large.h5")
+        assert (store.read_fields(Path("large.h5"), grid)["u"] == u.local).all()
+    """
+    script(source, ranks=2)
+    assert Path("large.h5").stat().st_size > 2**32
+    Path("large.h5").unlink()
+
+
+def test_imports_are_light():
+    source = """
+        import sys
+        assert not {"numpy", "mpi4py", "petsc4py"} & set(sys.modules)
+        fl.solve_poisson(fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 8), 1), 1)
+        print(*sys.modules)
+    """
+    assert not {"scipy", "matplotlib", "h5py", "tqdm", "slepc4py"} & set(script(source).out.split())
