@@ -17,7 +17,11 @@ def operator_bytes(split: Decomposition) -> float:
     if math.prod(split.shape) / split.ranks > 2**40:  # too large even to lay out
         return 6 * field_bytes(split)
     layout = Layout(split, fourier_frequencies(split.shape), rank=0)
-    return 16 * (_buffer_items(layout) + math.prod(layout.multiplier_shape()))
+    # Line buffers and the weights' tables grow with the side, and MPI keeps buffers for each peer.
+    small = 4096 * min(split.shape[-1], math.prod(split.shape) / 25) + 2**20 * min(
+        max(split.parts), 32
+    )
+    return 16 * (_buffer_items(layout) + math.prod(layout.multiplier_shape())) + small
 
 
 def sine_bytes(split: Decomposition) -> float:

@@ -18,17 +18,17 @@ def solver_bytes(
     corrected: bool = False,
     exterior_data: bool = False,
 ) -> float:
-    """Beyond the operator's own. The counts are checked by `scripts/benchmark plan`."""
+    """Beyond the operator's own. The counts are calibrated on `scripts/benchmark plan`."""
     ndim, stepping = len(split.shape), equation in STEPPED
     preconditioner = settings.choose_preconditioner(alpha, min(split.shape), masked, stepping)
     # Poisson: f, u, three vectors of CG and the true residual.
-    fields = {"poisson": 6.0, "eigen": 4 + 11.0 * block_size(eigenvalues)}.get(equation, 19.0)
+    fields = {"poisson": 6.0, "eigen": 4 + 11.5 * block_size(eigenvalues)}.get(equation, 19.5)
     fields += masked / 8 + corrected * (2 + 2 * stepping) + exterior_data * (1 + stepping)
     if corrected and exterior_data:
-        fields += 1.5 * 2**ndim  # the continuation's sparse matrix
+        fields += {1: 17, 2: 26, 3: 36}[ndim]  # the continuation's sparse matrix, as it is built
     total = fields * footprint.field_bytes(split)
-    if preconditioner == "multigrid":
-        level = footprint.operator_bytes(split) / 2 + (3 + 1.5 * 1.5**ndim) * footprint.field_bytes(
+    if preconditioner == "multigrid":  # a single-precision operator, work arrays, interpolation
+        level = footprint.operator_bytes(split) / 2 + (7 + 3 * 1.5**ndim) * footprint.field_bytes(
             split
         )
         return total + level / (1 - 0.5**ndim)

@@ -76,6 +76,7 @@ def plan(folder: Path) -> Rows:
         (2, 2048, "exit-time"),
         (2, 2048, "l-shape"),
         (2, 2048, "exit-time", "domain.exterior=x"),
+        (2, 160, *CUBE, "domain.shape=ball", "domain.radius=1", "solver.preconditioner=multigrid"),
         (2, 768, "drum", "solver.rtol=1e-3"),
     ):
         checked = case(*what, f"grid.n={n}")
