@@ -123,6 +123,7 @@ class Trap:
         ("f.csv", lambda p: p.write_text("1;2,345\n"), "Line 1.*thousands"),
         ("f.csv", lambda p: p.write_text("1,2\n3\n"), "Line 2 has 1 values"),
         ("f.csv", lambda p: p.write_text("1,2,3,4\n" * 6 + "1,,3,4\n"), "Line 7"),
+        ("f.csv", lambda p: p.write_text("n/a,2,3,4\n" + "1,2,3,4\n" * 6), "Line 1: 'n/a'"),
         ("f.csv", lambda p: p.write_text(""), "no rows"),
         ("f.png", lambda p: Image.new("L", (7, 4), 128).save(p), "not black and white"),
     ],

@@ -201,6 +201,13 @@ def test_files_that_are_not_ours_survive():
     assert Path("out/notes.txt").exists()
 
 
+def test_a_run_can_start_from_the_result_that_it_overwrites():
+    first = run_here(time__end=0.002)
+    overrides = {"problem.initial": {"file": "out"}, "time.end": 0.001}
+    second = fl.run_case("case.toml", "out", overrides=overrides, overwrite=True)
+    assert second.diagnostics["mass"][0] == pytest.approx(first.diagnostics["mass"][-1], rel=1e-14)
+
+
 def test_scripts_checkpoint_and_resume():
     source = """
         import os, signal

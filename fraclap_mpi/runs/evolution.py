@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 from array import array
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -80,11 +81,15 @@ class EvolutionRun:
             return Evolution(u, end, steps, iterations, True, history, problem.errors(u, end))
         checkpoint = run.newest_checkpoint()
         reached = 0.0 if checkpoint is None else checkpoint.state["row"]["time"]
+        if run.earlier.get("status") == "finished":
+            reached = run.earlier["time"]
         if reached > end * (1 + 1e-12):
             raise InputError(
                 f"time.end = {end:g} lies before t = {reached:g}, which the run in "
                 f"{run.directory.path} has reached. Choose a later end, or another directory."
             )
+        if checkpoint is None and run.earlier.get("steps"):
+            run.note("No checkpoint is left, so the run starts again from t = 0.", logging.WARNING)
         run.begin()
         with problem.solving(self._make_stepper) as stepper:
             self._restore(stepper, checkpoint)

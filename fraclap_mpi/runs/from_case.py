@@ -67,13 +67,16 @@ def execute(
     )
     grid.require_memory(memory_per_rank(case, grid.decomposition), "This case")
     files = case.files()
-    if launch is not None:
+    if launch is not None and files and not launch.output.overwrite:
         directory = RunDirectory(launch.output.directory)
         files = on_root(comm, lambda: _available(case, directory, prefer_copies))
-        launch.case_text, launch.input_files = case.to_toml(), files
+    # Read now, since an input may be the very result that this run overwrites.
+    inputs = {key: grid.field(file, name=key) for key, file in files.items()}
+    if launch is not None:
+        launch.case_text, launch.inputs = case.to_toml(), inputs
 
     def source(key: str) -> Any:
-        return files.get(key) or case.source(key)
+        return inputs.get(key) or case.source(key)
 
     region = source("domain.mask" if "domain.mask" in case.values else "domain.inside")
     if case["domain.shape"] == "ball":
@@ -106,11 +109,8 @@ def execute(
 def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:
     """The case's input files, or the run's own copies of those that have gone."""
     files = case.files()
-    copied = (
-        Case.read(directory.case).files()
-        if directory.identity.exists() and files and directory.case.exists()
-        else {}
-    )
+    is_run = directory.identity.exists() and directory.case.exists()
+    copied = Case.read(directory.case).files() if is_run else {}
     for key, source in files.items():
         # A new name for a file that is missing is a mistake, and not a move.
         same = key in copied and Path(copied[key].path).name == Path(source.path).name

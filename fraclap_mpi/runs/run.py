@@ -14,7 +14,6 @@ from typing import Any
 from fraclap_mpi.errors import FraclapError, InputError, Interrupted
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.files import atomic, store
-from fraclap_mpi.grid.files.fieldfile import FieldFile
 from fraclap_mpi.grid.mesh import format_shape
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs import signals
@@ -43,7 +42,7 @@ class Launch:
     output: Output
     started: float = field(default_factory=monotonic)
     case_text: str | None = None
-    input_files: Mapping[str, FieldFile] = field(default_factory=dict)
+    inputs: dict[str, Field] = field(default_factory=dict)  # what came from files, by key
     new_stepping: bool = False  # the user has asked for another dt in so many words
     progress: Progress | None = None
 
@@ -102,10 +101,10 @@ class Run:
     def begin(self) -> None:
         """Record the case, from which point the directory alone can resume the run."""
         grid, directory = self._grid, self.directory
-        for key, source in self._launch.input_files.items():
-            if not on_root(grid.comm, directory.input_copy(key).exists) or key == "problem.exact":
-                on_root(grid.comm, lambda: atomic.make_folder(directory.inputs))
-                store.write_fields(directory.input_copy(key), grid, {"u": grid.field(source).local})
+        while self._launch.inputs:  # popped, so that their memory is free for the solver
+            key, values = self._launch.inputs.popitem()
+            on_root(grid.comm, lambda: atomic.make_folder(directory.inputs))
+            values.save(directory.input_copy(key))
         on_root(grid.comm, self._record_case)
         self._active = True
         self.note(
@@ -193,9 +192,6 @@ class Run:
                 f"{directory.path} holds results of an unknown case, such as {results[0].name}. "
                 "Choose another directory, or overwrite them (--overwrite)."
             )
-        else:
-            for key in self._launch.input_files:
-                atomic.discard(directory.input_copy(key))
         return summary
 
     def _require_same(self, stored: Identity, ignored: tuple[str, ...]) -> None:

@@ -70,9 +70,17 @@ class TextTable:
                 cells = [cell.strip() for cell in text.split(separator)]
                 while cells and not cells[-1]:
                     cells.pop()
-                started = started or any(_NUMBER.fullmatch(cell) for cell in cells[:1])
+                if not started and _holds_data(cells):
+                    started = True
+                    for cell in cells:  # a bad cell here would otherwise show as a wrong shape
+                        _number(cell, line)
                 if started and cells:
                     yield line, cells
+
+
+def _holds_data(cells: list[str]) -> bool:
+    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+    return 2 * sum(numeric) > len(numeric)
 
 
 def _separator(text: str) -> str | None:
