@@ -244,10 +244,13 @@ def test_kills_at_random_moments():
     assert stress(kills=5, seed=1)[0] < 1e-8
 
 
-@pytest.mark.parametrize("name", ["allen-cahn", "poisson"])
+@pytest.mark.parametrize("name", ["allen-cahn", "poisson", "eigen"])
 def test_directories_of_format_version_1_still_resume(name):
     """Written by the first release. Never regenerate them: add new ones for a new version."""
+    if name == "eigen":
+        pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
     shutil.copytree(Path(__file__).parent / "data" / "format-1" / name, "out")
     assert "stopped" in fraclap("status", "out").out
     assert "resuming" in fraclap("resume", "out", ranks=2).out
-    np.testing.assert_allclose(solution(), fl.run_case("out/case.toml").u.local, atol=1e-7)
+    fl.run_case("out/case.toml", "fresh")
+    np.testing.assert_allclose(solution(), solution("fresh"), atol=1e-7)
