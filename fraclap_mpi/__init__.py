@@ -12,11 +12,11 @@ from fraclap_mpi.errors import ConvergenceError, FraclapError, InputError, Inter
 from fraclap_mpi.parallel.startup import prepare_process as _prepare_process
 
 if TYPE_CHECKING:
-    from fraclap_mpi.grid.domain import Ball, Ellipsoid
     from fraclap_mpi.grid.field import Field
     from fraclap_mpi.grid.files.fieldfile import FieldFile
     from fraclap_mpi.grid.grid import Grid
     from fraclap_mpi.grid.noise import noise
+    from fraclap_mpi.grid.shapes import Ball, Ellipsoid
     from fraclap_mpi.operator.laplacian import FractionalLaplacian
     from fraclap_mpi.runs.api import (
         solve_allen_cahn,
@@ -58,7 +58,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "grid.domain": ("Ball", "Ellipsoid"),
+    "grid.shapes": ("Ball", "Ellipsoid"),
     "grid.field": ("Field",),
     "grid.files.fieldfile": ("FieldFile",),
     "grid.grid": ("Grid",),

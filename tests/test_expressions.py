@@ -22,6 +22,7 @@ from fraclap_mpi.grid.expressions import Expression
         ("max(1, x, 2) + hypot(x, 4, 12)", 16),
         ("gamma(x) * erf(0.5)", 2 * math.erf(0.5)),
         ("1 - x - 2 + x", -1),
+        ("1  # base\n + x  # slope", 4),
         ("+".join(["x"] * 300), 900),
     ],
     ids=lambda value: str(value)[:20],

@@ -58,7 +58,7 @@ def test_units_do_not_matter(size, length):
 
 
 def test_no_source_leaves_the_exterior_value():
-    result = fl.solve_poisson(square(8), 0, exterior=3)
+    result = fl.solve_poisson(square(8), 0, exterior="1 + 2")
     assert result.iterations == 0 and (result.u.local == 3).all()
 
 

@@ -229,6 +229,62 @@ def test_scripts_checkpoint_and_resume():
     assert Path("out/run.log").read_text().count("already finished") == 1
 
 
+@pytest.mark.parametrize("key", ["reaction", "exterior"])
+def test_a_function_that_changes_late_in_the_run_is_noticed(key):
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 8), 1, domain="x < 0.7")
+
+    def solve(size, end):
+        late = {
+            "reaction": lambda u, t: size * (t > 0.5),
+            "exterior": lambda x, y, t: size * (t > 0.5),
+        }
+        return fl.solve_reaction_diffusion(A, 1, dt=0.1, end=end, output="out", **{key: late[key]})
+
+    solve(1, end=1)
+    with pytest.raises(fl.InputError, match=key):
+        solve(50, end=1)
+    assert solve(1, end=3).steps == 30
+
+
+def test_a_finished_run_takes_a_new_exact_solution_and_mends_its_result():
+    u = run_here(problem__exact=0).u.local
+    run_here(problem__exact=100)
+    assert (
+        summary()["errors"]["max"] == 100 - u.min() and "100" in Path("out/case.toml").read_text()
+    )
+    cut_short(Path("out/solution.h5"))
+    run_here()
+    np.testing.assert_array_equal(solution(), u)
+
+
+def test_diagnostics_that_a_spreadsheet_has_saved_keep_their_rows():
+    run_here(time__end=0.002)
+    path = Path("out/diagnostics.csv")
+    path.write_text(path.read_text(), encoding="utf-8-sig", newline="\r\n")
+    assert list(run_here().diagnostics["step"]) == list(range(21))
+
+
+def test_an_unfinished_run_is_no_input():
+    run_here(time__end=0.002)
+    with pytest.raises(fl.Interrupted):
+        run_here(output__wall_seconds=1e-6)
+    with pytest.raises(fl.InputError, match="not finished"):
+        run_here("next", problem__initial={"file": "out"})
+
+
+def test_a_sigterm_in_the_last_step_still_ends_the_script():
+    source = """
+        import signal
+        A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 8), 1)
+        def watch(step):
+            if step.step == 2:
+                signal.raise_signal(signal.SIGTERM)
+        fl.solve_reaction_diffusion(A, 1, dt=0.5, end=1, observer=watch, output="out")
+    """
+    script(source, code=-signal.SIGTERM)
+    assert summary()["status"] == "finished"
+
+
 def test_an_observer_stop_resumes_too():
     A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 16), 1)
     options = {"dt": 0.1, "end": 0.5, "output": "out", "observer": lambda step: step.step == 2}

@@ -110,7 +110,16 @@ def test_an_end_on_a_step_adds_no_sliver():
 
 @pytest.mark.parametrize(
     "reaction",
-    [2, "2 + 0*u", lambda u: 2, lambda u, t: 2, lambda u, x, y: 2, lambda u, x, y, t, c=2: c],
+    [
+        2,
+        "2 + 0*u",
+        np.full((7, 7), 2),
+        lambda u: np.add(0 * u, 2, out=u),
+        lambda u: 2,
+        lambda u, t: 2,
+        lambda u, x, y: 2,
+        lambda u, x, y, t, c=2: c,
+    ],
 )
 def test_forms_of_the_reaction(reaction):
     A = unit_square(8, 1)
@@ -133,8 +142,11 @@ def test_failures_name_the_cause_and_a_step_that_works():
     assert fl.solve_allen_cahn(A, "0.1*noise(1)", delta=0.01, dt=dt, end=5 * dt).finished
     with pytest.raises(fl.ConvergenceError, match=r"Step 3, .* no longer finite"):
         fl.solve_reaction_diffusion(A, 0, "sqrt(0.25 - t)", dt=0.1, end=1)
-    with pytest.raises(fl.InputError, match=r"\(u, x, y, t\)"):
-        fl.solve_reaction_diffusion(A, 0, lambda u, x, t: u, dt=0.1, end=1)
+    for misordered in (lambda u, x, t: u, lambda t, u: u, lambda u, x: x):
+        with pytest.raises(fl.InputError, match=r"\(u, x, y, t\)"):
+            fl.solve_reaction_diffusion(A, 0, misordered, dt=0.1, end=1)
+    with pytest.raises(fl.InputError, match="True or False"):
+        fl.solve_reaction_diffusion(A, 0, dt=0.1, end=1, damped_start="false")
 
 
 def observer_on_ranks():

@@ -98,7 +98,8 @@ class Expression:
         if len(text) > MAX_LENGTH:
             self._refuse(f"it has {len(text)} characters, and the limit is {MAX_LENGTH}.")
         # ^ is replaced before parsing, which gives it a power's precedence.
-        self.canonical = " ".join(text.translate(str.maketrans(_SIGNS)).lower().split())
+        uncommented = re.sub(r"#.*", "", text)
+        self.canonical = " ".join(uncommented.translate(str.maketrans(_SIGNS)).lower().split())
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

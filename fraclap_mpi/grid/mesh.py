@@ -24,11 +24,15 @@ class Mesh:
     def __init__(self, box: Sequence[Sequence[float]], n: int) -> None:
         self.box = _checked_box(box)
         self.n = require_integer("n", n, least=2)
+        if self.n > 2**40:
+            raise InputError(f"n = {self.n:.3g} cannot fit in any machine's memory. Lower it.")
         self.ndim = len(self.box)
         sides = [upper - lower for lower, upper in self.box]
         self.h = max(sides) / self.n
         self.shape = tuple(_intervals(side / self.h) - 1 for side in sides)
         self.size = math.prod(self.shape)
+        covered = zip(self.shape, sides, strict=True)
+        self.fills_box = all(math.isclose((count + 1) * self.h, side) for count, side in covered)
         if min(self.shape) < 1:
             raise InputError(
                 f"The box is empty: its {AXES[sides.index(min(sides))]} side holds no node at "

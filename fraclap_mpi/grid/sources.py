@@ -73,6 +73,7 @@ class NodeFunction:
         self._coordinates = dict(zip(axes, full, strict=True))
         used = function.used if isinstance(function, Expression) else self._arguments
         self.uses_time = "t" in used
+        self.constant = function.constant if isinstance(function, Expression) else None
         self.formula = function.canonical if isinstance(function, Expression) else None
 
     def __call__(self, u: Array | None = None, t: float = 0.0) -> Array:
@@ -105,8 +106,16 @@ def _matching_form(
     positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
     # A parameter with a default is the user's own constant, unless it is named like ours.
     given = [p.name for p in positional if p.default is p.empty or p.name in (*AXES, "t")]
-    timed = bool(given) and given[-1] in ("t", "time")
-    fitting = [form for form in forms if len(form) == len(given) and (form[-1] == "t" or not timed)]
+    named = [{"time": "t"}.get(name, name) for name in given]
+
+    def fits(form: list[str]) -> bool:
+        """A parameter named like one of ours must stand in its place: r(t, u) is refused."""
+        pairs = zip(named, form, strict=False)
+        return len(form) == len(named) and all(
+            a == b or a not in ("u", *AXES, "t") for a, b in pairs
+        )
+
+    fitting = list(filter(fits, forms))
     if not fitting:
         accepted = " or ".join(dict.fromkeys(f"({', '.join(form)})" for form in forms))
         raise InputError(f"{name} must be a function of {accepted}, not of ({', '.join(given)}).")

@@ -12,9 +12,10 @@ from collections.abc import Callable
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.domain import Domain, Ellipsoid
+from fraclap_mpi.grid.domain import Domain
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.shapes import Ellipsoid
 from fraclap_mpi.operator.weights import LEAST_REACH, Stencil, gauss_legendre
 
 # Offsets up to this are summed across the other axes. Beyond it, two asymptotic terms serve.

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fraclap_mpi.errors import InputError, require_choice
+from fraclap_mpi.errors import InputError, require_choice, require_flag
 from fraclap_mpi.grid.domain import Domain
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint
@@ -38,7 +38,7 @@ class Scheme:
     ) -> None:
         self.domain, self.grid = domain, domain.grid
         self.alpha, self.gamma = check_exponents(alpha, gamma)
-        self.is_corrected = bool(boundary_correction)
+        self.is_corrected = require_flag("boundary_correction", boundary_correction)
         self.planner = Planner(self.grid, require_choice("planning", planning, PLANNING_MODES))
         self.applications = 0
         self.correction: Array | None = None

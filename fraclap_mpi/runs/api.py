@@ -14,8 +14,6 @@ They share these keywords:
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from typing import Any
 
 from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
@@ -26,8 +24,7 @@ from fraclap_mpi.runs.results import Eigenpairs, Evolution, Solution
 from fraclap_mpi.runs.run import Launch
 from fraclap_mpi.runs.steady import run_eigen, run_poisson
 from fraclap_mpi.solvers.reaction import AllenCahn, GivenReaction
-from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
-from fraclap_mpi.solvers.stepper import Schedule
+from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Schedule, Settings
 
 Destination = Output | str | os.PathLike[str] | None
 
@@ -89,7 +86,7 @@ def solve_allen_cahn(
 def solve_reaction_diffusion(
     A: FractionalLaplacian,
     initial: FieldSource,
-    reaction: float | str | Callable[..., Any] = 0.0,
+    reaction: FieldSource = 0.0,
     *,
     dt: float,
     end: float,

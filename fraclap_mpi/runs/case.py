@@ -23,10 +23,11 @@ from fraclap_mpi.grid.expressions import Expression
 from fraclap_mpi.grid.files.fieldfile import FieldFile
 from fraclap_mpi.grid.files.hdf5 import require_version
 from fraclap_mpi.grid.mesh import AXES, Mesh
+from fraclap_mpi.grid.shapes import Ball, Ellipsoid
 from fraclap_mpi.operator.weights import check_exponents
 from fraclap_mpi.runs.casetext import line_of, normal_key, parse_toml, read_case_text
 from fraclap_mpi.runs.output import Output
-from fraclap_mpi.solvers.settings import PRECONDITIONERS, STEADY, STEPPED, Settings
+from fraclap_mpi.solvers.settings import PRECONDITIONERS, STEADY, STEPPED, Schedule, Settings
 from fraclap_mpi.transforms import PLANNING_MODES
 
 FORMAT_VERSION = 1
@@ -94,6 +95,11 @@ def _one_of(*choices: str) -> Callable[[str, Any], str]:
 
 def _field(key: str, value: Any) -> float | str | FieldFile:
     if isinstance(value, str):
+        if re.match(r"\s*\{|.*\.(npy|h5|hdf5|mat|csv|txt|dat|png)\s*$", value, re.IGNORECASE):
+            raise InputError(
+                f'{key} seems to name a file. Write {{ file = "f.npy" }}, and after --set put '
+                "single quotes around the whole setting."
+            )
         return value
     if not isinstance(value, Mapping):
         return require_number(key, value)
@@ -181,9 +187,12 @@ class Case:
         self.settings = Settings(
             **{k: v for k, v in self.section("solver").items() if k != "planning"}
         )
-        self.output(".")
+        self.output(".")  # checks its keys
+        if self["equation"] in STEPPED:
+            self.schedule = Schedule(**self.section("time"))
         self._expressions = dict(self._compiled())
         self._settle_domain()
+        self._settle_exterior()
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
@@ -291,6 +300,16 @@ class Case:
                         f"domain.{name} needs {self.mesh.ndim} numbers, one for each axis of the "
                         "box. For a decimal comma, write a point."
                     )
+        self.ellipsoid: Ellipsoid | None = None
+        if shape == "ball":
+            self.ellipsoid = Ball(self["domain.center"], self["domain.radius"])
+        elif shape == "ellipsoid":
+            self.ellipsoid = Ellipsoid(self["domain.center"], self["domain.radii"])
+        if self.ellipsoid is not None:
+            self.ellipsoid.require_within(self.mesh)
+
+    def _settle_exterior(self) -> None:
+        values = self.values
         default = default_exterior(self["equation"])
         values.setdefault("domain.exterior", default)
         exterior = self.source("domain.exterior")

@@ -62,8 +62,9 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         found = re.search(r"at line (\d+)", str(failure))
         number = int(found[1]) if found else len(lines)
         line = lines[number - 1].translate(_TYPOGRAPHY)
+        unquoted = not re.search("[\"']", line.partition("#")[0])
         for pattern, replacement in _REPAIRS:
-            if line == lines[number - 1] and '"' not in line and "'" not in line:
+            if unquoted and line == lines[number - 1]:
                 line = re.sub(pattern, replacement, line)
         if line == lines[number - 1]:
             break

@@ -6,12 +6,14 @@ import csv
 import json
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.files import atomic
 from fraclap_mpi.grid.files.hdf5 import require_version
+from fraclap_mpi.grid.files.text import open_text
 
 # Of summary.json, identity.json and diagnostics.csv, and of the directory's layout.
 FORMAT_VERSION = 1
@@ -65,11 +67,16 @@ class RunDirectory:
         return read_json(self.summary)
 
     def read_diagnostics(self) -> dict[str, list[float]]:
-        """The columns, without a last line that a live or killed run has half written."""
-        lines = self.diagnostics.read_text().split("\n")[:-1] if self.diagnostics.exists() else []
-        reader = csv.reader(lines)
-        names = next(reader, [])
-        rows = [[float(cell) for cell in row] for row in reader if len(row) == len(names)]
+        """The columns, without a half-written last line or lines that are no rows of numbers."""
+        if not self.diagnostics.exists():
+            return {}
+        with open_text(self.diagnostics) as file:
+            reader = csv.reader(line for line in file if line.endswith("\n"))
+            names, rows = next(reader, []), []
+            for row in reader:
+                with suppress(ValueError):
+                    if len(row) == len(names):
+                        rows.append(list(map(float, row)))
         return {name: [row[index] for row in rows] for index, name in enumerate(names)}
 
 

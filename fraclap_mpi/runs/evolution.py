@@ -7,6 +7,7 @@ import logging
 from array import array
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,14 @@ from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.parallel.collective import agreed, on_root
 from fraclap_mpi.runs.checkpoints import Checkpoint
-from fraclap_mpi.runs.identity import Identity, fingerprint
-from fraclap_mpi.runs.problem import PROBE_TIME, Problem
+from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
+from fraclap_mpi.runs.problem import Problem
 from fraclap_mpi.runs.results import Evolution, Step
 from fraclap_mpi.runs.run import Launch, Run
 from fraclap_mpi.runs.series import Series
 from fraclap_mpi.solvers.reaction import AllenCahn, Reaction
-from fraclap_mpi.solvers.stepper import Clock, Schedule, Stepper
+from fraclap_mpi.solvers.settings import Schedule
+from fraclap_mpi.solvers.stepper import Clock, Stepper
 
 # Called on every rank at the start and after each step. True on any rank stops the run.
 Observer = Callable[[Step], bool | None]
@@ -78,7 +80,8 @@ class EvolutionRun:
             u = Field(self._grid, stored["u"], problem.domain.inside)
             steps, iterations = run.earlier["steps"], run.earlier["iterations"]
             history = _arrays(columns())
-            return Evolution(u, end, steps, iterations, True, history, problem.errors(u, end))
+            errors = run.amend_errors(problem.errors(u, end))
+            return Evolution(u, end, steps, iterations, True, history, errors)
         checkpoint = run.newest_checkpoint()
         reached = 0.0 if checkpoint is None else checkpoint.state["row"]["time"]
         if run.earlier.get("status") == "finished":
@@ -201,8 +204,9 @@ class EvolutionRun:
         if not isinstance(reaction, AllenCahn):
             probe = self._start + self._problem.exterior.far_field
             probe += 0.01 * noise(*grid.coordinates, seed=1)
-            sample = self._rate(probe, PROBE_TIME)
-            identity["problem.reaction"] = fingerprint(grid, sample, reaction.formula)
+            end = self._schedule.end if reaction.uses_time else 0.0
+            rate = partial(self._rate, probe)
+            identity["problem.reaction"] = fingerprint_in_time(grid, rate, end, reaction.formula)
         schedule = self._schedule
         return {**identity, "time.dt": schedule.dt, "time.damped_start": schedule.damped_start}
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fraclap_mpi.grid.domain import Ball, Domain, Ellipsoid
+from fraclap_mpi.grid.domain import Domain
 from fraclap_mpi.grid.files.fieldfile import FieldFile
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.operator.scheme import Scheme
@@ -24,7 +24,6 @@ from fraclap_mpi.runs.run import Launch
 from fraclap_mpi.runs.sizing import memory_per_rank
 from fraclap_mpi.runs.steady import run_eigen, run_poisson
 from fraclap_mpi.solvers.reaction import AllenCahn, GivenReaction, Reaction
-from fraclap_mpi.solvers.stepper import Schedule
 
 Result = Solution | Evolution | Eigenpairs
 
@@ -79,10 +78,7 @@ def execute(
         return inputs.get(key) or case.source(key)
 
     region = source("domain.mask" if "domain.mask" in case.values else "domain.inside")
-    if case["domain.shape"] == "ball":
-        region = Ball(case["domain.center"], case["domain.radius"])
-    elif case["domain.shape"] == "ellipsoid":
-        region = Ellipsoid(case["domain.center"], case["domain.radii"])
+    region = case.ellipsoid or region
     corrected, planning = case["domain.boundary_correction"], case["solver.planning"]
     problem = Problem(
         case["equation"],
@@ -102,8 +98,7 @@ def execute(
         reaction = AllenCahn(case["problem.delta"], case["alpha"])
     else:
         reaction = GivenReaction(grid, source("problem.reaction"))
-    schedule = Schedule(**case.section("time"))
-    return EvolutionRun(problem, source("problem.initial"), reaction, schedule).run(launch)
+    return EvolutionRun(problem, source("problem.initial"), reaction, case.schedule).run(launch)
 
 
 def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 
-from fraclap_mpi.errors import InputError, require_integer, require_number
+from fraclap_mpi.errors import InputError, require_flag, require_integer, require_number
 
 
 @dataclass
@@ -25,6 +25,7 @@ class Output:
     overwrite: bool = False
 
     def __post_init__(self) -> None:
+        self.overwrite = require_flag("overwrite", self.overwrite)
         for name, least in (
             ("snapshot_every", 0),
             ("checkpoint_every", 0),

@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import numpy as np
-
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
@@ -15,14 +13,11 @@ from fraclap_mpi.grid.sources import FieldSource, NodeFunction
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.runs.case import default_exterior
-from fraclap_mpi.runs.identity import Identity, fingerprint
+from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
 from fraclap_mpi.solvers import petsc
 from fraclap_mpi.solvers.exterior import Exterior
 from fraclap_mpi.solvers.memory import solver_bytes
 from fraclap_mpi.solvers.settings import STEADY, Settings
-
-# Data that depends on time is sampled here too, for the run's identity.
-PROBE_TIME = 0.0137
 
 Solver = TypeVar("Solver")
 
@@ -45,9 +40,14 @@ class Problem:
         self.exterior = Exterior(self.domain, exterior, far_field, default_exterior(equation))
         if self.exterior.uses_time and equation in STEADY:
             raise InputError(f"exterior depends on t, but '{equation}' has no time. Leave t out.")
-        self._exact = exact
+        self._exact, self._end = exact, end
         if exact is not None:
             self._exact_values(end)  # finds a fault now, and not after hours of work
+
+    @property
+    def has_moved_walls(self) -> bool:
+        """Whether the solution vanishes beyond a side of the box, and not on it."""
+        return self.domain.is_box and not self.scheme.is_corrected and not self.grid.fills_box
 
     def require_memory(self, eigenvalues: int = 0) -> None:
         needed = solver_bytes(
@@ -93,21 +93,18 @@ class Problem:
             "grid.n": grid.n,
             "domain.shape": "a ball or an ellipsoid" if ellipsoid else "box",
             "domain.boundary_correction": scheme.is_corrected,
-            "domain.exterior": exterior.far_field,
-            "domain.far_field": exterior.far_field,
+            "domain.far_field (domain.exterior)": exterior.far_field,
         }
         if ellipsoid is not None:
             identity["domain.center"] = list(ellipsoid.center)
             identity["domain.radius (domain.radii)"] = list(ellipsoid.radii)
         elif self.domain.inside is not None:
             identity["domain.inside (domain.mask)"] = fingerprint(grid, self.domain.inside)
-        if (offset := exterior.offset()) is not None:
-            sample = offset + np.pi * np.asarray(exterior.offset(PROBE_TIME))
-            identity["domain.exterior"] = fingerprint(grid, sample, exterior.formula)
-            identity = {
-                "domain.far_field": exterior.far_field,
-                **identity,
-            }  # which shifts the sample
+        if not exterior.is_uniform:
+            end = self._end if exterior.uses_time else 0.0
+            identity["domain.exterior"] = fingerprint_in_time(
+                grid, exterior.offset, end, exterior.formula
+            )
         return identity
 
     def _exact_values(self, time: float) -> Array:

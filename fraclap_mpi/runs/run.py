@@ -11,7 +11,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from fraclap_mpi.errors import FraclapError, InputError, Interrupted
+from fraclap_mpi.errors import FraclapError, InputError, Interrupted, StorageError
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.files import atomic, store
 from fraclap_mpi.grid.mesh import format_shape
@@ -88,8 +88,27 @@ class Run:
             return None
         if not on_root(self._grid.comm, self.directory.solution.exists):
             return None
-        self.note(f"{self.directory.path} has already finished, so there is nothing to do.")
-        return store.read_fields(self.directory.solution, self._grid)
+        try:
+            fields = store.read_fields(self.directory.solution, self._grid)
+        except StorageError as error:
+            self.note(f"{error} It is made again.", logging.WARNING)
+            return None
+        again = "A later time.end extends it, and " if "time" in self.earlier else ""
+        self.note(
+            f"{self.directory.path} has already finished, so there is nothing to do. "
+            f"{again}--overwrite runs it afresh."
+        )
+        return fields
+
+    def amend_errors(self, errors: dict[str, float] | None) -> dict[str, float] | None:
+        """Record a finished run's errors against an exact solution that has changed."""
+        old = self.earlier.get("errors")
+        if (old and old["max"]) != (errors and errors["max"]):
+            self._record_inputs()
+            record = {key: value for key, value in self.earlier.items() if key != "errors"}
+            record.update({"errors": errors} if errors else {})
+            on_root(self._grid.comm, lambda: write_json(self.directory.summary, record))
+        return errors
 
     def newest_checkpoint(self) -> Checkpoint | None:
         checkpoint = self._checkpoints.newest(lambda text: self.note(text, logging.WARNING))
@@ -101,17 +120,18 @@ class Run:
     def begin(self) -> None:
         """Record the case, from which point the directory alone can resume the run."""
         grid, directory = self._grid, self.directory
-        while self._launch.inputs:  # popped, so that their memory is free for the solver
-            key, values = self._launch.inputs.popitem()
-            on_root(grid.comm, lambda: atomic.make_folder(directory.inputs))
-            values.save(directory.input_copy(key))
-        on_root(grid.comm, self._record_case)
+        self._record_inputs()
+        # Last, since it marks the directory as a run's.
+        on_root(grid.comm, lambda: write_json(directory.identity, {"keys": self._identity}))
+        on_root(grid.comm, lambda: write_json(directory.summary, self.summary.record("running")))
         self._active = True
         self.note(
             f"{self._problem.equation}, alpha = {self._problem.scheme.alpha:g}: "
             f"{self._problem.domain.size:,} unknowns on {format_shape(grid.shape)} nodes, "
             f"{grid.comm.size} rank(s), {grid.decomposition.kind}"
         )
+        if self._problem.has_moved_walls:
+            self.note("a side of the box is no multiple of h, so it acts as the next longer one")
         if self._saved_step is not None:
             self.note(f"resuming from the checkpoint of step {self._saved_step}")
 
@@ -197,11 +217,20 @@ class Run:
     def _require_same(self, stored: Identity, ignored: tuple[str, ...]) -> None:
         if difference := first_difference(stored, self._identity, ignored):
             key = difference.split()[0]
-            go_on = f"go on with `fraclap resume DIR --set {key}=...`, " * (key in STEPPING_KEYS)
+            go_on = f"go on with `fraclap resume DIR --set {key}=...` from the last step, " * (
+                key in STEPPING_KEYS
+            )
             raise InputError(
                 f"{self.directory.path} holds another case: {difference}. Restore that value, "
                 f"{go_on}choose another directory, or start again with --overwrite."
             )
+
+    def _record_inputs(self) -> None:
+        while self._launch.inputs:  # popped, so that their memory is free for the solver
+            key, values = self._launch.inputs.popitem()
+            on_root(self._grid.comm, lambda: atomic.make_folder(self.directory.inputs))
+            values.save(self.directory.input_copy(key))
+        on_root(self._grid.comm, self._record_case)
 
     def _record_case(self) -> None:
         case, text = self.directory.case, self._launch.case_text
@@ -214,8 +243,6 @@ class Run:
                     case.unlink()
         if text is not None:
             atomic.write_text(case, text)
-        write_json(self.directory.identity, {"keys": self._identity})
-        write_json(self.directory.summary, self.summary.record("running"))
 
     def _try_summary(self, status: str, **more: Any) -> None:
         self._last_summary = monotonic()

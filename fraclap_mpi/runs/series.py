@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -51,12 +52,11 @@ class Series:
                 with open(directory.diagnostics, "r+b") as file:
                     kept = 0
                     for line in file:
-                        first = line.partition(b",")[0]
-                        earlier = first == b"step" or (first.isdigit() and int(first) < step)
-                        if not (earlier and line.endswith(b"\n")):
+                        first = re.match(rb"\d+", line)  # other lines may be the user's
+                        if not line.endswith(b"\n") or (first and int(first[0]) >= step):
                             break
                         kept += len(line)
-                    file.truncate(kept)
+                    file.truncate(kept if step else 0)
             for number, path in step_files(directory.snapshots).items():
                 if number > step:
                     path.unlink()

@@ -43,6 +43,9 @@ def catching() -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    # One that came too late to stop the solve must still end the script.
+    if _received == signal.SIGTERM and previous[signal.SIGTERM] is not _note:
+        signal.raise_signal(take())
 
 
 def ignore_caught() -> None:

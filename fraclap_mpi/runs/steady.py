@@ -39,7 +39,8 @@ def run_poisson(problem: Problem, f: FieldSource, launch: Launch | None) -> Solu
     with Run.open(problem, identity, launch) as run:
         if stored := _stored_result(run, problem):
             u = Field(problem.grid, stored["u"], problem.domain.inside)
-            return result(u, run.earlier["iterations"], run.earlier["residual"])
+            errors = run.amend_errors(problem.errors(u))
+            return Solution(u, run.earlier["iterations"], run.earlier["residual"], errors)
         checkpoint = run.newest_checkpoint()
         run.begin()
         with problem.solving(make) as solver:

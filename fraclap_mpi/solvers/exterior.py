@@ -29,13 +29,16 @@ class Exterior:
     ) -> None:
         self._domain, grid = domain, domain.grid
         constant = require_number("exterior", data) if isinstance(data, numbers.Real) else None
+        self._function: NodeFunction | None = None
+        if isinstance(data, str) or callable(data):
+            self._function = NodeFunction(data, grid, "exterior", of_time=True)
+            constant = self._function.constant
         if far_field is None:
             far_field = default_far if constant is None else constant
         self.far_field = require_number("far_field", far_field)
         self.is_uniform = constant == self.far_field
-        self.uses_time = False
-        self.formula: str | None = None  # of data that changes in time
-        self._function: NodeFunction | None = None
+        self.uses_time = self._function is not None and self._function.uses_time
+        self.formula = self._function.formula if self._function and self.uses_time else None
         self._initial: Array | None = None
         if self.is_uniform:
             return
@@ -44,10 +47,6 @@ class Exterior:
                 "The domain is the whole box, so no node is left to hold the exterior data. Give "
                 "one constant, or enlarge the box and set a domain inside it."
             )
-        if isinstance(data, str) or callable(data):
-            self._function = NodeFunction(data, grid, "exterior", of_time=True)
-            self.uses_time = self._function.uses_time
-            self.formula = self._function.formula if self.uses_time else None
         self._initial = self._offset_of(self._function or grid.field(data, name="exterior"), 0.0)
         require_finite(grid, self._initial, "exterior")
 

@@ -122,11 +122,11 @@ class PoissonSolver:
         reason = self._ksp.getConvergedReason()
         if self.iterations >= self._last:
             advice = "Raise max_iterations, or rtol."
-        elif reason > 0 or self.residual < 1e-13 * self._scheme.grid.n**self._scheme.alpha:
+        elif self.residual < 1e-13 * self._scheme.grid.n**self._scheme.alpha:
             advice = f"Round-off allows no less on this grid. Set rtol = {2 * self.residual:.0e}."
         else:
             name = reason_name(self._objects.PETSc.KSP.ConvergedReason, reason)
-            advice = f"PETSc reports {name}. Try its default options."
+            advice = f"PETSc's {self._ksp.getType()} ended with {name}. Try the default options."
         return (
             f"The Poisson solve did not converge: the relative residual is {self.residual:.2e} "
             f"after {self.iterations} iterations, and rtol is {self.rtol:g}. {advice}"

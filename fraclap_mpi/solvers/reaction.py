@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from fraclap_mpi.errors import require_positive
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.sources import NodeFunction
+from fraclap_mpi.grid.sources import FieldSource, NodeFunction
 
 
 class Reaction:
     """Works node by node on blocks. Each method returns an array that the caller may change."""
 
     formula: str | None = None
+    uses_time = False
 
     def rate(self, u: Array, time: float) -> Array:
         raise NotImplementedError
@@ -37,15 +35,18 @@ class Reaction:
 
 
 class GivenReaction(Reaction):
-    def __init__(self, grid: Grid, reaction: float | str | Callable[..., Any]) -> None:
-        function = (
-            reaction if isinstance(reaction, str) or callable(reaction) else lambda u: reaction
-        )
-        self._function = NodeFunction(function, grid, "reaction", of_state=True, of_time=True)
-        self.formula = self._function.formula
+    def __init__(self, grid: Grid, reaction: FieldSource) -> None:
+        """Anything but a function or an expression is a source that does not change."""
+        if not isinstance(reaction, str) and not callable(reaction):
+            source = grid.field(reaction, name="reaction").local
+            self._function = NodeFunction(lambda u: source, grid, "reaction", of_state=True)
+        else:
+            self._function = NodeFunction(reaction, grid, "reaction", of_state=True, of_time=True)
+        self.formula, self.uses_time = self._function.formula, self._function.uses_time
 
     def rate(self, u: Array, time: float) -> Array:
-        return np.array(self._function(u, time), float)
+        # A user's function may work in place, and an expression never does.
+        return np.array(self._function(u if self.formula else u.copy(), time), float)
 
 
 class AllenCahn(Reaction):

@@ -1,10 +1,17 @@
-"""What every solver is told: how far to go, and with which preconditioner."""
+"""What every solver is told: tolerance, preconditioner and time steps."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-from fraclap_mpi.errors import InputError, require_choice, require_integer, require_positive
+from fraclap_mpi.errors import (
+    InputError,
+    require_choice,
+    require_flag,
+    require_integer,
+    require_number,
+    require_positive,
+)
 
 STEADY = ("poisson", "eigen")
 STEPPED = ("allen-cahn", "reaction-diffusion")
@@ -35,6 +42,21 @@ class Settings:
         # The threshold is where `scripts/benchmark disc` times the two alike.
         slow = alpha > 1 and (n / 32) ** (alpha - 1) > 2.2
         return "multigrid" if masked and slow and not shifted else "sine"
+
+
+@dataclass
+class Schedule:
+    dt: float
+    end: float
+    damped_start: bool = False
+
+    def __post_init__(self) -> None:
+        self.dt, self.end = require_positive("dt", self.dt), require_number("end", self.end)
+        self.damped_start = require_flag("damped_start", self.damped_start)
+        if self.end < 0:
+            raise InputError(f"end = {self.end:g} lies before the start. Runs start at t = 0.")
+        if self.end / self.dt > 1e9:
+            raise InputError(f"dt = {self.dt:g} needs over 10^9 steps to end = {self.end:g}.")
 
 
 def block_size(count: int) -> int:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.errors import ConvergenceError, InputError, require_number, require_positive
+from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
@@ -23,26 +23,12 @@ from fraclap_mpi.solvers.exterior import Continuation, Exterior
 from fraclap_mpi.solvers.newton import Newton
 from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.reaction import Reaction
-from fraclap_mpi.solvers.settings import Settings
+from fraclap_mpi.solvers.settings import Schedule, Settings
 
 # Rannacher's start: this many steps are each two of backward Euler, which keeps order 2.
 DAMPED_STEPS = 2
 # An end within this fraction of dt from a step's time is that time.
 _SAME_TIME = 1e-7
-
-
-@dataclass
-class Schedule:
-    dt: float
-    end: float
-    damped_start: bool = False
-
-    def __post_init__(self) -> None:
-        self.dt, self.end = require_positive("dt", self.dt), require_number("end", self.end)
-        if self.end < 0:
-            raise InputError(f"end = {self.end:g} lies before the start. Runs start at t = 0.")
-        if self.end / self.dt > 1e9:
-            raise InputError(f"dt = {self.dt:g} needs over 10^9 steps to end = {self.end:g}.")
 
 
 @dataclass

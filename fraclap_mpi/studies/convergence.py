@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,13 @@ def study(
     cases = [case_with({key: value}) for value in values]
     exact = in_space and cases[0]["problem.exact"] is not None
     _check_refinement(values, in_space, exact)
+    if not in_space and values[0] > cases[0]["time.end"]:
+        raise InputError(f"dt = {values[0]:g} is longer than the run. Choose smaller time steps.")
+    if in_space and not all(case.mesh.fills_box or case.is_masked for case in cases):
+        logging.getLogger(__name__).warning(
+            "a side of the box is no multiple of h, so its effective length changes with n and "
+            "orders can be erratic"
+        )
     on_root(comm, lambda: atomic.make_folder(folder))
     results = (execute(case, None, comm) for case in cases)
     measured = (

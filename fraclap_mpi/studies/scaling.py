@@ -42,6 +42,12 @@ class Study:
         counts = sorted({require_integer("--ranks", count, least=1) for count in ranks})
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} is not empty. Choose a new directory for this study.")
+        try:
+            shlex.split(launcher)
+        except ValueError as error:
+            raise InputError(
+                f"Cannot read --launcher {launcher}: {error}. Mend its quotes."
+            ) from None
         growth = [(count / counts[0]) ** (weak / case.mesh.ndim) for count in counts]
         sizes = [case.mesh.n if g == 1 else _fast_size(case.mesh.n * g) for g in growth]
         atomic.make_folder(folder)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fraclap_mpi.grid.domain import Ball
 from fraclap_mpi.grid.files import atomic
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.shapes import Ball
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs.api import solve_eigen, solve_poisson, solve_reaction_diffusion

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,6 +11,13 @@ from pathlib import Path
 from fraclap_mpi.errors import StorageError
 
 PARTIAL = ".partial"
+_FIXES = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), "Free some space"),
+    **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "Make the directory writable"),
+    **dict.fromkeys((errno.EEXIST, errno.ENOTDIR, errno.EISDIR), "Choose a path that is not taken"),
+    errno.ENOENT: "Make its directory",
+    errno.EFBIG: "Raise the limit on file size",
+}
 
 
 @contextmanager
@@ -19,9 +27,9 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
+        fix = _FIXES.get(error.errno or 0, "Free some space or make the directory writable")
         raise StorageError(
-            f"Cannot write {path}: {reason}. Free some space or make the directory writable, "
-            "and run the same command again."
+            f"Cannot write {path}: {reason}. {fix}, and run the same command again."
         ) from None
 
 

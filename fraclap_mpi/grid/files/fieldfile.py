@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import zlib
 from collections.abc import Iterator
@@ -46,11 +47,13 @@ class FieldFile:
 
     def read(self, mesh: Mesh, block: Block, name: str) -> Array:
         path = Path(self.path)
-        if path.is_dir():
-            path /= "solution.h5"
         try:
+            if path.is_dir():
+                path = _solution_in(path)
             with self._open(path) as (array, stored_on):
                 if stored_on is not None:
+                    if self.axes not in (None, AXES[: mesh.ndim]):
+                        raise InputError("A run's result knows its own axes. Leave out `axes`.")
                     return _resampled(array, stored_on, mesh, block)
                 if self.axes is not None:
                     array = Transposed(array, self._axis_order(mesh, len(array.shape)))
@@ -114,6 +117,14 @@ def block_of_array(array: Any, mesh: Mesh, block: Block, name: str) -> Array:
     nodes = tuple(slice(nodes.start + skip, nodes.stop + skip) for nodes in block)
     values = np.asarray(array[nodes + spare], np.float64)
     return values.ravel() if spare else values
+
+
+def _solution_in(directory: Path) -> Path:
+    """While a run is being extended, its solution.h5 is still the one of its earlier end."""
+    summary = directory / "summary.json"
+    if summary.exists() and json.loads(summary.read_text()).get("status") != "finished":
+        raise InputError("That run has not finished. Resume it, or name one of its .h5 files.")
+    return directory / "solution.h5"
 
 
 def _datasets(file: Any) -> dict[str, Any]:
