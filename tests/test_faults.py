@@ -77,7 +77,7 @@ def test_an_exception_in_a_callback_ends_all_ranks(failing):
         grid = fl.Grid([(0, 1)] * 2, 16)
         rank = grid.comm.rank
         def reaction(u, t):
-            if t > 0.25 and {failing}:
+            if t == 0.2 and {failing}:
                 raise KeyError("the user's own bug")
             return u
         A = fl.FractionalLaplacian(grid, 1)
