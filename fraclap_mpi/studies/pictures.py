@@ -150,6 +150,9 @@ def _animation(runs: Sequence[StoredRun], path: Path) -> Path:
 
 def _isosurfaces(runs: Sequence[StoredRun], path: Path, level: float | None) -> Path:
     """A row a run, over its snapshots, closed in on the surfaces."""
+    from matplotlib.colors import LightSource
+
+    style = {"color": "orange", "antialiased": False, "lightsource": LightSource(20, -45)}
     rows = [_spread(run.snapshots, _STRIP_FRAMES) or [run.latest] for run in runs]
     columns = max(map(len, rows))
     size = 5 if columns == 1 else 2.7
@@ -162,14 +165,15 @@ def _isosurfaces(runs: Sequence[StoredRun], path: Path, level: float | None) -> 
         for column, (vertices, faces, when) in enumerate(surfaces, start=row * columns + 1):
             axes = figure.add_subplot(len(rows), columns, column, projection="3d")
             if len(vertices):
-                axes.plot_trisurf(*vertices.T, triangles=faces, color="orange", antialiased=False)
+                axes.plot_trisurf(*vertices.T, triangles=faces, **style)
             sides = np.diff(limits).ravel()
             axes.set_box_aspect(np.maximum(sides, sides.max() / 8), zoom=0.8)
             axes.view_init(elev=25, azim=-120)
             axes.tick_params(labelsize="small", pad=-2)
             for name, edges in zip("xyz", limits, strict=True):
-                axes.set(**{f"{name}lim": edges, f"{name}ticks": edges})
-                getattr(axes, f"set_{name}label")(name, labelpad=-8)
+                ticks = [_rounded(tick, np.ptp(edges)) for tick in np.linspace(*edges, 5)[1::2]]
+                axes.set(**{f"{name}lim": edges, f"{name}ticks": ticks})
+                getattr(axes, f"set_{name}label")(name, labelpad=-4)
             title = filter(None, [run.label, when, f"u = {value:g}"])
             axes.set_title(", ".join(title), fontsize="medium")
     drawing.save(figure, path)
