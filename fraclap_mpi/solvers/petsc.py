@@ -34,7 +34,9 @@ def start(grid: Grid) -> Any:
     try:
         import petsc4py
     except ImportError as error:
-        raise FraclapError(f"PETSc does not load ({error}). Run scripts/setup.") from None
+        raise FraclapError(
+            f"PETSc does not load ({error}). Run scripts/setup, or set PETSC_DIR."
+        ) from None
 
     running = "petsc4py.PETSc" in sys.modules
     # Starting is collective, so ranks that start apart each make a PETSc world of their own.

@@ -171,7 +171,10 @@ def _isosurfaces(runs: Sequence[StoredRun], path: Path, level: float | None) -> 
             axes.view_init(elev=25, azim=-120)
             axes.tick_params(labelsize="small", pad=-2)
             for name, edges in zip("xyz", limits, strict=True):
-                ticks = [_rounded(tick, np.ptp(edges)) for tick in np.linspace(*edges, 5)[1::2]]
+                ticks = [
+                    _rounded(tick, np.ptp(edges))
+                    for tick in np.linspace(edges[0], edges[1], 5)[1::2]
+                ]
                 axes.set(**{f"{name}lim": edges, f"{name}ticks": ticks})
                 getattr(axes, f"set_{name}label")(name, labelpad=-4)
             title = filter(None, [run.label, when, f"u = {value:g}"])
