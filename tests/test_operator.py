@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 from scipy import fft
-from support import on_ranks
+from support import on_ranks, script
 
 import fraclap_mpi as fl
 from fraclap_mpi.operator.laplacian import scheme_of
@@ -140,6 +140,13 @@ def test_apply_in_place_and_without_a_new_field():
 def test_exponents_out_of_range(alpha, gamma):
     with pytest.raises(fl.InputError, match="alpha" if gamma == 2 else "gamma"):
         fl.FractionalLaplacian(fl.Grid([(0, 1)], 4), alpha, gamma)
+
+
+def test_measured_plans_are_kept_between_runs():
+    """In the second run, FFTW must know every plan without measuring."""
+    solve = "fl.solve_poisson(fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 256), 1), 1)"
+    script(solve)
+    script(f"from mpi4py_fft import fftw\nfftw.FFTW_MEASURE = fftw.FFTW_WISDOM_ONLY\n{solve}")
 
 
 def communicators_on_ranks():

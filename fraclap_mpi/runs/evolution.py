@@ -110,7 +110,7 @@ class EvolutionRun:
         if result.errors is not None:
             run.summary.figures["errors"] = result.errors
         if result.finished:
-            run.finish(result.u, {"step": result.steps, "time": result.time})
+            run.finish(result.u, step=result.steps, time=result.time)
         else:
             run.close("stopped")
         return result

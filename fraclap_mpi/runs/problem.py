@@ -79,12 +79,8 @@ class Problem:
         return {"max": error.norm("max"), "l2": error.norm()}
 
     def identity(self) -> Identity:
-        grid, scheme, exterior, ellipsoid = (
-            self.grid,
-            self.scheme,
-            self.exterior,
-            self.domain.ellipsoid,
-        )
+        grid, scheme, exterior = self.grid, self.scheme, self.exterior
+        ellipsoid = self.domain.ellipsoid
         identity: dict[str, Any] = {
             "equation": self.equation,
             "alpha": scheme.alpha,

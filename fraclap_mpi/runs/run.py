@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -24,6 +24,7 @@ from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
 from fraclap_mpi.runs.lock import Lock
 from fraclap_mpi.runs.output import Output
 from fraclap_mpi.runs.problem import Problem
+from fraclap_mpi.runs.results import Eigenpairs
 from fraclap_mpi.runs.summary import Summary
 from fraclap_mpi.runs.watch import Watch
 from fraclap_mpi.solvers import petsc
@@ -162,9 +163,8 @@ class Run:
                 f"{self.directory.path}. Run the same command again to resume."
             )
 
-    def finish(self, u: Field, attributes: Mapping[str, float], **more: Any) -> None:
-        """Write the solution. `more` are `eigenvalues` with their `eigenfunctions`."""
-        stacks = {"eigenfunctions": more.pop("eigenfunctions")} if more else {}
+    def finish(self, u: Field, modes: Eigenpairs | None = None, **attributes: float) -> None:
+        stacks = {"eigenfunctions": [mode.local for mode in modes.functions]} if modes else {}
         with petsc.stage(self._grid, "I/O"):
             store.write_fields(
                 self.directory.solution,
@@ -172,7 +172,7 @@ class Run:
                 {"u": u.local, **stacks},
                 inside=u.inside,
                 attributes=self.attributes(**attributes),
-                **more,
+                eigenvalues=modes.values.tolist() if modes else None,
             )
         self.close("finished")
 
@@ -217,9 +217,8 @@ class Run:
     def _require_same(self, stored: Identity, ignored: tuple[str, ...]) -> None:
         if difference := first_difference(stored, self._identity, ignored):
             key = difference.split()[0]
-            go_on = f"go on with `fraclap resume DIR --set {key}=...` from the last step, " * (
-                key in STEPPING_KEYS
-            )
+            resume = f"go on from the last step with `fraclap resume DIR --set {key}=...`, "
+            go_on = resume if key in STEPPING_KEYS else ""
             raise InputError(
                 f"{self.directory.path} holds another case: {difference}. Restore that value, "
                 f"{go_on}choose another directory, or start again with --overwrite."

@@ -50,7 +50,7 @@ def run_poisson(problem: Problem, f: FieldSource, launch: Launch | None) -> Solu
         solution = result(solver.solution(solver.iterate), solver.iterations, solver.residual)
         if solution.errors is not None:
             run.summary.figures["errors"] = solution.errors
-        run.finish(solution.u, {})
+        run.finish(solution.u)
         return solution
 
 
@@ -83,28 +83,31 @@ def run_eigen(problem: Problem, count: int, launch: Launch | None) -> Eigenpairs
     def make(objects: Any) -> eigen.EigenSolver:
         return eigen.EigenSolver(objects, problem.scheme, count, problem.settings)
 
+    def result(solver: eigen.EigenSolver) -> Eigenpairs:
+        return Eigenpairs(solver.values, solver.functions(), solver.iterations, solver.residual)
+
     if launch is None:
         with problem.solving(make) as solver:
             solver.solve()
-        return Eigenpairs(solver.values, solver.functions(), solver.iterations, solver.residual)
+        return result(solver)
 
     with Run.open(problem, {**problem.identity(), "problem.count": count}, launch) as run:
         if stored := _stored_result(run, problem):
-            modes = [
+            functions = [
                 Field(problem.grid, u, problem.domain.inside) for u in stored["eigenfunctions"]
             ]
             values = np.array(run.earlier["eigenvalues"])
-            return Eigenpairs(values, modes, run.earlier["iterations"], run.earlier["residual"])
+            return Eigenpairs(values, functions, run.earlier["iterations"], run.earlier["residual"])
         checkpoint = run.newest_checkpoint()
         run.begin()
         with problem.solving(make) as solver:
             if checkpoint is not None:
                 solver.vectors, solver.iterations = checkpoint.fields["block"], checkpoint.step
             _solve_eigen_in(run, solver)
-        modes = solver.functions()
-        run.summary.figures["eigenvalues"] = solver.values.tolist()
-        run.finish(modes[0], {}, eigenvalues=solver.values, eigenfunctions=[u.local for u in modes])
-        return Eigenpairs(solver.values, modes, solver.iterations, solver.residual)
+        modes = result(solver)
+        run.summary.figures["eigenvalues"] = modes.values.tolist()
+        run.finish(modes.functions[0], modes)
+        return modes
 
 
 def _solve_eigen_in(run: Run, solver: eigen.EigenSolver) -> None:

@@ -69,7 +69,7 @@ class Convolution(Filter):
         lines = []
         for axis, available in enumerate(layout.most_lines()):
             kind = np.dtype(dtype) if axis == grid.ndim - 1 else np.result_type(dtype, np.complex64)
-            block = lines_per_block(lengths[axis] * kind.itemsize, available, transposed=axis > 0)
+            block = lines_per_block(lengths[axis], kind, available, transposed=axis > 0)
             lines.append(FourierLines(grid.shape[axis], lengths[axis], kind, block, planner))
         super().__init__(grid, layout, lines)
 
@@ -89,8 +89,7 @@ class SineInverse(Filter):
         self.set_shift(0.0)
         lines = []
         for axis, available in enumerate(layout.most_lines()):
-            line_bytes = lengths[axis] * np.dtype(dtype).itemsize
-            block = lines_per_block(line_bytes, available, transposed=axis > 0)
+            block = lines_per_block(lengths[axis], dtype, available, transposed=axis > 0)
             lines.append(SineLines(grid.shape[axis], dtype, block, planner))
         super().__init__(grid, layout, lines)
 
@@ -110,7 +109,7 @@ def _cosine_sums(
     """Σ_m t_m·Π_a cos(2π·m_a·k_a/length_a), for a few rows of the multiplier at a time."""
     lines = []
     for axis, available in enumerate(layout.most_lines()):
-        block = lines_per_block(8 * lengths[axis], available, transposed=axis > 0)
+        block = lines_per_block(lengths[axis], float, available, transposed=axis > 0)
         count = grid.shape[axis]
         lines.append(CosineLines(count, lengths[axis], frequencies[axis], block, planner))
     done = 0

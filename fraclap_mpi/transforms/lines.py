@@ -20,8 +20,10 @@ TRANSPOSED_LINES = 25
 _LONG_LINE = 4096
 
 
-def lines_per_block(line_bytes: int, available: int, transposed: bool) -> int:
-    block = max(BUFFER_BYTES // line_bytes, TRANSPOSED_LINES if transposed else 1)
+def lines_per_block(length: int, dtype: DTypeLike, available: int, transposed: bool) -> int:
+    itemsize = np.dtype(dtype).itemsize
+    least = 1 if not transposed else TRANSPOSED_LINES if itemsize > 4 else 2 * TRANSPOSED_LINES - 1
+    block = max(BUFFER_BYTES // (length * itemsize), least)
     # A short last block costs a full FFT, so a few blocks are made equal.
     count = max(1, round(available / block))
     return block if count > 8 else -(-available // count)

@@ -38,6 +38,8 @@ class Planner:
         precision, start = source.dtype.char.upper(), perf_counter()
         library = fftlib[precision]
         if measure and precision not in _cache_loaded:
+            # The first plan starts FFTW's threads, which wipes any wisdom read before it.
+            fftw.get_planned_FFT(source, target, (1,), kind, 1, (fftw.FFTW_ESTIMATE,), 1.0)
             library.import_wisdom(os.fsencode(_cache_file(precision)))
             _cache_loaded.add(precision)
         elif self.mode == "repeatable":  # an estimate would use what was measured earlier
