@@ -94,7 +94,7 @@ def _parser() -> _Parser:
     verify = _command(
         commands, "verify", "study:verify", "check against closed forms and the paper"
     )
-    verify.add_argument("--full", action="store_true", help="all the paper's tables; needs 8 GiB")
+    verify.add_argument("--full", action="store_true", help="all the paper's tables; needs 5 GiB")
     _output(verify, "where --full writes its tables and plots", Path("results/verification"))
 
     study = _command(
