@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 
 
 class Timers:
-    """Seconds and calls by phase. A phase's time leaves out the phases nested in it."""
+    """Seconds by phase. A phase's time leaves out the phases nested in it."""
 
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        self.calls: Counter[str] = Counter()
         self._open: list[str] = []
         self._since = 0.0
 
@@ -21,7 +20,6 @@ class Timers:
     def phase(self, name: str) -> Iterator[None]:
         self._settle()
         self._open.append(name)
-        self.calls[name] += 1
         try:
             yield
         finally:

@@ -25,7 +25,14 @@ from fraclap_mpi.grid.files.hdf5 import require_version
 from fraclap_mpi.grid.mesh import AXES, Mesh
 from fraclap_mpi.grid.shapes import Ball, Ellipsoid
 from fraclap_mpi.operator.weights import check_exponents
-from fraclap_mpi.runs.casetext import line_of, normal_key, parse_toml, read_case_text
+from fraclap_mpi.runs.casetext import (
+    COMMA_ADVICE,
+    is_number_with_comma,
+    line_of,
+    normal_key,
+    parse_toml,
+    read_case_text,
+)
 from fraclap_mpi.runs.output import Output
 from fraclap_mpi.solvers.settings import PRECONDITIONERS, STEADY, STEPPED, Schedule, Settings
 from fraclap_mpi.transforms import PLANNING_MODES
@@ -48,11 +55,8 @@ def default_exterior(equation: str) -> float:
 
 def _number(key: str, value: Any) -> float:
     if isinstance(value, str):  # "1.5", or "2*pi"
-        if re.fullmatch(r"\s*[-+]?[\d.]+(,[\d.]+)+([eE][-+]?\d+)?\s*", value):
-            raise InputError(
-                f'{key} = "{value}" has a decimal comma or a thousands separator. Write a point '
-                "and no grouping, as in 1.5."
-            )
+        if is_number_with_comma(value):
+            raise InputError(f'{key} = "{value}" has {COMMA_ADVICE}')
         value = float(Expression(value, [], name=key)())
     return require_number(key, value)
 

@@ -17,6 +17,7 @@ else:
     import tomli as tomllib
 
 MAX_CHARACTERS = 2**18
+COMMA_ADVICE = "a decimal comma or a thousands separator. Write a point and no grouping, as in 1.5."
 
 # What editors and word processors put in unasked.
 _TYPOGRAPHY = str.maketrans(
@@ -102,10 +103,14 @@ def normal_key(key: str) -> str:
     return re.sub(r"[- ]", "_", str(key).strip().strip("\"'").strip().lower())
 
 
+def is_number_with_comma(text: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[\d.]+(,[\d.]+)+([eE][-+]?\d+)?", text.strip()))
+
+
 def _cause(line: str, error: ValueError) -> str:
     value = line.partition("=")[2].partition("#")[0].strip()
-    if re.fullmatch(r"[-+]?[\d.]+(,[\d.]+)+([eE][-+]?\d+)?", value):
-        return "a decimal comma or a thousands separator. Write a point and no grouping, as in 1.5."
+    if is_number_with_comma(value):
+        return COMMA_ADVICE
     if "\\" in value:
         return "a backslash in double quotes. Write paths with /."
     if value and value[0] not in "\"'[{" and "overwrite" not in str(error):

@@ -27,13 +27,14 @@ def run_poisson(problem: Problem, f: FieldSource, launch: Launch | None) -> Solu
     def make(objects: Any) -> PoissonSolver:
         return PoissonSolver(objects, problem.scheme, rhs, problem.exterior, problem.settings)
 
-    def result(u: Field, iterations: int, residual: float) -> Solution:
-        return Solution(u, iterations, residual, problem.errors(u))
+    def result(solver: PoissonSolver) -> Solution:
+        u = solver.solution(solver.iterate)
+        return Solution(u, solver.iterations, solver.residual, problem.errors(u))
 
     if launch is None:
         with problem.solving(make) as solver:
             solver.solve()
-        return result(solver.solution(solver.iterate), solver.iterations, solver.residual)
+        return result(solver)
 
     identity = {**problem.identity(), "problem.f": fingerprint(problem.grid, rhs)}
     with Run.open(problem, identity, launch) as run:
@@ -47,7 +48,7 @@ def run_poisson(problem: Problem, f: FieldSource, launch: Launch | None) -> Solu
             if checkpoint is not None:
                 solver.iterate, solver.iterations = checkpoint.fields["iterate"], checkpoint.step
             _solve_poisson_in(run, solver)
-        solution = result(solver.solution(solver.iterate), solver.iterations, solver.residual)
+        solution = result(solver)
         if solution.errors is not None:
             run.summary.figures["errors"] = solution.errors
         run.finish(solution.u)

@@ -60,7 +60,7 @@ class Newton:
     def solve(self, sigma: float, rhs: Array, time: float, scale: float) -> None:
         """`scale` is the largest |u| of the run so far. Collective."""
         self._sigma, self._rhs, self._time, self._scale = sigma, rhs, time, scale
-        self._product_is_guessed, self._evaluations = True, 0
+        self._evaluations = 0
         self._round_off, self._norm, self._reference = 0.0, math.nan, math.nan
         self._objects.write(self._unknowns)  # tells PETSc that the guess has changed
         with np.errstate(all="ignore"), self._objects.checking_options():
@@ -69,14 +69,13 @@ class Newton:
         self.krylov_iterations += self._snes.getLinearSolveIterations()
         if self._snes.getConvergedReason() <= 0:
             raise ConvergenceError(self._failure())
-        if self._product_is_guessed:  # a resumed run must find the same bits
+        if self._evaluations == 1:  # still the guess's product, which a resumed run would not find
             self._scheme.multiply(self.v, self.product)
 
     def _residual(self, _snes: Any, x: Any, f: Any) -> None:
         v, residual = self._objects.read(x), self._objects.write(f)
         if self._evaluations:  # the guess comes with its product
             self._scheme.multiply(v, self.product)
-            self._product_is_guessed = False
         self._u = v + self._far
         self._rate = self._scheme.domain.restrict(self._reaction.rate(self._u, self._time))
         np.add(self._rhs, self._rate, out=residual)

@@ -45,8 +45,7 @@ def start(grid: Grid) -> Any:
     if not running:
         options = _script_options() if _given_options is None else _given_options
         comm = MPI.COMM_WORLD if together else MPI.COMM_SELF
-        with grid.timers.phase("start-up"):
-            petsc4py.init(["fraclap", "-no_signal_handler", *options], comm=comm)
+        petsc4py.init(["fraclap", "-no_signal_handler", *options], comm=comm)
         atexit.register(_finalize)
     from petsc4py import PETSc
 
