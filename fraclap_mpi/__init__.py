@@ -9,27 +9,25 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from fraclap_mpi.errors import ConvergenceError, FraclapError, InputError, Interrupted, StorageError
+from fraclap_mpi.grid import hooks as _hooks
 from fraclap_mpi.parallel.startup import prepare_process as _prepare_process
+from fraclap_mpi.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from fraclap_mpi.cases.execute import run_case
+    from fraclap_mpi.equations.allen_cahn import solve_allen_cahn
+    from fraclap_mpi.equations.base.results import Eigenpairs, Evolution, Solution, Step
+    from fraclap_mpi.equations.eigen import solve_eigen
+    from fraclap_mpi.equations.poisson import solve_poisson
+    from fraclap_mpi.equations.reaction_diffusion import solve_reaction_diffusion
+    from fraclap_mpi.files.fieldfile import FieldFile
     from fraclap_mpi.grid.field import Field
-    from fraclap_mpi.grid.files.fieldfile import FieldFile
     from fraclap_mpi.grid.grid import Grid
     from fraclap_mpi.grid.noise import noise
     from fraclap_mpi.grid.shapes import Ball, Ellipsoid
     from fraclap_mpi.operator.laplacian import FractionalLaplacian
-    from fraclap_mpi.runs.api import (
-        solve_allen_cahn,
-        solve_eigen,
-        solve_poisson,
-        solve_reaction_diffusion,
-    )
-    from fraclap_mpi.runs.from_case import run_case
     from fraclap_mpi.runs.output import Output
-    from fraclap_mpi.runs.results import Eigenpairs, Evolution, Solution, Step
     from fraclap_mpi.solvers.shells import petsc_matrix
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Ball",
@@ -60,14 +58,17 @@ __all__ = [
 _MODULES = {
     "grid.shapes": ("Ball", "Ellipsoid"),
     "grid.field": ("Field",),
-    "grid.files.fieldfile": ("FieldFile",),
+    "files.fieldfile": ("FieldFile",),
     "grid.grid": ("Grid",),
     "grid.noise": ("noise",),
     "operator.laplacian": ("FractionalLaplacian",),
-    "runs.api": ("solve_allen_cahn", "solve_eigen", "solve_poisson", "solve_reaction_diffusion"),
-    "runs.from_case": ("run_case",),
+    "equations.allen_cahn": ("solve_allen_cahn",),
+    "equations.eigen": ("solve_eigen",),
+    "equations.poisson": ("solve_poisson",),
+    "equations.reaction_diffusion": ("solve_reaction_diffusion",),
+    "cases.execute": ("run_case",),
     "runs.output": ("Output",),
-    "runs.results": ("Eigenpairs", "Evolution", "Solution", "Step"),
+    "equations.base.results": ("Eigenpairs", "Evolution", "Solution", "Step"),
     "solvers.shells": ("petsc_matrix",),
 }
 
@@ -83,4 +84,9 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
+_hooks.providers.update(
+    open="fraclap_mpi.files.fieldfile:FieldFile",
+    save="fraclap_mpi.files.saving:save",
+    plot="fraclap_mpi.pictures.field:plot",
+)
 _prepare_process()

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from support import FRACLAP, TIME_CASE, Job, column, names, run, solution, steps_done, write
 
-from fraclap_mpi.grid.files.hdf5 import open_file
+from fraclap_mpi.files.hdf5 import open_file
 
 STEPS_PER_KILL = 12
 

@@ -12,7 +12,7 @@ import textwrap
 import time
 from pathlib import Path
 
-from fraclap_mpi.grid.files.hdf5 import open_file
+from fraclap_mpi.files.hdf5 import open_file
 
 TESTS = Path(__file__).resolve().parent
 ROOT = TESTS.parent

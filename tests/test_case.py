@@ -5,8 +5,8 @@ import pytest
 from support import POISSON_CASE, TIME_CASE, write
 
 import fraclap_mpi as fl
-from fraclap_mpi.runs.case import Case
-from fraclap_mpi.runs.casetext import parse_settings
+from fraclap_mpi.cases.case import Case
+from fraclap_mpi.cases.text import parse_settings
 
 
 def values(data):

@@ -133,7 +133,7 @@ def test_a_full_or_read_only_disk_loses_nothing(small_disk):
 
 def test_a_disk_that_fills_in_mid_write_keeps_the_old_file(small_disk):
     source = """
-        from fraclap_mpi.grid.files import store
+        from fraclap_mpi.files import store
         fl.Grid([(0, 1)] * 2, 8).field(1).save("disk/u.h5")
         store._require_space = lambda *_: None  # as when another job takes the space just then
         fl.Grid([(0, 1)] * 2, 512).field(2).save("disk/u.h5")

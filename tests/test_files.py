@@ -9,7 +9,7 @@ from scipy.io import savemat
 from support import on_ranks, script
 
 import fraclap_mpi as fl
-from fraclap_mpi.grid.files import hdf5, store
+from fraclap_mpi.files import hdf5, store
 from fraclap_mpi.grid.mesh import Mesh
 
 BOX, N = [(0, 1), (0, 0.625)], 8
@@ -172,7 +172,7 @@ def test_an_open_reader_does_not_stop_the_writer():
 def test_more_than_two_gibibytes_from_one_rank():
     source = """
         from pathlib import Path
-        from fraclap_mpi.grid.files import hdf5, store
+        from fraclap_mpi.files import hdf5, store
         grid = fl.Grid([(0, 1)] * 2, 23400)
         u = grid.field("x + 3*y")
         assert u.local.nbytes > 2**31 and hdf5.has_parallel_hdf5()

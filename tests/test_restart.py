@@ -26,7 +26,7 @@ from support import (
 )  # fmt: skip
 
 import fraclap_mpi as fl
-from fraclap_mpi.grid.files.hdf5 import open_file
+from fraclap_mpi.files.hdf5 import open_file
 
 
 def run_here(to="out", **overrides):

@@ -23,7 +23,8 @@ from support import (
 
 import fraclap_mpi as fl
 from fraclap_mpi.parallel.machine import usable_cores
-from fraclap_mpi.studies import paper, pictures
+from fraclap_mpi.pictures import runs as pictures
+from fraclap_mpi.studies import paper
 
 
 def table(path):

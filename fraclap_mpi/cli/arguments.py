@@ -7,9 +7,9 @@ import re
 from pathlib import Path
 from typing import Any, NoReturn
 
-import fraclap_mpi
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.parallel.startup import is_first_process
+from fraclap_mpi.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,7 +49,7 @@ def _parser() -> _Parser:
         description="Solvers for the integral fractional Laplacian. Start with `fraclap example`.",
         epilog="Exit codes: 0 finished, 1 failed, 2 bad input, 75 stopped and can be resumed.",
     )
-    parser.add_argument("--version", action="version", version=fraclap_mpi.__version__)
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     run = _command(

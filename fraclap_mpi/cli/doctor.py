@@ -12,9 +12,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import fraclap_mpi
 from fraclap_mpi.errors import FraclapError
 from fraclap_mpi.parallel import machine, startup
+from fraclap_mpi.version import __version__
 
 _REINSTALL = "Run scripts/setup, or follow docs/install.md."
 _FAMILIES = {
@@ -34,9 +34,7 @@ class Finding:
 
 def doctor(_arguments: Namespace) -> int:
     probes: dict[str, Callable[[], Finding]] = {
-        "fraclap-mpi": lambda: Finding(
-            f"{fraclap_mpi.__version__}, Python {platform.python_version()}"
-        ),
+        "fraclap-mpi": lambda: Finding(f"{__version__}, Python {platform.python_version()}"),
         "MPI library": _mpi,
         "launcher": _launcher,
         **{
@@ -136,7 +134,7 @@ def _slepc() -> Finding:
 
 
 def _hdf5() -> Finding:
-    from fraclap_mpi.grid.files import hdf5
+    from fraclap_mpi.files import hdf5
 
     h5py = hdf5.load_h5py()
     text = f"h5py {h5py.__version__}, HDF5 {h5py.version.hdf5_version}"

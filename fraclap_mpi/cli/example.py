@@ -7,7 +7,7 @@ from importlib import resources
 from pathlib import Path
 
 from fraclap_mpi.errors import InputError, require_choice
-from fraclap_mpi.grid.files import atomic
+from fraclap_mpi.files import atomic
 
 
 def bundled() -> dict[str, str]:

@@ -66,7 +66,7 @@ def describe_result(summary: dict[str, Any]) -> str:
 
 
 def plot(arguments: Namespace) -> None:
-    from fraclap_mpi.studies import pictures
+    from fraclap_mpi.pictures import runs as pictures
 
     options = {"animate": arguments.animate, "level": arguments.level}
     for path in pictures.plot(arguments.directories, arguments.output, **options):
@@ -74,8 +74,8 @@ def plot(arguments: Namespace) -> None:
 
 
 def plan(arguments: Namespace) -> None:
-    from fraclap_mpi.runs.case import Case
-    from fraclap_mpi.runs.casetext import parse_settings
+    from fraclap_mpi.cases.case import Case
+    from fraclap_mpi.cases.text import parse_settings
     from fraclap_mpi.studies import plan as planning
 
     model = planning.plan(Case.read(arguments.case, parse_settings(arguments.set)), arguments.ranks)

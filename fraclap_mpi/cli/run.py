@@ -8,18 +8,17 @@ from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
 
-from mpi4py import MPI
-
+from fraclap_mpi.cases.execute import execute, read_case
+from fraclap_mpi.cases.text import parse_settings
 from fraclap_mpi.cli.inspect import describe_result
 from fraclap_mpi.cli.progress import ProgressDisplay
 from fraclap_mpi.errors import FraclapError, InputError
 from fraclap_mpi.parallel.collective import check_launcher, on_root
+from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs import signals
-from fraclap_mpi.runs.casetext import parse_settings
 from fraclap_mpi.runs.directory import RunDirectory
-from fraclap_mpi.runs.from_case import execute, read_case
 from fraclap_mpi.runs.identity import STEPPING_KEYS
-from fraclap_mpi.runs.run import Launch
+from fraclap_mpi.runs.launch import Launch
 from fraclap_mpi.solvers import petsc
 
 _log = logging.getLogger(__name__)
@@ -63,7 +62,7 @@ def _launch(arguments: Namespace, path: Path, directory: RunDirectory, resuming:
 
 
 def _draw(directory: RunDirectory) -> None:
-    from fraclap_mpi.studies import pictures
+    from fraclap_mpi.pictures import runs as pictures
 
     picture = directory.path / "solution.png"
     if picture.exists() and picture.stat().st_mtime > directory.solution.stat().st_mtime:

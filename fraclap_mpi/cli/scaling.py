@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from argparse import Namespace
 
+from fraclap_mpi.cases.case import Case
+from fraclap_mpi.cases.text import parse_settings
 from fraclap_mpi.errors import FraclapError, InputError, StorageError
 from fraclap_mpi.parallel.startup import launcher
-from fraclap_mpi.runs.case import Case
-from fraclap_mpi.runs.casetext import parse_settings
 from fraclap_mpi.studies import report as reporting
 from fraclap_mpi.studies.scaling import Study, srun_command
 

@@ -6,13 +6,12 @@ import logging
 from argparse import Namespace
 from typing import Any
 
-from mpi4py import MPI
-
+from fraclap_mpi.cases.case import Case
+from fraclap_mpi.cases.execute import read_case
+from fraclap_mpi.cases.text import parse_settings
 from fraclap_mpi.errors import FraclapError
 from fraclap_mpi.parallel.collective import check_launcher
-from fraclap_mpi.runs.case import Case
-from fraclap_mpi.runs.casetext import parse_settings
-from fraclap_mpi.runs.from_case import read_case
+from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.solvers import petsc
 from fraclap_mpi.studies import checks, tables
 from fraclap_mpi.studies import convergence as refinement

@@ -5,17 +5,15 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid import hooks
 from fraclap_mpi.grid.mesh import Array, Block, shape_of
-from fraclap_mpi.parallel.collective import on_root
-
-if TYPE_CHECKING:
-    from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.grid.split import SplitMesh
+from fraclap_mpi.parallel.mpi import MPI
 
 
 def _arithmetic(operation: np.ufunc, reflected: bool = False) -> Callable[[Field, Any], Field]:
@@ -36,8 +34,8 @@ class Field:
 
     __array_ufunc__ = None  # a NumPy scalar on the left defers to the methods below
 
-    def __init__(self, grid: Grid, local: Array, inside: Array | None = None) -> None:
-        self.grid = grid
+    def __init__(self, grid: SplitMesh, local: Array, inside: Array | None = None) -> None:
+        self.grid: Any = grid  # a Grid, which is defined in terms of fields
         self._local = local
         self.inside = inside  # the mask of a solution's domain, which pictures outline
 
@@ -91,24 +89,15 @@ class Field:
     def gather(self) -> Array:
         """The whole array, on every rank."""
         whole = tuple(slice(0, count, 1) for count in self.grid.shape)
-        return _gather(self.grid, self.local, whole)
+        return gather_block(self.grid, self.local, whole)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the field as `u` in an HDF5 file with the format of `solution.h5`."""
-        from fraclap_mpi.grid.files.store import write_fields
-
-        write_fields(path, self.grid, {"u": self.local}, inside=self.inside)
+        hooks.call("save", self, path)
 
     def plot(self, path: str | os.PathLike[str], title: str = "") -> None:
         """Draw a curve, a map or three slices. Only the nodes drawn are gathered."""
-        from fraclap_mpi.grid.files import drawing
-
-        def pick(values: Array) -> Callable[[Block], Array]:
-            return lambda nodes: _gather(self.grid, values, nodes)
-
-        outline = None if self.inside is None else pick(self.inside)
-        views = drawing.views(self.grid, pick(self.local), outline)
-        on_root(self.grid.comm, lambda: drawing.draw_field(views, path, title))
+        hooks.call("plot", self, path, title)
 
     def _largest(self, local_value: float) -> float:
         values = np.empty(self.grid.comm.size)
@@ -119,7 +108,7 @@ class Field:
         return float(self.grid.h**self.grid.ndim * self.grid.comm.allreduce(local_sum, MPI.SUM))
 
 
-def _gather(grid: Grid, local: Array, wanted: Block) -> Array:
+def gather_block(grid: SplitMesh, local: Array, wanted: Block) -> Array:
     """The nodes that `wanted` selects from the whole array, on every rank."""
     source, target = [], []
     for nodes, mine in zip(wanted, grid.local_slices, strict=True):

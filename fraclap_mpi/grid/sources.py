@@ -5,31 +5,38 @@ from __future__ import annotations
 import inspect
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid import hooks
+from fraclap_mpi.grid.arrays import block_of_array
 from fraclap_mpi.grid.expressions import Expression
 from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.files.fieldfile import FieldFile, block_of_array
-from fraclap_mpi.grid.mesh import AXES, Array
-
-if TYPE_CHECKING:
-    from fraclap_mpi.grid.grid import Grid
-
-FieldSource = float | str | Callable[..., Any] | Field | FieldFile | os.PathLike[str] | np.ndarray
+from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
+from fraclap_mpi.grid.split import SplitMesh
 
 
-def evaluate(source: FieldSource, grid: Grid, name: str) -> Array:
+@runtime_checkable
+class Readable(Protocol):
+    """A field in a file, such as a `FieldFile`."""
+
+    def read(self, mesh: Mesh, block: Block, name: str) -> Array: ...
+
+
+FieldSource = float | str | Callable[..., Any] | Field | Readable | os.PathLike[str] | np.ndarray
+
+
+def evaluate(source: FieldSource, grid: SplitMesh, name: str) -> Array:
     """Values that broadcast to this rank's block. They may be the source's own memory."""
     if isinstance(source, Field):
         if not grid.same_layout(source.grid):
             raise InputError(f"{name} is on {source.grid}, not on {grid}. Make it on that grid.")
         return source.local
     if isinstance(source, os.PathLike):
-        source = FieldFile(source)
-    if isinstance(source, FieldFile):
+        source = hooks.call("open", source)
+    if isinstance(source, Readable):
         return source.read(grid, grid.local_slices, name)
     if isinstance(source, str) or callable(source):
         return NodeFunction(source, grid, name)()
@@ -55,7 +62,7 @@ class NodeFunction:
     def __init__(
         self,
         function: str | Callable[..., Any],
-        grid: Grid,
+        grid: SplitMesh,
         name: str,
         *,
         of_state: bool = False,

@@ -59,6 +59,11 @@ class Scheme:
                 self.correction = boundary_diagonal(self.domain, self._stencil, self.box_product)
 
     @property
+    def has_moved_walls(self) -> bool:
+        """Whether the solution vanishes beyond a side of the box, and not on it."""
+        return self.domain.is_box and not self.is_corrected and not self.grid.fills_box
+
+    @property
     def centre(self) -> float:
         """A's diagonal entry."""
         return float(self._stencil.diagonal * self.grid.h**-self.alpha)

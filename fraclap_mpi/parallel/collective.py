@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from mpi4py import MPI
-
 from fraclap_mpi.errors import FraclapError, InputError
+from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.parallel.startup import launcher
 
 T = TypeVar("T")

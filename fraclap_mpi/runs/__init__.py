@@ -1,1 +1,1 @@
-"""The case file, the run directory, checkpoints, stopping and resuming."""
+"""The run directory, checkpoints, locks and stopping. It knows no equation."""

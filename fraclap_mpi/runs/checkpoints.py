@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.errors import StorageError
+from fraclap_mpi.files import atomic, store
 from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.files import atomic, store
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs.directory import RunDirectory, step_files, step_name

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.files import atomic
-from fraclap_mpi.grid.files.hdf5 import require_version
-from fraclap_mpi.grid.files.text import open_text
+from fraclap_mpi.files import atomic
+from fraclap_mpi.files.hdf5 import require_version
+from fraclap_mpi.files.text import open_text
 
 # Of summary.json, identity.json and diagnostics.csv, and of the directory's layout.
 FORMAT_VERSION = 1
+CASE_HEADER = "# Written by fraclap, with every default filled in.\n"
 PICTURES = (
     "solution.png",
     "isosurface.png",

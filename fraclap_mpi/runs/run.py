@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from time import monotonic
 from typing import Any
 
 from fraclap_mpi.errors import FraclapError, InputError, Interrupted, StorageError
+from fraclap_mpi.files import atomic, store
 from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.files import atomic, store
 from fraclap_mpi.grid.mesh import format_shape
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs import signals
-from fraclap_mpi.runs.case import CASE_HEADER
 from fraclap_mpi.runs.checkpoints import Checkpoint, Checkpoints
-from fraclap_mpi.runs.directory import RunDirectory, read_json, write_json
+from fraclap_mpi.runs.directory import CASE_HEADER, RunDirectory, read_json, write_json
 from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
+from fraclap_mpi.runs.launch import Launch
 from fraclap_mpi.runs.lock import Lock
-from fraclap_mpi.runs.output import Output
-from fraclap_mpi.runs.problem import Problem
-from fraclap_mpi.runs.results import Eigenpairs
+from fraclap_mpi.runs.subject import Subject
 from fraclap_mpi.runs.summary import Summary
 from fraclap_mpi.runs.watch import Watch
 from fraclap_mpi.solvers import petsc
@@ -32,46 +29,31 @@ from fraclap_mpi.solvers import petsc
 _log = logging.getLogger(__name__)
 _SUMMARY_SECONDS = 2.0
 
-# Gets the work done, the total if it is known, and a line of text. Called on rank 0.
-Progress = Callable[[int, int | None, str], None]
-
-
-@dataclass
-class Launch:
-    """What a case file and the command line add to an `Output`."""
-
-    output: Output
-    started: float = field(default_factory=monotonic)
-    case_text: str | None = None
-    inputs: dict[str, Field] = field(default_factory=dict)  # what came from files, by key
-    new_stepping: bool = False  # the user has asked for another dt in so many words
-    progress: Progress | None = None
-
 
 class Run:
     """Holds a directory for one problem. Methods are collective unless they say otherwise."""
 
-    def __init__(self, problem: Problem, identity: Identity, launch: Launch) -> None:
-        self._problem, self._identity, self._launch = problem, identity, launch
-        self._grid, self.output = problem.grid, launch.output
+    def __init__(self, subject: Subject, launch: Launch) -> None:
+        self._subject, self._identity, self._launch = subject, subject.identity, launch
+        self._grid, self.output = subject.scheme.grid, launch.output
         self.directory = RunDirectory(self.output.directory)
         self.watch = Watch(self._grid, self.output, launch.started)
-        self.summary = Summary(problem)
+        self.summary = Summary(subject)
         self.earlier: dict[str, Any] = {}  # the summary that was found in the directory
         self._checkpoints = Checkpoints(
-            self.directory, self._grid, identity, self.output.keep_checkpoints
+            self.directory, self._grid, self._identity, self.output.keep_checkpoints
         )
         self._saved_step: int | None = None
         self._active, self._last_summary = False, monotonic()
 
     @classmethod
     @contextmanager
-    def open(cls, problem: Problem, identity: Identity, launch: Launch) -> Iterator[Run]:
+    def open(cls, subject: Subject, launch: Launch) -> Iterator[Run]:
         """Lock the directory and check that it is this problem's. How the body ends is recorded."""
-        run = cls(problem, identity, launch)
+        run = cls(subject, launch)
         with ExitStack() as stack:
             stack.enter_context(signals.catching())
-            run.earlier = on_root(problem.grid.comm, lambda: run._claim(stack))
+            run.earlier = on_root(subject.scheme.grid.comm, lambda: run._claim(stack))
             try:
                 yield run
             except BaseException as error:
@@ -127,11 +109,11 @@ class Run:
         on_root(grid.comm, lambda: write_json(directory.summary, self.summary.record("running")))
         self._active = True
         self.note(
-            f"{self._problem.equation}, alpha = {self._problem.scheme.alpha:g}: "
-            f"{self._problem.domain.size:,} unknowns on {format_shape(grid.shape)} nodes, "
+            f"{self._subject.equation}, alpha = {self._subject.scheme.alpha:g}: "
+            f"{self._subject.scheme.domain.size:,} unknowns on {format_shape(grid.shape)} nodes, "
             f"{grid.comm.size} rank(s), {grid.decomposition.kind}"
         )
-        if self._problem.has_moved_walls:
+        if self._subject.scheme.has_moved_walls:
             self.note("a side of the box is no multiple of h, so it acts as the next longer one")
         if self._saved_step is not None:
             self.note(f"resuming from the checkpoint of step {self._saved_step}")
@@ -163,16 +145,22 @@ class Run:
                 f"{self.directory.path}. Run the same command again to resume."
             )
 
-    def finish(self, u: Field, modes: Eigenpairs | None = None, **attributes: float) -> None:
-        stacks = {"eigenfunctions": [mode.local for mode in modes.functions]} if modes else {}
+    def finish(
+        self,
+        u: Field,
+        stacks: store.Blocks | None = None,
+        by_mode: Mapping[str, Sequence[float]] | None = None,
+        **attributes: float,
+    ) -> None:
+        """Write the result: u, and perhaps stacks of fields with a number for each."""
         with petsc.stage(self._grid, "I/O"):
             store.write_fields(
                 self.directory.solution,
                 self._grid,
-                {"u": u.local, **stacks},
+                {"u": u.local, **(stacks or {})},
                 inside=u.inside,
                 attributes=self.attributes(**attributes),
-                eigenvalues=modes.values.tolist() if modes else None,
+                by_mode=by_mode,
             )
         self.close("finished")
 
@@ -184,7 +172,7 @@ class Run:
         self._active = False
 
     def attributes(self, **more: float) -> dict[str, float]:
-        scheme, far_field = self._problem.scheme, self._problem.exterior.far_field
+        scheme, far_field = self._subject.scheme, self._subject.far_field
         return {"alpha": scheme.alpha, "gamma": scheme.gamma, "far_field": far_field, **more}
 
     def note(self, text: str, level: int = logging.INFO) -> None:

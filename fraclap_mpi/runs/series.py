@@ -6,8 +6,8 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
+from fraclap_mpi.files import atomic, hdf5, store
 from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.files import atomic, hdf5, store
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs.directory import RunDirectory, step_files, step_name

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mpi4py import MPI
-
 from fraclap_mpi.parallel import machine
-from fraclap_mpi.runs.problem import Problem
+from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.runs.subject import Subject
 from fraclap_mpi.runs.versions import versions
 
 SOLVE_PHASES = ("fft", "communication", "preconditioner", "other")
@@ -17,11 +16,11 @@ SOLVE_PHASES = ("fft", "communication", "preconditioner", "other")
 class Summary:
     """Counts cover the whole run. Times and memory cover the launch that wrote them."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._grid = problem, problem.grid
+    def __init__(self, subject: Subject) -> None:
+        self._subject, self._grid = subject, subject.scheme.grid
         self.figures: dict[str, Any] = {"iterations": 0}
         self.earlier_applications = 0
-        self._own_applications = problem.scheme.applications
+        self._own_applications = subject.scheme.applications
         # An operator serves many solves in a script: only its set-up is also this run's.
         seconds = self._grid.timers.seconds
         self._before = {name: seconds[name] for name in ("io", *SOLVE_PHASES)}
@@ -29,7 +28,7 @@ class Summary:
 
     @property
     def applications(self) -> int:
-        made = self._problem.scheme.applications - self._own_applications
+        made = self._subject.scheme.applications - self._own_applications
         return self.earlier_applications + made
 
     def gather(self) -> None:
@@ -55,10 +54,10 @@ class Summary:
         }
         return {
             "status": status,
-            "equation": self._problem.equation,
-            "alpha": self._problem.scheme.alpha,
+            "equation": self._subject.equation,
+            "alpha": self._subject.scheme.alpha,
             "shape": grid.shape,
-            "unknowns": self._problem.domain.size,
+            "unknowns": self._subject.scheme.domain.size,
             "ranks": grid.comm.size,
             "process_grid": grid.decomposition.parts,
             **figures,

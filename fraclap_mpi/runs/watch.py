@@ -6,9 +6,9 @@ import signal
 from time import monotonic
 
 import numpy as np
-from mpi4py import MPI
 
 from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs import signals
 from fraclap_mpi.runs.output import Output
 

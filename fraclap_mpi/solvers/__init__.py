@@ -1,1 +1,1 @@
-"""Poisson, time stepping and eigenvalues. The only layer that imports PETSc."""
+"""Linear solves, Newton, time stepping and eigenvalues. The only layer that imports PETSc."""

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import importlib.util
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.errors import ConvergenceError, InputError, require_integer
-from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.errors import ConvergenceError, InputError
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.solvers import shells
+from fraclap_mpi.solvers.iteration import Monitor
 from fraclap_mpi.solvers.petsc import Objects
-from fraclap_mpi.solvers.settings import Settings, block_size
+from fraclap_mpi.solvers.settings import Settings
 
 # LOBPCG that has not halved its residual in this many iterations is restarted, or has stalled.
 _PATIENCE = 40
@@ -25,14 +24,9 @@ _UNLIMITED = 2**30
 _LAPACK_FAILED = 76  # PETSC_ERR_LIB
 
 
-def check_count(domain: Domain, count: int) -> int:
-    count = require_integer("count", count, least=1)
-    if 5 * block_size(count) > domain.size:
-        raise InputError(
-            f"count = {count} needs at least {5 * block_size(count)} nodes in the domain, which "
-            f"has {domain.size}. Raise n, or lower count."
-        )
-    return count
+def block_size(count: int) -> int:
+    """The eigensolver's vectors. Spare ones keep it fast when the last eigenvalue repeats."""
+    return count + max(2, count // 5)
 
 
 def require_slepc() -> None:
@@ -45,10 +39,7 @@ def require_slepc() -> None:
 
 
 class EigenSolver:
-    """A block method, since single-vector ones miss copies of a repeated eigenvalue.
-
-    `vectors` is the current block, which a caller may set to continue an earlier solve.
-    """
+    """A block method, since single-vector ones miss copies of a repeated eigenvalue."""
 
     def __init__(self, objects: Objects, scheme: Scheme, count: int, settings: Settings) -> None:
         from slepc4py import SLEPc
@@ -61,7 +52,6 @@ class EigenSolver:
         ]
         self.values = np.zeros(count)
         self.iterations, self.residual = 0, math.inf
-        self._last = 0  # the iteration at which to give up, over all pauses
         # LOBPCG breaks down on huge eigenvalues, so it gets the matrix in units of the box.
         unit = (grid.h * min(grid.shape)) ** scheme.alpha
         matrix = shells.shell_matrix(objects, scheme, shells.definite_diagonal(scheme), unit)
@@ -83,20 +73,31 @@ class EigenSolver:
         with objects.checking_options():
             eps.setFromOptions()
 
-    def solve(self, pause: Callable[[], bool] | None = None) -> bool:
-        """Iterate until every ‖Ku − λu‖ ≤ rtol·λ·‖u‖, or `pause` asks for `vectors` (False)."""
-        self._pause, self._paused = pause, False
-        self._last = last = self._last or self.iterations + self._settings.max_iterations
+    def solve(self, monitor: Monitor | None = None) -> bool:
+        """Iterate until every ‖Ku − λu‖ ≤ rtol·λ·‖u‖, or the monitor stops it (False)."""
+        self._monitor, self._last = monitor, self.iterations + self._settings.max_iterations
         best = math.inf
         while True:
+            self._paused = False
             self._run()
             if self.residual <= self._settings.rtol:
                 return True
-            if self._paused and self.iterations < last:
-                return False
-            if self.iterations >= last or not self.residual < best / 2:
-                raise self._failure("max_iterations or rtol" if self.iterations >= last else "rtol")
-            best = self.residual
+            if self.iterations >= self._last:
+                raise self._failure("max_iterations or rtol")
+            if monitor is not None and self._paused:
+                if monitor.take_state():
+                    return False
+                best = math.inf
+            elif self.residual < best / 2:
+                best = self.residual
+            else:
+                raise self._failure("rtol")
+
+    def state(self) -> dict[str, Any]:
+        return {"block": self.vectors}
+
+    def restore(self, state: dict[str, Any], iterations: int) -> None:
+        self.vectors, self.iterations = state["block"], iterations
 
     def functions(self) -> list[Field]:
         """With h^d Σ u² = 1, and a sign that no rank count changes."""
@@ -158,7 +159,7 @@ class EigenSolver:
         self.residual = float(max(errors[: self._count]))
         if self.residual < self._mark[1] / 2:
             self._mark = self.iterations, self.residual
-        self._paused = bool(self._pause and self._pause())
+        self._paused = self._monitor is not None and self._monitor.wants_state()
         if self._paused or self.iterations >= min(self._last, self._mark[0] + _PATIENCE):
             # SLEPc hands out converged vectors only, so let the next iteration accept them all.
             eps.setTolerances(1e300, _UNLIMITED)

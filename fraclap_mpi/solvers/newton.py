@@ -6,11 +6,11 @@ import math
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.solvers import shells
 from fraclap_mpi.solvers.petsc import Objects, reason_name
 from fraclap_mpi.solvers.reaction import Reaction

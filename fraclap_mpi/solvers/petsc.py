@@ -12,11 +12,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from fraclap_mpi.errors import FraclapError, InputError
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.parallel.mpi import MPI
 
 # A script's own flags, such as -h and -v, mean something else to PETSc.
 _PETSC_FLAG = re.compile(r"-(ksp|pc|snes|eps|st|bv|mat|vec|log|options|memory)_")

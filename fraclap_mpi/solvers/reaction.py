@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from fraclap_mpi.errors import require_positive
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.sources import FieldSource, NodeFunction
@@ -29,10 +28,6 @@ class Reaction:
                 slope = np.where(np.isfinite(slope), slope, np.nan_to_num(backward))
         return slope
 
-    def potential(self, u: Array) -> Array | None:
-        """W with r = −W′, where the equation has an energy."""
-        return None
-
 
 class GivenReaction(Reaction):
     def __init__(self, grid: Grid, reaction: FieldSource) -> None:
@@ -47,32 +42,3 @@ class GivenReaction(Reaction):
     def rate(self, u: Array, time: float) -> Array:
         # A user's function may work in place, and an expression never does.
         return np.array(self._function(u if self.formula else u.copy(), time), float)
-
-
-class AllenCahn(Reaction):
-    """r = −u(u² − 1)/δ^α."""
-
-    def __init__(self, delta: float, alpha: float) -> None:
-        self.delta = require_positive("delta", delta)
-        with np.errstate(over="ignore"):
-            self._strength = float(np.float64(self.delta) ** -alpha)
-
-    def rate(self, u: Array, time: float) -> Array:
-        rate = u * u
-        rate -= 1
-        rate *= u
-        rate *= -self._strength
-        return rate
-
-    def slope(self, u: Array, time: float, rate: Array, scale: float) -> Array:
-        slope = u * u
-        slope *= -3 * self._strength
-        slope += self._strength
-        return slope
-
-    def potential(self, u: Array) -> Array:
-        potential = u * u
-        potential -= 1
-        potential *= potential
-        potential *= self._strength / 4
-        return potential

@@ -13,8 +13,6 @@ from fraclap_mpi.errors import (
     require_positive,
 )
 
-STEADY = ("poisson", "eigen")
-STEPPED = ("allen-cahn", "reaction-diffusion")
 PRECONDITIONERS = ("auto", "sine", "multigrid", "none")
 RTOL = 1e-8
 MAX_ITERATIONS = 10_000
@@ -57,8 +55,3 @@ class Schedule:
             raise InputError(f"end = {self.end:g} lies before the start. Runs start at t = 0.")
         if self.end / self.dt > 1e9:
             raise InputError(f"dt = {self.dt:g} needs over 10^9 steps to end = {self.end:g}.")
-
-
-def block_size(count: int) -> int:
-    """The eigensolver's vectors. Spare ones keep it fast when the last eigenvalue repeats."""
-    return count + max(2, count // 5)

@@ -10,8 +10,8 @@ Without the bracket, the same equation is a backward Euler step of length τ/2.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -68,6 +68,7 @@ class Stepper:
     ) -> None:
         self._scheme, self._reaction, self._exterior = scheme, reaction, exterior
         self._schedule = schedule
+        self._where: Array | bool = True if scheme.domain.inside is None else scheme.domain.inside
         self.newton = Newton(objects, scheme, reaction, exterior.far_field, settings)
         self._continuation = None
         if scheme.is_corrected and not exterior.is_uniform:
@@ -126,20 +127,25 @@ class Stepper:
         if shortened:
             clock.origin_step, clock.origin_time = clock.step, end
 
-    def diagnostics(self) -> dict[str, Any]:
-        """Mass h^d Σ v, energy h^d (½ vᵀKv − sᵀv + Σ W(u)), and the range of u in the domain."""
-        grid, inside, v = self._scheme.grid, self._scheme.domain.inside, self.v
-        far, where = self._exterior.far_field, True if inside is None else inside
-        row = {"mass": Field(grid, v).integral()}
-        potential = self._reaction.potential(v + far)
-        if potential is not None:
-            local = np.vdot(v, self._product) / 2 + np.sum(potential, where=where)
-            if (pull := self._pull_at(self.clock.time_at(self.clock.step))) is not None:
-                local -= np.vdot(v, pull)
-            row["energy"] = float(grid.h**grid.ndim * grid.comm.allreduce(local))
-        extremes = v.min(where=where, initial=np.inf), v.max(where=where, initial=-np.inf)
-        lows, highs = zip(*grid.comm.allgather(extremes), strict=True)
-        return {**row, "min": float(min(lows) + far), "max": float(max(highs) + far)}
+    def mass(self) -> float:
+        """h^d Σ v."""
+        return Field(self._scheme.grid, self.v).integral()
+
+    def extremes(self) -> tuple[float, float]:
+        """The least and the largest u in the domain."""
+        v, where, far = self.v, self._where, self._exterior.far_field
+        mine = v.min(where=where, initial=np.inf), v.max(where=where, initial=-np.inf)
+        lows, highs = zip(*self._scheme.grid.comm.allgather(mine), strict=True)
+        return float(min(lows) + far), float(max(highs) + far)
+
+    def energy(self, potential: Callable[[Array], Array]) -> float:
+        """h^d (½ vᵀKv − sᵀv + Σ W(u)), for the potential W of a reaction r = −W′."""
+        grid, v = self._scheme.grid, self.v
+        density = potential(v + self._exterior.far_field)
+        local = np.vdot(v, self._product) / 2 + np.sum(density, where=self._where)
+        if (pull := self._pull_at(self.clock.time_at(self.clock.step))) is not None:
+            local -= np.vdot(v, pull)
+        return float(grid.h**grid.ndim * grid.comm.allreduce(local))
 
     def _crank_nicolson(self, now: float, then: float, length: float, scale: float) -> None:
         newton, last = self.newton, self.clock.last_length

@@ -1,1 +1,1 @@
-"""Verification, scaling and pictures. They start or read runs, and take part in none."""
+"""Verification, convergence, scaling and plans. They start or read runs, and take part in none."""

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from mpi4py import MPI
-
 from fraclap_mpi.grid.decomposition import best_decomposition
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.mpi import MPI
 
 T = TypeVar("T")
 # Makes the grid with n intervals on the cube (−reach, reach)^d.

@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
+from fraclap_mpi.cases.case import Case
+from fraclap_mpi.cases.execute import execute
+from fraclap_mpi.equations.base.results import Eigenpairs, Result
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.files import atomic
+from fraclap_mpi.files import atomic
 from fraclap_mpi.parallel.collective import on_root
-from fraclap_mpi.runs.case import Case
-from fraclap_mpi.runs.from_case import Result, execute
-from fraclap_mpi.runs.results import Eigenpairs
+from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.pictures.curves import draw_curves, observed_order
 from fraclap_mpi.solvers.sampling import resample
 from fraclap_mpi.studies import tables
-from fraclap_mpi.studies.curves import draw_curves, observed_order
 
 
 def study(

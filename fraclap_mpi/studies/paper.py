@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from functools import partial
 from importlib import resources
 
+from fraclap_mpi.equations.poisson import solve_poisson
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
-from fraclap_mpi.runs.api import solve_poisson
 from fraclap_mpi.solvers.sampling import resample
 from fraclap_mpi.studies.checks import Check, Cubes, on_cubes
 

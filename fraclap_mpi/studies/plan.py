@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from fraclap_mpi.cases.case import Case
+from fraclap_mpi.cases.sizing import checkpoint_bytes, memory_per_rank
 from fraclap_mpi.errors import require_integer
 from fraclap_mpi.grid.decomposition import decompose
 from fraclap_mpi.grid.mesh import format_shape, shape_of
 from fraclap_mpi.parallel.machine import format_bytes
-from fraclap_mpi.runs.case import Case
-from fraclap_mpi.runs.sizing import checkpoint_bytes, memory_per_rank
 from fraclap_mpi.transforms.layout import Layout, fourier_frequencies
 
 _COMPLEX_BYTES = 16

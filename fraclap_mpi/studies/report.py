@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fraclap_mpi.grid.files import atomic, drawing
+from fraclap_mpi.files import atomic
+from fraclap_mpi.pictures.scaling import draw_scaling
 from fraclap_mpi.studies import tables
 from fraclap_mpi.studies.scaling import Study
 
@@ -30,7 +27,7 @@ def report(study: Study) -> str:
     )
     atomic.write_text(study.folder / "report.md", text)
     tables.write_csv(study.folder / "report.csv", rows)
-    _draw(rows, study.folder / "report.png", study.description["kind"])
+    draw_scaling(rows, _PHASES, study.folder / "report.png", study.description["kind"])
     return text
 
 
@@ -51,34 +48,3 @@ def _row(record: dict[str, Any], base: dict[str, Any] | None) -> dict[str, Any]:
         row["efficiency"] = row["speed_up"] * base["ranks"] / record["ranks"]
     memory = round(record["memory"]["peak_rank"] / 2**20)
     return {**row, **{phase: seconds[phase] for phase in _PHASES}, "MiB_per_rank": memory}
-
-
-def _draw(rows: Sequence[dict[str, Any]], path: Path, kind: str) -> None:
-    figure = drawing.new_figure(12, 3.8)
-    speed, efficiency, split = figure.subplots(1, 3)
-    if fair := [row for row in rows if row.get("efficiency")]:
-        ranks = np.array([row["ranks"] for row in fair])
-        for axes, name, ideal in (
-            (speed, "speed_up", ranks / ranks[0]),
-            (efficiency, "efficiency", ranks**0),
-        ):
-            axes.plot(ranks, ideal, "--", color="grey", label="ideal")
-            axes.plot(ranks, [row[name] for row in fair], "o-", label="measured")
-            axes.set_xscale("log", base=2)
-            axes.set_xticks(ranks, labels=map(str, ranks))
-            axes.set(xlabel="ranks", ylabel=name.replace("_", "-"), ylim=(0, None))
-        efficiency.set_ylim(0, 1.1 * max(row["efficiency"] for row in fair))
-        speed.legend()
-    bottom = np.zeros(len(rows))
-    for phase in _PHASES:
-        seconds = [row.get(phase, 0) for row in rows]
-        split.bar(range(len(rows)), seconds, bottom=bottom, label=phase)
-        bottom += seconds
-    split.set_xticks(range(len(rows)), labels=[row["ranks"] for row in rows])
-    split.set(xlabel="ranks", ylabel="seconds")
-    for index, row in enumerate(rows):
-        if row["status"] != "finished":
-            split.text(index, 0, f" {row['status']}", rotation=90, ha="center", va="bottom")
-    split.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    figure.suptitle(f"{kind.capitalize()} scaling")
-    drawing.save(figure, path)

@@ -12,10 +12,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from fraclap_mpi.cases.case import Case
 from fraclap_mpi.errors import FraclapError, InputError, require_integer
-from fraclap_mpi.grid.files import atomic
+from fraclap_mpi.files import atomic
 from fraclap_mpi.parallel import machine
-from fraclap_mpi.runs.case import Case
 from fraclap_mpi.runs.directory import RunDirectory, read_json, write_json
 
 _FRACLAP = (sys.executable, "-m", "fraclap_mpi")

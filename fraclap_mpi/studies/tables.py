@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fraclap_mpi.grid.files import atomic
+from fraclap_mpi.files import atomic
 
 Rows = Sequence[Mapping[str, Any]]
 

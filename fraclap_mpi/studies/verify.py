@@ -8,17 +8,18 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from mpi4py import MPI
-
-from fraclap_mpi.grid.files import atomic
+from fraclap_mpi.equations.eigen import solve_eigen
+from fraclap_mpi.equations.poisson import solve_poisson
+from fraclap_mpi.equations.reaction_diffusion import solve_reaction_diffusion
+from fraclap_mpi.files import atomic
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.shapes import Ball
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
 from fraclap_mpi.parallel.collective import on_root
-from fraclap_mpi.runs.api import solve_eigen, solve_poisson, solve_reaction_diffusion
+from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.pictures.curves import Curves, draw_curves, observed_order
 from fraclap_mpi.studies import exact, paper, tables
 from fraclap_mpi.studies.checks import Check, Cubes, on_cubes
-from fraclap_mpi.studies.curves import Curves, draw_curves, observed_order
 
 _ALPHA = 1.5
 # For α = 1.5, by Rayleigh–Ritz in the basis of Dyda, Kuznetsov and Kwaśnicki.

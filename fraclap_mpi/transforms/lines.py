@@ -7,7 +7,6 @@ call overwrites.
 from __future__ import annotations
 
 import numpy as np
-from mpi4py_fft import fftw
 from numpy.typing import DTypeLike
 
 from fraclap_mpi.grid.mesh import Array
@@ -45,10 +44,10 @@ class Lines:
         real = np.dtype(dtype).kind == "f"
         self.count, self.block = count, block
         self.spectrum_dtype = np.dtype(dtype)
-        self._padded: Array = fftw.aligned((block, length), dtype=dtype)
+        self._padded = planning.aligned((block, length), dtype)
         frequencies = length // 2 + 1 if real else length
         complex_type = np.result_type(dtype, np.complex64)
-        self._spectrum: Array = fftw.aligned((block, frequencies), dtype=complex_type)
+        self._spectrum = planning.aligned((block, frequencies), complex_type)
         kind = planning.REAL_TO_COMPLEX if real else planning.FORWARD
         self._transform = planner.plan(self._padded, self._spectrum, kind, once=once)
 
@@ -77,7 +76,7 @@ class FourierLines(Lines):
         # The inverse must spare the padding. In place is the faster only for long lines.
         real = np.dtype(dtype).kind == "f"
         in_place = not real and length >= _LONG_LINE
-        self._result = self._spectrum if in_place else fftw.aligned((block, length), dtype=dtype)
+        self._result = self._spectrum if in_place else planning.aligned((block, length), dtype)
         kind = planning.COMPLEX_TO_REAL if real else planning.BACKWARD
         self._inverse = planner.plan(self._spectrum, self._result, kind)
 

@@ -5,17 +5,18 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
-from mpi4py import MPI
-from mpi4py_fft.pencil import Pencil, Transfer
 
-from fraclap_mpi.grid.decomposition import share
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.transforms.layout import Layout, Stage, blocks
 from fraclap_mpi.transforms.lines import Lines
+
+if TYPE_CHECKING:
+    from fraclap_mpi.transforms.exchange import Exchange
 
 _CACHE_BYTES = 2**21
 
@@ -28,29 +29,6 @@ class Rows(Protocol):
     def __setitem__(self, rows: slice, values: Array, /) -> None: ...
 
 
-class _Exchange(Transfer):
-    """mpi4py-fft's transfer, but a rank copies its own share itself: MPI would copy it twice."""
-
-    def __init__(self, spread: Pencil, cut: int, dtype: np.dtype) -> None:
-        gathered, comm = spread.pencil(cut), spread.subcomm[cut]
-        super().__init__(comm, spread.shape, dtype, spread.subshape, 0, gathered.subshape, cut)
-        self._sizes = [int(peer != comm.rank) for peer in range(comm.size)], [0] * comm.size
-        self._own_frequencies = share(spread.shape[0], comm.size, comm.rank)
-        self._own_nodes = (slice(None),) * cut + (share(spread.shape[cut], comm.size, comm.rank),)
-
-    def forward(self, mine: Array, whole: Array) -> None:
-        whole[self._own_nodes] = mine[self._own_frequencies]
-        self.comm.Alltoallw(
-            [mine, self._sizes, self._subtypesA], [whole, self._sizes, self._subtypesB]
-        )
-
-    def backward(self, whole: Array, mine: Array) -> None:
-        self.comm.Alltoallw(
-            [whole, self._sizes, self._subtypesB], [mine, self._sizes, self._subtypesA]
-        )
-        mine[self._own_frequencies] = whole[self._own_nodes]
-
-
 class Pipeline:
     """Transforms every axis but x with `lines[axis]`, and hands out the lines along x."""
 
@@ -60,7 +38,7 @@ class Pipeline:
         sizes = layout.buffer_items()
         self._spectra = [np.empty(spectrum, dtype) for spectrum, _ in sizes]
         self._received = [np.empty(received, dtype) for _, received in sizes]
-        self._transfers: dict[tuple[int, ...], _Exchange] = {}
+        self._transfers: dict[tuple[int, ...], Exchange] = {}
         # Freeing MPI datatypes is not collective, so the garbage collector may do it.
         weakref.finalize(self, _free, self._transfers)
 
@@ -100,16 +78,17 @@ class Pipeline:
             for rows in blocks(len(source), lines.block):
                 target[rows] = lines.backward(_load_columns(spectrum, rows))
 
-    def _transfer(self, stage: Stage, chunk: Array) -> _Exchange:
+    def _transfer(self, stage: Stage, chunk: Array) -> Exchange:
         """The exchange that shares out a chunk's frequencies and makes the cut axis whole."""
         key = (stage.axis, *chunk.shape)
         if key not in self._transfers:
+            from fraclap_mpi.transforms.exchange import Exchange  # mpi4py-fft starts MPI
+
             assert stage.gathered is not None
             cut = chunk.ndim - stage.axis + stage.gathered  # untransformed axes are the last
-            comms, shape = [MPI.COMM_SELF] * chunk.ndim, list(chunk.shape)
-            comms[cut] = self._grid.axis_comms[stage.gathered]
+            comm, shape = self._grid.axis_comms[stage.gathered], list(chunk.shape)
             shape[cut] = self._grid.shape[stage.gathered]
-            self._transfers[key] = _Exchange(Pencil(comms, shape, axis=0), cut, chunk.dtype)
+            self._transfers[key] = Exchange(comm, shape, cut, chunk.dtype)
         return self._transfers[key]
 
 
@@ -132,7 +111,7 @@ def _shaped(buffer: Array, shape: tuple[int, ...]) -> Array:
     return buffer[: math.prod(shape)].reshape(shape)
 
 
-def _free(transfers: dict[tuple[int, ...], _Exchange]) -> None:
+def _free(transfers: dict[tuple[int, ...], Exchange]) -> None:
     if not MPI.Is_finalized():
         for transfer in transfers.values():
             transfer.destroy()

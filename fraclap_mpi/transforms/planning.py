@@ -9,10 +9,9 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from mpi4py_fft import fftw
-from mpi4py_fft.fftw.factory import fftlib
+from numpy.typing import DTypeLike
 
-from fraclap_mpi.grid.files import atomic
+from fraclap_mpi.files import atomic
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel import machine
@@ -34,6 +33,9 @@ class Planner:
 
     def plan(self, source: Array, target: Array, kind: int, *, once: bool = False) -> Any:
         """A transform of every row, which leaves `source` intact unless it is complex-to-real."""
+        from mpi4py_fft import fftw
+        from mpi4py_fft.fftw.factory import fftlib
+
         measure = self.mode != "repeatable" and not once and self._grid.size >= _LEAST_TO_MEASURE
         precision, start = source.dtype.char.upper(), perf_counter()
         library = fftlib[precision]
@@ -54,6 +56,14 @@ class Planner:
         source[...] = 0  # measuring writes into both
         target[...] = 0
         return plan
+
+
+def aligned(shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    """An empty array on which FFTW can use its vector instructions."""
+    from mpi4py_fft import fftw
+
+    array: Array = fftw.aligned(shape, dtype=dtype)
+    return array
 
 
 def _cache_file(precision: str) -> Path:

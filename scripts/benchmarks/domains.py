@@ -8,11 +8,11 @@ from typing import Any
 
 import fraclap_mpi as fl
 from benchmarks.timing import WORLD, race
-from fraclap_mpi.grid.files import drawing
+from fraclap_mpi.pictures import drawing
+from fraclap_mpi.pictures.curves import draw_curves
 from fraclap_mpi.solvers.sampling import resample
 from fraclap_mpi.solvers.settings import Settings
 from fraclap_mpi.studies import exact
-from fraclap_mpi.studies.curves import draw_curves
 
 Row = dict[str, Any]
 # By Rayleigh–Ritz in the basis of Dyda, Kuznetsov and Kwaśnicki, for α = 0.5, 1 and 1.5.

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.launch import Rows, mpirun, verdict
+from fraclap_mpi.cases.case import Case
+from fraclap_mpi.cases.sizing import memory_per_rank
+from fraclap_mpi.cases.text import parse_settings
 from fraclap_mpi.grid.decomposition import decompose
 from fraclap_mpi.parallel import machine
-from fraclap_mpi.runs.case import Case
-from fraclap_mpi.runs.casetext import parse_settings
-from fraclap_mpi.runs.sizing import memory_per_rank
 from fraclap_mpi.studies.plan import plan as model_of
 
 EXAMPLES = resources.files("fraclap_mpi.examples")

@@ -1,0 +1,1 @@
+"""The case file: its text, its shared keys, and the way from it to a solve."""

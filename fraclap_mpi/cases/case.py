@@ -1,0 +1,222 @@
+"""A case: its keys checked, its defaults filled in, and its expressions compiled."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fraclap_mpi.cases.keys import FORMAT_VERSION, SHAPE_KEYS, all_keys, keys_of, nearest_key
+from fraclap_mpi.cases.text import line_of, normal_key, parse_toml, read_case_text
+from fraclap_mpi.cases.values import convert
+from fraclap_mpi.equations.base.equation import Equation
+from fraclap_mpi.equations.base.keys import REQUIRED
+from fraclap_mpi.equations.registry import EQUATIONS
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.files.fieldfile import FieldFile
+from fraclap_mpi.files.hdf5 import require_version
+from fraclap_mpi.grid.expressions import Expression
+from fraclap_mpi.grid.mesh import AXES, Mesh
+from fraclap_mpi.grid.shapes import Ball, Ellipsoid
+from fraclap_mpi.operator.weights import check_exponents
+from fraclap_mpi.runs.directory import CASE_HEADER
+from fraclap_mpi.runs.output import Output
+from fraclap_mpi.solvers.settings import Settings
+
+
+class Case:
+    """A checked case, by dotted key. Making one needs no MPI and allocates no field."""
+
+    def __init__(
+        self,
+        tables: Mapping[str, Any],
+        overrides: Mapping[str, Any] | None = None,
+        path: Path | None = None,
+        text: str = "",
+    ) -> None:
+        self._path, self._text = path, text
+        self._overridden = dict(_flattened(overrides or {}))
+        given = {**dict(_flattened(tables)), **self._overridden}
+        self._keys = all_keys()
+        version = self._converted("format_version", given.get("format_version", FORMAT_VERSION))
+        require_version(path or "The case", version, FORMAT_VERSION)
+        self._kind = self._kind_of_equation(given)
+        self._keys = keys_of(self._kind)
+        self.values = {key: self._converted(key, value) for key, value in given.items()}
+        self._fill_defaults()
+        with self._blaming("alpha" if self["gamma"] == 2 else "gamma"):
+            check_exponents(self["alpha"], self["gamma"])
+        self.mesh = Mesh(self["grid.box"], self["grid.n"])
+        self.settings = Settings(
+            **{k: v for k, v in self.section("solver").items() if k != "planning"}
+        )
+        self.output(".")  # checks its keys
+        self._expressions = dict(self._compiled())
+        self.equation()  # checks its keys
+        self._settle_domain()
+        self._settle_exterior()
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
+        text = read_case_text(Path(path))
+        return cls(parse_toml(text, str(path)), overrides, Path(path), text)
+
+    def __getitem__(self, key: str) -> Any:
+        return self.values.get(key)
+
+    def section(self, name: str) -> dict[str, Any]:
+        prefix = name + "."
+        return {k.removeprefix(prefix): v for k, v in self.values.items() if k.startswith(prefix)}
+
+    def source(self, key: str) -> Any:
+        """A field's number, compiled expression or file."""
+        return self._expressions.get(key, self[key])
+
+    def equation(self, inputs: Mapping[str, Any] | None = None) -> Equation[Any]:
+        """The equation with its data. `inputs` holds what has been read from files, by key."""
+        given = {key: self.source(key) for key in self._kind.keys} | dict(inputs or {})
+        return self._kind(**{_last_part(key): given[key] for key in self._kind.keys})
+
+    def files(self) -> dict[str, FieldFile]:
+        return {key: value for key, value in self.values.items() if isinstance(value, FieldFile)}
+
+    def output(self, directory: str | os.PathLike[str], overwrite: bool = False) -> Output:
+        return Output(directory, **self.section("output"), overwrite=overwrite)
+
+    def to_toml(self) -> str:
+        import tomli_w
+
+        tables: dict[str, Any] = {}
+        for key in filter(self.values.__contains__, self._keys):
+            section, _, name = key.rpartition(".")
+            value = self[key]
+            if isinstance(value, FieldFile):
+                options = {"file": str(value.path), "dataset": value.dataset, "axes": value.axes}
+                value = {option: text for option, text in options.items() if text is not None}
+            (tables.setdefault(section, {}) if section else tables)[name] = value
+        return CASE_HEADER + tomli_w.dumps(tables)
+
+    def _kind_of_equation(self, given: Mapping[str, Any]) -> type[Equation[Any]]:
+        for key in given:  # a misspelled `equation` is no missing one
+            if key not in self._keys:
+                with self._blaming(key):
+                    raise InputError(
+                        f"The key '{key}' is not known. Did you mean '{nearest_key(key)}'?"
+                    )
+        if "equation" not in given:
+            raise InputError(f"The case has no 'equation'. Choose from: {', '.join(EQUATIONS)}.")
+        return EQUATIONS[self._converted("equation", given["equation"])]
+
+    def _converted(self, key: str, value: Any) -> Any:
+        with self._blaming(key):
+            if key not in self._keys:
+                raise InputError(
+                    f"{key} has no meaning for equation '{self._kind.name}'. Remove it."
+                )
+            value = convert(key, self._keys[key], value)
+        if not isinstance(value, FieldFile):
+            return value
+        folder = self._path.parent if self._path and key not in self._overridden else Path()
+        path = Path(str(value.path).replace("\\", "/")).expanduser()
+        return FieldFile((folder / path).absolute(), value.dataset, value.axes)
+
+    def _fill_defaults(self) -> None:
+        for key, spec in self._keys.items():
+            if key in self.values or spec.default is None:
+                continue
+            if spec.default is REQUIRED:
+                section, _, name = key.rpartition(".")
+                place = f"under [{section}]" if section else "above the first section"
+                raise InputError(f"The case lacks {key}. Add `{name} = ...` {place}.")
+            self.values[key] = spec.default
+
+    def _compiled(self) -> Iterator[tuple[str, Expression | float]]:
+        constants = {"alpha": self["alpha"], "h": self.mesh.h}
+        constants |= {
+            _last_part(key): self[key] for key, spec in self._keys.items() if spec.is_constant
+        }
+        for key, text in self.values.items():
+            spec = self._keys[key]
+            if spec.kind == "field" and isinstance(text, str):
+                variables = ["u"] * spec.of_state + list(AXES[: self.mesh.ndim])
+                variables += ["t"] * (spec.of_time and self._kind.is_stepped)
+                with self._blaming(key):
+                    expression = Expression(text, variables, constants, name=key)
+                yield key, expression if expression.constant is None else expression.constant
+
+    def _settle_domain(self) -> None:
+        values = self.values
+        ways: list[str] = [key for key in ("domain.inside", "domain.mask") if key in values]
+        ways += ["domain.shape"] * (values.get("domain.shape", "box") != "box")
+        if len(ways) > 1:
+            raise InputError(f"{' and '.join(ways)} each give a domain. Keep one of them.")
+        self.is_masked = bool(ways)
+        shape = values.setdefault("domain.shape", "box")
+        if shape != "box":
+            values.setdefault("domain.center", [(a + b) / 2 for a, b in self.mesh.box])
+        for name in ("center", "radius", "radii"):
+            if (f"domain.{name}" in values) != (name in SHAPE_KEYS[shape]):
+                verb = "needs" if name in SHAPE_KEYS[shape] else "takes no"
+                raise InputError(
+                    f"domain.shape = '{shape}' {verb} domain.{name}. A ball has center and "
+                    "radius, and an ellipsoid has center and radii."
+                )
+            if (
+                name != "radius"
+                and len(values.get(f"domain.{name}", self.mesh.box)) != self.mesh.ndim
+            ):
+                with self._blaming(f"domain.{name}"):
+                    raise InputError(
+                        f"domain.{name} needs {self.mesh.ndim} numbers, one for each axis of the "
+                        "box. For a decimal comma, write a point."
+                    )
+        self.ellipsoid: Ellipsoid | None = None
+        if shape == "ball":
+            self.ellipsoid = Ball(self["domain.center"], self["domain.radius"])
+        elif shape == "ellipsoid":
+            self.ellipsoid = Ellipsoid(self["domain.center"], self["domain.radii"])
+        if self.ellipsoid is not None:
+            self.ellipsoid.require_within(self.mesh)
+
+    def _settle_exterior(self) -> None:
+        values = self.values
+        default = self._kind.default_exterior
+        values.setdefault("domain.exterior", default)
+        exterior = self.source("domain.exterior")
+        values.setdefault("domain.far_field", exterior if isinstance(exterior, float) else default)
+        self.has_exterior_data = exterior != self["domain.far_field"]
+        if self._kind.vanishes_outside and (self.has_exterior_data or exterior != 0):
+            raise InputError(
+                f"'{self._kind.name}' has u = 0 outside. Remove domain.exterior and far_field."
+            )
+
+    @contextmanager
+    def _blaming(self, key: str) -> Iterator[None]:
+        """Start an error's message with the place where the key was set."""
+        try:
+            yield
+        except InputError as error:
+            line = None if key in self._overridden else line_of(self._text, key)
+            raise InputError(
+                f"{self._path}, line {line}: {error}" if line else str(error)
+            ) from None
+
+
+def _last_part(key: str) -> str:
+    return key.rpartition(".")[2]
+
+
+def _flattened(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    seen, keys = set(), all_keys()
+    sections = {key.partition(".")[0] for key in keys if "." in key}
+    for name, value in tables.items():
+        name = normal_key(name)
+        is_section = isinstance(value, Mapping) and name not in keys and (value or name in sections)
+        entries = {f"{name}.{key}": v for key, v in value.items()} if is_section else {name: value}
+        for key, entry in entries.items():
+            if normal_key(key) in seen:
+                raise InputError(f"The key '{key}' is set twice, in different spellings. Keep one.")
+            seen.add(normal_key(key))
+            yield normal_key(key), entry

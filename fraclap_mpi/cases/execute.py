@@ -1,0 +1,93 @@
+"""Turns a case into the calls that a script would make."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fraclap_mpi.cases.case import Case
+from fraclap_mpi.cases.sizing import memory_per_rank
+from fraclap_mpi.cases.text import parse_toml, read_case_text
+from fraclap_mpi.equations.base.results import Result
+from fraclap_mpi.files.fieldfile import FieldFile
+from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.parallel.collective import check_launcher, on_root
+from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.runs.directory import RunDirectory
+from fraclap_mpi.runs.launch import Launch
+
+
+def run_case(
+    case: str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    comm: MPI.Intracomm | None = None,
+) -> Result:
+    """Run a case file, or a dictionary of the same form, as `fraclap run` does. Collective.
+
+    `overrides` maps keys such as "grid.n" to values. Without `output`, nothing is written.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    checked = (
+        Case(case, overrides) if isinstance(case, Mapping) else read_case(case, overrides, comm)
+    )
+    launch = None if output is None else Launch(checked.output(output, overwrite))
+    return execute(checked, launch, comm)
+
+
+def read_case(
+    path: str | os.PathLike[str], overrides: Mapping[str, Any] | None, comm: MPI.Intracomm
+) -> Case:
+    """One rank reads the file for all."""
+    check_launcher()
+    text = on_root(comm, lambda: read_case_text(Path(path)))
+    return Case(parse_toml(text, str(path)), overrides, Path(path), text)
+
+
+def execute(
+    case: Case, launch: Launch | None, comm: MPI.Intracomm, *, prefer_copies: bool = False
+) -> Result:
+    """With `prefer_copies`, input files come from the run directory even if they still exist."""
+    grid = Grid(
+        case["grid.box"], case["grid.n"], comm=comm, decomposition=case["grid.decomposition"]
+    )
+    grid.require_memory(memory_per_rank(case, grid.decomposition), "This case")
+    files = case.files()
+    if launch is not None and files and not launch.output.overwrite:
+        directory = RunDirectory(launch.output.directory)
+        files = on_root(comm, lambda: _available(case, directory, prefer_copies))
+    # Read now, since an input may be the very result that this run overwrites.
+    inputs = {key: grid.field(file, name=key) for key, file in files.items()}
+    if launch is not None:
+        launch.case_text, launch.inputs = case.to_toml(), inputs
+
+    def source(key: str) -> Any:
+        return inputs[key] if key in inputs else case.source(key)
+
+    region = source("domain.mask" if "domain.mask" in case.values else "domain.inside")
+    domain = Domain(grid, case.ellipsoid or region)
+    corrected, planning = case["domain.boundary_correction"], case["solver.planning"]
+    scheme = Scheme(domain, case["alpha"], case["gamma"], corrected, planning)
+    outside = source("domain.exterior"), case["domain.far_field"]
+    result: Result = case.equation(inputs).solve(scheme, case.settings, launch, *outside)
+    return result
+
+
+def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:
+    """The case's input files, or the run's own copies of those that have gone."""
+    files = case.files()
+    is_run = directory.identity.exists() and directory.case.exists()
+    copied = Case.read(directory.case).files() if is_run else {}
+    for key, source in files.items():
+        # A new name for a file that is missing is a mistake, and not a move.
+        same = key in copied and Path(copied[key].path).name == Path(source.path).name
+        wanted = (prefer_copies and copied.get(key) == source) or not Path(source.path).exists()
+        if same and wanted and directory.input_copy(key).exists():
+            files[key] = FieldFile(directory.input_copy(key))
+    return files

@@ -1,0 +1,97 @@
+"""The Allen–Cahn equation, u_t = −(−Δ)^(α/2) u − u(u² − 1)/δ^α, with u = −1 outside."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fraclap_mpi.equations.base.evolving import Evolving
+from fraclap_mpi.equations.base.keys import Key
+from fraclap_mpi.equations.base.march import Observer
+from fraclap_mpi.equations.base.problem import Problem
+from fraclap_mpi.equations.base.results import Evolution
+from fraclap_mpi.errors import require_positive
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.runs.launch import Destination, launch_to
+from fraclap_mpi.solvers.reaction import Reaction
+from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
+from fraclap_mpi.solvers.stepper import Stepper
+
+
+def solve_allen_cahn(
+    A: FractionalLaplacian,
+    initial: FieldSource,
+    *,
+    delta: float,
+    dt: float,
+    end: float,
+    damped_start: bool = False,
+    observer: Observer | None = None,
+    exterior: FieldSource = -1.0,
+    far_field: float | None = None,
+    rtol: float = RTOL,
+    max_iterations: int = MAX_ITERATIONS,
+    preconditioner: str = "auto",
+    exact: FieldSource | None = None,
+    output: Destination = None,
+) -> Evolution:
+    """Step u_t = −(−Δ)^(α/2) u − u(u² − 1)/δ^α from t = 0 to `end` by Crank–Nicolson. Collective.
+
+    `damped_start` smooths rough initial data. `observer` gets each `Step`, and True stops the run.
+    The other keywords are those of `solve_poisson`.
+    """
+    settings = Settings(rtol, max_iterations, preconditioner)
+    equation = AllenCahn(delta, initial, dt, end, damped_start, exact, observer)
+    return equation.solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
+
+
+class AllenCahn(Evolving):
+    name = "allen-cahn"
+    keys: ClassVar[Mapping[str, Key]] = {
+        "problem.delta": Key("number", is_constant=True),
+        **Evolving.keys,
+    }
+    default_exterior = -1.0
+
+    def __init__(self, delta: float, *shared: Any, **named: Any) -> None:
+        super().__init__(*shared, **named)
+        self.delta = require_positive("delta", delta)
+
+    def make_reaction(self, problem: Problem) -> Reaction:
+        with np.errstate(over="ignore"):
+            self._well = DoubleWell(float(np.float64(self.delta) ** -problem.scheme.alpha))
+        return self._well
+
+    def diagnostics(self, stepper: Stepper) -> dict[str, float]:
+        return {"energy": stepper.energy(self._well.potential)}
+
+
+class DoubleWell(Reaction):
+    """r = −W′ for the potential W = strength·(u² − 1)²/4."""
+
+    def __init__(self, strength: float) -> None:
+        self._strength = strength
+
+    def rate(self, u: Array, time: float) -> Array:
+        rate = u * u
+        rate -= 1
+        rate *= u
+        rate *= -self._strength
+        return rate
+
+    def slope(self, u: Array, time: float, rate: Array, scale: float) -> Array:
+        slope = u * u
+        slope *= -3 * self._strength
+        slope += self._strength
+        return slope
+
+    def potential(self, u: Array) -> Array:
+        potential = u * u
+        potential -= 1
+        potential *= potential
+        potential *= self._strength / 4
+        return potential

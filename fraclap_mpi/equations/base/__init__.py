@@ -1,0 +1,1 @@
+"""What the equations share: keys, checked input, results, and the loops of a run."""

@@ -1,0 +1,23 @@
+"""How an equation declares its keys in a case file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+REQUIRED = object()
+
+
+@dataclass(frozen=True)
+class Key:
+    """With the default None, a key may stay unset."""
+
+    kind: Literal["number", "integer", "flag", "numbers", "box", "choice", "field"]
+    default: Any = REQUIRED
+    choices: tuple[str, ...] = ()
+    of_state: bool = False  # a field that may use u
+    of_time: bool = False  # a field that may use t, where the equation has a time
+    is_constant: bool = False  # a number that expressions know by the key's name
+
+
+EXACT = {"problem.exact": Key("field", None, of_time=True)}

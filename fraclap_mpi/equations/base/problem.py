@@ -1,0 +1,91 @@
+"""What the equations have in common: operator, exterior data, solver settings and identity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.sources import FieldSource, NodeFunction
+from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
+from fraclap_mpi.solvers import petsc
+from fraclap_mpi.solvers.exterior import Exterior
+from fraclap_mpi.solvers.settings import Settings
+
+Solver = TypeVar("Solver")
+
+
+class Problem:
+    """Checked input. Making one does no heavy work, and all its methods are collective."""
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        settings: Settings,
+        exterior: Exterior,
+        exact: FieldSource | None,
+        end: float,
+    ) -> None:
+        self.scheme, self.settings, self.exterior = scheme, settings, exterior
+        self.grid, self.domain = scheme.grid, scheme.domain
+        self._exact, self._end = exact, end
+        if exact is not None:
+            self._exact_values(end)  # finds a fault now, and not after hours of work
+
+    def field(self, values: Array) -> Field:
+        """A solution's block as a field."""
+        return Field(self.grid, values, self.domain.inside)
+
+    @contextmanager
+    def solving(self, make: Callable[[petsc.Objects], Solver]) -> Iterator[Solver]:
+        """Build the operator and a solver, time the body, and destroy what PETSc made."""
+        with petsc.Objects(self.grid) as objects:
+            with petsc.stage(self.grid, "set-up"), self.grid.timers.phase("setup"):
+                self.scheme.build()
+                solver = make(objects)
+            with petsc.stage(self.grid, "solve"), self.grid.timers.phase("other"):
+                yield solver
+
+    def errors(self, u: Field, time: float = 0.0) -> dict[str, float] | None:
+        if self._exact is None:
+            return None
+        error = Field(self.grid, self.domain.restrict(u.local - self._exact_values(time)))
+        return {"max": error.norm("max"), "l2": error.norm()}
+
+    def identity(self) -> Identity:
+        grid, scheme, exterior = self.grid, self.scheme, self.exterior
+        ellipsoid = self.domain.ellipsoid
+        identity: dict[str, Any] = {
+            "alpha": scheme.alpha,
+            "gamma": scheme.gamma,
+            "grid.box": [list(edges) for edges in grid.box],
+            "grid.n": grid.n,
+            "domain.shape": "a ball or an ellipsoid" if ellipsoid else "box",
+            "domain.boundary_correction": scheme.is_corrected,
+            "domain.far_field (domain.exterior)": exterior.far_field,
+        }
+        if ellipsoid is not None:
+            identity["domain.center"] = list(ellipsoid.center)
+            identity["domain.radius (domain.radii)"] = list(ellipsoid.radii)
+        elif self.domain.inside is not None:
+            identity["domain.inside (domain.mask)"] = fingerprint(grid, self.domain.inside)
+        if not exterior.is_uniform:
+            end = self._end if exterior.uses_time else 0.0
+            identity["domain.exterior"] = fingerprint_in_time(
+                grid, exterior.offset, end, exterior.formula
+            )
+        return identity
+
+    def _exact_values(self, time: float) -> Array:
+        exact = self._exact
+        assert exact is not None
+        if isinstance(exact, str) or callable(exact):
+            with agreed(self.grid.comm):
+                exact = Field(
+                    self.grid, NodeFunction(exact, self.grid, "exact", of_time=True)(t=time)
+                )
+        return self.domain.values(exact, "exact")

@@ -1,0 +1,96 @@
+"""Equations without a time, which one iterative solver takes to a tolerance."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from fraclap_mpi.equations.base.equation import Equation, ResultT
+from fraclap_mpi.equations.base.problem import Problem
+from fraclap_mpi.errors import ConvergenceError
+from fraclap_mpi.grid.field import Field
+from fraclap_mpi.runs.checkpoints import Checkpoint
+from fraclap_mpi.runs.launch import Launch
+from fraclap_mpi.runs.run import Run
+from fraclap_mpi.solvers.iteration import Iteration
+from fraclap_mpi.solvers.petsc import Objects
+
+SolverT = TypeVar("SolverT", bound=Iteration)
+
+# A failed solve is worth a checkpoint unless its relative residual has grown beyond this.
+_WILD_RESIDUAL = 1e3
+
+
+class Stationary(Equation[ResultT], Generic[SolverT, ResultT]):
+    @abstractmethod
+    def make_solver(self, problem: Problem, objects: Objects) -> SolverT: ...
+
+    @abstractmethod
+    def shown(self, solver: SolverT) -> Field:
+        """The field that a checkpoint holds as `u`."""
+
+    @abstractmethod
+    def result(self, problem: Problem, solver: SolverT) -> ResultT: ...
+
+    @abstractmethod
+    def store(self, run: Run, result: ResultT) -> None:
+        """Add the result's figures to the summary, and call `run.finish`."""
+
+    @abstractmethod
+    def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> ResultT:
+        """The result of a finished run, from its fields and `run.earlier`."""
+
+    def run(self, problem: Problem, launch: Launch | None) -> ResultT:
+        solving = problem.solving(partial(self.make_solver, problem))
+        if launch is None:
+            with solving as solver:
+                solver.solve()
+            return self.result(problem, solver)
+        with Run.open(self.subject(problem), launch) as run:
+            # A finished solve stands unless the request is for a smaller residual.
+            rtol = problem.settings.rtol
+            if fields := run.stored_result(lambda summary: summary["residual"] <= rtol):
+                return self.stored(problem, run, fields)
+            checkpoint = run.newest_checkpoint()
+            run.begin()
+            with solving as solver:
+                if checkpoint is not None:
+                    solver.restore(checkpoint.fields, checkpoint.step)
+                _Checkpointing(run, solver, partial(self.shown, solver)).solve()
+            result = self.result(problem, solver)
+            self.store(run, result)
+            return result
+
+
+@dataclass
+class _Checkpointing:
+    """The monitor of a solve in a run directory."""
+
+    run: Run
+    solver: Iteration
+    shown: Callable[[], Field]
+
+    def solve(self) -> None:
+        run, solver = self.run, self.solver
+        run.watch.restart_clock()
+        try:
+            if not solver.solve(self):
+                run.stop_if_asked()
+        except ConvergenceError:
+            if solver.residual < _WILD_RESIDUAL:
+                self.take_state()
+            raise
+        finally:
+            run.summary.figures.update(iterations=solver.iterations, residual=solver.residual)
+
+    def wants_state(self) -> bool:
+        done, residual = self.solver.iterations, self.solver.residual
+        self.run.report(done, None, f"residual {residual:.2e}", iterations=done, residual=residual)
+        return self.run.watch.checkpoint_is_due(done)
+
+    def take_state(self) -> bool:
+        self.run.save(Checkpoint(self.solver.iterations, self.solver.state(), {}), self.shown())
+        return self.run.watch.stop_reason is not None

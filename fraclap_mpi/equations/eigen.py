@@ -1,0 +1,75 @@
+"""The eigenvalue problem (−Δ)^(α/2) u = λu, with u = 0 outside the domain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fraclap_mpi.equations.base.keys import Key
+from fraclap_mpi.equations.base.problem import Problem
+from fraclap_mpi.equations.base.results import Eigenpairs
+from fraclap_mpi.equations.base.stationary import Stationary
+from fraclap_mpi.errors import InputError, require_integer
+from fraclap_mpi.grid.field import Field
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.runs.launch import Destination, launch_to
+from fraclap_mpi.runs.run import Run
+from fraclap_mpi.solvers.eigen import EigenSolver, block_size, require_slepc
+from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
+
+
+def solve_eigen(
+    A: FractionalLaplacian,
+    count: int = 6,
+    *,
+    rtol: float = RTOL,
+    max_iterations: int = MAX_ITERATIONS,
+    preconditioner: str = "auto",
+    output: Destination = None,
+) -> Eigenpairs:
+    """The `count` smallest eigenvalues of A, repeated ones included. Collective; needs SLEPc."""
+    settings = Settings(rtol, max_iterations, preconditioner)
+    return Eigen(count).solve(scheme_of(A), settings, launch_to(output))
+
+
+class Eigen(Stationary[EigenSolver, Eigenpairs]):
+    name = "eigen"
+    keys: ClassVar[Mapping[str, Key]] = {"problem.count": Key("integer", 6)}
+    vanishes_outside = True
+
+    def __init__(self, count: int) -> None:
+        self.count = require_integer("count", count, least=1)
+        self.fields_in_state = block_size(self.count)
+        self.fields_in_memory = 4 + 11.5 * self.fields_in_state
+
+    def check(self, problem: Problem) -> None:
+        needed = 5 * block_size(self.count)  # LOBPCG's own limit
+        if needed > problem.domain.size:
+            raise InputError(
+                f"count = {self.count} needs at least {needed} nodes in the domain, which "
+                f"has {problem.domain.size}. Raise n, or lower count."
+            )
+        require_slepc()
+
+    def make_solver(self, problem: Problem, objects: Objects) -> EigenSolver:
+        return EigenSolver(objects, problem.scheme, self.count, problem.settings)
+
+    def shown(self, solver: EigenSolver) -> Field:
+        return solver.functions()[0]
+
+    def result(self, problem: Problem, solver: EigenSolver) -> Eigenpairs:
+        return Eigenpairs(solver.values, solver.functions(), solver.iterations, solver.residual)
+
+    def store(self, run: Run, result: Eigenpairs) -> None:
+        values = {"eigenvalues": result.values.tolist()}
+        run.summary.figures.update(values)
+        functions = {"eigenfunctions": [u.local for u in result.functions]}
+        run.finish(result.functions[0], functions, values)
+
+    def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Eigenpairs:
+        functions, summary = list(map(problem.field, fields["eigenfunctions"])), run.earlier
+        values = np.array(summary["eigenvalues"])
+        return Eigenpairs(values, functions, summary["iterations"], summary["residual"])

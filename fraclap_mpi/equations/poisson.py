@@ -1,0 +1,91 @@
+"""The fractional Poisson equation, (−Δ)^(α/2) u = f."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from fraclap_mpi.equations.base.keys import EXACT, Key
+from fraclap_mpi.equations.base.problem import Problem
+from fraclap_mpi.equations.base.results import Solution
+from fraclap_mpi.equations.base.stationary import Stationary
+from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.runs.identity import Identity, fingerprint
+from fraclap_mpi.runs.launch import Destination, launch_to
+from fraclap_mpi.runs.run import Run
+from fraclap_mpi.solvers.linear import LinearSolver
+from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
+
+
+def solve_poisson(
+    A: FractionalLaplacian,
+    f: FieldSource,
+    *,
+    exterior: FieldSource = 0.0,
+    far_field: float | None = None,
+    rtol: float = RTOL,
+    max_iterations: int = MAX_ITERATIONS,
+    preconditioner: str = "auto",
+    exact: FieldSource | None = None,
+    output: Destination = None,
+) -> Solution:
+    """Solve (−Δ)^(α/2) u = f in A's domain. Collective.
+
+    The other solvers share these keywords:
+
+    - `exterior`: u outside the domain. A number, or any field on the box's nodes; where there
+      is a time, a function may take t last. `far_field` is u beyond the box.
+    - `rtol`: the bound on the unpreconditioned residual, relative to the right-hand side.
+    - `max_iterations`: for one linear or eigenvalue solve. Reaching it is a `ConvergenceError`.
+    - `preconditioner`: "auto", "sine", "multigrid" or "none".
+    - `exact`: a known solution, against which the result's `errors` are measured.
+    - `output`: a directory or an `Output`. The same call then resumes an unfinished run there.
+
+    On (−1, 1) with α = 1 and f = 1, the solution is sqrt(1 − x²):
+
+    >>> import fraclap_mpi as fl
+    >>> A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], n=1000), alpha=1)
+    >>> round(fl.solve_poisson(A, f=1).u.max(), 2)
+    1.0
+    """
+    settings = Settings(rtol, max_iterations, preconditioner)
+    return Poisson(f, exact).solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
+
+
+class Poisson(Stationary[LinearSolver, Solution]):
+    name = "poisson"
+    keys: ClassVar[Mapping[str, Key]] = {"problem.f": Key("field"), **EXACT}
+    fields_in_memory = 6.0  # f, u, three vectors of CG and the true residual
+    fields_in_state = 1
+
+    def __init__(self, f: FieldSource, exact: FieldSource | None = None) -> None:
+        self._f, self.exact = f, exact
+
+    def prepare(self, problem: Problem) -> None:
+        self._rhs = problem.domain.values(self._f, "f")
+
+    def identity(self, problem: Problem) -> Identity:
+        return {"problem.f": fingerprint(problem.grid, self._rhs)}
+
+    def make_solver(self, problem: Problem, objects: Objects) -> LinearSolver:
+        return LinearSolver(objects, problem.scheme, self._rhs, problem.exterior, problem.settings)
+
+    def shown(self, solver: LinearSolver) -> Field:
+        return solver.solution()
+
+    def result(self, problem: Problem, solver: LinearSolver) -> Solution:
+        u = solver.solution()
+        return Solution(u, solver.iterations, solver.residual, problem.errors(u))
+
+    def store(self, run: Run, result: Solution) -> None:
+        if result.errors is not None:
+            run.summary.figures["errors"] = result.errors
+        run.finish(result.u)
+
+    def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Solution:
+        u = problem.field(fields["u"])
+        errors = run.amend_errors(problem.errors(u))
+        return Solution(u, run.earlier["iterations"], run.earlier["residual"], errors)

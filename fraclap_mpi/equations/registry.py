@@ -1,0 +1,23 @@
+"""The equations that a case can name."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+from fraclap_mpi.equations.allen_cahn import AllenCahn
+from fraclap_mpi.equations.base.equation import Equation
+from fraclap_mpi.equations.eigen import Eigen
+from fraclap_mpi.equations.poisson import Poisson
+from fraclap_mpi.equations.reaction_diffusion import ReactionDiffusion
+
+Kind = TypeVar("Kind", bound=type[Equation[Any]])
+
+EQUATIONS: dict[str, type[Equation[Any]]] = {
+    kind.name: kind for kind in (Poisson, Eigen, AllenCahn, ReactionDiffusion)
+}
+
+
+def register(kind: Kind) -> Kind:
+    """A class decorator, for an equation from outside the package."""
+    EQUATIONS[kind.name] = kind
+    return kind

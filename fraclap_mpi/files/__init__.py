@@ -1,0 +1,1 @@
+"""Fields to and from disk: what users bring, and what we store."""

@@ -1,1 +1,0 @@
-"""Fields on disk: what users bring, what we store, and pictures."""

@@ -1,0 +1,67 @@
+"""A mesh spread over the ranks of a communicator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.decomposition import decompose
+from fraclap_mpi.grid.mesh import Mesh, format_shape, shape_of
+from fraclap_mpi.parallel import machine
+from fraclap_mpi.parallel.collective import agreed, check_launcher
+from fraclap_mpi.parallel.communicators import Communicators
+from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.parallel.timers import Timers
+
+
+class SplitMesh(Mesh):
+    """What fields need of a `Grid`: which nodes this rank holds, and who holds the others."""
+
+    def __init__(
+        self,
+        box: Sequence[Sequence[float]],
+        n: int,
+        *,
+        comm: MPI.Intracomm | None = None,
+        decomposition: str = "auto",
+    ) -> None:
+        check_launcher()
+        super().__init__(box, n)
+        self.comm = MPI.COMM_WORLD if comm is None else comm
+        self.decomposition = decompose(self.shape, self.comm.size, decomposition)
+        self.local_slices = self.decomposition.block(self.comm.rank)
+        self.local_shape = shape_of(self.local_slices)
+        self.timers = Timers()
+        self._communicators = Communicators.of(self.comm)
+        self.axis_comms = self._communicators.along_axes(self.comm, self.decomposition.parts)
+        self.require_memory(8 * self.size / self.comm.size, "One field")
+        self.coordinates = self.coordinates_of(self.local_slices)
+
+    def same_layout(self, other: SplitMesh) -> bool:
+        """Whether blocks of the two grids can be combined node by node."""
+        mine = (self.box, self.n, self.decomposition, self.local_slices)
+        return mine == (other.box, other.n, other.decomposition, other.local_slices)
+
+    def nodes_and_cores(self) -> tuple[int, int]:
+        """How many machines the ranks are on, and how many cores they may use. Collective."""
+        node = self._communicators.node
+        cores = set().union(*node.allgather(machine.usable_cores()))
+        first = int(node.rank == 0)
+        return self.comm.allreduce(first), self.comm.allreduce(first * len(cores))
+
+    def require_memory(self, bytes_per_rank: float, what: str) -> None:
+        """Refuse work that the kernel would end by killing a rank. Collective."""
+        node = self._communicators.node
+        limits = {
+            "a node": (node.allreduce(bytes_per_rank), machine.available_memory()),
+            "a rank": (bytes_per_rank, machine.address_space_limit()),
+        }
+        with agreed(self.comm):
+            for place, (needed, available) in limits.items():
+                if needed > available:
+                    raise InputError(
+                        f"{what} on {format_shape(self.shape)} nodes needs about "
+                        f"{machine.format_bytes(needed)} of memory on {place}, and "
+                        f"{machine.format_bytes(available)} is available. Lower n or use more "
+                        "nodes; `fraclap plan` sizes a run."
+                    )

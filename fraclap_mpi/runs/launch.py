@@ -1,0 +1,34 @@
+"""One start of a run: its output, and what the command line adds."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import monotonic
+
+from fraclap_mpi.grid.field import Field
+from fraclap_mpi.runs.output import Output
+
+Destination = Output | str | os.PathLike[str] | None
+# Gets the work done, the total if it is known, and a line of text. Called on rank 0.
+Progress = Callable[[int, int | None, str], None]
+
+
+@dataclass
+class Launch:
+    """What a case file and the command line add to an `Output`."""
+
+    output: Output
+    started: float = field(default_factory=monotonic)
+    case_text: str | None = None
+    inputs: dict[str, Field] = field(default_factory=dict)  # what came from files, by key
+    new_stepping: bool = False  # the user has asked for another dt in so many words
+    progress: Progress | None = None
+
+
+def launch_to(output: Destination) -> Launch | None:
+    """For the `output` that a script gives."""
+    if output is None:
+        return None
+    return Launch(output if isinstance(output, Output) else Output(output))
