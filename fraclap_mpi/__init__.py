@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from fraclap_mpi.grid.noise import noise
     from fraclap_mpi.grid.shapes import Ball, Ellipsoid
     from fraclap_mpi.operator.laplacian import FractionalLaplacian
+    from fraclap_mpi.runs.loading import load
     from fraclap_mpi.runs.output import Output
     from fraclap_mpi.solvers.shells import petsc_matrix
 
@@ -46,6 +47,7 @@ __all__ = [
     "Solution",
     "Step",
     "StorageError",
+    "load",
     "noise",
     "petsc_matrix",
     "run_case",
@@ -67,6 +69,7 @@ _MODULES = {
     "equations.poisson": ("solve_poisson",),
     "equations.reaction_diffusion": ("solve_reaction_diffusion",),
     "cases.execute": ("run_case",),
+    "runs.loading": ("load",),
     "runs.output": ("Output",),
     "equations.base.results": ("Eigenpairs", "Evolution", "Solution", "Step"),
     "solvers.shells": ("petsc_matrix",),

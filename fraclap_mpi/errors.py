@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
+import shlex
 from collections.abc import Iterable, Sequence
 
 
@@ -18,6 +19,10 @@ class InputError(FraclapError, ValueError):
     """The problem as given cannot be run."""
 
     exit_code = 2
+
+
+class Unsupported(InputError, TypeError):
+    """A field was asked for something that only a whole array can do."""
 
 
 class ConvergenceError(FraclapError, RuntimeError):
@@ -39,6 +44,12 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     known = list(known)
     nearest = difflib.get_close_matches(word.lower(), known, n=1)
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(known)}."
+
+
+def quoted(path: object) -> str:
+    """A path as one word of a command that the user may paste into a shell."""
+    text = str(path)
+    return shlex.quote(f"./{text}" if text.startswith("-") else text)
 
 
 def require_choice(name: str, value: object, choices: Sequence[str]) -> str:

@@ -12,6 +12,7 @@ os.environ.update(
     OMPI_MCA_rmaps_base_oversubscribe="1",
     PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
 )
+collect_ignore = ["nagumo.py"]  # importing it registers an equation
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -76,3 +76,13 @@ def test_drum():
     values = example("drum", 64).values
     assert values[0] == pytest.approx(2.0061190, rel=1e-3)
     assert values[1] == pytest.approx(values[2], rel=1e-9) and values[3] > 1.3 * values[2]
+
+
+@pytest.mark.parametrize(("radius", "peak"), [(0.12, -0.095), (0.13, 0.45)])
+def test_the_3d_bubbles_merge_only_above_the_papers_radius(radius, peak):
+    """The peaks are from an independent implementation."""
+    case = bundled()["bubbles-3d"].replace("0.12", str(radius))
+    keys = {"grid.n": 64, "time.end": 0.002, "output.snapshot_every": 1}
+    fl.run_case(write(case), "out", overrides={**keys, "solver.planning": "repeatable"})
+    ours = max(snapshot.u(0.5, 0.5, 0.5) for snapshot in fl.load("out").snapshots)
+    assert ours == pytest.approx(peak, abs=0.01)

@@ -43,6 +43,10 @@ def _duration(text: str) -> float:
     return sum(float(part) * unit for part, unit in parts)
 
 
+def _formats(text: str) -> list[str]:
+    return [word.strip(". ").lower() for word in text.split(",")]
+
+
 def _parser() -> _Parser:
     parser = _Parser(
         prog="fraclap",
@@ -79,6 +83,11 @@ def _parser() -> _Parser:
     _output(plot, "where pictures go (default: the run's directory, or comparison/ for several)")
     plot.add_argument("--animate", action="store_true", help="also make a GIF of the snapshots")
     plot.add_argument("--level", type=float, help="the value of u on the isosurface")
+    plot.add_argument(
+        "--format", dest="formats", action="extend", type=_formats, metavar="FORMAT",
+        help="png (the default), pdf or svg, or several, as in pdf,svg",
+    )  # fmt: skip
+    plot.add_argument("--dpi", type=float, help="dots per inch, also for the maps in a PDF or SVG")
 
     example = _command(
         commands, "example", "example:example", "list the bundled cases, or write one"

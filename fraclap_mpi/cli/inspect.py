@@ -6,21 +6,14 @@ import json
 from argparse import Namespace
 from typing import Any
 
+from fraclap_mpi.errors import quoted
 from fraclap_mpi.runs.directory import RunDirectory, step_files
-from fraclap_mpi.runs.lock import is_live
+from fraclap_mpi.runs.status import current_summary
 
 
 def status(arguments: Namespace) -> None:
     directory = RunDirectory(arguments.directory)
-    live = is_live(directory.path)
-    if not live:
-        directory.require_run()
-    summary = directory.read_summary()
-    if summary.get("status", "running") == "running":
-        summary["status"] = "running" if live else "killed"
-        rows = directory.read_diagnostics()
-        if rows.get("step"):  # fresher than the summary
-            summary.update(steps=int(rows["step"][-1]), time=rows["time"][-1])
+    summary = current_summary(directory)
     summary["checkpoints"] = list(step_files(directory.checkpoints))
     if arguments.json:
         print(json.dumps(summary, indent=2))
@@ -39,7 +32,7 @@ def status(arguments: Namespace) -> None:
         print(
             "run its script again to go on"
             if script
-            else f"to go on: fraclap resume {directory.path}"
+            else f"to go on: fraclap resume {quoted(directory.path)}"
         )
 
 
@@ -68,7 +61,7 @@ def describe_result(summary: dict[str, Any]) -> str:
 def plot(arguments: Namespace) -> None:
     from fraclap_mpi.pictures import runs as pictures
 
-    options = {"animate": arguments.animate, "level": arguments.level}
+    options = {name: getattr(arguments, name) for name in ("animate", "level", "formats", "dpi")}
     for path in pictures.plot(arguments.directories, arguments.output, **options):
         print(path)
 

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.text import parse_settings
-from fraclap_mpi.errors import FraclapError, InputError, StorageError
+from fraclap_mpi.errors import FraclapError, InputError, StorageError, quoted
 from fraclap_mpi.parallel.startup import launcher
 from fraclap_mpi.studies import report as reporting
 from fraclap_mpi.studies.scaling import Study, srun_command
@@ -56,7 +56,7 @@ def _submit(study: Study, arguments: Namespace) -> int:
         except FraclapError as error:
             print(f"{ranks} rank(s): failed: {error}")
             refused = True
-    print(f"when they have ended: fraclap scaling report {arguments.output}")
+    print(f"when they have ended: fraclap scaling report {quoted(arguments.output)}")
     return int(refused)
 
 

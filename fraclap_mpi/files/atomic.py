@@ -62,12 +62,22 @@ def discard(partial: Path) -> None:
         partial.unlink()
 
 
+def append(partial: Path, data: bytes, path: Path) -> None:
+    """Add to the file that will become `path`."""
+    with writing(path), open(partial, "ab") as file:
+        file.write(data)
+
+
+def complete(partial: Path, path: Path) -> None:
+    with writing(path):
+        sync(partial)
+        publish(partial, path)
+
+
 def write_text(path: Path, text: str) -> None:
     partial = partial_path(path)
     try:
-        with writing(path):
-            partial.write_text(text, encoding="utf-8")
-            sync(partial)
-            publish(partial, path)
+        append(partial, text.encode(), path)
+        complete(partial, path)
     finally:
         discard(partial)

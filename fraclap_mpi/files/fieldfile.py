@@ -15,9 +15,10 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files import hdf5
-from fraclap_mpi.files.formats import choose_array, open_image, open_npy
-from fraclap_mpi.files.matlab import open_matlab
-from fraclap_mpi.files.table import TextTable
+from fraclap_mpi.files.formats.matlab import open_matlab
+from fraclap_mpi.files.formats.npy import open_npy
+from fraclap_mpi.files.formats.table import TextTable
+from fraclap_mpi.files.readers import choose_array, open_image
 from fraclap_mpi.grid.arrays import Transposed, block_of_array
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, format_shape
 

@@ -1,12 +1,60 @@
-"""`Field.save`."""
+"""`Field.save`, which writes the format that a name says."""
 
 from __future__ import annotations
 
+import logging
 import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 
-from fraclap_mpi.files import store
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.files import atomic, store
+from fraclap_mpi.files.formats import matlab, npy, table, vtk
+from fraclap_mpi.files.streams import Pick
+from fraclap_mpi.grid.access import gather_block
 from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.mesh import Mesh
+from fraclap_mpi.parallel.collective import on_root
+from fraclap_mpi.parallel.mpi import MPI
+
+ENCODERS: dict[str, Callable[[Mesh, Pick], Iterator[bytes]]] = {
+    ".npy": npy.encode,
+    ".mat": matlab.encode,
+    ".csv": partial(table.encode, separator=","),
+    ".tsv": partial(table.encode, separator="\t"),
+    ".txt": partial(table.encode, separator=" "),
+    ".vti": vtk.encode_xml,
+    ".vtk": vtk.encode_legacy,
+}
+_HDF5 = (".h5", ".hdf5", ".hdf", ".he5", ".nc")
+# Names that promise a format which we do not write. Any other name gets HDF5.
+_PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg", ".tif", ".tiff", ".gif")
+_OTHER_FORMATS = (".npz", ".xlsx", ".xls", ".vtu", ".vts", ".vtr", ".xdmf", ".json", ".pkl", ".gz")
 
 
 def save(u: Field, path: str | os.PathLike[str]) -> None:
-    store.write_fields(path, u.grid, {"u": u.local}, inside=u.inside)
+    suffix, choices = Path(path).suffix.lower(), ", ".join([".h5", *ENCODERS])
+    if suffix in ENCODERS:
+        pick = partial(gather_block, u.grid, u.local)
+        _write_stream(Path(path), u.grid.comm, ENCODERS[suffix](u.grid, pick))
+        return
+    if suffix in (*_PICTURES, *_OTHER_FORMATS):
+        draw = ", or draw the field with plot" if suffix in _PICTURES else ""
+        raise InputError(f"Cannot save {path}: its format is not written. Use {choices}{draw}.")
+    if suffix not in _HDF5 and u.grid.comm.rank == 0:
+        logging.getLogger(__name__).warning(f"{path} ends in none of {choices}, so it is HDF5.")
+    attributes = {} if u.far_field is None else {"far_field": u.far_field}
+    store.write_fields(path, u.grid, {"u": u.local}, inside=u.inside, attributes=attributes)
+
+
+def _write_stream(path: Path, comm: MPI.Comm, stream: Iterator[bytes]) -> None:
+    """Every rank takes part in making each piece, and the first writes it."""
+    temporary = atomic.partial_path(path)
+    try:
+        for piece in stream:
+            on_root(comm, partial(atomic.append, temporary, piece, path))
+        on_root(comm, partial(atomic.complete, temporary, path))
+    finally:
+        if comm.rank == 0:
+            atomic.discard(temporary)

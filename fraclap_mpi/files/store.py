@@ -15,7 +15,7 @@ import math
 import os
 import shutil
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -114,12 +114,14 @@ def read_metadata(path: Path) -> dict[str, Any]:
         return metadata
 
 
-def read_fields(path: Path, grid: Grid) -> dict[str, Any]:
-    """This rank's blocks of every field, checked against their checksums. Collective."""
+def read_fields(path: Path, grid: Grid, names: Collection[str] | None = None) -> dict[str, Any]:
+    """This rank's blocks of some fields, or of all, checked against their sums. Collective."""
     sums = on_root(grid.comm, lambda: read_metadata(path))["checksums"]
     fields: dict[str, Any] = {}
     for label, expected in sums.items():
         name, _, number = label.partition("/")
+        if names is not None and name not in names:
+            continue
         block = np.empty(grid.local_shape)
         with agreed(grid.comm), _reading(path), hdf5.open_file(path) as file:
             read = _reader(file[name], (int(number),) if number else (), grid)
@@ -129,6 +131,13 @@ def read_fields(path: Path, grid: Grid) -> dict[str, Any]:
             raise StorageError(f"{path} is damaged: '{name}' fails its checksum.")
         fields[name] = [*fields.get(name, []), block] if number else block
     return fields
+
+
+def read_inside(path: Path, grid: Grid) -> Array | None:
+    """This rank's block of the domain's mask. Collective."""
+    with agreed(grid.comm), _reading(path), hdf5.open_file(path) as file:
+        inside = file["inside"][grid.local_slices] != 0 if "inside" in file else None
+    return inside
 
 
 @contextmanager

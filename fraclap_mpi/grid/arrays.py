@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
+from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
 
 
 class Transposed:
@@ -45,3 +46,41 @@ def block_of_array(array: Any, mesh: Mesh, block: Block, name: str) -> Array:
     nodes = tuple(slice(nodes.start + skip, nodes.stop + skip) for nodes in block)
     values = np.asarray(array[nodes + spare], np.float64)
     return values.ravel() if spare else values
+
+
+def real_array(values: object, name: str) -> Array:
+    """Entries that a masked array hides become NaN."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        found = "complex numbers" if array.dtype.kind == "c" else type(values).__name__
+        raise InputError(f"{name} must give real numbers, not {found}.")
+    hidden = getattr(values, "mask", False) if isinstance(values, np.ndarray) else False
+    return np.where(hidden, np.nan, array) if np.any(hidden) else array
+
+
+def block_for_arithmetic(operand: Any, shape: tuple[int, ...], block: Block) -> Any:
+    """The part of an operand that meets one block of an array of `shape`.
+
+    The operand broadcasts to the whole array, or like a rank's own coordinates to the block.
+    """
+    if operand is None or isinstance(operand, int | float | complex | np.generic):
+        return operand
+    if isinstance(operand, numbers.Real):
+        return float(operand)
+    array = real_array(operand, "An operand of a field")
+    extra = len(shape) - array.ndim
+
+    def broadcasts_to(target: tuple[int, ...]) -> bool:
+        return extra >= 0 and all(
+            n in (1, m) for n, m in zip(array.shape, target[extra:], strict=True)
+        )
+
+    if broadcasts_to(shape):
+        parts = zip(array.shape, block[extra:], strict=True)
+        return array[tuple(nodes if count > 1 else slice(None) for count, nodes in parts)]
+    if broadcasts_to(shape_of(block)):
+        return array
+    raise InputError(
+        f"An array of shape {array.shape} does not broadcast to the field's shape, {shape}. "
+        "Index it [ix, iy, iz] over the interior nodes."
+    )

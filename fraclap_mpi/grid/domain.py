@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.grid.shapes import Ellipsoid
@@ -43,6 +44,10 @@ class Domain:
         if self.inside is not None:
             np.copyto(values, 0, where=~self.inside)
         return values
+
+    def solution(self, values: Array, far_field: float | None) -> Field:
+        """A block as a field that knows this domain, and its own value beyond the box."""
+        return Field(self.grid, values, self.inside, boundary=self.ellipsoid, far_field=far_field)
 
     def values(self, source: FieldSource, name: str) -> Array:
         """A source's values inside, which must be finite, and zero outside. Collective."""

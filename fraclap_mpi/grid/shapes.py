@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -29,6 +29,16 @@ class Ellipsoid:
 
     def contains(self, coordinates: Sequence[Array]) -> Array:
         return self.depth(coordinates) > ON_BOUNDARY
+
+    def outlines(self, cut: Mapping[int, float]) -> list[Array]:
+        """The boundary as curves [point, axis], in the plane that fixes the axes of `cut`."""
+        left = 1 - sum(((x - self.center[a]) / self.radii[a]) ** 2 for a, x in cut.items())
+        shown = [axis for axis in range(len(self.radii)) if axis not in cut]
+        if left <= 0 or len(shown) != 2:
+            return []
+        angle = np.linspace(0, 2 * np.pi, 361)
+        circle = np.sqrt(left) * np.c_[np.cos(angle), np.sin(angle)]
+        return [np.take(self.center, shown) + np.take(self.radii, shown) * circle]
 
     def require_within(self, mesh: Mesh) -> None:
         kind = type(self).__name__.lower()

@@ -5,13 +5,13 @@ from __future__ import annotations
 import inspect
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid import hooks
-from fraclap_mpi.grid.arrays import block_of_array
+from fraclap_mpi.grid.arrays import block_of_array, real_array
 from fraclap_mpi.grid.expressions import Expression
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
@@ -38,18 +38,15 @@ def evaluate(source: FieldSource, grid: SplitMesh, name: str) -> Array:
         source = hooks.call("open", source)
     if isinstance(source, Readable):
         return source.read(grid, grid.local_slices, name)
-    if isinstance(source, str) or callable(source):
+    if is_function(source):
         return NodeFunction(source, grid, name)()
     values = real_array(source, name)
     return block_of_array(values, grid, grid.local_slices, name) if values.ndim else values
 
 
-def real_array(values: object, name: str) -> Array:
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        found = "complex numbers" if array.dtype.kind == "c" else type(values).__name__
-        raise InputError(f"{name} must give real numbers, not {found}.")
-    return array
+def is_function(source: object) -> TypeGuard[str | Callable[..., Any]]:
+    """Whether a source is an expression or a function. A field is neither, though one calls it."""
+    return isinstance(source, str) or (callable(source) and not isinstance(source, Field))
 
 
 class NodeFunction:
@@ -74,7 +71,8 @@ class NodeFunction:
         forms = [state + axes, state + axes + time]
         if of_state:
             forms += [state, state + time]
-        self._function, self._name, self._shape = function, name, grid.local_shape
+        self._function, self._name = function, name
+        self._grid, self._shape = grid, grid.local_shape
         self._arguments = _matching_form(function, forms, name)
         full = [np.broadcast_to(axis, grid.local_shape) for axis in grid.coordinates]
         self._coordinates = dict(zip(axes, full, strict=True))
@@ -87,7 +85,8 @@ class NodeFunction:
         values = {"u": u, "t": t, **self._coordinates}
         with np.errstate(all="ignore"):  # callers check for finite values where they need them
             result = self._function(*(values[name] for name in self._arguments))
-        array = real_array(result, self._name)
+        array = evaluate(result, self._grid, self._name) if isinstance(result, Field) else result
+        array = real_array(array, self._name)
         try:
             return np.broadcast_to(array, self._shape)
         except ValueError:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
-from fraclap_mpi.errors import InputError
+from fraclap_mpi.errors import InputError, Unsupported
 from fraclap_mpi.grid.decomposition import decompose
 from fraclap_mpi.grid.mesh import Mesh, format_shape, shape_of
 from fraclap_mpi.parallel import machine
@@ -42,6 +43,18 @@ class SplitMesh(Mesh):
         mine = (self.box, self.n, self.decomposition, self.local_slices)
         return mine == (other.box, other.n, other.decomposition, other.local_slices)
 
+    def __deepcopy__(self, _memo: object) -> SplitMesh:
+        return self  # it never changes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A communicator means nothing in another process, so a pickled grid is one rank's."""
+        if self.comm.size > 1:
+            raise Unsupported(
+                f"A grid or a field on {self.comm.size} ranks cannot be pickled, since each holds "
+                "only its local block. Use the field's gather() or save()."
+            )
+        return _on_one_rank, (type(self), self.box, self.n)
+
     def nodes_and_cores(self) -> tuple[int, int]:
         """How many machines the ranks are on, and how many cores they may use. Collective."""
         node = self._communicators.node
@@ -65,3 +78,7 @@ class SplitMesh(Mesh):
                         f"{machine.format_bytes(available)} is available. Lower n or use more "
                         "nodes; `fraclap plan` sizes a run."
                     )
+
+
+def _on_one_rank(kind: type[SplitMesh], box: Sequence[Sequence[float]], n: int) -> SplitMesh:
+    return kind(box, n, comm=MPI.COMM_SELF)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.domain import Domain, Region
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
 
 
@@ -46,18 +50,54 @@ class FractionalLaplacian:
         """How many products have been made with this operator."""
         return self._scheme.applications
 
-    def apply(self, u: Field, out: Field | None = None) -> Field:
-        """The product with u, which allocates no field if `out` is given. `out` may be u."""
-        out = out or Field(self.grid, np.empty(self.grid.local_shape))
+    def apply(self, u: Field | Array, out: Field | None = None) -> Field:
+        """The product with a field or a whole array. With `out`, which may be u, none is made."""
+        if not isinstance(u, Field) or u.dtype != float:
+            u = self.grid.field(u, name="The operator's argument")
+        if out is None:
+            out = Field(self.grid, np.empty(self.grid.local_shape))
         for field in (u, out):
-            if not isinstance(field, Field) or not self.grid.same_layout(field.grid):
+            is_ours = isinstance(field, Field) and self.grid.same_layout(field.grid)
+            if not is_ours or field.dtype != float:
                 raise InputError("The operator needs a Field on its own grid. Use grid.field(...).")
         self._scheme.multiply(u.local, out.local)
-        out.inside = self._scheme.domain.inside
+        domain = self._scheme.domain
+        out.inside, out.boundary, out.far_field = domain.inside, domain.ellipsoid, None
         return out
 
-    def __matmul__(self, u: Field) -> Field:
-        return self.apply(u)
+    def __matmul__(self, u: Field | Array) -> Any:
+        """A field, but a flat array for a flat one in 2D and 3D."""
+        if not isinstance(u, Field | np.ndarray | list | tuple):
+            raise InputError(f"A @ u needs a field or an array, not {u!r}. Use grid.field(...).")
+        is_flat = self.grid.ndim > 1 and np.shape(u) == (self.grid.size,)
+        return self._flat_product(u) if is_flat else self.apply(u)
+
+    def as_linear_operator(self) -> Any:
+        """SciPy's `LinearOperator`, on flat arrays over the box's nodes that every rank holds.
+
+        Its rows and columns outside the domain are zero. Each product is collective.
+        """
+        from scipy.sparse.linalg import LinearOperator
+
+        shape = (self.grid.size, self.grid.size)
+        return LinearOperator(shape, self._flat_product, self._flat_product, dtype=float)
+
+    def _flat_product(self, vector: Any) -> Array:
+        whole = np.asarray(vector).reshape(self.grid.shape)
+        if np.iscomplexobj(whole):
+            return self._flat_product(whole.real) + 1j * self._flat_product(whole.imag)
+        return self.apply(whole).gather().ravel()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plans and communicators cannot travel, so another process builds the operator anew."""
+        scheme, domain = self._scheme, self._scheme.domain
+        mask = None if domain.inside is None else Field(self.grid, domain.inside)
+        options: dict[str, Any] = {
+            "boundary_correction": scheme.is_corrected,
+            "planning": scheme.planner.mode,
+        }
+        make = partial(type(self), domain=domain.ellipsoid or mask, **options)
+        return make, (self.grid, self.alpha, self.gamma)
 
     def __repr__(self) -> str:
         return f"FractionalLaplacian({self.grid}, alpha={self.alpha}, gamma={self.gamma})"

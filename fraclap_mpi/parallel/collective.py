@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from fraclap_mpi.errors import FraclapError, InputError
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.parallel.startup import launcher
@@ -32,6 +35,14 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
         result = task() if comm.rank == 0 else None
     shared: T = comm.bcast(result)
     return shared
+
+
+def largest(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
+    """The maximum over the ranks, entry by entry. Unlike MPI's own, it carries a NaN through."""
+    is_nan = np.isnan(values)
+    both = np.array([np.where(is_nan, -np.inf, values), is_nan], float)
+    comm.Allreduce(MPI.IN_PLACE, both, op=MPI.MAX)
+    return np.where(both[1] > 0, np.nan, both[0])
 
 
 def mpi_library() -> str:

@@ -1,4 +1,4 @@
-"""Pictures of one run or of several, from their directories."""
+"""`fraclap plot`: the pictures of one run or of several, from their directories."""
 
 from __future__ import annotations
 
@@ -6,21 +6,20 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from fraclap_mpi.errors import InputError, require_choice
 from fraclap_mpi.files import atomic
-from fraclap_mpi.grid.mesh import Array, Mesh
-from fraclap_mpi.pictures import drawing
-from fraclap_mpi.pictures.drawing import View
-from fraclap_mpi.pictures.stored import StoredField, StoredRun, open_field
+from fraclap_mpi.pictures import field, series, style
+from fraclap_mpi.pictures.stored import StoredRun, open_runs
+from fraclap_mpi.pictures.surfaces import isosurfaces
+from fraclap_mpi.pictures.views import NODES_PER_DPI, View, colour_scale, draw_curve, draw_map
+from fraclap_mpi.runs.directory import PICTURE_FORMATS
 
-_STRIP_FRAMES = 6
-_ANIMATION_FRAMES = 100
 _MOST_MODES = 24
-_SURFACE_NODES = 96
-# Small panels need fewer nodes than a full picture.
-_PANEL_NODES = 384
+_DPI_RANGE = (20, 1200)
 
 
 def plot(
@@ -30,211 +29,86 @@ def plot(
     quick: bool = False,
     animate: bool = False,
     level: float | None = None,
+    formats: Sequence[str] | None = None,
+    dpi: float | None = None,
 ) -> Iterator[Path]:
     """Draw all that the runs allow, and yield each file. `quick` leaves out the costly pictures."""
-    runs = [StoredRun(directory) for directory in directories]
-    if len({run.label for run in runs}) < len(runs):
-        for run in runs:
-            run.label = run.directory.path.resolve().name
+    formats = [require_choice("--format", kind, PICTURE_FORMATS) for kind in formats or ["png"]]
+    dpi = style.DPI if dpi is None else dpi
+    if not _DPI_RANGE[0] <= dpi <= _DPI_RANGE[1]:
+        raise InputError("--dpi must lie between {} and {}. 300 suits print.".format(*_DPI_RANGE))
+    runs, nodes = open_runs(directories), round(NODES_PER_DPI * dpi)
     folder = folder or (runs[0].directory.path if len(runs) == 1 else Path("comparison"))
     atomic.make_folder(folder)
-    yield _solutions(runs, folder / "solution.png")
+    for name, figure in _figures(runs, nodes, quick, level):
+        for kind in dict.fromkeys(formats):
+            style.save(figure, folder / f"{name}.{kind}", dpi)
+            yield folder / f"{name}.{kind}"
+    if animate and (filmed := [run for run in runs if run.snapshots]):
+        yield series.animation(filmed, folder / "snapshots.gif")
+
+
+def _figures(
+    runs: Sequence[StoredRun], nodes: int, quick: bool, level: float | None
+) -> Iterator[tuple[str, Any]]:
+    """`nodes` is the most that a whole picture shows along an axis. A panel takes half."""
+    yield "solution", _solution(runs[0], nodes) if len(runs) == 1 else _comparison(runs, nodes // 2)
     if len(runs) == 1 and "eigenvalues" in runs[0].summary:
-        yield _modes(runs[0], folder / "modes.png")
+        yield "modes", _modes(runs[0], nodes // 2)
     if stepped := [run for run in runs if run.directory.diagnostics.exists()]:
-        yield _diagnostics(stepped, folder / "diagnostics.png")
+        yield "diagnostics", series.diagnostics(stepped)
     if quick:
         return
-    if solids := [run for run in runs if run.mesh.ndim == 3]:
-        yield _isosurfaces(solids, folder / "isosurface.png", level)
+    if figure := isosurfaces([run for run in runs if run.mesh.ndim == 3], level):
+        yield "isosurface", figure
     if filmed := [run for run in runs if run.snapshots]:
-        yield _strips(filmed, folder / "snapshots.png")
-        if animate:
-            yield _animation(filmed, folder / "snapshots.gif")
+        yield "snapshots", series.strips(filmed, nodes // 2)
 
 
-def _solutions(runs: Sequence[StoredRun], path: Path) -> Path:
-    if len(runs) == 1:
-        with open_field(runs[0].latest) as field:
-            drawing.draw_field(
-                drawing.views(field.mesh, field.pick, field.outline), path, runs[0].title
-            )
-        return path
-    views = [_panel(run.latest) for run in runs]
-    return _gallery(views, [run.label for run in runs], path)
+def _solution(run: StoredRun, nodes: int) -> Any:
+    with run.source(run.latest) as source:
+        views = source.planes(nodes)
+    figure = style.new_figure(*field.figure_size(views))
+    panels = figure.subplots(1, len(views), squeeze=False)[0]
+    field.draw_views(panels, views, run.title.replace("$", r"\$"), {})
+    return figure
 
 
-def _modes(run: StoredRun, path: Path) -> Path:
-    values = run.summary["eigenvalues"][:_MOST_MODES]
-    with open_field(run.directory.solution) as field:
-        views = [_mode(field, index) for index in range(len(values))]
-    titles = [f"λ{k + 1} = {value:.6g} {views[k].label}" for k, value in enumerate(values)]
-    return _gallery(views, titles, path, signed=True)
+def _comparison(runs: Sequence[StoredRun], nodes: int) -> Any:
+    views = [run.panel(run.latest, nodes) for run in runs]
+    names = [", ".join(filter(None, [r.label, v.label])) for r, v in zip(runs, views, strict=True)]
+    if any(run.mesh.ndim > 1 for run in runs):
+        return _gallery(views, names)
+    figure = style.new_figure(6, 4)
+    axes = figure.subplots()
+    style.legend(axes, [draw_curve(axes, view, {}) for view in views], names)
+    return figure
 
 
-def _mode(field: StoredField, index: int) -> View:
-    """In 3D, the middle plane on which the mode is largest: on another it may vanish."""
-    stack = field.file["eigenfunctions"]
-    views = drawing.views(field.mesh, lambda nodes: stack[(index, *nodes)], field.outline)
-    return max(views, key=lambda view: float(np.abs(view.values).max()))
+def _modes(run: StoredRun, nodes: int) -> Any:
+    views, titles = [], []
+    for index, value in enumerate(run.summary["eigenvalues"][:_MOST_MODES]):
+        with run.source(run.directory.solution, "eigenfunctions", index) as source:
+            # In 3D, the middle plane on which the mode is largest: on another it may vanish.
+            views.append(max(source.planes(nodes), key=lambda view: np.abs(view.values).max()))
+        titles.append(", ".join(filter(None, [f"λ{index + 1} = {value:.6g}", views[-1].label])))
+    return _gallery(views, titles, signed=True)
 
 
-def _gallery(
-    views: Sequence[View], titles: Sequence[str], path: Path, signed: bool = False
-) -> Path:
-    """Panels that each have a colour scale of their own."""
+def _gallery(views: Sequence[View], titles: Sequence[str], signed: bool = False) -> Any:
+    """Panels under one colour bar."""
     columns = len(views) if len(views) <= 4 else 3 if len(views) <= 9 else 4
     rows = math.ceil(len(views) / columns)
-    figure = drawing.new_figure(3.6 * columns, 3 * rows)
+    figure = style.new_figure(3.1 * columns + 0.9, 3.1 * rows)
+    maps = [view for view in views if len(view.axes) == 2]
+    scale = colour_scale(maps, signed) if maps else {}
     for index, (view, title) in enumerate(zip(views, titles, strict=True)):
         axes = figure.add_subplot(rows, columns, index + 1)
-        if image := drawing.draw_view(axes, view, drawing.colour_scale([view], signed)):
-            figure.colorbar(image, shrink=0.85)
-        axes.set_title(title)
-    drawing.save(figure, path)
-    return path
-
-
-def _diagnostics(runs: Sequence[StoredRun], path: Path) -> Path:
-    histories = [run.directory.read_diagnostics() for run in runs]
-    names = ["mass", "energy" if any("energy" in history for history in histories) else "max"]
-    figure = drawing.new_figure(9, 3.4)
-    for axes, name in zip(figure.subplots(1, 2), names, strict=True):
-        for index, (run, history) in enumerate(zip(runs, histories, strict=True)):
-            if name in history:
-                axes.plot(history["time"], history[name], label=run.label, color=f"C{index}")
-        axes.set(xlabel="t", ylabel="max u" if name == "max" else name)
-        axes.locator_params(axis="x", nbins=6)
-        axes.grid(alpha=0.3)
-    figure.axes[0].legend()
-    drawing.save(figure, path)
-    return path
-
-
-def _strips(runs: Sequence[StoredRun], path: Path) -> Path:
-    strips = [[_panel(frame) for frame in _spread(run.snapshots, _STRIP_FRAMES)] for run in runs]
-    columns = max(map(len, strips))
-    figure = drawing.new_figure(2 * columns + 1, 2.1 * len(runs) + 0.2)
-    grid = figure.subplots(len(runs), columns, squeeze=False)
-    scale = drawing.colour_scale([view for strip in strips for view in strip])
-    for run, strip, row in zip(runs, strips, grid, strict=True):
-        for axes, view in zip(row, strip, strict=False):
-            if image := drawing.draw_view(axes, view, scale):
-                axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
-        for axes in row[len(strip) :]:
-            axes.set_axis_off()
-        row[0].set_ylabel(run.label)
-    if image:
-        figure.colorbar(image, ax=grid, label="u", shrink=0.8)
-    drawing.save(figure, path)
-    return path
-
-
-def _animation(runs: Sequence[StoredRun], path: Path) -> Path:
-    from matplotlib.animation import PillowWriter
-
-    films = [[_panel(frame) for frame in _spread(run.snapshots, _ANIMATION_FRAMES)] for run in runs]
-    scale = drawing.colour_scale([view for film in films for view in film])
-    figure, writer = drawing.new_figure(3.6 * len(runs) + 0.8, 3.6), PillowWriter(fps=8)
-    panels = figure.subplots(1, len(runs), squeeze=False)[0]
-    with atomic.writing(path), writer.saving(figure, str(path), dpi=90):
-        for index in range(max(map(len, films))):
-            for axes, run, film in zip(panels, runs, films, strict=True):
-                axes.clear()
-                image = drawing.draw_view(axes, film[min(index, len(film) - 1)], scale)
-                axes.set_title(f"{run.label}, {axes.get_title()}")
-            if image and index == 0:
-                figure.colorbar(image, ax=list(panels), label="u", shrink=0.8)
-            writer.grab_frame()
-    return path
-
-
-def _isosurfaces(runs: Sequence[StoredRun], path: Path, level: float | None) -> Path:
-    """A row a run, over its snapshots, closed in on the surfaces."""
-    from matplotlib.colors import LightSource
-
-    style = {"color": "orange", "antialiased": False, "lightsource": LightSource(20, -45)}
-    rows = [_spread(run.snapshots, _STRIP_FRAMES) or [run.latest] for run in runs]
-    columns = max(map(len, rows))
-    size = 5 if columns == 1 else 2.7
-    figure = drawing.new_figure(size * columns, size * len(rows) + 0.2)
-    for row, (run, frames) in enumerate(zip(runs, rows, strict=True)):
-        value = _middle_value(frames[0]) if level is None else level
-        surfaces = [_surface(frame, value) for frame in frames]
-        points = [surface[0] for surface in surfaces if len(surface[0])]
-        limits = _limits(run.mesh, np.concatenate(points)) if points else np.array(run.mesh.box)
-        for column, (vertices, faces, when) in enumerate(surfaces, start=row * columns + 1):
-            axes = figure.add_subplot(len(rows), columns, column, projection="3d")
-            if len(vertices):
-                axes.plot_trisurf(*vertices.T, triangles=faces, **style)
-            sides = np.diff(limits).ravel()
-            axes.set_box_aspect(np.maximum(sides, sides.max() / 8), zoom=0.8)
-            axes.view_init(elev=25, azim=-120)
-            axes.tick_params(labelsize="small", pad=-2)
-            for name, edges in zip("xyz", limits, strict=True):
-                ticks = [
-                    _rounded(tick, np.ptp(edges))
-                    for tick in np.linspace(edges[0], edges[1], 5)[1::2]
-                ]
-                axes.set(**{f"{name}lim": edges, f"{name}ticks": ticks})
-                getattr(axes, f"set_{name}label")(name, labelpad=-4)
-            title = filter(None, [run.label, when, f"u = {value:g}"])
-            axes.set_title(", ".join(title), fontsize="medium")
-    drawing.save(figure, path)
-    return path
-
-
-def _middle_value(path: Path) -> float:
-    with open_field(path) as field:
-        values = field.pick(drawing.thinned(field.mesh, _SURFACE_NODES))
-    return _rounded((values.min() + values.max()) / 2, np.ptp(values))
-
-
-def _surface(path: Path, level: float) -> tuple[Array, Array, str]:
-    """Its vertices, its triangles and its time."""
-    from skimage.measure import marching_cubes
-
-    with open_field(path) as field:
-        nodes, mesh, when = drawing.thinned(field.mesh, _SURFACE_NODES), field.mesh, _when(field)
-        values = field.pick(nodes)
-    if min(values.shape) == 1 or not values.min() < level < values.max():
-        return np.empty((0, 3)), np.empty((0, 3)), when
-    spacing = tuple(mesh.h * axis.step for axis in nodes)
-    vertices, faces, _, _ = marching_cubes(values, level, spacing=spacing)
-    return np.add(vertices, [mesh.axis(axis, nodes[axis])[0] for axis in range(3)]), faces, when
-
-
-def _limits(mesh: Mesh, points: Array) -> Array:
-    """A cube around the points, cut to the box."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    reach = 0.56 * max((high - low).max(), mesh.h)
-    return np.array(
-        [
-            np.clip([_rounded(middle + side * reach, reach) for side in (-1, 1)], *edges)
-            for middle, edges in zip((low + high) / 2, mesh.box, strict=True)
-        ]
-    )
-
-
-def _rounded(value: float, scale: float) -> float:
-    """To about two digits of `scale`."""
-    return round(float(value), 1 - math.floor(math.log10(scale or 1))) + 0.0
-
-
-def _panel(path: Path) -> View:
-    with open_field(path) as field:
-        view = drawing.plane(field.mesh, field.pick, field.outline, most=_PANEL_NODES)
-        view.label = ", ".join(filter(None, [_when(field), view.label]))
-    return view
-
-
-def _when(field: StoredField) -> str:
-    return "" if field.time is None else f"t = {field.time:.4g}"
-
-
-def _spread(frames: Sequence[Path], most: int) -> list[Path]:
-    """From the first to the last, at equal strides if a few frames fewer allow that."""
-    count = min(most, len(frames))
-    even = (c for c in range(count, max(count - 3, 1), -1) if (len(frames) - 1) % (c - 1) == 0)
-    picks = np.linspace(0, len(frames) - 1, next(even, count)).round().astype(int)
-    return [frames[index] for index in picks]
+        if len(view.axes) == 2:
+            image = draw_map(axes, view, scale)
+        else:
+            draw_curve(axes, view, {})
+        axes.set_title(style.literal(title, 3), fontsize="medium")
+    if maps:
+        figure.colorbar(image, ax=figure.axes, label="u", shrink=0.85, aspect=20 * rows)
+    return figure

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.pictures import drawing
+from fraclap_mpi.pictures import style
 
 
 def draw_scaling(
     rows: Sequence[dict[str, Any]], phases: Sequence[str], path: Path, kind: str
 ) -> None:
-    figure = drawing.new_figure(12, 3.8)
+    figure = style.new_figure(12, 3.8)
     speed, efficiency, split = figure.subplots(1, 3)
     if fair := [row for row in rows if row.get("efficiency")]:
         ranks = np.array([row["ranks"] for row in fair])
@@ -41,4 +41,4 @@ def draw_scaling(
             split.text(index, 0, f" {row['status']}", rotation=90, ha="center", va="bottom")
     split.legend(loc="upper left", bbox_to_anchor=(1, 1))
     figure.suptitle(f"{kind.capitalize()} scaling")
-    drawing.save(figure, path)
+    style.save(figure, path)

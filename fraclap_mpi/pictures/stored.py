@@ -3,67 +3,70 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from fraclap_mpi.errors import InputError, StorageError
-from fraclap_mpi.files import hdf5
-from fraclap_mpi.grid.mesh import Mesh
-from fraclap_mpi.pictures.drawing import Pick
+import numpy as np
+
+from fraclap_mpi.files.stored import opened, read_header
+from fraclap_mpi.pictures.views import Source, View
 from fraclap_mpi.runs.directory import RunDirectory, step_files
 
 
-@dataclass
-class StoredField:
-    mesh: Mesh
-    pick: Pick
-    outline: Pick | None
-    time: float | None
-    file: Any
-
-
-@contextmanager
-def open_field(path: Path) -> Iterator[StoredField]:
-    try:
-        file = hdf5.open_file(path)
-    except OSError as error:
-        raise StorageError(f"Cannot read {path}: {error}. Restore it, or run again.") from None
-    with file:
-        mesh = hdf5.stored_mesh(file)
-        if mesh is None:
-            raise InputError(f"{path} is no result of fraclap. Name a run's directory.")
-        outline = file["inside"].__getitem__ if "inside" in file else None
-        yield StoredField(mesh, file["u"].__getitem__, outline, file.attrs.get("time"), file)
-
-
 class StoredRun:
+    """`latest` is the result, or the newest state of a run that has not finished."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.directory = directory = RunDirectory(path)
         directory.require_run()
         self.summary = directory.read_summary()
         self.snapshots = list(step_files(directory.snapshots).values())
-        # A run that has not finished is shown as far as it has come.
-        states = {**step_files(directory.snapshots), **step_files(directory.checkpoints)}
-        finished = self.summary.get("status", "finished") == "finished"
-        if directory.solution.exists() and (finished or not states):
-            self.latest = directory.solution
-        elif states:
-            self.latest = states[max(states)]
-        else:
-            raise InputError(f"{path} holds no field yet. Wait for a snapshot or a checkpoint.")
-        with open_field(self.latest) as field:
-            self.mesh, self.time = field.mesh, field.time
-            self.alpha = field.file.attrs.get("alpha")
-        self.label = (
-            self.directory.path.resolve().name if self.alpha is None else f"α = {self.alpha:g}"
-        )
+        self.latest = directory.states()[0]
+        self.mesh, self._boundary = directory.geometry()
+        alpha = read_header(self.latest).alpha
+        self.label = directory.path.resolve().name if alpha is None else f"α = {alpha:g}"
 
     @property
     def title(self) -> str:
-        parts = [self.label, f"n = {self.mesh.n}"]
-        parts += [] if self.time is None else [f"t = {self.time:.6g}"]
+        parts = [self.label, f"n = {self.mesh.n}", time_label(self.latest, digits=6)]
         parts += [] if self.latest == self.directory.solution else ["unfinished"]
-        return ", ".join(parts)
+        return ", ".join(filter(None, parts))
+
+    @contextmanager
+    def source(self, path: Path, dataset: str = "u", *index: int) -> Iterator[Source]:
+        with opened(path) as (file, header):
+            inside = file["inside"].__getitem__ if "inside" in file else None
+            yield Source(
+                header.mesh, lambda nodes: file[dataset][index + nodes], inside, self._boundary
+            )
+
+    def panel(self, path: Path, most: int) -> View:
+        """A state's curve or plane, labelled with its time."""
+        with self.source(path) as source:
+            view = source.plane(most=most)
+        view.label = ", ".join(filter(None, [time_label(path), view.label]))
+        return view
+
+
+def open_runs(paths: Sequence[str | os.PathLike[str]]) -> list[StoredRun]:
+    """Labelled by what tells them apart: α, or else the directory's name, or else its path."""
+    runs = [StoredRun(path) for path in paths]
+    for labels in ([run.directory.path.resolve().name for run in runs], list(map(str, paths))):
+        if len({run.label for run in runs}) < len(runs):
+            for run, label in zip(runs, labels, strict=True):
+                run.label = label
+    return runs
+
+
+def time_label(path: Path, digits: int = 4) -> str:
+    time = read_header(path).time
+    return "" if time is None else f"t = {time:.{digits}g}"
+
+
+def spread(frames: Sequence[Path], most: int) -> list[Path]:
+    """From the first to the last, at equal strides if a few frames fewer allow that."""
+    count = min(most, len(frames))
+    even = (c for c in range(count, max(count - 3, 1), -1) if (len(frames) - 1) % (c - 1) == 0)
+    picks = np.linspace(0, len(frames) - 1, next(even, count)).round().astype(int)
+    return [frames[index] for index in picks]

@@ -13,19 +13,16 @@ from typing import Any
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files import atomic
 from fraclap_mpi.files.hdf5 import require_version
+from fraclap_mpi.files.stored import read_header
 from fraclap_mpi.files.text import open_text
+from fraclap_mpi.grid.mesh import Mesh
+from fraclap_mpi.grid.shapes import Ellipsoid
 
 # Of summary.json, identity.json and diagnostics.csv, and of the directory's layout.
 FORMAT_VERSION = 1
 CASE_HEADER = "# Written by fraclap, with every default filled in.\n"
-PICTURES = (
-    "solution.png",
-    "isosurface.png",
-    "modes.png",
-    "snapshots.png",
-    "snapshots.gif",
-    "diagnostics.png",
-)
+PICTURE_FORMATS = ("png", "pdf", "svg")
+_PICTURES = ("solution", "isosurface", "modes", "snapshots", "diagnostics")
 
 
 class RunDirectory:
@@ -53,7 +50,8 @@ class RunDirectory:
         return [path for path in singles if path.exists()] + numbered
 
     def pictures(self) -> list[Path]:
-        return [self.path / name for name in PICTURES]
+        stills = [self.path / f"{name}.{kind}" for name in _PICTURES for kind in PICTURE_FORMATS]
+        return [*stills, self.path / "snapshots.gif"]
 
     def leftovers(self) -> list[Path]:
         """What a killed writer had not finished."""
@@ -63,6 +61,26 @@ class RunDirectory:
     def require_run(self) -> None:
         if not self.identity.exists() and not self.solution.exists():
             raise InputError(f"{self.path} holds no run. Start one with `fraclap run CASE -o DIR`.")
+
+    def states(self) -> list[Path]:
+        """The result of a finished run, or else the snapshots and checkpoints, newest first."""
+        by_step = {**step_files(self.snapshots), **step_files(self.checkpoints)}
+        finished = self.read_summary().get("status", "finished") == "finished"
+        if self.solution.exists() and (finished or not by_step):
+            return [self.solution]
+        if not by_step:
+            raise InputError(
+                f"{self.path} holds no field yet. Wait for a snapshot or a checkpoint."
+            )
+        return [by_step[step] for step in sorted(by_step, reverse=True)]
+
+    def geometry(self) -> tuple[Mesh, Ellipsoid | None]:
+        """The run's mesh, and its domain if that is an exact shape."""
+        keys = read_json(self.identity).get("keys")
+        if not keys:
+            return read_header(self.states()[0]).mesh, None
+        center, radii = keys.get("domain.center"), keys.get("domain.radius (domain.radii)")
+        return Mesh(keys["grid.box"], keys["grid.n"]), Ellipsoid(center, radii) if radii else None
 
     def read_summary(self) -> dict[str, Any]:
         return read_json(self.summary)

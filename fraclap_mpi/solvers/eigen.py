@@ -108,7 +108,7 @@ class EigenSolver:
         )
         lopsided = Field(grid, np.exp(corner))
         for vector in self.vectors[: self._count]:
-            u = Field(grid, vector, self._scheme.domain.inside)
+            u = self._scheme.domain.solution(vector, far_field=0.0)
             functions.append(u / math.copysign(u.norm(), u.dot(lopsided)))
         return functions
 

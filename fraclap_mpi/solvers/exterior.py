@@ -12,7 +12,7 @@ from fraclap_mpi.errors import InputError, require_number
 from fraclap_mpi.grid.domain import Domain, require_finite
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.sources import FieldSource, NodeFunction
+from fraclap_mpi.grid.sources import FieldSource, NodeFunction, is_function
 from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.sampling import Entry, multilinear, sparse_matrix
@@ -30,7 +30,7 @@ class Exterior:
         self._domain, grid = domain, domain.grid
         constant = require_number("exterior", data) if isinstance(data, numbers.Real) else None
         self._function: NodeFunction | None = None
-        if isinstance(data, str) or callable(data):
+        if is_function(data):
             self._function = NodeFunction(data, grid, "exterior", of_time=True)
             constant = self._function.constant
         if far_field is None:
@@ -62,7 +62,7 @@ class Exterior:
         u, offset = unknowns + self.far_field, self.offset(time)
         if offset is not None:
             u += offset
-        return Field(self._domain.grid, u, self._domain.inside)
+        return self._domain.solution(u, self.far_field)
 
     def _offset_of(self, data: NodeFunction | Field, time: float) -> Array:
         assert self._domain.inside is not None

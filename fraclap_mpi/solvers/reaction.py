@@ -6,7 +6,7 @@ import numpy as np
 
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.sources import FieldSource, NodeFunction
+from fraclap_mpi.grid.sources import FieldSource, NodeFunction, is_function
 
 
 class Reaction:
@@ -32,7 +32,7 @@ class Reaction:
 class GivenReaction(Reaction):
     def __init__(self, grid: Grid, reaction: FieldSource) -> None:
         """Anything but a function or an expression is a source that does not change."""
-        if not isinstance(reaction, str) and not callable(reaction):
+        if not is_function(reaction):
             source = grid.field(reaction, name="reaction").local
             self._function = NodeFunction(lambda u: source, grid, "reaction", of_state=True)
         else:

@@ -66,9 +66,9 @@ def study(
 
     def write() -> None:
         tables.write_csv(folder / "convergence.csv", rows)
-        title = "Error" if exact else "Difference from the next finer run"
+        size = "error" if exact else "difference from the next finer run"
         labelled = {norm.replace("_", " "): curve for norm, curve in curves.items()}
-        draw_curves({title: labelled}, folder / "convergence.png", name)
+        draw_curves({"": labelled}, folder / "convergence.png", name, size)
 
     on_root(comm, write)
     return rows

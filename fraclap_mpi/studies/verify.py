@@ -106,7 +106,7 @@ def _orders(folder: Path) -> Iterator[Check]:
             (errors,) = paper.operator_errors(ndim, alpha, [2.0], sizes, reference)
             curves[f"α = {alpha}"] = steps, errors
             yield Check(f"Order in {ndim}D, alpha = {alpha}", observed_order(steps, errors), 2, 0.1)
-        second_order[f"Largest error of the operator, {ndim}D"] = curves
+        second_order[f"The operator in {ndim}D"] = curves
     splitting: dict[str, Curves] = {}
     sizes = (128, 256, 512, 1024)
     for alpha, gammas in ((0.7, (1.0, 1.35, 1.8, 2.0)), (1.5, (1.6, 1.75, 1.9, 2.0))):
@@ -117,9 +117,12 @@ def _orders(folder: Path) -> Iterator[Check]:
             curves[f"γ = {gamma}"] = steps, errors
             order, expected = observed_order(steps, errors), 2 if gamma == 2 else 2 - alpha
             yield Check(f"Order for alpha = {alpha}, gamma = {gamma}", order, expected, 0.1)
-        splitting[f"Largest error of the operator, α = {alpha}"] = curves
-    on_root(MPI.COMM_WORLD, lambda: draw_curves(second_order, folder / "second-order.png"))
-    on_root(MPI.COMM_WORLD, lambda: draw_curves(splitting, folder / "splitting.png"))
+        splitting[f"The operator for α = {alpha}"] = curves
+    size = "largest error"
+    on_root(
+        MPI.COMM_WORLD, lambda: draw_curves(second_order, folder / "second-order.png", size=size)
+    )
+    on_root(MPI.COMM_WORLD, lambda: draw_curves(splitting, folder / "splitting.png", size=size))
 
 
 def _write_tables(checks: list[Check], folder: Path) -> None:

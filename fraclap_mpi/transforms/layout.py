@@ -58,6 +58,37 @@ class Stage:
         return list(shape_of(tuple(mine)))
 
 
+@dataclass(frozen=True)
+class Mirror:
+    """Halves the multiplier where a rank has whole planes of complex frequencies.
+
+    The symbol is even, so the lines of ky and of −ky, which is `period` − ky, share one row.
+    A visit brings some planes, with its lines in the order [ky, plane]. The multiplier's rows
+    are in the order [plane, ky], for 0 ≤ ky ≤ period/2.
+    """
+
+    period: int
+
+    @property
+    def rows_per_plane(self) -> int:
+        return self.period // 2 + 1
+
+    def rows_for(self, lines: int) -> int:
+        return lines // self.period * self.rows_per_plane
+
+    def blocks(self, lines: int, size: int) -> Iterator[tuple[slice, slice]]:
+        """Blocks of lines, each with its rows. Those of −ky follow while the rows are in cache."""
+        planes, period = lines // self.period, self.period
+        for plane in range(planes):
+            row = plane * self.rows_per_plane
+            for ky in blocks(self.rows_per_plane, size):
+                upwards = slice(ky.start * planes + plane, ky.stop * planes, planes)
+                yield upwards, slice(row + ky.start, row + ky.stop)
+                start, stop = max(ky.start, 1), min(ky.stop, period // 2)  # the ends have no twin
+                twin, end = ((period - k) * planes + plane for k in (start, stop))
+                yield slice(twin, end, -planes), slice(row + start, row + stop)
+
+
 class Layout:
     """The stages on one rank, for all axes but x, where the multiplier is applied."""
 
@@ -82,11 +113,10 @@ class Layout:
             chunks = _chunks(frequencies[axis], taken * peers, peers)
             self.stages.append(Stage(axis, frequencies[axis], chunks, gathered, peers, peer))
             batch *= min(taken, math.ceil(frequencies[axis] / peers))
-        # Where a rank has whole planes of complex frequencies, ky and −ky share a multiplier row.
         whole_planes = len(self.shape) == 3 and self.stages[1].gathered is None
         mirrors = whole_planes and frequencies[1] > self.shape[1]
         large = mirrors and frequencies[0] * frequencies[1] >= MIRRORED_PLANE_ITEMS
-        self._period = frequencies[1] if large else 0
+        self._mirror = Mirror(frequencies[1]) if large else None
 
     def buffer_items(self) -> list[tuple[int, int]]:
         """For each stage, the size of its spectrum and of the largest chunk that it receives."""
@@ -104,7 +134,7 @@ class Layout:
         for stage, before, after in self._items_per_frequency(max):
             lines.append(before)
             innermost = max(stage.shares()) * after // self.shape[0]
-        return [self._period // 2 + 1 if self._period else innermost, *reversed(lines)]
+        return [self._mirror.rows_per_plane if self._mirror else innermost, *reversed(lines)]
 
     def multiplier_shape(self) -> tuple[int, int]:
         """This rank's lines along x, in the order of their visits, and their frequencies."""
@@ -113,26 +143,13 @@ class Layout:
 
     def multiplier_rows(self, lines: int) -> int:
         """How many rows of the multiplier serve so many lines along x."""
-        return lines // self._period * (self._period // 2 + 1) if self._period else lines
+        return self._mirror.rows_for(lines) if self._mirror else lines
 
     def blocks_along_x(self, lines: int, size: int) -> Iterator[tuple[slice, slice]]:
         """Blocks of the lines of one visit, each with its rows of that visit's multiplier."""
-        if not self._period:
-            yield from ((rows, rows) for rows in blocks(lines, size))
-            return
-        period, half, planes = self._period, self._period // 2 + 1, lines // self._period
-        for plane in range(planes):  # line ky·planes + plane has the frequency ky
-            for ky in blocks(half, size):
-                first, last = (
-                    max(ky.start, 1),
-                    min(ky.stop, half - 1),
-                )  # 0 and period/2 have no twin
-                same = slice(ky.start * planes + plane, ky.stop * planes, planes)
-                twins = slice(
-                    (period - first) * planes + plane, (period - last) * planes + plane, -planes
-                )
-                yield same, slice(plane * half + ky.start, plane * half + ky.stop)
-                yield twins, slice(plane * half + first, plane * half + last)
+        if self._mirror:
+            return self._mirror.blocks(lines, size)
+        return ((rows, rows) for rows in blocks(lines, size))
 
     def traffic(self) -> tuple[int, int]:
         """The messages and the items that this rank sends to others, there and back."""

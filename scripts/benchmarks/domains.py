@@ -8,7 +8,7 @@ from typing import Any
 
 import fraclap_mpi as fl
 from benchmarks.timing import WORLD, race
-from fraclap_mpi.pictures import drawing
+from fraclap_mpi.pictures import style
 from fraclap_mpi.pictures.curves import draw_curves
 from fraclap_mpi.solvers.sampling import resample
 from fraclap_mpi.solvers.settings import Settings
@@ -122,18 +122,16 @@ def _draw_disc(folder: Path) -> None:
         return
     names, steps = {False: "plain", True: "corrected"}, [2 / n for n in sizes]
     panels = {
-        f"2-norm of the error on the disc, {name}": {
-            f"α = {alpha}": (steps, errors[alpha, corrected]) for alpha in ALPHAS
-        }
+        f"The disc, {name}": {f"α = {alpha}": (steps, errors[alpha, corrected]) for alpha in ALPHAS}
         for corrected, name in names.items()
     }
-    draw_curves(panels, folder / "correction.png")
-    figure = drawing.new_figure(6, 4.2)
+    draw_curves(panels, folder / "correction.png", size="2-norm of the error")
+    figure = style.new_figure(6, 4.2)
     axes = figure.subplots()
     for (alpha, corrected), curve in errors.items():
-        style = f"C{ALPHAS.index(alpha)}o{'-' if corrected else '--'}"
-        axes.loglog(times[alpha, corrected], curve, style, label=f"α = {alpha}, {names[corrected]}")
+        line = f"C{ALPHAS.index(alpha)}o{'-' if corrected else '--'}"
+        axes.loglog(times[alpha, corrected], curve, line, label=f"α = {alpha}, {names[corrected]}")
     axes.set(xlabel="wall time, s", ylabel="2-norm of the error", title="The disc, n = 32 to 1024")
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
-    drawing.save(figure, folder / "error-time.png")
+    style.save(figure, folder / "error-time.png")

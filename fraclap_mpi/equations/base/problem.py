@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.sources import FieldSource, NodeFunction
+from fraclap_mpi.grid.sources import FieldSource, NodeFunction, is_function
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
@@ -38,7 +38,7 @@ class Problem:
 
     def field(self, values: Array) -> Field:
         """A solution's block as a field."""
-        return Field(self.grid, values, self.domain.inside)
+        return self.domain.solution(values, self.exterior.far_field)
 
     @contextmanager
     def solving(self, make: Callable[[petsc.Objects], Solver]) -> Iterator[Solver]:
@@ -83,7 +83,7 @@ class Problem:
     def _exact_values(self, time: float) -> Array:
         exact = self._exact
         assert exact is not None
-        if isinstance(exact, str) or callable(exact):
+        if is_function(exact):
             with agreed(self.grid.comm):
                 exact = Field(
                     self.grid, NodeFunction(exact, self.grid, "exact", of_time=True)(t=time)

@@ -2,14 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields
 
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 
 
-@dataclass
-class Solution:
+@dataclass(eq=False)
+class _Described:
+    def __repr__(self) -> str:
+        """An attribute a line. Not collective."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        lines = [f"  {name}: {_brief(v)}" for name, v in values.items() if v is not None]
+        return "\n".join([type(self).__name__, *lines])
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, list):
+        return f"{len(value)} fields"
+    if isinstance(value, dict):
+        entries = (f"{k} = {v:.6g}" if isinstance(v, int | float) else k for k, v in value.items())
+        return ", ".join(entries)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+@dataclass(eq=False, repr=False)
+class Solution(_Described):
     """`residual` is ‖f − Au‖/‖f‖. `errors` holds "max" and "l2", given `exact`."""
 
     u: Field
@@ -18,8 +36,8 @@ class Solution:
     errors: dict[str, float] | None = None
 
 
-@dataclass
-class Evolution:
+@dataclass(eq=False, repr=False)
+class Evolution(_Described):
     """`finished` is False if an observer stopped the run. `diagnostics` maps columns to arrays."""
 
     u: Field
@@ -27,16 +45,16 @@ class Evolution:
     steps: int
     iterations: int
     finished: bool
-    diagnostics: dict[str, Array] = field(repr=False)
+    diagnostics: dict[str, Array]
     errors: dict[str, float] | None = None
 
 
-@dataclass
-class Eigenpairs:
+@dataclass(eq=False, repr=False)
+class Eigenpairs(_Described):
     """Rising eigenvalues, and their eigenfunctions with h^d Σ u² = 1."""
 
     values: Array
-    functions: list[Field] = field(repr=False)
+    functions: list[Field]
     iterations: int
     residual: float
 
@@ -44,11 +62,11 @@ class Eigenpairs:
 Result = Solution | Evolution | Eigenpairs
 
 
-@dataclass
-class Step:
+@dataclass(eq=False, repr=False)
+class Step(_Described):
     """What an observer sees: the step's number, time and diagnostics, and a copy of u."""
 
     step: int
     time: float
     diagnostics: dict[str, float]
-    u: Field = field(repr=False)
+    u: Field

@@ -9,12 +9,26 @@ from pathlib import Path
 import numpy as np
 
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.files.streams import PIECE_ITEMS, Pick
 from fraclap_mpi.files.text import open_text
-from fraclap_mpi.grid.mesh import Array, Block, shape_of
+from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, pieces, shape_of
 
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _TIDY = str.maketrans({'"': None, "'": None, "−": "-", "\x1a": None, "\ufeff": None})
+
+
+def encode(mesh: Mesh, pick: Pick, separator: str) -> Iterator[bytes]:
+    """A line for each x. In 3D, a line of x, y, z and u for each node, under a header."""
+    if mesh.ndim == 3:
+        yield f"{separator.join([*AXES, 'u'])}\n".encode()
+    for piece in pieces(mesh.shape, max(PIECE_ITEMS, mesh.shape[-1])):
+        values = pick(piece)
+        rows = values.reshape(len(values), -1)
+        if mesh.ndim == 3:
+            columns = np.broadcast_arrays(*mesh.coordinates_of(piece), values)
+            rows = np.stack(columns, axis=-1).reshape(-1, 4)
+        yield "".join(separator.join(map(repr, row)) + "\n" for row in rows.tolist()).encode()
 
 
 class TextTable:

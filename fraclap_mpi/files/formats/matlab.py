@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import io
 import math
 import struct
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files.formats import choose_array
-from fraclap_mpi.grid.mesh import Array, Block, shape_of
+from fraclap_mpi.files.readers import choose_array
+from fraclap_mpi.files.streams import Pick, raw_bytes
+from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
 
 # Codes from MathWorks' "MAT-File Format".
 _NUMBER_TYPES = {
@@ -22,6 +25,7 @@ _MATRIX, _COMPRESSED = 14, 15
 _NUMERIC_CLASSES = range(6, 16)
 _COMPLEX_FLAG = 0x800
 _FILE_HEADER = 128
+_INT8, _INT32, _UINT32, _DOUBLE, _DOUBLE_CLASS = 1, 5, 6, 9, 6
 
 
 def open_matlab(path: Path, name: str | None) -> Any:
@@ -37,6 +41,24 @@ def open_matlab(path: Path, name: str | None) -> Any:
                     variables[variable.name] = variable
             file.seek(start + size)
     return choose_array(variables, name)
+
+
+def encode(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
+    """The vectors x, y, z by SciPy, and then u(ix, iy, iz), which SciPy would need whole."""
+    from scipy.io import savemat
+
+    def element(kind: int, data: bytes) -> bytes:
+        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    if 8 * mesh.size > 2**31 - 2**8:
+        raise InputError("A .mat file takes arrays up to 2 GiB. Save it as .h5, for h5read.")
+    start = io.BytesIO()
+    savemat(start, {AXES[axis]: mesh.axis(axis) for axis in range(mesh.ndim)}, oned_as="column")
+    header = element(_UINT32, struct.pack("=II", _DOUBLE_CLASS, 0))
+    header += element(_INT32, np.array((*mesh.shape, 1)[: max(mesh.ndim, 2)], "=i4").tobytes())
+    header += element(_INT8, b"u") + struct.pack("=II", _DOUBLE, 8 * mesh.size)
+    yield start.getvalue() + struct.pack("=II", _MATRIX, len(header) + 8 * mesh.size) + header
+    yield from raw_bytes(mesh, pick, "=f8", x_fastest=True)
 
 
 class _Stream:

@@ -31,16 +31,6 @@ def choose_array(arrays: Mapping[str, Any], name: str | None) -> Any:
     return arrays[candidates[0]]
 
 
-def open_npy(path: Path) -> Any:
-    try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except ValueError as error:
-        raise InputError(
-            f"It is cut short, or holds Python objects, which are never unpickled ({error}). "
-            "Save an array of real numbers."
-        ) from None
-
-
 def open_image(path: Path) -> Array:
     """True where the picture is white, indexed [ix, iy] with y pointing up as it is seen."""
     from PIL import Image, ImageOps

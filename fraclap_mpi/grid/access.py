@@ -1,0 +1,127 @@
+"""Reaching the values that other ranks hold: blocks, single nodes, and points between nodes."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.decomposition import share
+from fraclap_mpi.grid.mesh import AXES, Array, Block, shape_of
+from fraclap_mpi.grid.split import SplitMesh
+from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.mpi import MPI
+
+# In units of h. A point this close to a node, or to the box, is there but for round-off.
+_AT_NODE = 1e-9
+
+
+def gather_block(grid: SplitMesh, local: Array, wanted: Block) -> Array:
+    """The nodes that `wanted` selects from the whole array, on every rank. Collective."""
+    source, target = [], []
+    for nodes, mine in zip(wanted, grid.local_slices, strict=True):
+        indices = range(nodes.start, nodes.stop, nodes.step or 1)
+        first, last = np.searchsorted(indices, [mine.start, mine.stop])
+        held = indices[first:last]
+        source.append(slice(held.start - mine.start, held.stop - mine.start, held.step))
+        target.append(slice(first, last))
+    whole = np.zeros(shape_of(wanted))
+    if whole[tuple(target)].size:
+        whole[tuple(target)] = local[tuple(source)]
+    # Each node has one owner, so OR-ing the bits assembles the array exactly.
+    for piece in np.array_split(whole.reshape(-1).view(np.int64), 1 + whole.size // 2**26):
+        grid.comm.Allreduce(MPI.IN_PLACE, piece, op=MPI.BOR)
+    return whole
+
+
+def gather_where(grid: SplitMesh, local: Array, mask: Array) -> Array:
+    """whole[mask], on every rank, from this rank's block of each. Collective."""
+    nodes = [i + mine.start for i, mine in zip(mask.nonzero(), grid.local_slices, strict=True)]
+    parts = grid.comm.allgather((np.ravel_multi_index(nodes, grid.shape), local[mask]))
+    positions, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return values[np.argsort(positions)]
+
+
+def selected_nodes(grid: SplitMesh, key: Any) -> list[Array]:
+    """For any of NumPy's indices, the selected nodes' numbers along each axis."""
+    numbers = np.ix_(*map(np.arange, grid.shape))
+    return [np.asarray(np.broadcast_to(axis, grid.shape)[key]) for axis in numbers]
+
+
+def take(grid: SplitMesh, local: Array, nodes: Sequence[Array]) -> Array:
+    """whole[nodes]. Collective, though each rank may ask for nodes of its own."""
+    if grid.comm.size == 1:
+        return np.asarray(local[tuple(nodes)])
+    wanted = np.reshape(nodes, (grid.ndim, -1))
+    owners = _owners(grid, wanted)
+    order = np.argsort(owners, kind="stable")
+    cuts = np.searchsorted(owners[order], range(1, grid.comm.size))
+    requests = grid.comm.alltoall(np.split(wanted[:, order], cuts, axis=1))
+    corner = np.array([[mine.start] for mine in grid.local_slices])
+    values = np.empty(len(order), local.dtype)
+    values[order] = np.concatenate(grid.comm.alltoall([local[tuple(r - corner)] for r in requests]))
+    return values.reshape(nodes[0].shape)
+
+
+def put(grid: SplitMesh, local: Array, nodes: Sequence[Array], values: Any) -> None:
+    """whole[nodes] = values, of which this rank does its part."""
+    within = [index - mine.start for index, mine in zip(nodes, grid.local_slices, strict=True)]
+    ranges = [(i >= 0) & (i < count) for i, count in zip(within, local.shape, strict=True)]
+    mine = np.all(ranges, axis=0)
+    local[tuple(index[mine] for index in within)] = np.broadcast_to(values, mine.shape)[mine]
+
+
+def interpolate(
+    grid: SplitMesh, local: Array, point: Sequence[Array], far_field: float | None
+) -> Array:
+    """Multilinear interpolation. Collective, though each rank may ask for points of its own.
+
+    The box's edge and all beyond it have the value `far_field`. Without one, the outermost
+    cells continue up to the edge, and points beyond it are refused.
+    """
+    with agreed(grid.comm):
+        positions = [_position(grid, axis, x, far_field is None) for axis, x in enumerate(point)]
+    sides = []
+    for position, count in zip(np.broadcast_arrays(*positions), grid.shape, strict=True):
+        left = np.floor(position).astype(int)
+        if far_field is None:
+            left = left.clip(0, max(count - 2, 0))
+        sides.append([(left, 1 - (position - left)), (left + 1, position - left)])
+    total = np.zeros(())
+    for corner in itertools.product(*sides):
+        nodes, weights = zip(*corner, strict=True)
+        nearest = [index.clip(0, count - 1) for index, count in zip(nodes, grid.shape, strict=True)]
+        values, weight = take(grid, local, nearest), math.prod(weights)
+        if far_field is not None:
+            values = np.where(np.equal(nearest, nodes).all(axis=0), values, far_field)
+        total = total + weight * np.where(weight == 0, 0, values)  # a NaN next door does no harm
+    return total
+
+
+def _position(grid: SplitMesh, axis: int, x: Array, within_box: bool) -> Array:
+    """A coordinate counted in nodes, where the box's edges are −1 and the number of nodes."""
+    (lower, upper), count = grid.box[axis], grid.shape[axis]
+    position = (x - lower) / grid.h - 1
+    if np.isnan(position).any():
+        raise InputError(f"A point has {AXES[axis]} = nan. Give numbers.")
+    beyond = (position < -1 - _AT_NODE) | (position > count + _AT_NODE)
+    if within_box and beyond.any():
+        raise InputError(
+            f"{AXES[axis]} = {x[beyond].flat[0]:g} lies outside the box, [{lower:g}, {upper:g}], "
+            "where this field has no values. Choose points in the box."
+        )
+    position = np.clip(position, -1, count)
+    return np.where(abs(position - position.round()) < _AT_NODE, position.round(), position)
+
+
+def _owners(grid: SplitMesh, nodes: Array) -> Array:
+    parts = grid.decomposition.parts
+    places = [
+        np.searchsorted([share(count, cuts, part).stop for part in range(cuts)], index, "right")
+        for index, count, cuts in zip(nodes, grid.shape, parts, strict=True)
+    ]
+    return np.asarray(np.ravel_multi_index(places, parts))
