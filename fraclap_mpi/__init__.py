@@ -89,6 +89,7 @@ def __dir__() -> list[str]:
 
 _hooks.providers.update(
     open="fraclap_mpi.files.fieldfile:FieldFile",
+    place="fraclap_mpi.files.formats.netcdf:place_labelled",
     save="fraclap_mpi.files.saving:save",
     plot="fraclap_mpi.pictures.field:plot",
 )

@@ -1,4 +1,5 @@
 import os
+import pickle
 import tracemalloc
 from pathlib import Path
 
@@ -116,7 +117,7 @@ class Trap:
         ("f.npy", lambda p: np.save(p, VALUES.T), r"\(4, 7\).*\(7, 4\).*axis order"),
         ("f.npy", lambda p: np.save(p, VALUES * 1j), "real numbers"),
         ("f.npy", lambda p: np.save(p, np.array([Trap()])), "never unpickled"),
-        ("f.npz", lambda p: np.savez(p, VALUES), "numpy.save"),
+        ("f.pkl", lambda p: p.write_bytes(pickle.dumps(Trap())), "numpy.save"),
         ("f.npy", lambda p: None, "does not exist"),
         ("f.mat", lambda p: savemat(p, {"a": VALUES, "b": VALUES}), "dataset ="),
         ("f.mat", lambda p: savemat(p, {"a": VALUES * 1j}), "real numbers"),
@@ -125,7 +126,6 @@ class Trap:
         ("f.csv", lambda p: p.write_text("1,2,3,4\n" * 6 + "1,,3,4\n"), "Line 7"),
         ("f.csv", lambda p: p.write_text("n/a,2,3,4\n" + "1,2,3,4\n" * 6), "Line 1: 'n/a'"),
         ("f.csv", lambda p: p.write_text(""), "no rows"),
-        ("f.png", lambda p: Image.new("L", (7, 4), 128).save(p), "not black and white"),
     ],
 )
 def test_unusable_files(name, writer, message):
@@ -133,6 +133,12 @@ def test_unusable_files(name, writer, message):
     with pytest.raises(fl.InputError, match=message):
         fl.Grid(BOX, N).field(Path(name))
     assert not Path("unpickled").exists()
+
+
+def test_a_grey_picture_is_no_domain():
+    Image.new("L", (7, 4), 128).save("f.png")
+    with pytest.raises(fl.InputError, match="not black and white"):
+        fl.FractionalLaplacian(fl.Grid(BOX, N), 1, domain=Path("f.png"))
 
 
 def store_on_ranks(serial):

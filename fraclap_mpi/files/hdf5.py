@@ -7,6 +7,8 @@ import os
 import sys
 from typing import Any
 
+import numpy as np
+
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.mesh import Mesh
 
@@ -52,7 +54,9 @@ def require_version(what: object, version: object, newest: int) -> None:
 
 def stored_mesh(file: Any) -> Mesh | None:
     """The mesh of a file that we wrote, or None for anyone else's."""
-    if "format_version" not in file.attrs or bytes(file.attrs.get("format", b"")) != FORMAT:
+    # A NetCDF library saves our attributes again as text and as arrays of one number.
+    mark = np.ravel(file.attrs.get("format", "")).tolist()
+    if "format_version" not in file.attrs or mark not in ([FORMAT], [FORMAT.decode()]):
         return None
-    require_version(file.filename, int(file.attrs["format_version"]), FORMAT_VERSION)
-    return Mesh(file.attrs["box"].reshape(-1, 2).tolist(), int(file.attrs["n"]))
+    require_version(file.filename, file.attrs["format_version"].item(), FORMAT_VERSION)
+    return Mesh(file.attrs["box"].reshape(-1, 2).tolist(), file.attrs["n"].item())

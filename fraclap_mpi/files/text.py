@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import gzip
 import os
-from typing import TextIO
+from typing import Any, TextIO
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -24,13 +25,18 @@ codecs.register_error("fraclap-code-page", _as_code_page)
 
 
 def open_text(path: str | os.PathLike[str]) -> TextIO:
-    """Open UTF-8, UTF-16 or UTF-32 text with any line ends. Other bytes count as Windows-1252.
+    """Open UTF-8, UTF-16 or UTF-32 text with any line ends, also gzipped.
 
-    Code pages agree on ASCII, so the guess can only touch comments and file names.
+    Other bytes count as Windows-1252. Code pages agree on ASCII, so that guess can only touch
+    comments and file names.
     """
     with open(path, "rb") as file:
+        is_compressed = file.read(2) == b"\x1f\x8b"
+    opener: Any = gzip.open if is_compressed else open
+    with opener(path, "rb") as file:
         head = file.read(512)
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return open(path, encoding=encoding or "utf-8-sig", errors="fraclap-code-page")
+    text: TextIO = opener(path, "rt", encoding=encoding or "utf-8-sig", errors="fraclap-code-page")
+    return text

@@ -30,10 +30,8 @@ def block_of_array(array: Any, mesh: Mesh, block: Block, name: str) -> Array:
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {array.dtype} values, and real numbers are needed.")
     shape, with_boundary = tuple(array.shape), tuple(count + 2 for count in mesh.shape)
-    spare: Block = ()
     if mesh.ndim == 1 and len(shape) == 2 and 1 in shape:  # a row or a column
-        array = array if shape[1] == 1 else Transposed(array, (1, 0))
-        shape, spare = (max(shape),), (slice(0, 1),)
+        return block_of_array(array.ravel(), mesh, block, name)
     if shape not in (mesh.shape, with_boundary):
         flipped = shape[::-1] in (mesh.shape, with_boundary)
         hint = "Transpose it, or state its axis order" if flipped else "Change it or n"
@@ -44,8 +42,7 @@ def block_of_array(array: Any, mesh: Mesh, block: Block, name: str) -> Array:
         )
     skip = int(shape == with_boundary)
     nodes = tuple(slice(nodes.start + skip, nodes.stop + skip) for nodes in block)
-    values = np.asarray(array[nodes + spare], np.float64)
-    return values.ravel() if spare else values
+    return np.asarray(array[nodes], np.float64)
 
 
 def real_array(values: object, name: str) -> Array:

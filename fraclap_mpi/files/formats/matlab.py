@@ -1,46 +1,57 @@
-"""MATLAB files of versions 5 to 7, read as a stream. SciPy's reader loads whole arrays."""
+"""MATLAB's files. Versions 5 to 7 are read as a stream, since SciPy loads whole arrays."""
 
 from __future__ import annotations
 
 import io
-import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files.readers import choose_array
+from fraclap_mpi.files import hdf5
+from fraclap_mpi.files.raster import Raster, Request, reversed_axes, sparse, streamed
 from fraclap_mpi.files.streams import Pick, raw_bytes
-from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
+from fraclap_mpi.files.variables import Variable, raster_of
+from fraclap_mpi.grid.mesh import AXES, Array, Mesh
 
 # Codes from MathWorks' "MAT-File Format".
 _NUMBER_TYPES = {
     1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
 }  # fmt: skip
-_MATRIX, _COMPRESSED = 14, 15
+_INT8, _INT32, _UINT32, _DOUBLE, _MATRIX, _COMPRESSED = 1, 5, 6, 9, 14, 15
+_CELL_CLASS, _STRUCT_CLASS, _SPARSE_CLASS, _DOUBLE_CLASS = 1, 2, 5, 6
 _NUMERIC_CLASSES = range(6, 16)
-_COMPLEX_FLAG = 0x800
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _FILE_HEADER = 128
-_INT8, _INT32, _UINT32, _DOUBLE, _DOUBLE_CLASS = 1, 5, 6, 9, 6
+
+Arrays = Iterator[tuple[str, Any]]
 
 
-def open_matlab(path: Path, name: str | None) -> Any:
-    variables = {}
+def recognises(path: Path, head: bytes) -> bool:
+    """Version 4 has no mark, but starts with a number that is mostly zeros."""
+    return head.startswith((b"MATLAB 5", b"MATLAB 7.3")) or (
+        path.suffix == ".mat" and head[:4].count(0) > 2
+    )
+
+
+def read(path: Path, request: Request) -> Raster:
+    """A struct's fields are called `s.name`, and a cell's entries `c{1}`."""
     with open(path, "rb") as file:
-        order = "<" if file.read(_FILE_HEADER)[-2:] == b"IM" else ">"
-        while len(tag := file.read(8)) == 8:
-            kind, size = struct.unpack(order + "II", tag)
-            start = file.tell()
-            if kind in (_MATRIX, _COMPRESSED):
-                variable = _Variable(path, start, order, kind == _COMPRESSED)
-                if variable.name:
-                    variables[variable.name] = variable
-            file.seek(start + size)
-    return choose_array(variables, name)
+        head = file.read(_FILE_HEADER)
+    if head.startswith(b"MATLAB 7.3"):
+        arrays = _in_hdf5(request.files.enter_context(hdf5.open_file(path)), "")
+    elif head.startswith(b"MATLAB 5"):
+        arrays = _in_stream_file(path, "<" if head[-2:] == b"IM" else ">")
+    else:
+        arrays = _in_version_4(path)
+    variables = {name: Variable(array) for name, array in arrays}
+    return raster_of(variables, request.dataset and request.dataset.lstrip("/").replace("/", "."))
 
 
 def encode(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
@@ -61,15 +72,47 @@ def encode(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
     yield from raw_bytes(mesh, pick, "=f8", x_fastest=True)
 
 
+def _in_version_4(path: Path) -> Arrays:
+    from scipy.io import loadmat
+
+    for name, array in loadmat(path).items():
+        if hasattr(array, "tocsr") or (isinstance(array, np.ndarray) and array.dtype.kind != "U"):
+            yield name, array if isinstance(array, np.ndarray) else sparse(array)
+
+
+def _in_hdf5(group: Any, prefix: str) -> Arrays:
+    """Version 7.3 stores the axes in reverse."""
+    for name, item in group.items():
+        if name.startswith("#") or item.attrs.get("MATLAB_class") in (b"char", b"cell"):
+            continue
+        if "MATLAB_sparse" in item.attrs:
+            rows, values = (
+                item[key][...] if key in item else np.empty(0, int) for key in ("ir", "data")
+            )
+            yield (
+                prefix + name,
+                _sparse(int(item.attrs["MATLAB_sparse"]), rows, item["jc"][...], values),
+            )
+        elif hasattr(item, "items"):
+            yield from _in_hdf5(item, f"{prefix}{name}.")
+        elif item.shape and "MATLAB_empty" not in item.attrs:
+            yield prefix + name, reversed_axes(item)
+
+
+def _sparse(height: int, rows: Array, starts: Array, values: Array) -> Any:
+    from scipy.sparse import csc_matrix
+
+    count, kind = int(starts[-1]), complex if values.dtype.kind not in "biuf" else float
+    parts = values[:count].astype(kind), rows[:count].astype(np.int64), starts.astype(np.int64)
+    return sparse(csc_matrix(parts, shape=(height, len(starts) - 1)))
+
+
 class _Stream:
     """The elements of one variable, inflated on the way if need be."""
 
-    def __init__(self, file: BinaryIO, start: int, order: str, compressed: bool) -> None:
-        file.seek(start)
-        self._file, self._order = file, order
+    def __init__(self, file: BinaryIO, order: str, compressed: bool) -> None:
+        self._file, self.order, self.position = file, order, 0
         self._inflater = zlib.decompressobj() if compressed else None
-        if compressed:
-            self.read(8)  # the tag of the matrix inside
 
     def read(self, count: int) -> bytes:
         data = self._file.read(count) if self._inflater is None else b""
@@ -81,48 +124,87 @@ class _Stream:
             data += inflated
         if len(data) < count:
             raise InputError("The file is cut short. Save it again.")
+        self.position += count
         return data
 
-    def tag(self) -> tuple[int, int, int]:
-        """The next element's type, its size, and the padding after it."""
-        (word,) = struct.unpack(self._order + "I", self.read(4))
-        if word >> 16:  # a small element keeps its size in the same word
-            return word & 0xFFFF, word >> 16, 4 - (word >> 16)
-        (size,) = struct.unpack(self._order + "I", self.read(4))
-        return word, size, -size % 8
+    def skip_to(self, position: int) -> None:
+        while self.position < position:
+            self.read(min(position - self.position, 2**16))
 
-    def element(self) -> bytes:
-        _, size, padding = self.tag()
-        return self.read(size + padding)[:size]
+    def tag(self) -> tuple[np.dtype, int, int]:
+        """The next element's type of number, its size, and the padding after it."""
+        (kind,) = struct.unpack(self.order + "I", self.read(4))
+        if size := kind >> 16:  # a small element keeps its size in the same word
+            kind, padding = kind & 0xFFFF, 4 - size
+        else:
+            (size,) = struct.unpack(self.order + "I", self.read(4))
+            padding = -size % 8
+        return np.dtype(self.order + _NUMBER_TYPES.get(kind, "u1")), size, padding
+
+    def element(self, dtype: str | None = None) -> Array:
+        stated, size, padding = self.tag()
+        return np.frombuffer(self.read(size + padding)[:size], dtype or stated)
 
 
-class _Variable:
-    """A numeric array. Any other kind of variable gets no name."""
+# Opens a variable's stream again, at a position in it.
+Reopen = Callable[[int], AbstractContextManager[_Stream]]
 
-    def __init__(self, path: Path, start: int, order: str, compressed: bool) -> None:
-        self._path, self._place = path, (start, order, compressed)
-        self.name = ""
+
+def _in_stream_file(path: Path, order: str) -> Arrays:
+    @contextmanager
+    def opened(start: int, compressed: bool, position: int) -> Iterator[_Stream]:
         with open(path, "rb") as file:
-            self._read_header(_Stream(file, *self._place))
+            file.seek(start)
+            stream = _Stream(file, order, compressed)
+            stream.skip_to(position)
+            yield stream
 
-    def _read_header(self, stream: _Stream) -> None:
-        order = self._place[1]
-        flags = int(np.frombuffer(stream.element(), order + "u4")[0])
-        if flags & 0xFF not in _NUMERIC_CLASSES:
-            return
-        self.shape = tuple(np.frombuffer(stream.element(), order + "i4").tolist())
-        self.name = stream.element().decode("ascii", "replace")
-        stored = order + _NUMBER_TYPES.get(stream.tag()[0], "V1")
-        self.dtype = np.dtype(complex if flags & _COMPLEX_FLAG else stored)
+    with open(path, "rb") as file:
+        file.seek(_FILE_HEADER)
+        while len(tag := file.read(8)) == 8:
+            kind, size = struct.unpack(order + "II", tag)
+            if kind in (_MATRIX, _COMPRESSED):
+                reopen = partial(opened, file.tell(), kind == _COMPRESSED)
+                with reopen(8 * (kind == _COMPRESSED)) as stream:  # past the tag inside
+                    yield from _in_matrix(stream, reopen, "")
+            file.seek(size, io.SEEK_CUR)
 
-    def __getitem__(self, block: Block) -> Array:
-        values, plane = np.empty(shape_of(block)), self.shape[:-1]
-        with open(self._path, "rb") as file:
-            stream = _Stream(file, *self._place)
-            self._read_header(stream)
-            for index in range(block[-1].stop):  # the last axis varies slowest
-                data = stream.read(math.prod(plane) * self.dtype.itemsize)
-                if index >= block[-1].start:
-                    layer = np.frombuffer(data, self.dtype).reshape(plane, order="F")
-                    values[..., index - block[-1].start] = layer[block[:-1]]
-        return values
+
+def _in_matrix(stream: _Stream, reopen: Reopen, name: str) -> Arrays:
+    """The numeric arrays in the matrix element at which the stream stands."""
+    flags = int(stream.element()[0])
+    kind = flags & 0xFF
+    if kind not in (_CELL_CLASS, _STRUCT_CLASS, _SPARSE_CLASS, *_NUMERIC_CLASSES):
+        return
+    shape = tuple(stream.element().tolist())
+    name += stream.element().tobytes().decode("ascii", "replace")
+    if not name or 0 in shape:
+        return
+    if kind == _SPARSE_CLASS:
+        rows, starts = stream.element(), stream.element()
+        values = stream.element("u1" if flags & _LOGICAL_FLAG else None)
+        values = values if not flags & _LOGICAL_FLAG else np.ones(len(rows))
+        yield (
+            name,
+            _sparse(shape[0], rows, starts, values + 0j if flags & _COMPLEX_FLAG else values),
+        )
+    elif kind in _NUMERIC_CLASSES:
+        dtype = stream.tag()[0]
+        dtype = np.dtype(complex) if flags & _COMPLEX_FLAG else dtype
+        yield name, reversed_axes(streamed(partial(reopen, stream.position), shape[::-1], dtype))
+    else:
+        for member in _members(stream, name, kind, int(np.prod(shape))):
+            size = stream.tag()[1]
+            end = stream.position + size
+            if size:
+                yield from _in_matrix(stream, reopen, member)
+            stream.skip_to(end)
+
+
+def _members(stream: _Stream, name: str, kind: int, count: int) -> list[str]:
+    if kind == _CELL_CLASS:
+        return [f"{name}{{{index + 1}}}" for index in range(count)]
+    width = int(stream.element()[0])
+    fields = [field.partition(b"\0")[0].decode() for field in stream.element(f"S{max(width, 1)}")]
+    entries = [name] if count == 1 else [f"{name}({index + 1})" for index in range(count)]
+    return [f"{entry}.{field}" for entry in entries for field in fields]

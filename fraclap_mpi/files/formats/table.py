@@ -4,18 +4,28 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.files import tables
+from fraclap_mpi.files.raster import Raster, Request
 from fraclap_mpi.files.streams import PIECE_ITEMS, Pick
 from fraclap_mpi.files.text import open_text
-from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, pieces, shape_of
+from fraclap_mpi.grid.mesh import AXES, Mesh, pieces
 
-_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_TIDY = str.maketrans({'"': None, "'": None, "−": "-", "\x1a": None, "\ufeff": None})
+MAX_LINE = 2**23
+
+_TIDY = str.maketrans({"'": None, "−": "-", "\x1a": None, "\ufeff": None})
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # and not one of a spreadsheet's error values
+_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^][]*\])")
+_COMMA_IN_QUOTES = re.compile(r'"[-+]?\d*,\d+([eE][-+]?\d+)?"')
+
+
+def read(path: Path, request: Request) -> Raster:
+    return tables.raster_of(partial(_rows, path), request)
 
 
 def encode(mesh: Mesh, pick: Pick, separator: str) -> Iterator[bytes]:
@@ -31,70 +41,38 @@ def encode(mesh: Mesh, pick: Pick, separator: str) -> Iterator[bytes]:
         yield "".join(separator.join(map(repr, row)) + "\n" for row in rows.tolist()).encode()
 
 
-class TextTable:
-    """The file is passed over line by line, and only the wanted block is kept.
-
-    Comments, empty rows, and titles or column names above the numbers are skipped.
-    """
-
-    dtype = np.dtype(float)
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        rows, columns = 0, 0
-        doubtful, decimal_comma = None, False
-        for line, cells in self._rows():
-            if rows and len(cells) != columns:
+def _rows(path: Path) -> Iterator[tables.Row]:
+    """Each line above the numbers has its own separator, and the first of them sets theirs."""
+    separator, started = None, False
+    with open_text(path) as file:
+        for line, raw in enumerate(iter(partial(file.readline, MAX_LINE + 1), ""), start=1):
+            if len(raw) > MAX_LINE:
                 raise InputError(
-                    f"Line {line} has {len(cells)} values, and the lines above have {columns}."
+                    f"Line {line} is longer than the limit of {MAX_LINE:,} characters. Give each "
+                    "row a line of its own, or save the array as .npy or HDF5."
                 )
-            rows, columns = rows + 1, len(cells)
-            for cell in (cell for cell in cells if "," in cell):
-                if _MAYBE_THOUSANDS.fullmatch(cell):
-                    doubtful = doubtful or (line, cell)
-                else:
-                    decimal_comma = True
-        if doubtful and not decimal_comma:
-            raise InputError(
-                f"Line {doubtful[0]}: '{doubtful[1]}' may hold a decimal comma or a thousands "
-                "separator. Save the numbers with a decimal point and no grouping."
-            )
-        if rows == 0:
-            raise InputError(
-                "It holds no rows of numbers. Fields are read from .npy, HDF5, MATLAB (version 5 "
-                "or later), text and image files."
-            )
-        self.shape = (rows, columns)
-
-    def __getitem__(self, block: Block) -> Array:
-        rows, columns = block
-        values = np.empty(shape_of(block))
-        for row, (line, cells) in zip(range(rows.stop), self._rows(), strict=False):
-            if row >= rows.start:
-                values[row - rows.start] = [_number(cell, line) for cell in cells[columns]]
-        return values
-
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        separator, started = None, False
-        with open_text(self._path) as file:
-            for line, raw in enumerate(file, start=1):
-                text = raw.translate(_TIDY).partition("#")[0].strip()
-                if not started:
-                    separator = _separator(text)
-                cells = [cell.strip() for cell in text.split(separator)]
-                while cells and not cells[-1]:
-                    cells.pop()
-                if not started and _holds_data(cells):
-                    started = True
-                    for cell in cells:  # a bad cell here would otherwise show as a wrong shape
-                        _number(cell, line)
-                if started and cells:
-                    yield line, cells
+            text = raw.translate(_TIDY).strip("\n ")
+            is_comment = text.lstrip().startswith("%") or bool(_COMMENT.match(text.lstrip()))
+            if is_comment and started:
+                continue
+            # NumPy and COMSOL write the columns' names as a comment.
+            text = text.lstrip("#% \t") if is_comment else _COMMENT.sub("", text)
+            if not started:
+                separator = _separator(text[:4000])
+            cells = _cells(text, separator)
+            if not started and not tables.holds_data(cells):
+                cells = _cells(_UNIT.sub("", text) if separator is None else text, separator)
+            else:
+                started = started or not is_comment
+            yield tables.Row(line, cells, is_comment)
 
 
-def _holds_data(cells: list[str]) -> bool:
-    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-    return 2 * sum(numeric) > len(numeric)
+def _cells(text: str, separator: str | None) -> list[str]:
+    if separator == "," and _COMMA_IN_QUOTES.search(text):
+        cells = re.findall(r'(?:^|,)\s*("[^"]*"|[^,]*)', text)
+    else:
+        cells = text.replace('"', "").split(separator)
+    return [cell.strip().strip('"') for cell in cells]
 
 
 def _separator(text: str) -> str | None:
@@ -102,11 +80,8 @@ def _separator(text: str) -> str | None:
     for mark in ";|":
         if mark in text:
             return mark
+    plain = text.replace('"', "")
+    if "\t" in plain and not re.search(r"[\d.] +[-+.\d]|\t\s*\t|,\t", plain):
+        return "\t"
     # In "1,5 2,5" the commas are decimal; in "1,5, 2,5" and "1,5,2,5" they separate.
-    return None if re.search(r"[\d.]\s+[-+.\d]", text) or "," not in text else ","
-
-
-def _number(cell: str, line: int) -> float:
-    if not _NUMBER.fullmatch(cell):
-        raise InputError(f"Line {line}: '{cell}' is not a number. Give every node a plain number.")
-    return float(cell.lower().replace(",", ".").replace("d", "e"))
+    return None if re.search(r"[\d.]\s+[-+.\d]", plain) or "," not in plain else ","
