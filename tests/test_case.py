@@ -96,3 +96,49 @@ def test_a_case_and_a_script_agree():
     A = fl.FractionalLaplacian(grid, 1.5, domain=lambda x, y: x < y)
     expected = fl.solve_poisson(A, lambda x, y: 1 + x * x - y, exterior=lambda x, y: 1.5 * y)
     np.testing.assert_allclose(fl.run_case("sub/case.toml").u.local, expected.u.local, atol=1e-12)
+
+
+PARAMETERS = """
+[parameters]
+Lambda = "2*s"
+s = "alpha/2"
+cells = 12
+"""
+
+
+def with_parameters(*settings, more=""):
+    text = POISSON_CASE.replace("24", '"2*cells"').replace("x^2", "lambda*x^2") + PARAMETERS + more
+    return Case.read(write(text), parse_settings(settings))
+
+
+def test_parameters_serve_every_expression_and_can_be_set():
+    case = with_parameters("parameters.cells=4", "alpha=1")
+    assert case["grid.n"] == 8 and case.source("problem.f")(3.0, 0.0) == 10
+    # The stored case still follows its parameters.
+    again = Case.read(write(case.to_toml()), {"parameters.cells": 5, "alpha": 2})
+    assert again["grid.n"] == 10 and again.source("problem.f")(3.0, 0.0) == 19
+
+
+@pytest.mark.parametrize(
+    ("setting", "more", "message"),
+    [
+        ("parameters.cell=4", "", "no expression uses it. Did you mean 'parameters.cells'"),
+        ("parameters.s=lambda", "", "defined by itself"),
+        ("parameter.s=1", "", "Did you mean 'parameters.s'"),
+        ("alpha=1", "X = 1", "line 15: parameters.x would hide"),
+        ("alpha=1", "h = 1", "would hide"),
+        ("alpha=1", "k = 'x'", "line 15.*'x' is not known"),
+        ("alpha=1", "k = [1]", "line 15.*finite number"),
+    ],
+)
+def test_bad_parameters(setting, more, message):
+    with pytest.raises(fl.InputError, match=message):
+        with_parameters(setting, more=more)
+
+
+def test_a_run_is_not_resumed_with_another_parameter():
+    text = TIME_CASE.replace("allen-cahn", "reaction-diffusion")
+    write(text.replace("delta = 0.03", 'reaction = "t > onset"') + "[parameters]\nonset = 5")
+    fl.run_case("case.toml", "out", overrides={"time.end": 0.001})
+    with pytest.raises(fl.InputError, match=r"problem\.reaction"):
+        fl.run_case("case.toml", "out", overrides={"parameters.onset": 6})

@@ -81,8 +81,13 @@ def test_drum():
 @pytest.mark.parametrize(("radius", "peak"), [(0.12, -0.095), (0.13, 0.45)])
 def test_the_3d_bubbles_merge_only_above_the_papers_radius(radius, peak):
     """The peaks are from an independent implementation."""
-    case = bundled()["bubbles-3d"].replace("0.12", str(radius))
-    keys = {"grid.n": 64, "time.end": 0.002, "output.snapshot_every": 1}
+    case = bundled()["bubbles-3d"]
+    keys = {
+        "parameters.radius": radius,
+        "grid.n": 64,
+        "time.end": 0.002,
+        "output.snapshot_every": 1,
+    }
     fl.run_case(write(case), "out", overrides={**keys, "solver.planning": "repeatable"})
     ours = max(snapshot.u(0.5, 0.5, 0.5) for snapshot in fl.load("out").snapshots)
     assert ours == pytest.approx(peak, abs=0.01)

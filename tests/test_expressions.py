@@ -2,6 +2,8 @@ import math
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import fraclap_mpi as fl
 from fraclap_mpi.grid.expressions import Expression
@@ -23,6 +25,17 @@ from fraclap_mpi.grid.expressions import Expression
         ("gamma(x) * erf(0.5)", 2 * math.erf(0.5)),
         ("1 - x - 2 + x", -1),
         ("1  # base\n + x  # slope", 4),
+        ("2.*x.^2./3 - 2.^-x", 5.875),
+        ("-x.^2", -9),
+        ("x > 1 && x ~= 2 || false", 1),
+        ("x > 1 & x < 2 | x == 4", 0),
+        ("!x + ~(x > 5)", 1),
+        ("x < 1 ? 1 : x < 5 ? 2 : 3", 2),
+        ("if(x > 2, 1, 5) + (2 if(x > 5) else 7)", 8),
+        ("heaviside(x) + heaviside(x - 3) + heaviside(3 - x, 9)", 10.5),
+        ("fabs(-x) + mod(-x, 2) + rem(-x, 2) + round(x - 0.5) + fix(-x/2)", 5),
+        ("np.cos(M_PI) + _e^0 + 1d-1 + 0.5f + 1_000", 1000.6),
+        ("x² · 2×x³ ≥ 486", 1),
         ("+".join(["x"] * 300), 900),
     ],
     ids=lambda value: str(value)[:20],
@@ -44,6 +57,18 @@ def test_values(text, value):
         ("z", "'z' is not known"),
         ("2x", "products with"),
         ("0,5*x", "decimal comma"),
+        ("1 + sin(x", r"character 8: this '\(' is never closed.*\n    1 \+ sin\(x\n {11}\^$"),
+        ("(x + 1))", "character 8: this '\\)' closes nothing"),
+        ("x + * 2", "character 5: a number, a name or a '\\(' is missing before '\\*'"),
+        ("x +", "missing at its end"),
+        ("x > 0 ? 1", "its ':' is missing"),
+        ("1 if x > 0", "its 'else' is missing"),
+        ("x = 1", "compare with =="),
+        ("sin x", "argument in parentheses"),
+        ("x(1 - x)", r"x\*\(\.\.\.\)"),
+        ("1 000", "no grouping"),
+        ("x.^2.^3", "Add parentheses"),
+        (" ", "empty"),
         ("1j", "only mathematics"),
         ("9**9**9", "too large"),
         ("1" + "0" * 400, "too large"),
@@ -59,3 +84,29 @@ def test_refusals(text, message, tmp_path):
     with pytest.raises(fl.InputError, match=message):
         Expression(text, ["x"])
     assert not list(tmp_path.iterdir())
+
+
+FORMULAS = st.recursive(
+    st.sampled_from(["x", "(x + 1.5)", "(x/7e0)"]),
+    lambda part: (
+        st.builds(
+            "{}{}{}".format, part, st.sampled_from(["+", "-", "*", "/", "**", " < ", ">="]), part
+        )
+        | st.builds("({} {} {})".format, part, st.sampled_from(["and", "or"]), part).map(
+            "(0 != {})".format
+        )
+        | st.builds("({} if {} else {})".format, part, part, part)
+        | st.builds("{}({})".format, st.sampled_from(["-", "+", "sin", ""]), part)
+    ),
+    max_leaves=7,
+)
+
+
+@settings(max_examples=300)
+@given(FORMULAS)
+def test_formulas_mean_what_they_do_in_python(text):
+    try:
+        expected = float(eval(text, {"x": 0.7, "sin": math.sin}))
+    except (ArithmeticError, TypeError):
+        return
+    assert Expression(text, ["x"])(0.7) == pytest.approx(expected, rel=1e-9)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from fraclap_mpi.cases.constants import PREFIX, Constants, name_of
 from fraclap_mpi.cases.keys import FORMAT_VERSION, SHAPE_KEYS, all_keys, keys_of, nearest_key
 from fraclap_mpi.cases.text import line_of, normal_key, parse_toml, read_case_text
 from fraclap_mpi.cases.values import convert
 from fraclap_mpi.equations.base.equation import Equation
-from fraclap_mpi.equations.base.keys import REQUIRED
+from fraclap_mpi.equations.base.keys import REQUIRED, Key
 from fraclap_mpi.equations.registry import EQUATIONS
-from fraclap_mpi.errors import InputError
+from fraclap_mpi.errors import InputError, suggestion
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.files.hdf5 import require_version
 from fraclap_mpi.grid.expressions import Expression
@@ -38,14 +41,19 @@ class Case:
     ) -> None:
         self._path, self._text = path, text
         self._overridden = dict(_flattened(overrides or {}))
-        given = {**dict(_flattened(tables)), **self._overridden}
-        self._keys = all_keys()
-        version = self._converted("format_version", given.get("format_version", FORMAT_VERSION))
-        require_version(path or "The case", version, FORMAT_VERSION)
-        self._kind = self._kind_of_equation(given)
-        self._keys = keys_of(self._kind)
-        self.values = {key: self._converted(key, value) for key, value in given.items()}
-        self._fill_defaults()
+        self._in_file = dict(_flattened(tables))
+        self._given = given = {**self._in_file, **self._overridden}
+        self.values: dict[str, Any] = {}
+        self._names_used: dict[str, set[str]] = defaultdict(set)  # by key
+        self._keys, self._constants = all_keys(), Constants({})
+        if "format_version" in given:
+            require_version(path or "The case", self._value("format_version"), FORMAT_VERSION)
+        self._kind = self._kind_of_equation()
+        parameters = [key for key in given if key.startswith(PREFIX)]
+        self._keys = keys_of(self._kind) | dict.fromkeys(parameters, Key("number"))
+        self._define_constants(parameters)
+        for key in {**given, **self._keys}:
+            self._value(key)
         with self._blaming("alpha" if self["gamma"] == 2 else "gamma"):
             check_exponents(self["alpha"], self["gamma"])
         self.mesh = Mesh(self["grid.box"], self["grid.n"])
@@ -54,7 +62,8 @@ class Case:
         )
         self.output(".")  # checks its keys
         self._expressions = dict(self._compiled())
-        self.equation()  # checks its keys
+        self._refuse_idle_parameters()
+        self.equation().check(self.mesh.size)
         self._settle_domain()
         self._settle_exterior()
 
@@ -91,60 +100,96 @@ class Case:
         tables: dict[str, Any] = {}
         for key in filter(self.values.__contains__, self._keys):
             section, _, name = key.rpartition(".")
-            value = self[key]
+            # A number that follows from named constants goes on following them.
+            is_derived = self._names_used[key] and self._keys[key].kind != "field"
+            value = self._given[key] if is_derived else self[key]
             if isinstance(value, FieldFile):
                 options = {"file": str(value.path), "dataset": value.dataset, "axes": value.axes}
                 value = {option: text for option, text in options.items() if text is not None}
             (tables.setdefault(section, {}) if section else tables)[name] = value
         return CASE_HEADER + tomli_w.dumps(tables)
 
-    def _kind_of_equation(self, given: Mapping[str, Any]) -> type[Equation[Any]]:
-        for key in given:  # a misspelled `equation` is no missing one
-            if key not in self._keys:
+    def _kind_of_equation(self) -> type[Equation[Any]]:
+        for key in self._given:  # a misspelled `equation` is no missing one
+            if key not in self._keys and not key.startswith(PREFIX):
                 with self._blaming(key):
                     raise InputError(
                         f"The key '{key}' is not known. Did you mean '{nearest_key(key)}'?"
                     )
-        if "equation" not in given:
+        if "equation" not in self._given:
             raise InputError(f"The case has no 'equation'. Choose from: {', '.join(EQUATIONS)}.")
-        return EQUATIONS[self._converted("equation", given["equation"])]
+        return EQUATIONS[self._value("equation")]
 
-    def _converted(self, key: str, value: Any) -> Any:
+    def _define_constants(self, parameters: Sequence[str]) -> None:
+        named = ["alpha", *(key for key, spec in self._keys.items() if spec.is_constant)]
+        recipes: dict[str, Callable[[], float]] = {
+            _last_part(key): partial(self._value, key) for key in named
+        }
+        recipes["h"] = lambda: Mesh(self._value("grid.box"), self._value("grid.n")).h
+        self._constants = Constants(recipes)
+        for key in parameters:
+            with self._blaming(key):
+                self._constants.define(key, partial(self._value, key))
+
+    def _value(self, key: str) -> Any:
+        """A key's checked value or its default. It is worked out when it is first needed."""
+        if key not in self.values:
+            value = self._converted(key) if key in self._given else self._default(key)
+            if value is not None:
+                self.values[key] = value
+        return self.values.get(key)
+
+    def _converted(self, key: str) -> Any:
         with self._blaming(key):
             if key not in self._keys:
                 raise InputError(
                     f"{key} has no meaning for equation '{self._kind.name}'. Remove it."
                 )
-            value = convert(key, self._keys[key], value)
+            value = convert(key, self._keys[key], self._given[key], self._number)
         if not isinstance(value, FieldFile):
             return value
         folder = self._path.parent if self._path and key not in self._overridden else Path()
         path = Path(str(value.path).replace("\\", "/")).expanduser()
         return FieldFile((folder / path).absolute(), value.dataset, value.axes)
 
-    def _fill_defaults(self) -> None:
-        for key, spec in self._keys.items():
-            if key in self.values or spec.default is None:
-                continue
-            if spec.default is REQUIRED:
-                section, _, name = key.rpartition(".")
-                place = f"under [{section}]" if section else "above the first section"
-                raise InputError(f"The case lacks {key}. Add `{name} = ...` {place}.")
-            self.values[key] = spec.default
+    def _default(self, key: str) -> Any:
+        if self._keys[key].default is REQUIRED:
+            section, _, name = key.rpartition(".")
+            place = f"under [{section}]" if section else "above the first section"
+            raise InputError(f"The case lacks {key}. Add `{name} = ...` {place}.")
+        return self._keys[key].default
+
+    def _number(self, key: str, text: str) -> float:
+        return float(self._expression(key, text, [])())
+
+    def _expression(self, key: str, text: str, variables: Sequence[str]) -> Expression:
+        expression = Expression(text, variables, self._constants, name=key)
+        self._names_used[key] |= expression.used
+        # A parameter may act later than any time at which a resumed run samples the formula.
+        for name in sorted(
+            expression.used & {name_of(k) for k in self._keys if k.startswith(PREFIX)}
+        ):
+            expression.canonical += f";{name}={self._constants[name]!r}"
+        return expression
 
     def _compiled(self) -> Iterator[tuple[str, Expression | float]]:
-        constants = {"alpha": self["alpha"], "h": self.mesh.h}
-        constants |= {
-            _last_part(key): self[key] for key, spec in self._keys.items() if spec.is_constant
-        }
         for key, text in self.values.items():
             spec = self._keys[key]
             if spec.kind == "field" and isinstance(text, str):
                 variables = ["u"] * spec.of_state + list(AXES[: self.mesh.ndim])
                 variables += ["t"] * (spec.of_time and self._kind.is_stepped)
                 with self._blaming(key):
-                    expression = Expression(text, variables, constants, name=key)
+                    expression = self._expression(key, text, variables)
                 yield key, expression if expression.constant is None else expression.constant
+
+    def _refuse_idle_parameters(self) -> None:
+        """A misspelled --set would otherwise change nothing, in silence."""
+        used = set().union(*self._names_used.values())
+        for key in self._overridden.keys() - self._in_file.keys():
+            if key.startswith(PREFIX) and name_of(key) not in used:
+                known = [name for name in self._in_file if name.startswith(PREFIX)]
+                hint = suggestion(key, known) if known else "Use it in one, or leave it out."
+                raise InputError(f"{key} is set, but no expression uses it. {hint}")
 
     def _settle_domain(self) -> None:
         values = self.values
@@ -198,7 +243,9 @@ class Case:
         try:
             yield
         except InputError as error:
-            line = None if key in self._overridden else line_of(self._text, key)
+            # An error in a parameter that this key uses has its own place already.
+            is_placed = key in self._overridden or str(error).startswith(f"{self._path}, line")
+            line = None if is_placed else line_of(self._text, key)
             raise InputError(
                 f"{self._path}, line {line}: {error}" if line else str(error)
             ) from None
@@ -210,7 +257,7 @@ def _last_part(key: str) -> str:
 
 def _flattened(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     seen, keys = set(), all_keys()
-    sections = {key.partition(".")[0] for key in keys if "." in key}
+    sections = {key.partition(".")[0] for key in keys if "." in key} | {"parameters"}
     for name, value in tables.items():
         name = normal_key(name)
         is_section = isinstance(value, Mapping) and name not in keys and (value or name in sections)

@@ -13,12 +13,16 @@ from fraclap_mpi.cases.text import parse_toml, read_case_text
 from fraclap_mpi.equations.base.results import Result
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.parallel.collective import check_launcher, on_root
+from fraclap_mpi.parallel.collective import agreed, check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.runs import signals
 from fraclap_mpi.runs.directory import RunDirectory
 from fraclap_mpi.runs.launch import Launch
+
+_MASK_KEYS = ("domain.mask", "domain.inside")
 
 
 def run_case(
@@ -57,13 +61,15 @@ def execute(
     grid = Grid(
         case["grid.box"], case["grid.n"], comm=comm, decomposition=case["grid.decomposition"]
     )
-    grid.require_memory(memory_per_rank(case, grid.decomposition), "This case")
+    grid.require_memory(
+        memory_per_rank(case, grid.decomposition), "This case", case.equation().sized_by
+    )
     files = case.files()
     if launch is not None and files and not launch.output.overwrite:
         directory = RunDirectory(launch.output.directory)
         files = on_root(comm, lambda: _available(case, directory, prefer_copies))
     # Read now, since an input may be the very result that this run overwrites.
-    inputs = {key: grid.field(file, name=key) for key, file in files.items()}
+    inputs = {key: _read(grid, key, file) for key, file in files.items()}
     if launch is not None:
         launch.case_text, launch.inputs = case.to_toml(), inputs
 
@@ -77,6 +83,13 @@ def execute(
     outside = source("domain.exterior"), case["domain.far_field"]
     result: Result = case.equation(inputs).solve(scheme, case.settings, launch, *outside)
     return result
+
+
+def _read(grid: Grid, key: str, file: FieldFile) -> Field:
+    u = grid.field()
+    with agreed(grid.comm), signals.ending_at_once():
+        u.local = file.read(grid, grid.local_slices, key, as_mask=key in _MASK_KEYS)
+    return u
 
 
 def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:

@@ -69,4 +69,6 @@ def nearest_key(key: str) -> str:
         same_section = difflib.SequenceMatcher(None, section, known_section).ratio()
         return difflib.SequenceMatcher(None, name, known_name).ratio() + 0.3 * same_section
 
+    if difflib.get_close_matches(section, ["parameters", "params", "constants"], cutoff=0.75):
+        return f"parameters.{name}"
     return max(all_keys(), key=likeness)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -17,33 +18,47 @@ from fraclap_mpi.errors import (
     suggestion,
 )
 from fraclap_mpi.files.fieldfile import FieldFile
-from fraclap_mpi.grid.expressions import Expression
 
+_SUFFIXES = "(np[yz]|h5|hdf5|nc|mat|[ct]sv|txt|dat|xlsx|png|tiff?|jpe?g|stl)"
 _OTHER_NAMES = {
     **dict.fromkeys(("disc", "disk", "circle", "sphere"), "ball"),
     "ellipse": "ellipsoid",
 }
 
 
-def convert(name: str, key: Key, value: Any) -> Any:
+Evaluate = Callable[[str, str], float]  # from a key and its formula to a number
+
+
+def convert(name: str, key: Key, value: Any, evaluate: Evaluate) -> Any:
     if key.kind == "choice":
         return _choice(name, value, key.choices)
+    if key.kind in ("number", "integer", "numbers", "box"):
+        value = _evaluated(name, value, evaluate)
     converted = _CONVERTERS[key.kind](name, value)
     if key.of_state and isinstance(converted, FieldFile):
         raise InputError(f"{name} must be an expression in u, x, y, z and t.")
     return converted
 
 
-def _number(key: str, value: Any) -> float:
-    if isinstance(value, str):  # "1.5", or "2*pi"
-        if is_number_with_comma(value):
-            raise InputError(f'{key} = "{value}" has {COMMA_ADVICE}')
-        value = float(Expression(value, [], name=key)())
-    return require_number(key, value)
+def _evaluated(key: str, value: Any, evaluate: Evaluate) -> Any:
+    """With numbers for texts such as "1.5" and "2*pi"."""
+    if isinstance(value, list | tuple):
+        return [_evaluated(key, entry, evaluate) for entry in value]
+    if not isinstance(value, str):
+        return value
+    if is_number_with_comma(value):
+        raise InputError(f'{key} = "{value}" has {COMMA_ADVICE}')
+    return evaluate(key, value)
 
 
 def _integer(key: str, value: Any) -> int:
-    return require_integer(key, value if isinstance(value, int) else _number(key, value), least=0)
+    # "0.3/0.1" misses 3 by round-off.
+    is_near = (
+        isinstance(value, float)
+        and math.isfinite(value)
+        and math.isclose(value, round(value), rel_tol=1e-14)
+    )
+    return require_integer(key, round(value) if is_near else value, least=0)
 
 
 def _flag(key: str, value: Any) -> bool:
@@ -56,7 +71,7 @@ def _flag(key: str, value: Any) -> bool:
 def _numbers(key: str, value: Any) -> list[float]:
     if not isinstance(value, list | tuple):
         raise InputError(f"{key} must be a list in brackets, not {value!r}.")
-    return [_number(key, entry) for entry in value]
+    return [require_number(key, entry) for entry in value]
 
 
 def _box(key: str, value: Any) -> list[list[float]]:
@@ -77,7 +92,7 @@ def _choice(key: str, value: Any, choices: Sequence[str]) -> str:
 
 def _field(key: str, value: Any) -> float | str | FieldFile:
     if isinstance(value, str):
-        if re.match(r"\s*\{|.*\.(npy|h5|hdf5|mat|csv|txt|dat|png)\s*$", value, re.IGNORECASE):
+        if re.match(rf"\s*\{{|.*\.{_SUFFIXES}\s*$", value, re.IGNORECASE):
             raise InputError(
                 f'{key} seems to name a file. Write {{ file = "f.npy" }}, and after --set put '
                 "single quotes around the whole setting."
@@ -98,7 +113,7 @@ def _field(key: str, value: Any) -> float | str | FieldFile:
 
 
 _CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
-    "number": _number,
+    "number": require_number,
     "integer": _integer,
     "flag": _flag,
     "numbers": _numbers,

@@ -39,19 +39,22 @@ class Eigen(Stationary[EigenSolver, Eigenpairs]):
     name = "eigen"
     keys: ClassVar[Mapping[str, Key]] = {"problem.count": Key("integer", 6)}
     vanishes_outside = True
+    sized_by = "count or n"
 
     def __init__(self, count: int) -> None:
         self.count = require_integer("count", count, least=1)
         self.fields_in_state = block_size(self.count)
         self.fields_in_memory = 4 + 11.5 * self.fields_in_state
 
-    def check(self, problem: Problem) -> None:
+    def check(self, unknowns: int) -> None:
         needed = 5 * block_size(self.count)  # LOBPCG's own limit
-        if needed > problem.domain.size:
+        if needed > unknowns:
             raise InputError(
-                f"count = {self.count} needs at least {needed} nodes in the domain, which "
-                f"has {problem.domain.size}. Raise n, or lower count."
+                f"count = {self.count} needs at least {needed} nodes, and the domain has no "
+                f"more than {unknowns}. Raise n, or lower count."
             )
+
+    def prepare(self, problem: Problem) -> None:
         require_slepc()
 
     def make_solver(self, problem: Problem, objects: Objects) -> EigenSolver:

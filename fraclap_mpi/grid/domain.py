@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid import rounding
 from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.functions import NodeFunction, is_function
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.grid.shapes import Ellipsoid
-from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.grid.sources import FieldSource, evaluate, values_of
 from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.mpi import MPI
 
 Region = Ellipsoid | FieldSource | None
 
@@ -20,6 +25,7 @@ class Domain:
 
     def __init__(self, grid: Grid, region: Region = None) -> None:
         self.grid = grid
+        self.predicate = region if is_function(region) else None
         self.is_box = region is None
         self.ellipsoid = region if isinstance(region, Ellipsoid) else None
         self.inside: Array | None = None
@@ -56,11 +62,34 @@ class Domain:
         return values
 
     def _mask(self, region: FieldSource) -> Array:
-        name = "The domain's mask"
-        values = self.grid.field(region, name=name).local
+        grid, name = self.grid, "The domain's mask"
+        function = NodeFunction(region, grid, name) if is_function(region) else None
+        given = values_of(function) if function else evaluate(region, grid, name, as_mask=True)
+        values = np.broadcast_to(given, grid.local_shape)
         complaint = "must be true or 1 inside and false or 0 outside, but is"
-        require_everywhere(self.grid, np.isin(values, (0, 1, 255)), values, f"{name} {complaint}")
-        return values != 0
+        require_everywhere(grid, np.isin(values, (0, 1, 255)), values, f"{name} {complaint}")
+        inside = np.ascontiguousarray(values != 0)
+        is_opaque = function and function.formula is None and not function.has_decided
+        if function and grid.comm.allreduce(bool(is_opaque), MPI.LAND) and rounding.is_enabled():
+            _treat_edges_alike(function, inside)
+        return inside
+
+
+def _treat_edges_alike(function: NodeFunction, inside: Array) -> None:
+    """For a predicate whose comparisons cannot be followed, as in compiled code. Collective.
+
+    A node is on the edge if a nudge changes the answer. Unless all of them are inside, none is.
+    """
+    grid, on_edge = function.grid, np.zeros_like(inside)
+    if grid.comm.allreduce(bool(((function() != 0) != inside).any()), MPI.LOR):  # it is random
+        return
+    # Of unequal sizes, so that no nudge runs along a diagonal edge.
+    sizes = 64 * rounding.EPSILON * np.abs(grid.box).max() * np.array([1, 1.37, 1.71])[: grid.ndim]
+    for nudge in itertools.product(*zip(sizes, -sizes, strict=True)):
+        nudged = [x + step for x, step in zip(grid.coordinates, nudge, strict=True)]
+        on_edge |= (function(at=nudged) != 0) != inside
+    if grid.comm.allreduce(bool((on_edge & ~inside).any()), MPI.LOR):
+        inside &= ~on_edge
 
 
 def require_finite(grid: Grid, values: Array, name: str) -> None:
@@ -74,4 +103,4 @@ def require_everywhere(grid: Grid, good: Array, values: Array, complaint: str) -
             node = np.unravel_index(np.argmin(good), good.shape)
             axes = zip(AXES, grid.coordinates, node, strict=False)
             place = ", ".join(f"{axis} = {x.flat[index]:g}" for axis, x, index in axes)
-            raise InputError(f"{complaint} {values[node]:g} at {place}. Change it there.")
+            raise InputError(f"{complaint} {float(values[node]):g} at {place}. Change it there.")

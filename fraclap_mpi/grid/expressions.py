@@ -6,15 +6,15 @@ import ast
 import functools
 import math
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError, suggestion
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.grid.noise import noise
+from fraclap_mpi.grid.syntax import ONLY_MATHEMATICS, SIGNS, TOO_DEEP, Mistake, parse
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 100
@@ -41,6 +41,15 @@ def _jacobi(degree: Any, a: Any, b: Any, x: Any) -> Any:
     return _special("eval_jacobi")(np.where(np.abs(degree) > 1000, np.nan, degree), a, b, x)
 
 
+def _heaviside(x: Any, at_zero: Any = 0.5) -> Any:
+    return np.heaviside(x, at_zero)
+
+
+def _round(x: Any) -> Any:
+    """Halves go away from zero, as in MATLAB and C."""
+    return np.sign(x) * np.floor(abs(x) + 0.5)
+
+
 _NUMPY = "sin cos tan sinh cosh tanh exp expm1 log log2 log10 log1p sqrt cbrt abs sign floor ceil"
 # Each function with its number of arguments, where None stands for two or more.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
@@ -51,12 +60,20 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
         for prefix in ("a", "arc")
     },
     **{name: (_special(name), 1) for name in ("gamma", "erf", "erfc")},
-    **dict.fromkeys(("min", "minimum"), (_folded(np.minimum), None)),
-    **dict.fromkeys(("max", "maximum"), (_folded(np.maximum), None)),
+    **dict.fromkeys(("min", "minimum", "fmin"), (_folded(np.minimum), None)),
+    **dict.fromkeys(("max", "maximum", "fmax"), (_folded(np.maximum), None)),
     "ln": (np.log, 1),
-    "pow": (np.power, 2),
+    **dict.fromkeys(("pow", "power"), (np.power, 2)),
+    **dict.fromkeys(("trunc", "fix"), (np.trunc, 1)),
+    **dict.fromkeys(("fmod", "rem"), (np.fmod, 2)),
+    "mod": (np.mod, 2),
+    "fabs": (np.abs, 1),
+    "rint": (np.rint, 1),
+    "round": (_round, 1),
+    "heaviside": (_heaviside, 1),
+    "sech": (lambda x: 1 / np.cosh(x), 1),
     "hypot": (_folded(np.hypot), None),
-    "where": (np.where, 3),
+    **dict.fromkeys(("where", "if"), (np.where, 3)),
     "clip": (np.clip, 3),
     "besselj": (_special("jv"), 2),
     "hyp1f1": (_special("hyp1f1"), 3),
@@ -71,11 +88,11 @@ _OPERATORS: dict[type, np.ufunc] = {
     ast.Eq: np.equal, ast.NotEq: np.not_equal,
     ast.And: np.logical_and, ast.Or: np.logical_or, ast.Not: np.logical_not,
 }  # fmt: skip
-# What word processors and papers put in place of Python's signs.
-_SIGNS: dict[str, str | int | None] = {
-    "^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "α": "alpha", "δ": "delta",
-    "²": "**2", "³": "**3", "≤": "<=", "≥": ">=",
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_OTHER_SPELLINGS = {
+    "_pi": math.pi, "m_pi": math.pi, "_e": math.e, "m_e": math.e, "true": 1.0, "false": 0.0,
 }  # fmt: skip
+_DECIDING = (np.sign, np.floor, np.ceil, np.trunc, np.rint, np.mod, np.fmod, _heaviside, _round)
 
 
 class Expression:
@@ -93,34 +110,28 @@ class Expression:
         name: str = "The expression",
     ) -> None:
         self.text, self.variables, self.name = text, tuple(variables), name
-        self.used: set[str] = set()
-        self._constants = {"pi": math.pi, "e": math.e, **(constants or {})}
-        if len(text) > MAX_LENGTH:
-            self._refuse(f"it has {len(text)} characters, and the limit is {MAX_LENGTH}.")
-        # ^ is replaced before parsing, which gives it a power's precedence.
-        uncommented = re.sub(r"#.*", "", text)
-        self.canonical = " ".join(uncommented.translate(str.maketrans(_SIGNS)).lower().split())
+        self._constants = {} if constants is None else constants
+        self.used: set[str] = set()  # of the variables and the given constants
+        self.decides = False  # whether it compares or rounds anything
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                tree = ast.parse(self.canonical, mode="eval").body
-        except (RecursionError, MemoryError):
-            self._refuse_depth()
-        except (SyntaxError, ValueError) as error:
-            if "too many nested" in str(error):
-                self._refuse_depth()
-            self._refuse(f"{getattr(error, 'msg', error)}. Write products with *, as in 2*x.")
-        self._term = self._compile(tree, depth=0)
-        self.canonical = self.canonical.replace(" ", "")
+            if len(text) > MAX_LENGTH:
+                raise Mistake(f"it has {len(text)} characters, and the limit is {MAX_LENGTH}.")
+            self._term = self._compile(parse(text), depth=0)
+        except Mistake as mistake:
+            raise InputError(self._describe(mistake)) from None
+        # Resumed runs compare it, so it must not change between releases.
+        plain = re.sub(r"#.*", "", text).translate(str.maketrans(SIGNS)).lower()
+        self.canonical = "".join(plain.split())
         self.constant = float(self._term.value) if isinstance(self._term, _Constant) else None
 
     def __call__(self, *values: Any) -> Array:
         with np.errstate(all="ignore"):
-            return self._term(dict(zip(self.variables, map(_compact, values), strict=True)))
+            arrays = (np.asanyarray(value, float) for value in values)
+            return self._term(dict(zip(self.variables, arrays, strict=True)))
 
     def _compile(self, node: ast.expr, depth: int) -> Term:
         if depth > MAX_DEPTH:
-            self._refuse_depth()
+            raise Mistake(TOO_DEEP)
 
         def terms(*nodes: ast.expr) -> list[Term]:
             return [self._compile(child, depth + 1) for child in nodes]
@@ -129,7 +140,7 @@ class Expression:
             case ast.Constant(value=int() | float() as number):
                 return self._number(number)
             case ast.Name(id=name):
-                return self._name(name)
+                return self._name(name, node.col_offset)
             case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], terms(node.operand))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
@@ -141,19 +152,13 @@ class Expression:
             case ast.BoolOp(op=op):
                 return self._apply(_folded(_OPERATORS[type(op)]), terms(*node.values))
             case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
+                self.decides = True
                 return self._apply(_chain(ops), terms(node.left, *node.comparators))
             case ast.IfExp():
                 return self._apply(np.where, terms(node.test, node.body, node.orelse))
-            case ast.Call(func=ast.Name(id=name), keywords=[]):
-                return self._call(name, terms(*node.args))
-            case ast.Tuple():
-                self._refuse("a comma separates arguments. For a decimal comma, write a point.")
-            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
-                self._refuse("join conditions with 'and' and 'or'.")
-        self._refuse(
-            "only mathematics is allowed: numbers, variables, + - * / ^ %, comparisons, "
-            "and, or, not, and functions by their plain names, such as sin(x)."
-        )
+            case ast.Call(func=ast.Name(id=name)):
+                return self._call(name, terms(*node.args), node.col_offset)
+        raise Mistake(ONLY_MATHEMATICS)
 
     def _sum(self, node: ast.expr, depth: int) -> Term:
         """a + b − c + …, which parses as a deep tree but is not nested to its writer."""
@@ -162,7 +167,7 @@ class Expression:
             rest.append((_OPERATORS[type(node.op)], self._compile(node.right, depth + 1)))
             node = node.left
         if len(rest) >= MAX_TERMS:
-            self._refuse_depth()
+            raise Mistake(TOO_DEEP)
         first = self._compile(node, depth + 1)
 
         def total(values: Mapping[str, Any]) -> Any:
@@ -175,40 +180,51 @@ class Expression:
 
     def _number(self, number: float) -> Term:
         if abs(number) > 1.7e308:
-            self._refuse("a number in it is too large for double precision.")
+            raise Mistake("a number in it is too large for double precision.")
         return _Constant(number)
 
-    def _name(self, name: str) -> Term:
+    def _name(self, name: str, place: int) -> Term:
         if name in self.variables:
             self.used.add(name)
             return lambda values: values[name]
         if name in self._constants:
+            self.used.add(name)
             return _Constant(self._constants[name])
-        self._refuse(
-            f"'{name}' is not known. Use {', '.join([*self.variables, *self._constants])}."
-        )
+        if name in _CONSTANTS or name in _OTHER_SPELLINGS:
+            return _Constant({**_CONSTANTS, **_OTHER_SPELLINGS}[name])
+        if name in FUNCTIONS:
+            raise Mistake(f"{name} is a function. Give it an argument, as in {name}(x).", place)
+        known = ", ".join([*self.variables, *_CONSTANTS, *self._constants])
+        raise Mistake(f"'{name}' is not known. Use {known}.", place)
 
-    def _call(self, name: str, arguments: list[Term]) -> Term:
+    def _call(self, name: str, arguments: list[Term], place: int) -> Term:
         if name not in FUNCTIONS:
-            self._refuse(f"'{name}' is not a known function. {suggestion(name, FUNCTIONS)}")
+            if name in (*self.variables, *self._constants, *_CONSTANTS):
+                raise Mistake(
+                    f"{name} is no function. Write products with *, as in {name}*(...).", place
+                )
+            raise Mistake(f"'{name}' is not a known function. {suggestion(name, FUNCTIONS)}", place)
         function, count = FUNCTIONS[name]
+        if function is _heaviside and len(arguments) == 2:  # NumPy's, with the value at 0
+            count = 2
         if len(arguments) < 2 if count is None else len(arguments) != count:
-            self._refuse(
-                f"{name} takes {count or 'two or more'} argument(s), not {len(arguments)}. "
-                "For a decimal comma, write a point."
-            )
+            comma = " For a decimal comma, write a point." if len(arguments) > (count or 2) else ""
+            takes = f"{name} takes {count or 'two or more'} argument(s), not {len(arguments)}."
+            raise Mistake(takes + comma, place)
         if function is not noise:
             return self._apply(function, arguments)
         seed, axes = arguments[0], [axis for axis in AXES if axis in self.variables]
         if not (axes and isinstance(seed, _Constant) and seed.value % 1 == 0 and seed.value >= 0):
-            self._refuse("noise takes a whole number as its seed, as in noise(1).")
+            raise Mistake("noise takes a whole number as its seed, as in noise(1).")
         whole = int(seed.value)
         return lambda values: noise(*(values[axis] for axis in axes), seed=whole)
 
     def _apply(self, function: Callable[..., Any], arguments: list[Term]) -> Term:
+        self.decides |= function in _DECIDING
+
         def term(values: Mapping[str, Any]) -> Any:
             # Truth values become 0 and 1, so that (x > 0) + (y > 0) counts.
-            return np.asarray(function(*(argument(values) for argument in arguments)), float)
+            return np.asanyarray(function(*(argument(values) for argument in arguments)), float)
 
         return self._precomputed(term, arguments)
 
@@ -218,18 +234,18 @@ class Expression:
         with np.errstate(all="ignore"):
             value = float(term({}))
         if not math.isfinite(value):
-            self._refuse(f"a constant part of it is not finite ({value}): too large or undefined.")
+            raise Mistake(f"a constant part of it is not finite ({value}): too large or undefined.")
         return _Constant(value)
 
-    def _refuse_depth(self) -> NoReturn:
-        self._refuse(
-            f"it is nested too deeply. The limit is {MAX_DEPTH} levels, and {MAX_TERMS} terms "
-            "in one sum."
-        )
-
-    def _refuse(self, reason: str) -> NoReturn:
-        shown = re.sub(r"\s+", " ", self.text[:60]) + ("..." if len(self.text) > 60 else "")
-        raise InputError(f'{self.name} "{shown}" cannot be used: {reason}') from None
+    def _describe(self, mistake: Mistake) -> str:
+        text, place = re.sub(r"\s", " ", self.text), mistake.place
+        shown = " ".join(text[:60].split()) + ("..." if len(text) > 60 else "")
+        start = f'{self.name} "{shown}" cannot be used'
+        if place is None:
+            return f"{start}: {mistake.reason}"
+        before, after = text[max(place - 40, 0) : place], text[place : place + 30]
+        pointer = f"\n    {before}{after}\n    {' ' * len(before)}^"
+        return f"{start}, at character {place + 1}: {mistake.reason}{pointer}"
 
 
 class _Constant:
@@ -251,9 +267,3 @@ def _chain(comparisons: Sequence[ast.cmpop]) -> Callable[..., Any]:
         return _folded(np.logical_and)(*(_OPERATORS[type(op)](a, b) for op, a, b in links))
 
     return compare
-
-
-def _compact(value: Any) -> Array:
-    """Undo broadcasting, so that sin(x) is computed once a column."""
-    array = np.asarray(value, float)
-    return array[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in array.strides)]

@@ -7,7 +7,6 @@ import numpy as np
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.sources import FieldSource, evaluate
 from fraclap_mpi.grid.split import SplitMesh
-from fraclap_mpi.parallel.collective import agreed
 
 
 class Grid(SplitMesh):
@@ -25,8 +24,7 @@ class Grid(SplitMesh):
 
         `name` stands in error messages. Collective.
         """
-        with agreed(self.comm):
-            values = evaluate(source, self, name)
+        values = evaluate(source, self, name)
         local = np.empty(self.local_shape)
         local[...] = values
         return Field(self, local)

@@ -62,7 +62,7 @@ class SplitMesh(Mesh):
         first = int(node.rank == 0)
         return self.comm.allreduce(first), self.comm.allreduce(first * len(cores))
 
-    def require_memory(self, bytes_per_rank: float, what: str) -> None:
+    def require_memory(self, bytes_per_rank: float, what: str, sized_by: str = "n") -> None:
         """Refuse work that the kernel would end by killing a rank. Collective."""
         node = self._communicators.node
         limits = {
@@ -75,8 +75,8 @@ class SplitMesh(Mesh):
                     raise InputError(
                         f"{what} on {format_shape(self.shape)} nodes needs about "
                         f"{machine.format_bytes(needed)} of memory on {place}, and "
-                        f"{machine.format_bytes(available)} is available. Lower n or use more "
-                        "nodes; `fraclap plan` sizes a run."
+                        f"{machine.format_bytes(available)} is available. Lower {sized_by}, or "
+                        "use more nodes; `fraclap plan` sizes a run."
                     )
 
 

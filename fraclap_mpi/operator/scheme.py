@@ -48,6 +48,10 @@ class Scheme:
         if abs(math.log10(self.grid.h)) > 30:
             raise InputError(f"The spacing h = {self.grid.h:g} is extreme. Change the box's unit.")
 
+    def on(self, domain: Domain) -> Scheme:
+        """The same operator for another domain or grid, not yet built."""
+        return Scheme(domain, self.alpha, self.gamma, self.is_corrected, self.planner.mode)
+
     def build(self) -> None:
         if self._convolution is not None:
             return

@@ -43,7 +43,9 @@ def fingerprint_in_time(
     rungs = [] if top is None else [_RUNG * 2 ** ((top - k) / 2) for k in range(_SAMPLED_TIMES)]
     weights, samples = Field(grid, noise(*grid.coordinates)), {}
     for time in (0.0, *rungs):
-        field = Field(grid, np.nan_to_num(np.asarray(values_at(time), float), posinf=0, neginf=0))
+        field = Field(
+            grid, np.nan_to_num(np.asarray(values_at(min(time, end)), float), posinf=0, neginf=0)
+        )
         largest = field.norm("max")
         field.local /= largest or 1
         sketch = field.dot(weights) / (field.norm() * grid.h ** (grid.ndim / 2) or 1)

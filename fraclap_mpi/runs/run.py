@@ -12,15 +12,18 @@ from typing import Any
 
 from fraclap_mpi.errors import FraclapError, InputError, Interrupted, StorageError
 from fraclap_mpi.files import atomic, store
+from fraclap_mpi.grid import rounding
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import format_shape
 from fraclap_mpi.parallel.collective import on_root
+from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs import signals
 from fraclap_mpi.runs.checkpoints import Checkpoint, Checkpoints
 from fraclap_mpi.runs.directory import CASE_HEADER, RunDirectory, read_json, write_json
 from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
 from fraclap_mpi.runs.launch import Launch
 from fraclap_mpi.runs.lock import Lock
+from fraclap_mpi.runs.output import Output
 from fraclap_mpi.runs.subject import Subject
 from fraclap_mpi.runs.summary import Summary
 from fraclap_mpi.runs.watch import Watch
@@ -28,6 +31,13 @@ from fraclap_mpi.solvers import petsc
 
 _log = logging.getLogger(__name__)
 _SUMMARY_SECONDS = 2.0
+
+
+def follows_round_off_in(output: Output, comm: MPI.Comm) -> bool:
+    """False for a run that release 0.1.0 began, which keeps the nodes that round-off gave it."""
+    path = RunDirectory(output.directory).identity
+    stored = on_root(comm, lambda: {} if output.overwrite else read_json(path))
+    return bool(stored.get("follows_round_off", not stored))
 
 
 class Run:
@@ -105,7 +115,8 @@ class Run:
         grid, directory = self._grid, self.directory
         self._record_inputs()
         # Last, since it marks the directory as a run's.
-        on_root(grid.comm, lambda: write_json(directory.identity, {"keys": self._identity}))
+        record = {"keys": self._identity, "follows_round_off": rounding.is_enabled()}
+        on_root(grid.comm, lambda: write_json(directory.identity, record))
         on_root(grid.comm, lambda: write_json(directory.summary, self.summary.record("running")))
         self._active = True
         self.note(

@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from fraclap_mpi.errors import Interrupted
+
 STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
 _received = 0
 
@@ -46,6 +48,26 @@ def catching() -> Iterator[None]:
     # One that came too late to stop the solve must still end the script.
     if _received == signal.SIGTERM and previous[signal.SIGTERM] is not _note:
         signal.raise_signal(take())
+
+
+@contextmanager
+def ending_at_once() -> Iterator[None]:
+    """While there is nothing to checkpoint, a SIGTERM that we catch need not wait for a step."""
+
+    def end(_number: int, _frame: object) -> None:
+        raise Interrupted("received SIGTERM while reading the input. Run the same command again.")
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) is not _note:
+        yield
+        return
+    signal.signal(signal.SIGTERM, end)
+    try:
+        if _received == signal.SIGTERM:
+            end(take(), None)
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, _note)
 
 
 def ignore_caught() -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -9,13 +10,19 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError, require_number
+from fraclap_mpi.grid import probing
 from fraclap_mpi.grid.domain import Domain, require_finite
 from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.functions import NodeFunction, is_function
+from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.sources import FieldSource, NodeFunction, is_function
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.parallel.collective import agreed, largest
 from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.sampling import Entry, multilinear, sparse_matrix
+
+# As a share of the data's size.
+_NEGLIGIBLE_JUMP = 1e-4
 
 
 class Exterior:
@@ -47,8 +54,29 @@ class Exterior:
                 "The domain is the whole box, so no node is left to hold the exterior data. Give "
                 "one constant, or enlarge the box and set a domain inside it."
             )
+        self._is_deliberate_step = constant is not None
         self._initial = self._offset_of(self._function or grid.field(data, name="exterior"), 0.0)
         require_finite(grid, self._initial, "exterior")
+
+    def check(self, times: Sequence[float]) -> None:
+        """Refuse a function that would mislead, and warn of data that is cut off. Collective."""
+        if self.is_uniform or self._is_deliberate_step:
+            return
+        if self._function is not None and self.uses_time:
+            probing.check_repeated(self._function, times)
+        elif self._function is not None:
+            probing.check(self._function, 0.0)
+        grid, jump, size = self._domain.grid, 0.0, 0.0
+        for time in times if self.uses_time else [0.0]:
+            offset = np.abs(np.nan_to_num(np.asarray(self.offset(time))))
+            jump, size = max(jump, _largest_on_rim(grid, offset)), max(size, offset.max())
+        jump, size = largest(grid.comm, [jump, size])
+        if jump > _NEGLIGIBLE_JUMP * size and grid.comm.rank == 0:
+            logging.getLogger(__name__).warning(
+                f"exterior is cut off at the box's edge, where it still differs from far_field = "
+                f"{self.far_field:g} by {jump:.2g}. If the data goes on beyond the box, enlarge "
+                "the box until it has reached far_field."
+            )
 
     def offset(self, time: float = 0.0) -> Array | None:
         """g − far_field outside the domain and zero inside, or None if that is zero. Collective."""
@@ -69,6 +97,17 @@ class Exterior:
         with agreed(self._domain.grid.comm):
             values = data.local if isinstance(data, Field) else data(t=time)
         return np.where(self._domain.inside, 0.0, values - self.far_field)
+
+
+def _largest_on_rim(grid: Grid, values: Array) -> float:
+    """Over those of the box's outermost nodes that this rank holds."""
+    faces = [
+        values.take(side, axis).max()
+        for axis, (nodes, count) in enumerate(zip(grid.local_slices, grid.shape, strict=True))
+        for side, is_held in ((0, nodes.start == 0), (-1, nodes.stop == count))
+        if is_held
+    ]
+    return float(max(faces))
 
 
 class Continuation:

@@ -34,7 +34,6 @@ class Newton:
             np.zeros(scheme.grid.local_shape) for _ in range(4)
         )
         self.krylov_iterations = self.newton_iterations = 0
-        self.largest_slope = 0.0
         self._unknowns = objects.vector(self.v)
         self._snes = snes = objects.own(objects.PETSc.SNES().create(scheme.grid.comm))
         self._residual_vector = objects.vector(residual)
@@ -106,7 +105,7 @@ class Newton:
         slope = self._reaction.slope(self._u, self._time, self._rate, self._scale)
         scheme.domain.restrict(slope)
         mean = comm.allreduce(float(slope.sum())) / scheme.domain.size
-        self.largest_slope = comm.allreduce(float(max(slope.max(), -slope.min())), op=MPI.MAX)
+        largest_slope = comm.allreduce(float(max(slope.max(), -slope.min())), op=MPI.MAX)
         np.subtract(self._sigma, slope, out=self._diagonal)
         if scheme.correction is not None:
             self._diagonal += scheme.correction
@@ -115,10 +114,20 @@ class Newton:
             self._preconditioner.set_shift(max(shift, 0.0) if math.isfinite(shift) else 0.0)
         # As v → 0, rounding u = v + far_field limits how well r can be known.
         noise = 2 * np.finfo(float).eps * self._scale * math.sqrt(scheme.domain.size)
-        self._round_off = float(noise * min(self.largest_slope, self._sigma))
+        self._round_off = float(noise * min(largest_slope, self._sigma))
         # Solving more exactly than Newton's own quadratic error would waste products.
         quadratic = min(0.01, 0.3 * self._norm / max(self._reference, self._norm))
         self._ksp.setTolerances(rtol=min(0.1, max(0.5 * self._tolerance() / self._norm, quadratic)))
+
+    def remedy(self) -> str | None:
+        """For a failure that the solver's settings have caused."""
+        reasons = self._objects.PETSc.KSP.ConvergedReason
+        if self._ksp.getConvergedReason() == reasons.DIVERGED_MAX_IT:
+            return "Raise max_iterations."
+        reached = self._norm / self._reference
+        if reached < 1e-13 * self._scheme.grid.n**self._scheme.alpha:
+            return f"Round-off allows no less on this grid. Set rtol = {10 * reached:.0e}."
+        return None
 
     def _failure(self) -> str:
         PETSc = self._objects.PETSc

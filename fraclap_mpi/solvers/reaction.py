@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from fraclap_mpi.grid import probing
+from fraclap_mpi.grid.functions import NodeFunction, is_function
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.sources import FieldSource, NodeFunction, is_function
+from fraclap_mpi.grid.sources import FieldSource
 
 
 class Reaction:
@@ -17,6 +21,9 @@ class Reaction:
 
     def rate(self, u: Array, time: float) -> Array:
         raise NotImplementedError
+
+    def check(self, u: Array, times: Sequence[float]) -> None:
+        """Refuse a reaction that would give a wrong answer. Collective."""
 
     def slope(self, u: Array, time: float, rate: Array, scale: float) -> Array:
         """∂r/∂u by a forward difference. `scale` is the size of u in this run."""
@@ -42,3 +49,6 @@ class GivenReaction(Reaction):
     def rate(self, u: Array, time: float) -> Array:
         # A user's function may work in place, and an expression never does.
         return np.array(self._function(u if self.formula else u.copy(), time), float)
+
+    def check(self, u: Array, times: Sequence[float]) -> None:
+        probing.check_repeated(self._function, times, u)

@@ -9,13 +9,16 @@ Without the bracket, the same equation is a backward Euler step of length τ/2.
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from fraclap_mpi.errors import ConvergenceError
+from fraclap_mpi.errors import ConvergenceError, InputError
+from fraclap_mpi.grid.domain import require_finite
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
@@ -29,6 +32,7 @@ from fraclap_mpi.solvers.settings import Schedule, Settings
 DAMPED_STEPS = 2
 # An end within this fraction of dt from a step's time is that time.
 _SAME_TIME = 1e-7
+_TRIAL_STEPS = 20
 
 
 @dataclass
@@ -46,12 +50,19 @@ class Clock:
     scale: float = 0.0  # the largest |u| so far
 
     def time_at(self, step: int) -> float:
-        return self.origin_time + (step - self.origin_step) * self.dt
+        """A short decimal where one lies within round-off: 3 × 0.1 is 0.3."""
+        time = self.origin_time + (step - self.origin_step) * self.dt
+        decimal = float(f"{time:.12g}")
+        return decimal if abs(decimal - time) <= 2 * math.ulp(time) else time
 
     def steps_to(self, end: float) -> int:
         """How many steps are left. The last is shorter if dt does not divide the time."""
         ratio = (end - self.time_at(self.step)) / self.dt
         return max(math.ceil(ratio - _SAME_TIME), int(self.step == 0 and end > 0))
+
+
+class StepFailure(ConvergenceError):
+    """`Stepper.advice` finds out what would help, which can take as long as many steps."""
 
 
 class Stepper:
@@ -102,8 +113,8 @@ class Stepper:
         clock, end = self.clock, self._schedule.end
         now, then, length = clock.time_at(clock.step), clock.time_at(clock.step + 1), clock.dt
         shortened = then - end > _SAME_TIME * clock.dt
-        if shortened:
-            then, length = end, end - now
+        if self.steps_left == 1:  # users' functions may not be defined an instant later
+            then, length = end, end - now if shortened else length
         scale = Field(self._scheme.grid, self.v).norm("max") + abs(self._exterior.far_field)
         scale = max(scale, clock.scale)
         try:
@@ -113,12 +124,8 @@ class Stepper:
                 else:
                     self._crank_nicolson(now, then, length, scale)
         except ConvergenceError as error:
-            # Below 1/|∂r/∂u| the Jacobian is safely positive definite.
-            slope = self.newton.largest_slope
-            safe = 1 / slope if 1 / length < slope < 100 / length else length / 4
-            raise ConvergenceError(
-                f"Step {clock.step + 1}, from t = {now:.6g}, failed: {error}. "
-                f"Try dt = {min(safe, length / 2):.2g}."
+            raise StepFailure(
+                f"Step {clock.step + 1}, from t = {now:.6g}, failed: {error}."
             ) from None
         self.v, self.previous = self.previous, self.v
         self._product, self._previous_product = self._previous_product, self._product
@@ -126,6 +133,48 @@ class Stepper:
         clock.step, clock.last_length, clock.scale = clock.step + 1, length, scale
         if shortened:
             clock.origin_step, clock.origin_time = clock.step, end
+
+    def advice(self) -> str:
+        """After a failed step: a remedy that has been seen to help, or else the cause."""
+        if remedy := self.newton.remedy():
+            return remedy
+        clock, grid = self.clock, self._scheme.grid
+        then = min(clock.time_at(clock.step + 1), self._schedule.end)
+        u, length = self.v + self._exterior.far_field, then - self.time
+        with np.errstate(all="ignore"):
+            rate = self._scheme.domain.restrict(self._reaction.rate(u, then))
+            slope = self._reaction.slope(u, then, rate, clock.scale)
+        try:
+            if (offset := self._exterior.offset(then)) is not None:
+                require_finite(grid, offset, f"At t = {then:.6g}, exterior")
+            require_finite(grid, rate, f"At t = {then:.6g}, the reaction")
+        except InputError as error:
+            return str(error)
+        # Below 1/|∂r/∂u| the Jacobian is safely positive definite.
+        steepest = Field(grid, self._scheme.domain.restrict(slope)).norm("max")
+        lengths = [length / 2, length / 4, length / 16]
+        if length / 1e4 < 0.4 / (steepest or math.inf) < length / 2:
+            lengths.append(0.4 / steepest)
+        for dt in sorted({float(f"{dt:.2g}") for dt in lengths}, reverse=True):
+            if self._gets_on_with(dt, then):
+                return f"Try dt = {dt:g}."
+        return (
+            f"Steps as short as {dt:g} fail too. So the solution blows up or leaves the range "
+            "where the reaction is defined, or the reaction jumps in u. End the run earlier, or "
+            "make the reaction smooth."
+        )
+
+    def _gets_on_with(self, dt: float, goal: float) -> bool:
+        """Whether shorter steps get past a time, or at least many of them succeed."""
+        trial = copy.copy(self)
+        trial._schedule = dataclasses.replace(self._schedule, dt=dt, end=goal)
+        trial.start(self.v.copy(), self.previous.copy(), dataclasses.replace(self.clock))
+        try:
+            for _ in range(min(trial.steps_left, _TRIAL_STEPS)):
+                trial.advance()
+        except StepFailure:
+            return False
+        return True
 
     def mass(self) -> float:
         """h^d Σ v."""
@@ -143,7 +192,7 @@ class Stepper:
         grid, v = self._scheme.grid, self.v
         density = potential(v + self._exterior.far_field)
         local = np.vdot(v, self._product) / 2 + np.sum(density, where=self._where)
-        if (pull := self._pull_at(self.clock.time_at(self.clock.step))) is not None:
+        if (pull := self._pull_at(self.time)) is not None:
             local -= np.vdot(v, pull)
         return float(grid.h**grid.ndim * grid.comm.allreduce(local))
 

@@ -9,10 +9,13 @@ from typing import ClassVar, Generic, TypeVar
 from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid import rounding
+from fraclap_mpi.grid.domain import Domain
 from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.launch import Launch
+from fraclap_mpi.runs.run import follows_round_off_in
 from fraclap_mpi.runs.subject import Subject
 from fraclap_mpi.solvers.exterior import Exterior
 from fraclap_mpi.solvers.memory import solver_bytes
@@ -32,6 +35,7 @@ class Equation(ABC, Generic[ResultT]):
     default_exterior: ClassVar[float] = 0.0
     vanishes_outside: ClassVar[bool] = False  # no other exterior value makes sense
     is_stepped: ClassVar[bool] = False
+    sized_by: ClassVar[str] = "n"  # what to lower when memory is short
 
     exact: FieldSource | None = None
     end = 0.0
@@ -48,11 +52,22 @@ class Equation(ABC, Generic[ResultT]):
         far_field: float | None = None,
     ) -> ResultT:
         """Check the input and solve, in a run directory if there is a `launch`. Collective."""
+        follows_round_off = launch is None or follows_round_off_in(launch.output, scheme.grid.comm)
+        with rounding.enabled(follows_round_off):
+            if not follows_round_off and scheme.domain.predicate is not None:
+                scheme = scheme.on(Domain(scheme.grid, scheme.domain.predicate))
+            problem = self._checked_problem(scheme, settings, exterior, far_field)
+            self.prepare(problem)
+            return self.run(problem, launch)
+
+    def _checked_problem(
+        self, scheme: Scheme, settings: Settings, exterior: FieldSource, far_field: float | None
+    ) -> Problem:
         outside = Exterior(scheme.domain, exterior, far_field, self.default_exterior)
         if outside.uses_time and not self.is_stepped:
             raise InputError(f"exterior depends on t, but '{self.name}' has no time. Leave t out.")
         problem = Problem(scheme, settings, outside, self.exact, self.end)
-        self.check(problem)
+        self.check(scheme.domain.size)
         needed = solver_bytes(
             scheme.grid.decomposition,
             self.fields_in_memory,
@@ -63,12 +78,11 @@ class Equation(ABC, Generic[ResultT]):
             corrected=scheme.is_corrected,
             exterior_data=not outside.is_uniform,
         )
-        scheme.grid.require_memory(needed, "The solver")
-        self.prepare(problem)
-        return self.run(problem, launch)
+        scheme.grid.require_memory(needed, "The solver", self.sized_by)
+        return problem
 
-    def check(self, problem: Problem) -> None:
-        """Refuse what can be refused before anything is allocated."""
+    def check(self, unknowns: int) -> None:
+        """Refuse what cannot work on so many nodes, before anything is allocated."""
         return
 
     def prepare(self, problem: Problem) -> None:

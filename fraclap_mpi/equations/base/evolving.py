@@ -63,6 +63,7 @@ class Evolving(Equation[Evolution]):
         domain, far_field = problem.domain, problem.exterior.far_field
         self.reaction = self.make_reaction(problem)
         self.start = domain.restrict(domain.values(self._initial, "initial") - far_field)
+        self.reaction.check(self.start + far_field, problem.sample_times)
         rate = self.rate(problem, self.start + far_field, 0.0)
         require_finite(problem.grid, rate, "The reaction of the initial state")
 

@@ -22,7 +22,7 @@ from fraclap_mpi.runs.run import Run
 from fraclap_mpi.runs.series import Series
 from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import Schedule
-from fraclap_mpi.solvers.stepper import Clock, Stepper
+from fraclap_mpi.solvers.stepper import Clock, StepFailure, Stepper
 
 # Called on every rank at the start and after each step. True on any rank stops the run.
 Observer = Callable[[Step], bool | None]
@@ -56,7 +56,10 @@ class March:
                     columns.setdefault(name, array("d")).append(value)
                 if self._observer_stops(stepper) or not stepper.steps_left:
                     return self._result(stepper, columns)
-                self._advance(stepper)
+                try:
+                    self._advance(stepper)
+                except StepFailure as failure:
+                    raise ConvergenceError(f"{failure} {stepper.advice()}") from None
 
     def in_directory(self, run: Run) -> Evolution:
         problem, end = self._problem, self._schedule.end
@@ -86,13 +89,15 @@ class March:
             self._restore(stepper, checkpoint)
             try:
                 self._step_in(run, stepper, Series(run.directory, self._grid, stepper.clock.step))
-            except (ConvergenceError, StorageError) as error:
-                with suppress(StorageError):  # the older checkpoints still stand
-                    self._save(run, stepper)
-                    if isinstance(error, ConvergenceError):
-                        kept = f"Step {stepper.clock.step} is checkpointed, and the run can go on"
-                        raise ConvergenceError(f"{error} {kept} from there.") from None
+            except StorageError:
+                self._try_saving(run, stepper)
                 raise
+            except StepFailure as failure:
+                kept = (
+                    f" Step {stepper.clock.step} is checkpointed, and the run can go on from there."
+                )
+                kept *= self._try_saving(run, stepper)  # first, since the advice takes time
+                raise ConvergenceError(f"{failure} {stepper.advice()}{kept}") from None
             self._save(run, stepper)
             result = self._result(stepper, columns())
         if result.errors is not None:
@@ -171,6 +176,12 @@ class March:
         }
         checkpoint = Checkpoint(clock.step, {"v": stepper.v, "previous": stepper.previous}, state)
         run.save(checkpoint, stepper.solution(), step=clock.step, time=stepper.time)
+
+    def _try_saving(self, run: Run, stepper: Stepper) -> bool:
+        with suppress(StorageError):  # the older checkpoints still stand
+            self._save(run, stepper)
+            return True
+        return False
 
     def _restore(self, stepper: Stepper, checkpoint: Checkpoint | None) -> None:
         if checkpoint is None:

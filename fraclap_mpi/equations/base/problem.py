@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.functions import NodeFunction, is_function
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.sources import FieldSource, NodeFunction, is_function
+from fraclap_mpi.grid.sources import FieldSource, values_of
 from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
 from fraclap_mpi.solvers import petsc
 from fraclap_mpi.solvers.exterior import Exterior
@@ -33,6 +33,8 @@ class Problem:
         self.scheme, self.settings, self.exterior = scheme, settings, exterior
         self.grid, self.domain = scheme.grid, scheme.domain
         self._exact, self._end = exact, end
+        self.sample_times = sorted({0.0, 0.37 * end, end})  # at which users' functions are checked
+        exterior.check(self.sample_times)
         if exact is not None:
             self._exact_values(end)  # finds a fault now, and not after hours of work
 
@@ -84,8 +86,6 @@ class Problem:
         exact = self._exact
         assert exact is not None
         if is_function(exact):
-            with agreed(self.grid.comm):
-                exact = Field(
-                    self.grid, NodeFunction(exact, self.grid, "exact", of_time=True)(t=time)
-                )
+            function = NodeFunction(exact, self.grid, "exact", of_time=True)
+            exact = Field(self.grid, values_of(function, time))
         return self.domain.values(exact, "exact")
