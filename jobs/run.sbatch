@@ -2,12 +2,31 @@
 #SBATCH --job-name=fraclap
 #SBATCH --ntasks=2
 #SBATCH --time=01:00:00
-# One run. Submitting it again resumes it.
+#SBATCH --open-mode=append
+# One run. It resumes when it is requeued or submitted again.
 #   sbatch --ntasks=64 jobs/run.sbatch CASE.toml DIR [more options of fraclap run]
 set -u
 fraclap=${FRACLAP:-$(command -v fraclap || echo .venv/bin/fraclap)}
-if scontrol show config | grep -Eq '^MpiDefault *= *(none|\(null\))'; then
+errors=$(mktemp)
+trap 'rm -f "$errors"' EXIT
+trap 'cancelled=true' TERM
+
+# Repeats a command for up to a quarter of an hour, while SLURM's controller does not answer it.
+patiently() {
+  local pause code
+  for pause in 1 2 4 8 15 15 30 30 60 60 120 240 300 0; do
+    "$@" 2> >(tee "$errors" >&2) && return
+    code=$?
+    sleep 0.2 # for tee
+    [[ -z ${cancelled:-} ]] && grep -Eiq "$no_answer" "$errors" || break
+    sleep "$pause"
+  done
+  return "$code"
+}
+no_answer='Socket timed out|Unable to (contact|confirm|create step)|Zero Bytes|slurm_load'
+
+if grep -Eq '^MpiDefault *= *(none|\(null\))' <<<"$(patiently scontrol show config)"; then
   export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
 fi
 
-srun "$fraclap" run "${1:?name a case file}" -o "${2:?name a run directory}" "${@:3}"
+patiently srun "$fraclap" run "${1:?name a case file}" -o "${2:?name a run directory}" "${@:3}"

@@ -11,7 +11,10 @@ os.environ.update(
     OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1",
     OMPI_MCA_rmaps_base_oversubscribe="1",
     PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
+    OMPI_MCA_mpi_yield_when_idle="1",
+    SLURM_CONF=os.devnull,  # without one, SLURM's commands look for a controller through DNS
 )
+STARTS_PROCESSES = {"Job", "fraclap", "run", "script", "on_ranks", "launch", "two_hosts"}
 collect_ignore = ["nagumo.py"]  # importing it registers an equation
 settings.register_profile(
     "seeded",
@@ -32,3 +35,16 @@ def private_plan_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def in_scratch_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_slow(item):
+        names = item.function.__code__.co_names if hasattr(item, "function") else ()
+        return item.get_closest_marker("slow") or STARTS_PROCESSES.intersection(names)
+
+    if config.getoption("--quick"):
+        items[:] = [item for item in items if not is_slow(item)]

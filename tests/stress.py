@@ -1,87 +1,171 @@
-"""Kills a run at seeded random moments, resumes it on 1 to 4 ranks, and compares the result."""
+"""Ends a run by seeded faults many times, resumes it on 1 to 4 ranks, and compares the result."""
 
 import argparse
+import collections
+import contextlib
+import errno
 import os
 import random
+import signal
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+from cluster import ALWAYS, Unavailable, faulty, small_disk, two_hosts
 from support import FRACLAP, TIME_CASE, Job, column, names, run, solution, steps_done, write
 
 from fraclap_mpi.files.hdf5 import open_file
 
-STEPS_PER_KILL = 12
+OUT = Path("disk/out")
+FAULTS = ("kill all", "kill one", "passing error", "lose a host", "full disk")
+MOMENTS = ("write", "step", "write", "start", "step", "step", "write")
+CALLS = ("any", "open", "read", "write", "sync", "rename", "stat", "unlink")
 
 
 def half_written():
-    return {
-        path
-        for folder in ("checkpoints", "snapshots")
-        for path in Path("out", folder).glob(".*.partial")
-    }
+    return set(OUT.glob("*/.*.partial"))
 
 
-def kill_once(rng, moment, goal, settings):
-    """Whether the kill left a file half written."""
-    stale, log = half_written(), Path("out/run.log")
-    logged = log.stat().st_size if log.exists() else 0
-    command = ("run", "case.toml", "-o", "out", "--no-plot", *settings)
-    job = Job(*FRACLAP, *command, ranks=rng.randint(1, 4))
-    if moment == "start":  # while it reads its checkpoint and trims its records
-        job.wait_until(lambda: log.exists() and log.stat().st_size > logged, pause=0.001)
-    else:
-        checkpoints = log.read_text().count("checkpoint at") if log.exists() else 0
-        job.wait_until(
-            lambda: steps_done() >= goal and log.read_text().count("checkpoint at") > checkpoints
+def logged(text):
+    return (OUT / "run.log").read_text().count(text) if (OUT / "run.log").exists() else 0
+
+
+class Stress:
+    """Without root there are no hosts and no small disk, and other faults stand in for theirs."""
+
+    def __init__(self, seed, settings, stack):
+        self.rng, self.counts = random.Random(seed), collections.Counter()
+        self.command = (*FRACLAP, "run", "case.toml", "-o", OUT, "--no-plot", *settings)
+        self.hosts = self.remount = None
+        with contextlib.suppress(Unavailable):
+            self.remount = stack.enter_context(small_disk(Path("disk").absolute(), "2g"))
+        with contextlib.suppress(Unavailable):
+            self.hosts = stack.enter_context(two_hosts())
+
+    def launch(self, ranks, env=None):
+        """Rank 0 stays on one host, since another would first wait out the lock's heartbeat."""
+        if self.hosts is None:
+            return Job(*self.command, ranks=ranks, env=env)
+        places = f"a:{ranks - ranks // 2},b:{ranks // 2}".removesuffix(",b:0")
+        exports = [word for name in env or () for word in ("-x", f"{name}={env[name]}")]
+        return self.hosts.launch(places, *exports, *self.command)
+
+    def inflict(self, fault, moment):
+        if fault == "lose a host" and self.hosts is None:
+            fault = "kill all"
+        ranks = self.rng.randint(1 + (fault in ("kill one", "lose a host")), 4)
+        if fault == "passing error":
+            self._passing_error(ranks)
+        elif fault == "full disk":
+            self._full_disk(ranks, moment)
+        else:
+            self._kill(fault, ranks, moment)
+        self.counts[fault] += 1
+
+    def _kill(self, fault, ranks, moment):
+        stale, job = half_written(), self._reach(moment, ranks)
+        if fault == "lose a host":
+            self.hosts.do("crash", self.rng.choice("ab"))
+        else:
+            victims = job.ranks()
+            for pid in [self.rng.choice(victims)] if fault == "kill one" else victims:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
+        self._expect_end(job)
+        self.counts["kills in mid-write"] += bool(half_written() - stale)
+
+    def _passing_error(self, ranks):
+        """The run must get through it, to a later checkpoint, and then stop when it is asked."""
+        rng, code = self.rng, self.rng.choice([errno.ESTALE, errno.EIO, errno.ETIMEDOUT])
+        call, mode = rng.choice(CALLS), rng.choice(["fail", "lie"])
+        skip = rng.randrange(300 if call == "any" else 4)
+        rule = f"{call} {OUT.absolute()} {mode} {code} {skip} {rng.randint(1, 2)}"
+        job = self._reach(
+            "step", ranks, faulty(rule, rng.randrange(ranks) if call in CALLS[:5] else 0)
         )
-    if moment == "write":
-        job.wait_until(lambda: half_written() - stale, pause=0.0002)
-    time.sleep(rng.uniform(0, 0.002 if moment == "write" else 0.03))
-    job.kill()
-    assert job.finish(code=None).code != 0, "the run finished before its kill"
-    return bool(half_written() - stale)
+        os.kill(rng.choice(job.ranks()), signal.SIGUSR1)
+        job.finish(75)
+
+    def _full_disk(self, ranks, moment):
+        if self.remount is None:
+            rule = f"write {OUT.absolute()} fail {errno.ENOSPC} {self.rng.randrange(99)} {ALWAYS}"
+            job = self.launch(ranks, faulty(rule))
+        else:
+            job, disk = self._reach(moment, ranks), os.statvfs("disk")
+            used = (disk.f_blocks - disk.f_bfree) * disk.f_frsize
+            self.remount(f"size={used + 2**21}")
+            with contextlib.suppress(OSError), open("disk/filler", "wb", buffering=0) as filler:
+                while filler.write(bytes(2**16)):
+                    pass
+        assert "No space left" in job.finish(1).err
+        if self.remount is not None:
+            os.remove("disk/filler")
+            self.remount("size=2g")
+
+    def _reach(self, moment, ranks, env=None):
+        stale, starts, checkpoints = half_written(), logged("unknowns"), logged("checkpoint at")
+        job = self.launch(ranks, env)
+        if moment == "start":  # while it trims its records
+            job.wait_until(lambda: logged("unknowns") > starts, pause=0.001)
+        else:
+            job.wait_until(lambda: logged("checkpoint at") > checkpoints)
+        if moment == "write":
+            job.wait_until(lambda: half_written() - stale, pause=0.0002)
+        time.sleep(self.rng.uniform(0, 0.002 if moment == "write" else 0.02))
+        return job
+
+    def _expect_end(self, job):
+        assert job.finish(code=None).code != 0, "the run finished before its fault"
+        for host in "ab" if self.hosts else "":  # as a scheduler would
+            self.hosts.do("crash", host)
 
 
 def stress(kills, seed):
-    """Works in the current directory. Gives the largest difference and the kills in mid-write."""
-    rng, steps = random.Random(seed), STEPS_PER_KILL * kills + 60
-    keys = ["grid.n=128", "alpha=0.8", f"time.end={steps * 0.0005}", "solver.rtol=1e-10"]
+    """Works in the current directory. Gives the largest difference, and the faults by kind."""
+    keys = ["grid.n=96", "alpha=0.8", "time.dt=0.0001", "solver.rtol=1e-11"]
     keys += ["output.snapshot_every=3", "output.checkpoint_every=2"]
     settings = [word for key in keys for word in ("--set", key)]
-    write(TIME_CASE)
-    run(*settings, to="reference")
-    moments = ["write", "step", "write", "start", "step"]
-    goals = sorted(rng.randrange(STEPS_PER_KILL * kills // 2) for _ in range(kills))
-    mid_write = sum(kill_once(rng, moments[k % 5], goal, settings) for k, goal in enumerate(goals))
-    run(*settings, ranks=rng.randint(1, 4))
+    write(TIME_CASE.replace("end = 0.01", "end = 100"))
+    with contextlib.ExitStack() as stack:
+        trial = Stress(seed, settings, stack)
+        for number in range(kills):
+            trial.inflict(FAULTS[number % len(FAULTS)], MOMENTS[number % len(MOMENTS)])
+        steps = steps_done(OUT) + 10
+        trial.command += ("--set", f"time.end={steps / 10_000}")
+        trial.launch(trial.rng.randint(1, 4)).finish()
+        run(*settings, *trial.command[-2:], to="reference", timeout=3600)
+        assert not logged("damaged") and not logged("again from t = 0")
+        return difference_from_reference(steps), {**trial.counts, "steps": steps}
 
-    assert column("step") == list(range(steps + 1))
-    assert column("time") == column("time", "reference")
-    np.testing.assert_allclose(column("mass"), column("mass", "reference"), rtol=1e-8)
-    assert names("out/snapshots") == names("reference/snapshots")
-    assert Path("out/snapshots.xdmf").read_text() == Path("reference/snapshots.xdmf").read_text()
-    largest = np.abs(solution() - solution("reference")).max()
-    for name in names("out/snapshots"):
+
+def difference_from_reference(steps):
+    assert column("step", OUT) == list(range(steps + 1))
+    assert column("time", OUT) == column("time", "reference")
+    np.testing.assert_allclose(column("mass", OUT), column("mass", "reference"), rtol=1e-8)
+    assert names(OUT / "snapshots") == names("reference/snapshots")
+    assert (OUT / "snapshots.xdmf").read_text() == Path("reference/snapshots.xdmf").read_text()
+    largest = np.abs(solution(OUT) - solution("reference")).max()
+    for name in names(OUT / "snapshots"):
         with (
-            open_file(f"out/snapshots/{name}") as ours,
+            open_file(OUT / "snapshots" / name) as ours,
             open_file(f"reference/snapshots/{name}") as theirs,
         ):
             largest = max(largest, np.abs(ours["u"][...] - theirs["u"][...]).max())
     assert largest < 1e-8
-    return largest, mid_write
+    return largest
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="scripts/stress", description=__doc__)
-    parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--faults", "--kills", type=int, default=300)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        difference, mid_write = stress(arguments.kills, arguments.seed)
+        difference, counts = stress(arguments.faults, arguments.seed)
+    print(", ".join(f"{kind}: {count}" for kind, count in counts.items()))
     print(
-        f"{arguments.kills} kills, {mid_write} of them in mid-write. No row or snapshot is missing "
-        f"or doubled, and the fields differ from the uninterrupted run's by {difference:.1e}."
+        "No row or snapshot is missing or doubled, and the fields differ from the uninterrupted "
+        f"run's by {difference:.1e}."
     )

@@ -12,6 +12,8 @@ import textwrap
 import time
 from pathlib import Path
 
+import numpy as np
+
 from fraclap_mpi.files.hdf5 import open_file
 
 TESTS = Path(__file__).resolve().parent
@@ -79,11 +81,16 @@ class Job:
         )
 
     def ranks(self):
-        """The process ids of the launcher's children."""
-        with contextlib.suppress(OSError):
-            lists = Path(f"/proc/{self.process.pid}/task").glob("*/children")
-            return sorted(int(pid) for path in lists for pid in path.read_text().split())
-        return []
+        """The process ids of the Python programs that the launcher started, on any host."""
+        found, pending = [], [self.process.pid]
+        while pending:
+            pid = pending.pop()
+            with contextlib.suppress(OSError):
+                lists = Path(f"/proc/{pid}/task").glob("*/children")
+                pending += [int(child) for path in lists for child in path.read_text().split()]
+                if pid != self.process.pid and "python" in os.readlink(f"/proc/{pid}/exe"):
+                    found.append(pid)
+        return sorted(found)
 
     def kill(self):
         for pid in self.ranks() or [self.process.pid]:
@@ -111,24 +118,24 @@ class Job:
         return self
 
 
-def fraclap(*arguments, ranks=None, code=0, **options):
-    return Job(*FRACLAP, *arguments, ranks=ranks, **options).finish(code)
+def fraclap(*arguments, ranks=None, code=0, timeout=TIMEOUT, **options):
+    return Job(*FRACLAP, *arguments, ranks=ranks, **options).finish(code, timeout)
 
 
 def run(*arguments, case="case.toml", to="out", **options):
     return fraclap("run", case, "-o", to, "--no-plot", *arguments, **options)
 
 
-def script(source, ranks=None, code=0, **options):
+def script(source, ranks=None, code=0, timeout=TIMEOUT, **options):
     path = write("import fraclap_mpi as fl\n" + textwrap.dedent(source), "script.py")
-    return Job(sys.executable, path, ranks=ranks, **options).finish(code)
+    return Job(sys.executable, path, ranks=ranks, **options).finish(code, timeout)
 
 
-def on_ranks(ranks, function, *arguments):
+def on_ranks(ranks, function, *arguments, **options):
     """Call a test module's function on every rank. An assertion on any fails the job."""
     module = inspect.getmodule(function).__name__
     call = f"import {module}; {module}.{function.__name__}(*{arguments!r})"
-    return script(f"import sys; sys.path.insert(0, {str(TESTS)!r}); {call}", ranks)
+    return script(f"import sys; sys.path.insert(0, {str(TESTS)!r}); {call}", ranks, **options)
 
 
 def the_error(job):
@@ -159,3 +166,10 @@ def steps_done(directory="out"):
 
 def names(folder):
     return sorted(path.name for path in Path(folder).iterdir())
+
+
+def assert_same_run(ours, theirs):
+    np.testing.assert_array_equal(solution(ours), solution(theirs))
+    for name in ("diagnostics.csv", "snapshots.xdmf"):
+        assert Path(ours, name).read_text() == Path(theirs, name).read_text()
+    assert names(f"{ours}/snapshots") == names(f"{theirs}/snapshots")

@@ -1,11 +1,10 @@
 import os
 import resource
-import shutil
-import subprocess
 import threading
 import time
 from pathlib import Path
 
+import cluster
 import numpy as np
 import pytest
 from support import (
@@ -105,16 +104,11 @@ def test_a_failed_step_keeps_the_last_good_state():
 
 @pytest.fixture
 def small_disk(tmp_path):
-    """A real file system of 1 MiB. Its function remounts it with other options."""
-
-    def mount(*arguments):
-        return subprocess.run(["mount", *arguments, tmp_path / "disk"], capture_output=True)
-
-    (tmp_path / "disk").mkdir()
-    if not shutil.which("mount") or mount("-t", "tmpfs", "-o", "size=1m", "tmpfs").returncode:
-        pytest.skip("mounting a small file system needs root")
-    yield lambda options: mount("-o", f"remount,{options}").check_returncode()
-    subprocess.run(["umount", "--lazy", tmp_path / "disk"], check=True)
+    try:
+        with cluster.small_disk(tmp_path / "disk") as remount:
+            yield remount
+    except cluster.Unavailable as reason:
+        pytest.skip(str(reason))
 
 
 def test_a_full_or_read_only_disk_loses_nothing(small_disk):
@@ -133,9 +127,9 @@ def test_a_full_or_read_only_disk_loses_nothing(small_disk):
 
 def test_a_disk_that_fills_in_mid_write_keeps_the_old_file(small_disk):
     source = """
-        from fraclap_mpi.files import store
+        from fraclap_mpi.files import together
         fl.Grid([(0, 1)] * 2, 8).field(1).save("disk/u.h5")
-        store._require_space = lambda *_: None  # as when another job takes the space just then
+        together._require_space = lambda *_: None  # as when another job takes the space just then
         fl.Grid([(0, 1)] * 2, 512).field(2).save("disk/u.h5")
     """
     assert "Cannot write disk/u.h5" in the_error(script(source, ranks=2, code=1))

@@ -7,6 +7,7 @@ import pytest
 from support import TESTS, Job
 
 pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
+pytestmark = pytest.mark.slow
 RELEASED = json.loads((TESTS / "data" / "released-0.1.0.json").read_text())
 
 
@@ -24,8 +25,10 @@ def assert_kept(now, then, place):
         assert len(now) == len(then), place
         for index, value in enumerate(then):
             assert_kept(now[index], value, f"{place}/{index}")
-    else:
+    elif isinstance(then, float):
         assert now == pytest.approx(then, rel=1e-8, abs=1e-9), place
+    else:
+        assert now == then, place
 
 
 def test_arguments_keep_their_names_places_and_defaults():

@@ -13,6 +13,7 @@ from support import (
     POISSON_CASE,
     TIME_CASE,
     Job,
+    assert_same_run,
     column,
     fraclap,
     names,
@@ -33,13 +34,6 @@ def run_here(to="out", **overrides):
     """In this process, which is quicker. Keys have __ for the dot."""
     keys = {key.replace("__", "."): value for key, value in overrides.items()}
     return fl.run_case(write(TIME_CASE), to, overrides=keys)
-
-
-def assert_same_run(ours, theirs):
-    np.testing.assert_array_equal(solution(ours), solution(theirs))
-    for name in ("diagnostics.csv", "snapshots.xdmf"):
-        assert Path(ours, name).read_text() == Path(theirs, name).read_text()
-    assert names(f"{ours}/snapshots") == names(f"{theirs}/snapshots")
 
 
 def test_a_resumed_run_is_identical_bit_for_bit():
@@ -296,6 +290,7 @@ def test_an_observer_stop_resumes_too():
     )
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments():
     assert stress(kills=5, seed=1)[0] < 1e-8
 

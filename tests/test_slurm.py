@@ -24,10 +24,11 @@ from support import (
     write,
 )
 
-pytestmark = pytest.mark.skipif(
+needs_slurm = pytest.mark.skipif(
     shutil.which("slurmctld", path=os.environ["PATH"] + ":/usr/sbin") is None,
     reason="SLURM is not installed; `scripts/slurm install` adds it",
 )
+pytestmark = [needs_slurm, pytest.mark.slow, pytest.mark.xdist_group("slurm")]
 AWKWARD = "my run; $(touch hacked) 'a' \"b\" *"
 
 
@@ -119,3 +120,73 @@ def test_scaling_studies():
     record = json.loads(Path("weak/ranks-000004.json").read_text())
     assert (record["status"], record["n"], record["ranks"]) == ("finished", 48, 4)
     assert not Path("hacked").exists()
+
+
+def endless_case():
+    write(TIME_CASE.replace("end = 0.01", "end = 100").replace("snapshot_every = 4", ""))
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "directory"),
+    [("run.sbatch", ["--overwrite"], "out"), ("sweep.sbatch", ["1.5"], "out/alpha-1.5")],
+)
+def test_a_preempted_job_resumes(name, arguments, directory):
+    endless_case()
+    options = ["--array=0"] * (name == "sweep.sbatch")
+    job, log = (
+        submit(name, "case.toml", "out", *arguments, options=options),
+        Path(directory, "run.log"),
+    )
+    wait_until(lambda: steps_done(directory) > 12)
+    output_of("scontrol", "requeue", job)
+    wait_until(lambda: log.read_text().count("unknowns on") == 2 and "resuming" in log.read_text())
+    output_of("scancel", job)
+    ending(job)
+    assert column("step", directory) == list(range(steps_done(directory) + 1))
+
+
+def test_a_requeued_job_still_overwrites_another_jobs_run():
+    write(POISSON_CASE)
+    run(env={"SLURM_JOB_ID": "1"})
+    requeued = {"SLURM_JOB_ID": "2", "SLURM_RESTART_COUNT": "1"}
+    assert "already" not in run("--overwrite", env=requeued).out
+    assert "already finished" in run("--overwrite", env=requeued).out
+
+
+def unanswered(
+    monkeypatch, command, calls, complaint="error: Socket timed out on send/recv operation"
+):
+    """Some calls of one of SLURM's commands, by number, fail as they do without a controller."""
+    Path("bin").mkdir(exist_ok=True)
+    counter, wrapper = Path(f"{command}.calls").absolute(), Path("bin", command)
+    wrapper.write_text(
+        f'#!/bin/bash\n[ "$SLURM_JOB_ID" ] && echo >>{counter}'
+        f' && [[ " {calls} " == *" $(wc -l <{counter}) "* ]]'
+        f' && echo "{command}: {complaint}" >&2 && exit 1\nexec {shutil.which(command)} "$@"\n'
+    )
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{wrapper.parent.absolute()}:{os.environ['PATH']}")
+
+
+def test_the_chain_of_requeues_outlives_a_silent_controller(monkeypatch):
+    write(TIME_CASE.replace("end = 0.01", "end = 0.001"))
+    for command, calls in (("scontrol", "1 3"), ("squeue", "1 4"), ("srun", "1")):
+        unanswered(monkeypatch, command, calls)
+    state = ending(submit("long.sbatch", "case.toml", "out", "--wall-time", "0.001"))
+    assert "JobState=COMPLETED" in state and "Restarts=1" in state and summary()["ranks"] == 2
+
+
+def test_a_requeue_that_fails_says_so(monkeypatch):
+    unanswered(monkeypatch, "scontrol", "2", "Requested operation is presently disabled")
+    job = submit("long.sbatch", write(TIME_CASE), "out", "--wall-time", "0.001")
+    assert "ExitCode=75:0" in ending(job)
+    assert "the requeue failed" in Path(f"slurm-{job}.out").read_text()
+
+
+def test_a_point_of_a_slurm_study_runs_on_its_ranks_outside_a_job():
+    fraclap(
+        "scaling", "run", write(POISSON_CASE), "-o", "study", "--ranks", 3, "--slurm", "--no-submit"
+    )
+    fraclap("scaling", "point", "study", 3)
+    record = json.loads(Path("study/ranks-000003.json").read_text())
+    assert (record["status"], record["ranks"]) == ("finished", 3)

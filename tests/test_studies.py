@@ -130,7 +130,7 @@ def test_a_plan_for_a_cluster_needs_no_mpi_and_no_memory():
 def test_the_plans_traffic_is_what_open_mpi_counts(monkeypatch):
     if "monitoring" not in Job("sh", "-c", "ompi_info || true").finish().out:
         pytest.skip("this MPI has no monitor")
-    monkeypatch.setenv("PYTHONPATH", str(ROOT / "scripts"))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "scripts"), prepend=os.pathsep)
     program = "from benchmarks.whole_runs import traffic; print(*traffic(4, 3, 70, 'pencil'))"
     counted = list(map(int, Job(sys.executable, "-c", program).finish().out.split()))
     write(POISSON_CASE.replace("[-1, 0.5]", "[-1, 1], [-1, 1]"))

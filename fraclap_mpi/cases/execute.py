@@ -11,14 +11,16 @@ from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.sizing import memory_per_rank
 from fraclap_mpi.cases.text import parse_toml, read_case_text
 from fraclap_mpi.equations.base.results import Result
+from fraclap_mpi.files import system
 from fraclap_mpi.files.fieldfile import FieldFile
+from fraclap_mpi.files.sameness import require_same_everywhere
 from fraclap_mpi.grid.domain import Domain
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.parallel.collective import agreed, check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.runs import signals
+from fraclap_mpi.runs import claim, signals
 from fraclap_mpi.runs.directory import RunDirectory
 from fraclap_mpi.runs.launch import Launch
 
@@ -65,6 +67,8 @@ def execute(
         memory_per_rank(case, grid.decomposition), "This case", case.equation().sized_by
     )
     files = case.files()
+    if launch is not None:
+        claim.settle(launch, comm)
     if launch is not None and files and not launch.output.overwrite:
         directory = RunDirectory(launch.output.directory)
         files = on_root(comm, lambda: _available(case, directory, prefer_copies))
@@ -87,6 +91,7 @@ def execute(
 
 def _read(grid: Grid, key: str, file: FieldFile) -> Field:
     u = grid.field()
+    require_same_everywhere(Path(file.path), grid.comm, key)
     with agreed(grid.comm), signals.ending_at_once():
         u.local = file.read(grid, grid.local_slices, key, as_mask=key in _MASK_KEYS)
     return u
@@ -95,12 +100,14 @@ def _read(grid: Grid, key: str, file: FieldFile) -> Field:
 def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:
     """The case's input files, or the run's own copies of those that have gone."""
     files = case.files()
-    is_run = directory.identity.exists() and directory.case.exists()
+    is_run = system.exists(directory.identity) and system.exists(directory.case)
     copied = Case.read(directory.case).files() if is_run else {}
     for key, source in files.items():
         # A new name for a file that is missing is a mistake, and not a move.
         same = key in copied and Path(copied[key].path).name == Path(source.path).name
-        wanted = (prefer_copies and copied.get(key) == source) or not Path(source.path).exists()
-        if same and wanted and directory.input_copy(key).exists():
+        wanted = (prefer_copies and copied.get(key) == source) or not system.exists(
+            Path(source.path)
+        )
+        if same and wanted and system.exists(directory.input_copy(key)):
             files[key] = FieldFile(directory.input_copy(key))
     return files

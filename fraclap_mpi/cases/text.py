@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.files import system
 from fraclap_mpi.files.text import open_text
 
 if sys.version_info >= (3, 11):
@@ -34,12 +36,18 @@ _REPAIRS = (
 
 
 def read_case_text(path: Path) -> str:
-    try:
+    def read() -> str:
         with open_text(path) as file:
-            text = file.read(MAX_CHARACTERS + 1)
-    except OSError as error:
+            return file.read(MAX_CHARACTERS + 1)
+
+    try:
+        text = system.attempt("read", path, read)
+    except system.SystemFault as fault:
+        if fault.is_passing:
+            raise
+        cause = os.strerror(fault.code) if fault.code else "it is no text"
         raise InputError(
-            f"Cannot read the case file {path}: {error.strerror}. `fraclap example` writes one."
+            f"Cannot read the case file {path}: {cause}. `fraclap example` writes one."
         ) from None
     if len(text) > MAX_CHARACTERS:
         raise InputError(

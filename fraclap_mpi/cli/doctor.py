@@ -40,6 +40,7 @@ def doctor(_arguments: Namespace) -> int:
         **{
             name: partial(_package, name) for name in ("numpy", "scipy", "mpi4py_fft", "matplotlib")
         },
+        "FFTW": _fftw,
         "PETSc": _petsc,
         "SLEPc": _slepc,
         "parallel HDF5": _hdf5,
@@ -110,6 +111,17 @@ def _launcher() -> Finding:
 def _family(text: str) -> str | None:
     found = (name for name, words in _FAMILIES.items() if any(w in text.lower() for w in words))
     return next(found, None)
+
+
+def _fftw() -> Finding:
+    from fraclap_mpi.transforms.planning import has_single_precision
+
+    if has_single_precision():
+        return Finding("double and single precision")
+    return Finding(
+        "without single precision, so the preconditioners use double and are slower",
+        "Build FFTW with --enable-float too, and install mpi4py-fft again.",
+    )
 
 
 def _petsc() -> Finding:

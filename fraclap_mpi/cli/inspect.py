@@ -7,6 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 from fraclap_mpi.errors import quoted
+from fraclap_mpi.files import system
 from fraclap_mpi.runs.directory import RunDirectory, step_files
 from fraclap_mpi.runs.status import current_summary
 
@@ -28,7 +29,7 @@ def status(arguments: Namespace) -> None:
         print(summary["message"])
     print(f"checkpoints at steps: {', '.join(map(str, summary['checkpoints'])) or 'none'}")
     if summary["status"] in ("stopped", "killed"):
-        script = not directory.case.exists()
+        script = not system.exists(directory.case)
         print(
             "run its script again to go on"
             if script

@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         code = getattr(importlib.import_module(f"fraclap_mpi.cli.{module}"), function)(arguments)
         return int(code or 0)
     except FraclapError as error:
-        return end_job(error)
+        return end_job(error, is_shared=True)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

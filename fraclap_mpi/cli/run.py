@@ -13,7 +13,8 @@ from fraclap_mpi.cases.text import parse_settings
 from fraclap_mpi.cli.inspect import describe_result
 from fraclap_mpi.cli.progress import ProgressDisplay
 from fraclap_mpi.errors import FraclapError, InputError
-from fraclap_mpi.parallel.collective import check_launcher, on_root
+from fraclap_mpi.files import system
+from fraclap_mpi.parallel.collective import agreed, check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs import signals
 from fraclap_mpi.runs.directory import RunDirectory
@@ -34,7 +35,7 @@ def resume(arguments: Namespace) -> None:
 
     def require_case() -> None:
         directory.require_run()
-        if not directory.case.exists():
+        if not system.exists(directory.case):
             raise InputError(f"A script made {directory.path}. Run that script again to resume.")
 
     check_launcher()
@@ -54,8 +55,10 @@ def _launch(arguments: Namespace, path: Path, directory: RunDirectory, resuming:
         launch = Launch(output, arguments.started, progress=progress)
         launch.new_stepping = resuming and any(key in STEPPING_KEYS for key in overrides)
         execute(case, launch, comm, prefer_copies=resuming)
+    with agreed(comm):
+        summary = directory.read_summary() if comm.rank == 0 else {}
     if comm.rank == 0:
-        _log.info(describe_result(directory.read_summary()))
+        _log.info(describe_result(summary))
         if not arguments.no_plot:
             _draw(directory)
         _log.info(f"results are in {directory.path}")
@@ -64,10 +67,9 @@ def _launch(arguments: Namespace, path: Path, directory: RunDirectory, resuming:
 def _draw(directory: RunDirectory) -> None:
     from fraclap_mpi.pictures import runs as pictures
 
-    picture = directory.path / "solution.png"
-    if picture.exists() and picture.stat().st_mtime > directory.solution.stat().st_mtime:
-        return
     try:
-        list(pictures.plot([directory.path], quick=True))
+        picture, result = map(system.status, (directory.path / "solution.png", directory.solution))
+        if not (picture and result and picture.st_mtime > result.st_mtime):
+            list(pictures.plot([directory.path], quick=True))
     except (FraclapError, ImportError) as error:  # the results are safe
         _log.warning(f"no picture was drawn: {error}")

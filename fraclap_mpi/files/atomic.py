@@ -3,39 +3,16 @@
 from __future__ import annotations
 
 import errno
+import functools
+import logging
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
-from fraclap_mpi.errors import StorageError
+from fraclap_mpi.files import system
+from fraclap_mpi.parallel.startup import is_first_process
 
 PARTIAL = ".partial"
-_FIXES = {
-    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), "Free some space"),
-    **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "Make the directory writable"),
-    **dict.fromkeys((errno.EEXIST, errno.ENOTDIR, errno.EISDIR), "Choose a path that is not taken"),
-    errno.ENOENT: "Make its directory",
-    errno.EFBIG: "Raise the limit on file size",
-}
-
-
-@contextmanager
-def writing(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Turn the system's complaint about a path into an error that names the fix."""
-    try:
-        yield
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
-        fix = _FIXES.get(error.errno or 0, "Free some space or make the directory writable")
-        raise StorageError(
-            f"Cannot write {path}: {reason}. {fix}, and run the same command again."
-        ) from None
-
-
-def make_folder(path: Path) -> None:
-    with writing(path):
-        path.mkdir(parents=True, exist_ok=True)
 
 
 def partial_path(path: Path) -> Path:
@@ -44,40 +21,47 @@ def partial_path(path: Path) -> Path:
 
 
 def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    """After a failure, write the data anew: a second sync may succeed although it is lost."""
+    with system.opened(path, os.O_RDONLY) as file:
+        try:
+            os.fsync(file)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):
+                raise
+            tell_once(
+                "This file system cannot sync files (fsync). The run goes on, but a power cut "
+                "may lose its newest checkpoints."
+            )
 
 
 def publish(partial: Path, path: Path) -> None:
-    os.replace(partial, path)
-    with suppress(OSError):  # some network file systems cannot sync a directory
-        sync(path.parent)
-
-
-def discard(partial: Path) -> None:
-    with suppress(OSError):
-        partial.unlink()
-
-
-def append(partial: Path, data: bytes, path: Path) -> None:
-    """Add to the file that will become `path`."""
-    with writing(path), open(partial, "ab") as file:
-        file.write(data)
-
-
-def complete(partial: Path, path: Path) -> None:
-    with writing(path):
-        sync(partial)
-        publish(partial, path)
+    system.rename(partial, path)
+    # Some network file systems cannot sync a directory.
+    with suppress(OSError), system.opened(path.parent, os.O_RDONLY) as folder:
+        os.fsync(folder)
 
 
 def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_bytes(path: Path, data: bytes) -> None:
     partial = partial_path(path)
+
+    def write() -> None:
+        with system.opened(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as file:
+            system.write_fully(file, data, 0)
+        sync(partial)
+
     try:
-        append(partial, text.encode(), path)
-        complete(partial, path)
-    finally:
-        discard(partial)
+        system.attempt("write", path, write)
+        publish(partial, path)
+    except BaseException:
+        system.discard(partial)
+        raise
+
+
+@functools.cache
+def tell_once(message: str) -> None:
+    if is_first_process():
+        logging.getLogger(__name__).warning(message)

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import os
-import struct
-import zipfile
-import zlib
+import stat
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from fraclap_mpi.errors import InputError
-from fraclap_mpi.files import hdf5
+from fraclap_mpi.errors import FraclapError, InputError
+from fraclap_mpi.files import hdf5, system
 from fraclap_mpi.files.formats import excel, image, matlab, netcdf, npy, table
 from fraclap_mpi.files.placing import place
 from fraclap_mpi.files.raster import Raster, Request
+from fraclap_mpi.files.sameness import require_same_everywhere
+from fraclap_mpi.files.stored import Damaged, confirmed
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
+from fraclap_mpi.grid.split import SplitMesh
+from fraclap_mpi.parallel.collective import agreed
 
 # Each reader, after a test on the path and its first bytes. The first that fits reads the file.
 READERS: list[tuple[Callable[[Path, bytes], bool], Callable[[Path, Request], Raster]]] = [
@@ -26,7 +29,7 @@ READERS: list[tuple[Callable[[Path, bytes], bool], Callable[[Path, Request], Ras
     (matlab.recognises, matlab.read),
     (image.recognises, image.read),
     (lambda path, head: head.startswith((b"CDF\x01", b"CDF\x02")), netcdf.read_classic),
-    (lambda path, head: hdf5.load_h5py().is_hdf5(path), netcdf.read_hdf5),
+    (lambda path, head: hdf5.has_signature(path), netcdf.read_hdf5),
     (lambda path, head: True, table.read),
 ]
 _NOT_READ = {
@@ -50,36 +53,49 @@ class FieldFile:
     dataset: str | None = None
     axes: str | None = None
 
+    def read_on(self, grid: SplitMesh, name: str, as_mask: bool = False) -> Array:
+        """This rank's block. Collective."""
+        require_same_everywhere(Path(self.path), grid.comm, name)
+        with agreed(grid.comm):
+            values = self.read(grid, grid.local_slices, name, as_mask)
+        return values
+
     def read(self, mesh: Mesh, block: Block, name: str, as_mask: bool = False) -> Array:
         """The values on a block of nodes, and little more of the file."""
-        path, request = Path(self.path), Request(mesh, self.dataset, as_mask)
+        path = Path(self.path)
+
+        def once() -> Array:
+            try:
+                return self._placed(Request(mesh, self.dataset, as_mask), block)
+            except FraclapError:
+                raise
+            except Exception as error:  # the libraries report damage with a dozen types
+                if (code := system.error_code(error)) in (None, errno.EINVAL):
+                    raise Damaged(f"cannot read {path} ({error}). Save it again.") from None
+                with system.reporting("read", path):
+                    raise OSError(code, "") from None
+
         try:
-            with request.files:
-                raster = _open(path, request)
-                if raster.far_field is not None and self.axes not in (None, AXES[: mesh.ndim]):
-                    raise InputError("A run's result knows its own axes. Leave out `axes`.")
-                return place(raster, mesh, block, self.axes and str(self.axes), as_mask)
-        except FileNotFoundError:
-            raise InputError(f"{name}: {path} does not exist. Check the path.") from None
+            return confirmed(once)
         except InputError as error:
             raise InputError(f"{name}: cannot use {path}. {error}") from None
-        # The libraries report damage with many types.
-        except (
-            OSError,
-            ValueError,
-            EOFError,
-            LookupError,
-            TypeError,
-            SyntaxError,
-            struct.error,
-            zlib.error,
-            zipfile.BadZipFile,
-        ) as error:
-            raise InputError(f"{name}: cannot read {path} ({error}). Save it again.") from None
+        except Damaged as error:
+            raise InputError(f"{name}: {error}") from None
+        except system.SystemFault as fault:
+            if fault.code == errno.ENOENT:
+                raise InputError(f"{name}: {path} does not exist. Check the path.") from None
+            raise (fault if fault.is_passing else InputError(f"{name}: {fault}")) from None
+
+    def _placed(self, request: Request, block: Block) -> Array:
+        with request.files:
+            raster, mesh = _open(Path(self.path), request), request.mesh
+            if raster.far_field is not None and self.axes not in (None, AXES[: mesh.ndim]):
+                raise InputError("A run's result knows its own axes. Leave out `axes`.")
+            return place(raster, mesh, block, self.axes and str(self.axes), request.as_mask)
 
 
 def _open(path: Path, request: Request) -> Raster:
-    if path.is_dir():
+    if stat.S_ISDIR(path.stat().st_mode):
         return _open_folder(path, request)
     with open(path, "rb") as file:
         head = file.read(128)
@@ -91,9 +107,9 @@ def _open(path: Path, request: Request) -> Raster:
 
 def _open_folder(folder: Path, request: Request) -> Raster:
     summary, solution = folder / "summary.json", folder / "solution.h5"
-    if not summary.exists() and not solution.exists():
+    if not system.exists(summary) and not system.exists(solution):
         return image.read(folder, request)
     # While a run is being extended, its solution.h5 is still the one of its earlier end.
-    if summary.exists() and json.loads(summary.read_text()).get("status") != "finished":
+    if system.exists(summary) and json.loads(summary.read_text()).get("status") != "finished":
         raise InputError("That run has not finished. Resume it, or name one of its .h5 files.")
     return _open(solution, request)

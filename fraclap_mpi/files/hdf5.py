@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -38,10 +40,34 @@ def open_file(path: str | os.PathLike[str], mode: str = "r") -> Any:
     """Open without HDF5's lock, which fails on NFS and Lustre. No published file is rewritten."""
     try:
         return load_h5py().File(path, mode, locking=False)
-    except OSError as error:
-        if "locking flag" not in str(error):
+    except ValueError as error:
+        if "locking" not in str(error):
             raise
-        return load_h5py().File(path, mode)  # the user holds it open, and the flags must agree
+        os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # an older one's only switch
+    except OSError as error:
+        if "locking flag" not in str(error):  # or else the user holds it open with other flags
+            raise
+    return load_h5py().File(path, mode)
+
+
+@contextmanager
+def open_ours(path: str | os.PathLike[str]) -> Iterator[Any]:
+    """Read through Python's file, whose errors keep their cause. HDF5 crashes if a close fails.
+
+    Other people's files may refer to further files, which this way cannot follow.
+    """
+    with open(path, "rb") as stream, load_h5py().File(stream, "r") as file:
+        yield file
+
+
+def has_signature(path: str | os.PathLike[str]) -> bool:
+    """It may follow a user's block of 512 bytes, or of twice or four times as many, and so on."""
+    with open(path, "rb") as file:
+        for offset in (0, *(512 << power for power in range(16))):
+            file.seek(offset)
+            if file.read(8) == b"\x89HDF\r\n\x1a\n":
+                return True
+    return False
 
 
 def require_version(what: object, version: object, newest: int) -> None:
@@ -52,11 +78,11 @@ def require_version(what: object, version: object, newest: int) -> None:
         )
 
 
-def stored_mesh(file: Any) -> Mesh | None:
+def stored_mesh(file: Any, path: object) -> Mesh | None:
     """The mesh of a file that we wrote, or None for anyone else's."""
     # A NetCDF library saves our attributes again as text and as arrays of one number.
     mark = np.ravel(file.attrs.get("format", "")).tolist()
     if "format_version" not in file.attrs or mark not in ([FORMAT], [FORMAT.decode()]):
         return None
-    require_version(file.filename, file.attrs["format_version"].item(), FORMAT_VERSION)
+    require_version(path, file.attrs["format_version"].item(), FORMAT_VERSION)
     return Mesh(file.attrs["box"].reshape(-1, 2).tolist(), file.attrs["n"].item())

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -75,21 +76,22 @@ class Lazy:
         return self.read(block)
 
 
-class Stream(Protocol):
-    def read(self, count: int, /) -> bytes: ...
-
-
 def streamed(
-    opening: Callable[[], AbstractContextManager[Stream]], shape: tuple[int, ...], dtype: np.dtype
+    opening: Callable[[], AbstractContextManager[Any]],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    can_seek: bool = False,
 ) -> Lazy:
-    """An array in C's order that can only be read from its start, as a compressed one."""
+    """An array in C's order, read a few planes at a time. A compressed one cannot seek."""
     plane = math.prod(shape[1:]) * dtype.itemsize
     step = max(1, 2**16 // max(plane, 1))
 
     def read(block: Block) -> Array:
         values, wanted = np.empty(shape_of(block), dtype), block[0]
         with opening() as stream:
-            for start in range(0, wanted.stop, step):
+            if can_seek:
+                stream.seek(wanted.start * plane, os.SEEK_CUR)
+            for start in range(wanted.start * can_seek, wanted.stop, step):
                 count = min(step, wanted.stop - start)
                 data = stream.read(count * plane)
                 if len(data) < count * plane:

@@ -9,13 +9,14 @@ from functools import partial
 from pathlib import Path
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files import atomic, store
+from fraclap_mpi.files import atomic, store, system
 from fraclap_mpi.files.formats import matlab, npy, table, vtk
 from fraclap_mpi.files.streams import Pick
+from fraclap_mpi.files.together import hidden_until_whole
 from fraclap_mpi.grid.access import gather_block
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Mesh
-from fraclap_mpi.parallel.collective import on_root
+from fraclap_mpi.parallel.collective import agreed, on_root
 from fraclap_mpi.parallel.mpi import MPI
 
 ENCODERS: dict[str, Callable[[Mesh, Pick], Iterator[bytes]]] = {
@@ -37,7 +38,8 @@ def save(u: Field, path: str | os.PathLike[str]) -> None:
     suffix, choices = Path(path).suffix.lower(), ", ".join([".h5", *ENCODERS])
     if suffix in ENCODERS:
         pick = partial(gather_block, u.grid, u.local)
-        _write_stream(Path(path), u.grid.comm, ENCODERS[suffix](u.grid, pick))
+        encode = partial(ENCODERS[suffix], u.grid, pick)
+        system.persist(lambda: _write_stream(Path(path), u.grid.comm, encode()))
         return
     if suffix in (*_PICTURES, *_OTHER_FORMATS):
         draw = ", or draw the field with plot" if suffix in _PICTURES else ""
@@ -50,11 +52,14 @@ def save(u: Field, path: str | os.PathLike[str]) -> None:
 
 def _write_stream(path: Path, comm: MPI.Comm, stream: Iterator[bytes]) -> None:
     """Every rank takes part in making each piece, and the first writes it."""
-    temporary = atomic.partial_path(path)
-    try:
+
+    def append(piece: bytes) -> None:
+        with system.reporting("write", path), open(hidden, "ab") as file:
+            file.write(piece)
+
+    with hidden_until_whole(path, comm) as hidden:
         for piece in stream:
-            on_root(comm, partial(atomic.append, temporary, piece, path))
-        on_root(comm, partial(atomic.complete, temporary, path))
-    finally:
-        if comm.rank == 0:
-            atomic.discard(temporary)
+            on_root(comm, partial(append, piece))
+        with agreed(comm), system.reporting("write", path):
+            if comm.rank == 0:
+                atomic.sync(hidden)

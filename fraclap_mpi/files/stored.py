@@ -1,16 +1,23 @@
-"""Looking into one of our HDF5 files from a single process. This needs no MPI."""
+"""Reading one of our HDF5 files, and telling its damage from the system's faults. Needs no MPI."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import errno
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from fraclap_mpi.errors import InputError, StorageError
-from fraclap_mpi.files import hdf5
+from fraclap_mpi.errors import FraclapError, InputError, StorageError
+from fraclap_mpi.files import hdf5, system
 from fraclap_mpi.grid.mesh import Mesh
+
+T = TypeVar("T")
+
+
+class Damaged(StorageError):
+    """The file can be read, and its content is wrong."""
 
 
 @dataclass
@@ -26,21 +33,46 @@ class Header:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[tuple[Any, Header]]:
+def reading(path: Path) -> Iterator[Any]:
+    """The open file. Any failure in the body becomes a `SystemFault` or `Damaged`."""
+    with system.reporting("read", path, passing=[errno.ENOENT]):  # another host may see it late
+        try:
+            with hdf5.open_ours(path) as file:
+                yield file
+        except FraclapError:
+            raise
+        except Exception as error:  # h5py reports damage with half a dozen types
+            if (code := system.error_code(error)) not in (None, errno.EINVAL):
+                raise OSError(code, "") from None
+            raise Damaged(f"{path} is damaged: {error}.") from None
+
+
+def confirmed(read: Callable[[], T]) -> T:
+    """Retry passing faults, and believe in damage only if it shows again. May be collective."""
     try:
-        file = hdf5.open_file(path)
-    except OSError as error:
-        raise StorageError(f"Cannot read {path}: {error}. Restore it, or run again.") from None
-    with file:
-        mesh = hdf5.stored_mesh(file)
-        if mesh is None:
-            raise InputError(f"{path} is no result of fraclap. Name a run's directory.")
-        fields = [name for name, item in file.items() if item.shape[-mesh.ndim :] == mesh.shape]
-        names = ("alpha", "far_field", "time", "step")
-        numbers = {name: file.attrs[name].item() if name in file.attrs else None for name in names}
-        yield file, Header(mesh, [n for n in fields if n not in ("x", "inside")], **numbers)
+        return system.persist(read)
+    except Damaged:
+        return system.persist(read)
+
+
+def read_from(path: Path, read: Callable[[Any], T]) -> T:
+    """What a function takes from the open file."""
+
+    def once() -> T:
+        with reading(path) as file:
+            return read(file)
+
+    return confirmed(once)
 
 
 def read_header(path: Path) -> Header:
-    with opened(path) as (_, header):
-        return header
+    def read(file: Any) -> Header:
+        mesh = hdf5.stored_mesh(file, path)
+        if mesh is None:
+            raise InputError(f"{path} is no result of fraclap. Name a run's directory.")
+        fields = [name for name in file if file[name].shape[-mesh.ndim :] == mesh.shape]
+        names = ("alpha", "far_field", "time", "step")
+        numbers = {name: file.attrs[name].item() if name in file.attrs else None for name in names}
+        return Header(mesh, fields, **numbers)
+
+    return read_from(path, read)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fraclap_mpi.errors import InputError, require_choice
-from fraclap_mpi.grid.mesh import Block, format_shape
+from fraclap_mpi.grid.mesh import Block, format_shape, shape_of
 
 KINDS = ("auto", "slab", "pencil")
 # Pencils send up to three times the bytes of slabs, so slabs may be this much less even.
@@ -50,6 +50,10 @@ class Decomposition:
     def block(self, rank: int) -> Block:
         return tuple(map(share, self.shape, self.parts, self.position(rank)))
 
+    def local_shape(self, rank: int) -> tuple[int, ...]:
+        """Empty on a rank beyond the last."""
+        return shape_of(self.block(rank)) if rank < self.ranks else (0,) * len(self.shape)
+
     def axis_gathered_after(self, axis: int) -> int | None:
         """The cut axis that the ranks make whole once `axis` is transformed, if any.
 
@@ -87,6 +91,11 @@ def decompose(shape: tuple[int, ...], ranks: int, kind: str = "auto") -> Decompo
         f"decomposition '{kind}'. Use fewer ranks (the nearest counts that work: {counts})"
         f"{pencils} or a larger n."
     )
+
+
+def on_most_ranks(shape: tuple[int, ...], most: int) -> Decomposition:
+    """On as many ranks as the shape takes, up to a limit."""
+    return next(filter(None, (best_decomposition(shape, r, "auto") for r in range(most, 0, -1))))
 
 
 def best_decomposition(shape: tuple[int, ...], ranks: int, kind: str) -> Decomposition | None:

@@ -13,7 +13,7 @@ from fraclap_mpi.grid import hooks, probing
 from fraclap_mpi.grid.arrays import block_of_array, real_array
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.functions import NodeFunction, is_function
-from fraclap_mpi.grid.mesh import Array, Block, Mesh
+from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.split import SplitMesh
 from fraclap_mpi.parallel.collective import agreed
 
@@ -22,7 +22,7 @@ from fraclap_mpi.parallel.collective import agreed
 class Readable(Protocol):
     """A field in a file, such as a `FieldFile`."""
 
-    def read(self, mesh: Mesh, block: Block, name: str, as_mask: bool = False) -> Array: ...
+    def read_on(self, grid: SplitMesh, name: str, as_mask: bool = False) -> Array: ...
 
 
 FieldSource = float | str | Callable[..., Any] | Field | Readable | os.PathLike[str] | np.ndarray
@@ -32,6 +32,10 @@ def evaluate(source: FieldSource, grid: SplitMesh, name: str, as_mask: bool = Fa
     """Values that broadcast to this rank's block. They may be the source's own. Collective."""
     if is_function(source):
         return values_of(NodeFunction(source, grid, name))
+    if isinstance(source, os.PathLike):
+        source = hooks.call("open", source)
+    if isinstance(source, Readable):
+        return source.read_on(grid, name, as_mask)
     with agreed(grid.comm):
         values = _stored_values(source, grid, name, as_mask)
     return values
@@ -50,10 +54,6 @@ def _stored_values(source: Any, grid: SplitMesh, name: str, as_mask: bool) -> Ar
         if not grid.same_layout(source.grid):
             raise InputError(f"{name} is on {source.grid}, not on {grid}. Make it on that grid.")
         return source.local
-    if isinstance(source, os.PathLike):
-        source = hooks.call("open", source)
-    if isinstance(source, Readable):
-        return source.read(grid, grid.local_slices, name, as_mask)
     if hasattr(source, "dims") and hasattr(source, "coords"):  # xarray's, which knows its axes
         try:
             return np.asarray(hooks.call("place", source, grid, as_mask))

@@ -18,7 +18,7 @@ from fraclap_mpi.operator.correction import boundary_diagonal, check_correctable
 from fraclap_mpi.operator.weights import Stencil, check_exponents
 from fraclap_mpi.transforms import PLANNING_MODES
 from fraclap_mpi.transforms.filters import Convolution, SineInverse
-from fraclap_mpi.transforms.planning import Planner
+from fraclap_mpi.transforms.planning import Planner, has_single_precision
 
 # Single precision halves the preconditioner's cost. Its round-off, magnified by the condition
 # number, costs iterations beyond this.
@@ -48,9 +48,10 @@ class Scheme:
         if abs(math.log10(self.grid.h)) > 30:
             raise InputError(f"The spacing h = {self.grid.h:g} is extreme. Change the box's unit.")
 
-    def on(self, domain: Domain) -> Scheme:
+    def on(self, domain: Domain, corrected: bool = True) -> Scheme:
         """The same operator for another domain or grid, not yet built."""
-        return Scheme(domain, self.alpha, self.gamma, self.is_corrected, self.planner.mode)
+        corrected &= self.is_corrected
+        return Scheme(domain, self.alpha, self.gamma, corrected, self.planner.mode)
 
     def build(self) -> None:
         if self._convolution is not None:
@@ -76,7 +77,8 @@ class Scheme:
     def preconditioner_dtype(self) -> type:
         condition = min(self.grid.shape) ** self.alpha
         in_range = 1e-8 < self.centre < 1e12
-        return np.float32 if condition < _SINGLE_PRECISION_CONDITION and in_range else np.float64
+        is_safe = condition < _SINGLE_PRECISION_CONDITION and in_range
+        return np.float32 if is_safe and has_single_precision() else np.float64
 
     @cached_property
     def sine_inverse(self) -> SineInverse:

@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
+
+
+class Preconditioner(Protocol):
+    def set_shift(self, shift: float) -> None: ...
+    def apply(self, source: Array, target: Array) -> None: ...
 
 
 class SinePreconditioner:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -14,6 +15,7 @@ from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.parallel.startup import launcher
 
 T = TypeVar("T")
+_SECONDS_TO_ARRIVE = 20.0
 
 
 @contextmanager
@@ -35,6 +37,16 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
         result = task() if comm.rank == 0 else None
     shared: T = comm.bcast(result)
     return shared
+
+
+def all_arrive(comm: MPI.Comm) -> bool:
+    """Whether all ranks come here soon. If not, this one has an error of its own."""
+    request, deadline = comm.Ibarrier(), time.monotonic() + _SECONDS_TO_ARRIVE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.001)
+    return True
 
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:

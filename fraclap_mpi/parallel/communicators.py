@@ -17,6 +17,7 @@ class Communicators:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.node = comm.Split_type(MPI.COMM_TYPE_SHARED)
         self._by_parts: dict[tuple[int, ...], Any] = {}
+        self._by_count: dict[int, MPI.Intracomm] = {}
 
     @classmethod
     def of(cls, comm: MPI.Intracomm) -> Communicators:
@@ -35,8 +36,17 @@ class Communicators:
             cartesian.Free()
         return tuple(self._by_parts[parts])
 
+    def first_ranks(self, comm: MPI.Intracomm, count: int) -> MPI.Intracomm | None:
+        """A communicator of the lowest ranks, and None on the others. Collective."""
+        if count == comm.size:
+            return comm
+        if count not in self._by_count:
+            self._by_count[count] = comm.Split(0 if comm.rank < count else MPI.UNDEFINED)
+        return self._by_count[count] or None
+
     def free(self) -> None:
-        self.node.Free()
+        for comm in filter(None, [self.node, *self._by_count.values()]):
+            comm.Free()
         for subcomms in self._by_parts.values():
             subcomms.destroy()
 

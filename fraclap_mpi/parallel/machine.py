@@ -9,6 +9,10 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+# Where a memory group is, the files of its limit and its use, and the prefix of its statistics.
+_CGROUP_V1 = ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+_CGROUP_V2 = ("/sys/fs/cgroup", "memory.max", "memory.current", "")
+
 
 def format_bytes(count: float) -> str:
     for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
@@ -42,7 +46,7 @@ def peak_memory() -> int:
 def available_memory() -> int:
     """The bytes that this node can still give, within the limits of a container or a job."""
     if free := _entry("/proc/meminfo", "MemAvailable"):
-        return min([int(free.split()[0]) * 1024, *_cgroup_limits()])
+        return min([int(free.split()[0]) * 1024, *_cgroup_headroom()])
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
@@ -52,18 +56,25 @@ def address_space_limit() -> float:
     return float("inf") if limit == resource.RLIM_INFINITY else limit
 
 
-def _cgroup_limits() -> Iterator[int]:
+def _cgroup_headroom() -> Iterator[int]:
+    """For each group above this process, its limit less what it uses and cannot give back."""
     for line in _text("/proc/self/cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, limit_name, usage_name, prefix = _CGROUP_V1 if controllers else _CGROUP_V2
         for group in (Path(path), *Path(path).parents):
-            if not controllers:
-                limit = _text(f"/sys/fs/cgroup{group}/memory.max")
-            elif "memory" in controllers:
-                limit = _text(f"/sys/fs/cgroup/memory{group}/memory.limit_in_bytes")
-            else:
-                break
-            if limit.strip().isdigit():
-                yield int(limit)
+            limit, usage = (
+                _text(f"{root}{group}/{name}").strip() for name in (limit_name, usage_name)
+            )
+            if limit.isdigit():
+                counts = dict(
+                    row.split()[:2] for row in _text(f"{root}{group}/memory.stat").splitlines()
+                )
+                cache = sum(
+                    int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive")
+                )
+                yield max(int(limit) - max(int(usage or 0) - cache, 0), 0)
 
 
 def _entry(path: str, key: str) -> str:

@@ -57,11 +57,15 @@ def is_first_process() -> bool:
     return launch is None or launch[2] == 0
 
 
-def end_job(error: BaseException) -> int:
-    """Print an error once and return the exit code, or abort if other ranks run on without it."""
+def end_job(error: BaseException, is_shared: bool = False) -> int:
+    """Print an error once and return the exit code, or abort if other ranks run on without it.
+
+    An error that all ranks are known to share may take long to reach those on a slow disk.
+    """
+    is_shared |= isinstance(error, Interrupted)
     code = error.exit_code if isinstance(error, FraclapError) else 1
     world = _world()
-    if world is not None and not _all_ranks_failed(world):
+    if world is not None and not _all_ranks_failed(world, 600 if is_shared else _SECONDS_TO_AGREE):
         _print_error(error, f"rank {world.rank} of {world.size}: ")
         world.Abort(code)
     if is_first_process():
@@ -79,7 +83,7 @@ def _world() -> Any:
     return mpi.COMM_WORLD
 
 
-def _all_ranks_failed(world: Any) -> bool:
+def _all_ranks_failed(world: Any, patience: float) -> bool:
     # Point-to-point messages, since the other ranks may sit in any collective call.
     def complete(requests: list[Any], seconds: float) -> bool:
         deadline = time.monotonic() + seconds
@@ -93,10 +97,10 @@ def _all_ranks_failed(world: Any) -> bool:
         sent = world.Isend(b"!", 0, _FAILURE_TAG)
         reply = world.Irecv(bytearray(1), 0, _FAILURE_TAG)
         # Higher ranks wait longer, so that one rank reports and aborts.
-        return complete([sent, reply], _SECONDS_TO_AGREE + 1 + 2 * world.rank / world.size)
+        return complete([sent, reply], patience + 1 + 2 * world.rank / world.size)
     others = range(1, world.size)
     notices = [world.Irecv(bytearray(1), rank, _FAILURE_TAG) for rank in others]
-    if not complete(notices, _SECONDS_TO_AGREE):
+    if not complete(notices, patience):
         return False
     for rank in others:
         world.Send(b"!", rank, _FAILURE_TAG)

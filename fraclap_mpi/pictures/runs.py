@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError, require_choice
-from fraclap_mpi.files import atomic
+from fraclap_mpi.files import system
 from fraclap_mpi.pictures import field, series, style
 from fraclap_mpi.pictures.stored import StoredRun, open_runs
 from fraclap_mpi.pictures.surfaces import isosurfaces
@@ -39,7 +39,7 @@ def plot(
         raise InputError("--dpi must lie between {} and {}. 300 suits print.".format(*_DPI_RANGE))
     runs, nodes = open_runs(directories), round(NODES_PER_DPI * dpi)
     folder = folder or (runs[0].directory.path if len(runs) == 1 else Path("comparison"))
-    atomic.make_folder(folder)
+    system.make_folder(folder)
     for name, figure in _figures(runs, nodes, quick, level):
         for kind in dict.fromkeys(formats):
             style.save(figure, folder / f"{name}.{kind}", dpi)
@@ -55,7 +55,7 @@ def _figures(
     yield "solution", _solution(runs[0], nodes) if len(runs) == 1 else _comparison(runs, nodes // 2)
     if len(runs) == 1 and "eigenvalues" in runs[0].summary:
         yield "modes", _modes(runs[0], nodes // 2)
-    if stepped := [run for run in runs if run.directory.diagnostics.exists()]:
+    if stepped := [run for run in runs if system.exists(run.directory.diagnostics)]:
         yield "diagnostics", series.diagnostics(stepped)
     if quick:
         return
@@ -66,8 +66,7 @@ def _figures(
 
 
 def _solution(run: StoredRun, nodes: int) -> Any:
-    with run.source(run.latest) as source:
-        views = source.planes(nodes)
+    views = run.source(run.latest).planes(nodes)
     figure = style.new_figure(*field.figure_size(views))
     panels = figure.subplots(1, len(views), squeeze=False)[0]
     field.draw_views(panels, views, run.title.replace("$", r"\$"), {})
@@ -88,9 +87,9 @@ def _comparison(runs: Sequence[StoredRun], nodes: int) -> Any:
 def _modes(run: StoredRun, nodes: int) -> Any:
     views, titles = [], []
     for index, value in enumerate(run.summary["eigenvalues"][:_MOST_MODES]):
-        with run.source(run.directory.solution, "eigenfunctions", index) as source:
-            # In 3D, the middle plane on which the mode is largest: on another it may vanish.
-            views.append(max(source.planes(nodes), key=lambda view: np.abs(view.values).max()))
+        source = run.source(run.directory.solution, "eigenfunctions", index)
+        # In 3D, the middle plane on which the mode is largest: on another it may vanish.
+        views.append(max(source.planes(nodes), key=lambda view: np.abs(view.values).max()))
         titles.append(", ".join(filter(None, [f"λ{index + 1} = {value:.6g}", views[-1].label])))
     return _gallery(views, titles, signed=True)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fraclap_mpi.files import atomic
+from fraclap_mpi.files import system
 from fraclap_mpi.pictures import style
 from fraclap_mpi.pictures.stored import StoredRun, spread
 from fraclap_mpi.pictures.views import View, colour_scale, draw_curve, draw_map
@@ -60,7 +60,7 @@ def animation(runs: Sequence[StoredRun], path: Path) -> Path:
     scale = colour_scale([view for film in films for view in film])
     figure, writer = style.new_figure(3.6 * len(runs) + 0.8, 3.6), PillowWriter(fps=8)
     panels = figure.subplots(1, len(runs), squeeze=False)[0]
-    with atomic.writing(path), writer.saving(figure, str(path), dpi=90):
+    with system.reporting("write", path), writer.saving(figure, str(path), dpi=90):
         for index in range(max(map(len, films))):
             for axes, run, film in zip(panels, runs, films, strict=True):
                 view = film[min(index, len(film) - 1)]

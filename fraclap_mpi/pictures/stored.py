@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from fraclap_mpi.files.stored import opened, read_header
+from fraclap_mpi.files.stored import read_from, read_header
+from fraclap_mpi.files.streams import Pick
 from fraclap_mpi.pictures.views import Source, View
 from fraclap_mpi.runs.directory import RunDirectory, step_files
 
@@ -33,18 +33,16 @@ class StoredRun:
         parts += [] if self.latest == self.directory.solution else ["unfinished"]
         return ", ".join(filter(None, parts))
 
-    @contextmanager
-    def source(self, path: Path, dataset: str = "u", *index: int) -> Iterator[Source]:
-        with opened(path) as (file, header):
-            inside = file["inside"].__getitem__ if "inside" in file else None
-            yield Source(
-                header.mesh, lambda nodes: file[dataset][index + nodes], inside, self._boundary
-            )
+    def source(self, path: Path, dataset: str = "u", *index: int) -> Source:
+        def picker(name: str, *index: int) -> Pick:
+            return lambda nodes: read_from(path, lambda file: file[name][index + nodes])
+
+        inside = picker("inside") if "inside" in read_header(path).fields else None
+        return Source(self.mesh, picker(dataset, *index), inside, self._boundary)
 
     def panel(self, path: Path, most: int) -> View:
         """A state's curve or plane, labelled with its time."""
-        with self.source(path) as source:
-            view = source.plane(most=most)
+        view = self.source(path).plane(most=most)
         view.label = ", ".join(filter(None, [time_label(path), view.label]))
         return view
 

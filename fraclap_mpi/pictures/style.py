@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files.atomic import writing
+from fraclap_mpi.files import system
 
 DPI = 110
 # At the size of a title, so many of even the wider letters fit.
@@ -29,8 +29,7 @@ def new_figure(width: float, height: float, dpi: float = DPI) -> Any:
 
 def save(figure: Any, path: str | os.PathLike[str], dpi: float | None = None) -> None:
     try:
-        with writing(path):
-            figure.savefig(path, dpi=dpi or "figure")
+        system.attempt("write", path, lambda: figure.savefig(path, dpi=dpi or "figure"))
     except ValueError as error:
         raise InputError(f"Cannot draw {path}: {error}.") from None
 

@@ -115,8 +115,7 @@ def _surface(run: StoredRun, path: Path, level: float) -> _Surface:
 
 
 def _values(run: StoredRun, path: Path) -> Array:
-    with run.source(path) as source:
-        return source.values(thinned(run.mesh, _SURFACE_NODES))
+    return run.source(path).values(thinned(run.mesh, _SURFACE_NODES))
 
 
 def _middle_value(run: StoredRun) -> float:

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.errors import StorageError
-from fraclap_mpi.files import atomic, store
+from fraclap_mpi.files import store, system
+from fraclap_mpi.files.stored import Damaged
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.parallel.collective import on_root
@@ -34,20 +35,14 @@ class Checkpoints:
 
     def write(self, checkpoint: Checkpoint, u: Field, attributes: Mapping[str, float]) -> None:
         """`u` is for the user, who can plot it or start another case from it."""
-        folder, diagnostics = self._directory.checkpoints, self._directory.diagnostics
-
-        def prepare() -> None:
-            atomic.make_folder(folder)
-            if diagnostics.exists():  # its rows must outlive a crash that the checkpoint outlives
-                with atomic.writing(diagnostics):
-                    atomic.sync(diagnostics)
+        folder = self._directory.checkpoints
 
         def prune() -> None:
             older = [path for step, path in step_files(folder).items() if step <= checkpoint.step]
             for path in older[: -self._keep]:
-                atomic.discard(path)
+                system.discard(path)
 
-        on_root(self._grid.comm, prepare)
+        on_root(self._grid.comm, lambda: system.make_folder(folder))
         store.write_fields(
             folder / step_name(checkpoint.step),
             self._grid,
@@ -59,13 +54,16 @@ class Checkpoints:
         on_root(self._grid.comm, prune)
 
     def newest(self, warn: Callable[[str], None]) -> Checkpoint | None:
-        """The newest sound one. Damaged ones after it are set aside as *.damaged."""
+        """The newest sound one. Damaged ones after it are set aside as *.damaged.
+
+        A fault of the system is raised, and changes nothing.
+        """
         comm, folder = self._grid.comm, self._directory.checkpoints
         paths = on_root(comm, lambda: list(step_files(folder).values()))
         for index in reversed(range(len(paths))):
             try:
                 checkpoint = self._read(paths[index])
-            except StorageError as error:
+            except Damaged as error:
                 warn(f"{error} Skipping this checkpoint.")
                 continue
             on_root(comm, partial(_set_aside, paths[index + 1 :]))
@@ -80,7 +78,7 @@ class Checkpoints:
     def _read(self, path: Path) -> Checkpoint:
         state = on_root(self._grid.comm, lambda: store.read_metadata(path))
         if difference := first_difference(state.get("identity", {}), self._identity, STEPPING_KEYS):
-            raise StorageError(f"{path} is from another case: {difference}.")
+            raise Damaged(f"{path} is from another case: {difference}.")
         with self._grid.timers.phase("io"):
             fields = store.read_fields(path, self._grid)
         del fields["u"]
@@ -89,5 +87,4 @@ class Checkpoints:
 
 def _set_aside(paths: list[Path]) -> None:
     for path in paths:
-        with atomic.writing(path):
-            path.replace(path.with_suffix(".damaged"))
+        system.rename(path, path.with_suffix(".damaged"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import fnmatch
 import json
 import os
 import re
@@ -11,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files import atomic
+from fraclap_mpi.files import atomic, system
+from fraclap_mpi.files.atomic import PARTIAL
 from fraclap_mpi.files.hdf5 import require_version
 from fraclap_mpi.files.stored import read_header
 from fraclap_mpi.files.text import open_text
@@ -44,29 +46,43 @@ class RunDirectory:
         return self.inputs / f"{key}.h5"
 
     def results(self) -> list[Path]:
-        """The files that a run has made, and that only `overwrite` may delete."""
-        singles = (self.summary, self.solution, self.diagnostics, self.index, self.points)
-        numbered = [*step_files(self.checkpoints).values(), *step_files(self.snapshots).values()]
-        return [path for path in singles if path.exists()] + numbered
+        """The files that a run has made, and that only `overwrite` may delete.
+
+        Each comes before those that it needs, so that deleting them can be cut short.
+        """
+        paths = [self.summary, self.solution, *step_files(self.checkpoints).values()]
+        paths += [self.diagnostics, self.index, *step_files(self.snapshots).values(), self.points]
+        return list(filter(system.exists, paths))
 
     def pictures(self) -> list[Path]:
-        stills = [self.path / f"{name}.{kind}" for name in _PICTURES for kind in PICTURE_FORMATS]
-        return [*stills, self.path / "snapshots.gif"]
+        stills = [f"{name}.{kind}" for name in _PICTURES for kind in PICTURE_FORMATS]
+        return [
+            self.path / name
+            for name in system.names(self.path)
+            if name in (*stills, "snapshots.gif")
+        ]
 
     def leftovers(self) -> list[Path]:
         """What a killed writer had not finished."""
-        folders = (self.path, self.checkpoints, self.snapshots, self.inputs)
-        return [path for folder in folders for path in folder.glob(f".*-*{atomic.PARTIAL}*")]
+        folders, pattern = (
+            (self.path, self.checkpoints, self.snapshots, self.inputs),
+            f".*-*{PARTIAL}*",
+        )
+        return [
+            folder / name
+            for folder in folders
+            for name in fnmatch.filter(system.names(folder), pattern)
+        ]
 
     def require_run(self) -> None:
-        if not self.identity.exists() and not self.solution.exists():
+        if not system.exists(self.identity) and not system.exists(self.solution):
             raise InputError(f"{self.path} holds no run. Start one with `fraclap run CASE -o DIR`.")
 
     def states(self) -> list[Path]:
         """The result of a finished run, or else the snapshots and checkpoints, newest first."""
         by_step = {**step_files(self.snapshots), **step_files(self.checkpoints)}
         finished = self.read_summary().get("status", "finished") == "finished"
-        if self.solution.exists() and (finished or not by_step):
+        if system.exists(self.solution) and (finished or not by_step):
             return [self.solution]
         if not by_step:
             raise InputError(
@@ -87,8 +103,11 @@ class RunDirectory:
 
     def read_diagnostics(self) -> dict[str, list[float]]:
         """The columns, without a half-written last line or lines that are no rows of numbers."""
-        if not self.diagnostics.exists():
+        if not system.exists(self.diagnostics):
             return {}
+        return system.attempt("read", self.diagnostics, self._columns)
+
+    def _columns(self) -> dict[str, list[float]]:
         with open_text(self.diagnostics) as file:
             reader = csv.reader(line for line in file if line.endswith("\n"))
             names, rows = next(reader, []), []
@@ -105,15 +124,15 @@ def step_name(step: int) -> str:
 
 def step_files(folder: Path) -> dict[int, Path]:
     """A folder's checkpoints or snapshots, by rising step."""
-    matches = (re.fullmatch(r"step-(\d+)\.h5", path.name) for path in folder.glob("step-*.h5"))
+    matches = (re.fullmatch(r"step-(\d+)\.h5", name) for name in system.names(folder))
     return dict(sorted((int(match[1]), folder / match[0]) for match in matches if match))
 
 
 def read_json(path: Path) -> dict[str, Any]:
     """One of our records, or nothing if the file is missing, damaged or someone else's."""
     try:
-        record = json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
+        record = json.loads(system.read_bytes(path) or b"")
+    except ValueError:
         return {}
     if not isinstance(record, dict) or "format_version" not in record:
         return {}

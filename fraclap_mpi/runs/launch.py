@@ -24,6 +24,7 @@ class Launch:
     case_text: str | None = None
     inputs: dict[str, Field] = field(default_factory=dict)  # what came from files, by key
     new_stepping: bool = False  # the user has asked for another dt in so many words
+    follows_round_off: bool = True  # in users' comparisons
     progress: Progress | None = None
 
 

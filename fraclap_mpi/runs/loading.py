@@ -5,15 +5,15 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError, StorageError, suggestion
-from fraclap_mpi.files import store
-from fraclap_mpi.files.stored import Header, read_header
+from fraclap_mpi.files import store, system
+from fraclap_mpi.files.stored import Damaged, Header, read_header
 from fraclap_mpi.grid.decomposition import best_decomposition
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
@@ -134,6 +134,8 @@ class LoadedRun:
             try:
                 state.u  # noqa: B018  (a live run may just have pruned it)
             except StorageError as error:
+                if not isinstance(error, Damaged) and on_root(comm, partial(system.exists, path)):
+                    raise
                 if comm.rank == 0:
                     logging.getLogger(__name__).warning(f"{error} An earlier state is used.")
             else:

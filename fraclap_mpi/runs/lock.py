@@ -12,10 +12,11 @@ import os
 import socket
 import threading
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from fraclap_mpi.errors import InputError
+from fraclap_mpi.errors import InputError, StorageError
+from fraclap_mpi.files import atomic, system
 
 LOCK_NAME = ".lock"
 HEARTBEAT_SECONDS = 2.0
@@ -24,36 +25,60 @@ SILENT_BEATS = 10  # after so many, a holder on another host counts as dead
 _PATIENCE_SECONDS = 1.0
 
 
+class LockLost(StorageError):
+    """Another run has taken the directory, and nothing more may be written there."""
+
+
 class Lock:
-    """For one rank to hold."""
+    """For one rank to hold. `holder` is the text of its file."""
 
     def __init__(self, directory: Path) -> None:
         self._path = directory / LOCK_NAME
-        self._file = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while (locked := _try_lock(self._file, fcntl.LOCK_EX)) is False:
-            if time.monotonic() > deadline:
-                break
-            time.sleep(0.05)
-        holder = self._path.read_text()
-        if locked is False or (_is_unseen(holder, locked) and self._beats()):
-            os.close(self._file)
-            raise InputError(
-                f"Another run is live in {directory} ({holder.strip() or 'just starting'}). "
-                "Wait for it, stop it, or choose another directory."
-            )
-        os.ftruncate(self._file, 0)
-        os.pwrite(self._file, f"process {os.getpid()} on {socket.gethostname()}\n".encode(), 0)
+        self.holder = f"process {os.getpid()} on {socket.gethostname()}\n".encode()
+        self._file = system.attempt("write", directory, self._acquire)
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
         self._heart.start()
 
+    def require_held(self) -> None:
+        """A file system that stalls for long enough makes this run look dead to another host."""
+        holder = system.read_bytes(self._path)
+        if holder and holder != self.holder:
+            raise LockLost(
+                f"Another run has taken over {self._path.parent} ({holder.decode().strip()}), so "
+                "this one stops and leaves the directory to it."
+            )
+
     def release(self) -> None:
         self._released.set()
         self._heart.join()
+        with suppress(StorageError):
+            self.require_held()
+            system.attempt("write", self._path, lambda: os.ftruncate(self._file, 0))
         with suppress(OSError):
-            os.ftruncate(self._file, 0)
-        os.close(self._file)
+            os.close(self._file)
+
+    def _acquire(self) -> int:
+        with ExitStack() as undoing:
+            file = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
+            undoing.callback(os.close, file)
+            deadline = time.monotonic() + _PATIENCE_SECONDS
+            while (locked := _try_lock(file, fcntl.LOCK_EX)) is False:
+                if time.monotonic() > deadline:
+                    break
+                time.sleep(0.05)
+            holder = os.pread(file, 4096, 0)
+            text = "" if holder == self.holder else holder.decode(errors="replace")
+            if locked is False or (_is_unseen(text, locked) and self._beats()):
+                raise InputError(
+                    f"Another run is live in {self._path.parent} ({text.strip() or 'just starting'}"
+                    "). Wait for it, stop it, or choose another directory."
+                )
+            os.ftruncate(file, 0)
+            system.write_fully(file, self.holder, 0)
+            atomic.sync(self._path)  # so that other hosts see it
+            undoing.pop_all()
+        return file
 
     def _beat(self) -> None:
         while not self._released.wait(HEARTBEAT_SECONDS):
@@ -75,13 +100,14 @@ class Lock:
 def is_live(directory: Path) -> bool:
     """Whether a run holds the directory, without waiting."""
     path = directory / LOCK_NAME
-    try:
+
+    def look() -> bool:
         with open(path) as file:
             locked = _try_lock(file.fileno(), fcntl.LOCK_SH)
             fresh = time.time() - _touched(path) < SILENT_BEATS * HEARTBEAT_SECONDS
             return locked is False or (_is_unseen(file.read(), locked) and fresh)
-    except OSError:
-        return False
+
+    return system.exists(path) and system.attempt("read", path, look)
 
 
 def _try_lock(file: int, mode: int) -> bool | None:
@@ -89,7 +115,11 @@ def _try_lock(file: int, mode: int) -> bool | None:
     try:
         fcntl.flock(file, mode | fcntl.LOCK_NB)
     except OSError as error:
-        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            return False
+        if error.errno in (errno.ESTALE, errno.EIO, errno.ETIMEDOUT):
+            raise
+        return None
     return True
 
 

@@ -10,20 +10,19 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from fraclap_mpi.errors import FraclapError, InputError, Interrupted, StorageError
-from fraclap_mpi.files import atomic, store
-from fraclap_mpi.grid import rounding
+from fraclap_mpi.errors import FraclapError, Interrupted
+from fraclap_mpi.files import atomic, store, system
+from fraclap_mpi.files.stored import Damaged
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import format_shape
-from fraclap_mpi.parallel.collective import on_root
-from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.parallel.collective import all_arrive, on_root
 from fraclap_mpi.runs import signals
 from fraclap_mpi.runs.checkpoints import Checkpoint, Checkpoints
-from fraclap_mpi.runs.directory import CASE_HEADER, RunDirectory, read_json, write_json
-from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
+from fraclap_mpi.runs.claim import Claim
+from fraclap_mpi.runs.directory import CASE_HEADER, RunDirectory, write_json
 from fraclap_mpi.runs.launch import Launch
-from fraclap_mpi.runs.lock import Lock
-from fraclap_mpi.runs.output import Output
+from fraclap_mpi.runs.lock import LockLost
+from fraclap_mpi.runs.pace import Pace
 from fraclap_mpi.runs.subject import Subject
 from fraclap_mpi.runs.summary import Summary
 from fraclap_mpi.runs.watch import Watch
@@ -33,57 +32,54 @@ _log = logging.getLogger(__name__)
 _SUMMARY_SECONDS = 2.0
 
 
-def follows_round_off_in(output: Output, comm: MPI.Comm) -> bool:
-    """False for a run that release 0.1.0 began, which keeps the nodes that round-off gave it."""
-    path = RunDirectory(output.directory).identity
-    stored = on_root(comm, lambda: {} if output.overwrite else read_json(path))
-    return bool(stored.get("follows_round_off", not stored))
-
-
 class Run:
     """Holds a directory for one problem. Methods are collective unless they say otherwise."""
 
-    def __init__(self, subject: Subject, launch: Launch) -> None:
-        self._subject, self._identity, self._launch = subject, subject.identity, launch
+    def __init__(self, subject: Subject, launch: Launch, claim: Claim) -> None:
+        self._subject, self._launch, self._claim = subject, launch, claim
         self._grid, self.output = subject.scheme.grid, launch.output
         self.directory = RunDirectory(self.output.directory)
+        self.earlier = claim.summary  # the one that was found in the directory
         self.watch = Watch(self._grid, self.output, launch.started)
+        self.watch.checkpoint_cost = self.earlier.get("checkpoint_cost")
         self.summary = Summary(subject)
-        self.earlier: dict[str, Any] = {}  # the summary that was found in the directory
+        self.summary.figures["checkpoint_cost"] = self.watch.checkpoint_cost
         self._checkpoints = Checkpoints(
-            self.directory, self._grid, self._identity, self.output.keep_checkpoints
+            self.directory, self._grid, subject.identity, self.output.keep_checkpoints
         )
         self._saved_step: int | None = None
-        self._active, self._last_summary = False, monotonic()
+        self._active, self._pace = False, Pace(_SUMMARY_SECONDS)
 
     @classmethod
     @contextmanager
     def open(cls, subject: Subject, launch: Launch) -> Iterator[Run]:
         """Lock the directory and check that it is this problem's. How the body ends is recorded."""
-        run = cls(subject, launch)
-        with ExitStack() as stack:
-            stack.enter_context(signals.catching())
-            run.earlier = on_root(subject.scheme.grid.comm, lambda: run._claim(stack))
+        comm, run = subject.scheme.grid.comm, None
+        with signals.catching(), ExitStack() as stack:
             try:
+                run = cls(subject, launch, Claim(launch, subject.identity, comm, stack))
                 yield run
             except BaseException as error:
-                # Nothing collective here: the error may be this rank's alone.
-                if run._active:
-                    status = "stopped" if isinstance(error, Interrupted) else "failed"
-                    message = str(error) if isinstance(error, FraclapError) else repr(error)
-                    run._write_log(f"{status}: {message}")
-                    run._try_summary(status, message=message)
+                # The error may be this rank's alone. If not, the others wait out a slow disk.
+                together = isinstance(error, FraclapError) and all_arrive(comm)
+                if run is not None and run._active:
+                    run._record_end(error)
+                stack.close()
+                if together:
+                    comm.Barrier()
                 raise
+            stack.close()
+            comm.Barrier()
 
     def stored_result(self, is_enough: Callable[[dict[str, Any]], bool]) -> dict[str, Any] | None:
         """The solution's fields, if the run has finished and its summary meets the request."""
         if self.earlier.get("status") != "finished" or not is_enough(self.earlier):
             return None
-        if not on_root(self._grid.comm, self.directory.solution.exists):
+        if not on_root(self._grid.comm, lambda: system.exists(self.directory.solution)):
             return None
         try:
             fields = store.read_fields(self.directory.solution, self._grid)
-        except StorageError as error:
+        except Damaged as error:
             self.note(f"{error} It is made again.", logging.WARNING)
             return None
         again = "A later time.end extends it, and " if "time" in self.earlier else ""
@@ -112,12 +108,11 @@ class Run:
 
     def begin(self) -> None:
         """Record the case, from which point the directory alone can resume the run."""
-        grid, directory = self._grid, self.directory
+        grid = self._grid
         self._record_inputs()
         # Last, since it marks the directory as a run's.
-        record = {"keys": self._identity, "follows_round_off": rounding.is_enabled()}
-        on_root(grid.comm, lambda: write_json(directory.identity, record))
-        on_root(grid.comm, lambda: write_json(directory.summary, self.summary.record("running")))
+        on_root(grid.comm, self._claim.record)
+        on_root(grid.comm, lambda: self._write_summary("running"))
         self._active = True
         self.note(
             f"{self._subject.equation}, alpha = {self._subject.scheme.alpha:g}: "
@@ -134,18 +129,24 @@ class Run:
         self.summary.figures.update(figures)
         if self._grid.comm.rank == 0 and self._launch.progress:
             self._launch.progress(done, total, text)
-        if monotonic() - self._last_summary > _SUMMARY_SECONDS:
+        if self._pace.is_due():
             self._try_summary("running")
 
     def save(self, checkpoint: Checkpoint, u: Field, **attributes: float) -> None:
         if checkpoint.step == self._saved_step:
             return
+        if self.watch.is_out_of_time:
+            # If the job ends before the checkpoint does, the next launch knows to stop earlier.
+            too_little = max(self.watch.seconds_left, self.watch.checkpoint_cost or 0)
+            self._try_summary("running", checkpoint_cost=too_little)
         start = monotonic()
+        on_root(self._grid.comm, self._claim.require_held)
         checkpoint.state["operator_applications"] = self.summary.applications
         with petsc.stage(self._grid, "I/O"):
             self._checkpoints.write(checkpoint, u, self.attributes(**attributes))
         self._saved_step = checkpoint.step
         self.watch.checkpoint_written(monotonic() - start)
+        self.summary.figures["checkpoint_cost"] = self.watch.checkpoint_cost
         self._write_log(f"checkpoint at step {checkpoint.step}")
 
     def stop_if_asked(self) -> None:
@@ -164,6 +165,7 @@ class Run:
         **attributes: float,
     ) -> None:
         """Write the result: u, and perhaps stacks of fields with a number for each."""
+        on_root(self._grid.comm, self._claim.require_held)
         with petsc.stage(self._grid, "I/O"):
             store.write_fields(
                 self.directory.solution,
@@ -177,8 +179,7 @@ class Run:
 
     def close(self, status: str) -> None:
         self.summary.gather()
-        record = self.summary.record(status)
-        on_root(self._grid.comm, lambda: write_json(self.directory.summary, record))
+        on_root(self._grid.comm, lambda: self._write_summary(status))
         self._write_log(status)
         self._active = False
 
@@ -192,69 +193,51 @@ class Run:
             _log.log(level, text)
         self._write_log(text)
 
-    def _claim(self, stack: ExitStack) -> dict[str, Any]:
-        directory = self.directory
-        atomic.make_folder(directory.path)
-        with atomic.writing(directory.path):
-            stack.callback(Lock(directory.path).release)
-            stale = directory.leftovers()
-            if self.output.overwrite:
-                stale += [directory.identity, *directory.results(), *directory.pictures()]
-            for path in stale:
-                path.unlink(missing_ok=True)
-        stored, summary = read_json(directory.identity), directory.read_summary()
-        if stored:
-            lenient = self._launch.new_stepping or summary.get("status") == "failed"
-            self._require_same(stored["keys"], STEPPING_KEYS if lenient else ())
-        elif results := directory.results():
-            raise InputError(
-                f"{directory.path} holds results of an unknown case, such as {results[0].name}. "
-                "Choose another directory, or overwrite them (--overwrite)."
-            )
-        return summary
-
-    def _require_same(self, stored: Identity, ignored: tuple[str, ...]) -> None:
-        if difference := first_difference(stored, self._identity, ignored):
-            key = difference.split()[0]
-            resume = f"go on from the last step with `fraclap resume DIR --set {key}=...`, "
-            go_on = resume if key in STEPPING_KEYS else ""
-            raise InputError(
-                f"{self.directory.path} holds another case: {difference}. Restore that value, "
-                f"{go_on}choose another directory, or start again with --overwrite."
-            )
+    def _record_end(self, error: BaseException) -> None:
+        status = "stopped" if isinstance(error, Interrupted) else "failed"
+        message = str(error) if isinstance(error, FraclapError) else repr(error)
+        if not isinstance(error, LockLost):
+            self._write_log(f"{status}: {message}")
+            self._try_summary(status, message=message)
 
     def _record_inputs(self) -> None:
         while self._launch.inputs:  # popped, so that their memory is free for the solver
             key, values = self._launch.inputs.popitem()
-            on_root(self._grid.comm, lambda: atomic.make_folder(self.directory.inputs))
+            on_root(self._grid.comm, lambda: system.make_folder(self.directory.inputs))
             values.save(self.directory.input_copy(key))
         on_root(self._grid.comm, self._record_case)
 
     def _record_case(self) -> None:
         case, text = self.directory.case, self._launch.case_text
-        if case.exists():
-            with atomic.writing(case):
-                ours = case.read_bytes().startswith(CASE_HEADER.encode())
-                if text is not None and not ours:  # the user's own file, with their comments
-                    case.replace(_unused(case.with_name("case.original.toml")))
-                elif text is None and ours:  # `fraclap resume` must not run a stale case
-                    case.unlink()
+        if (found := system.read_bytes(case)) is not None:
+            ours = found.startswith(CASE_HEADER.encode())
+            if text is not None and not ours:  # the user's own file, with their comments
+                system.rename(case, _unused(case.with_name("case.original.toml")))
+            elif text is None and ours:  # `fraclap resume` must not run a stale case
+                system.remove(case)
         if text is not None:
             atomic.write_text(case, text)
 
+    def _write_summary(self, status: str, **more: Any) -> None:
+        with self._pace.timing():
+            write_json(self.directory.summary, {**self.summary.record(status), **more})
+
     def _try_summary(self, status: str, **more: Any) -> None:
-        self._last_summary = monotonic()
         if self._grid.comm.rank == 0:
             with suppress(FraclapError):  # a full disk is reported where it loses data
-                write_json(self.directory.summary, {**self.summary.record(status), **more})
+                self._write_summary(status, **more)
 
     def _write_log(self, text: str) -> None:
-        if self._grid.comm.rank == 0:
-            with suppress(OSError), open(self.directory.log, "a", encoding="utf-8") as file:
+        def append() -> None:
+            with open(self.directory.log, "a", encoding="utf-8") as file:
                 file.write(f"{datetime.now():%Y-%m-%d %H:%M:%S} {text}\n")
+
+        if self._grid.comm.rank == 0:
+            with suppress(FraclapError):
+                system.attempt("write", self.directory.log, append)
 
 
 def _unused(path: Path) -> Path:
-    while path.exists():
+    while system.exists(path):
         path = path.with_suffix(".old.toml")
     return path

@@ -120,7 +120,7 @@ class Continuation:
     def __init__(self, objects: Objects, domain: Domain) -> None:
         assert domain.ellipsoid is not None
         self._grid, self._ellipsoid = domain.grid, domain.ellipsoid
-        self._matrix = sparse_matrix(objects, self._grid, self._grid, self._entries)
+        self._matrix = sparse_matrix(objects, self._grid, self._grid.decomposition, self._entries)
         self._source, self._result = (np.zeros(self._grid.local_shape) for _ in range(2))
         self._vectors: list[Any] = [objects.vector(self._source), objects.vector(self._result)]
 
@@ -150,7 +150,7 @@ class Continuation:
             # Where the box leaves no room, fewer nodes serve, or none and so the far field.
             corners = [
                 (index, weight * ~shape.contains(self._coordinates(index)))
-                for index, weight in multilinear(grid, position)
+                for index, weight in multilinear(grid.shape, position)
             ]
             total = np.maximum(np.sum([weight for _, weight in corners], axis=0), 1e-300)
             inside = shape.contains(place)

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.grid.decomposition import best_decomposition
+from fraclap_mpi.grid.decomposition import on_most_ranks
 from fraclap_mpi.grid.domain import Domain
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.operator.sine import SinePreconditioner
+from fraclap_mpi.operator.sine import Preconditioner, SinePreconditioner
+from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.communicators import Communicators
+from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.sampling import Entry, multilinear, sparse_matrix
 from fraclap_mpi.transforms.filters import Convolution
@@ -21,49 +25,84 @@ from fraclap_mpi.transforms.filters import Convolution
 _JACOBI_DAMPING = 0.85
 # Coarsening stops at this many nodes on the shortest side.
 _COARSEST = 7
+# With fewer, messages cost more than the work that they share out.
+_LEAST_NODES_A_RANK = 2048
 
 
-class Multigrid:
-    """Damped Jacobi before and after a correction from the grid of every other node.
+class _Coarsening:
+    """Every other node of a domain, on as many of its ranks as that is worth. Collective.
 
-    The coarsest grid gets the sine preconditioner. `diagonal` stands for D on coarse grids.
+    `domain` is None on the other ranks, where `work` is empty.
     """
 
-    def __init__(self, objects: Objects, scheme: Scheme, diagonal: Array | None = None) -> None:
-        grid = scheme.grid
-        self._scheme = scheme
-        self._own_diagonal = scheme.correction if diagonal is None else diagonal
-        coarse = _coarse_domain(scheme.domain)
-        self._next: Multigrid | SinePreconditioner
-        if coarse is None:
-            self._next = SinePreconditioner(scheme, self._own_diagonal)
-            return
-        dtype = scheme.preconditioner_dtype
+    def __init__(self, objects: Objects, fine: Domain, shape: tuple[int, ...]) -> None:
+        grid = fine.grid
+        worthwhile = max(1, math.prod(shape) // _LEAST_NODES_A_RANK)
+        self.split = on_most_ranks(shape, min(grid.comm.size, worthwhile))
+        self.work = np.zeros(self.split.local_shape(grid.comm.rank))
+        self.vector = objects.vector(self.work, grid.comm)
+
+        def coinciding(nodes: Sequence[Array]) -> list[Entry]:
+            halves = [np.minimum(i // 2, n - 1) for i, n in zip(nodes, shape, strict=True)]
+            return [(halves, np.asarray(math.prod(index % 2 for index in nodes)))]
+
+        with Objects(grid) as scratch:
+            mask = scratch.vector(fine.restrict(np.ones(grid.local_shape)))
+            sparse_matrix(scratch, grid, self.split, coinciding).multTranspose(mask, self.vector)
+        self.is_empty = not grid.comm.allreduce(bool(self.work.any()), MPI.LOR)
+        self.inside, self.domain = self.work != 0, None
+        comm = Communicators.of(grid.comm).first_ranks(grid.comm, self.split.ranks)
+        with agreed(grid.comm):  # an error among the few must reach all
+            if comm is not None and not self.is_empty:
+                # Only the spacing matters, and a box from 0 keeps it clear of round-off.
+                box = [(0, 2 * grid.h * (count + 1)) for count in shape]
+                coarse = Grid(box, max(shape) + 1, comm=comm)
+                coarse.timers = grid.timers
+                self.domain = Domain(coarse, Field(coarse, self.inside))
+
+
+def multigrid(objects: Objects, scheme: Scheme, diagonal: Array | None = None) -> Preconditioner:
+    """A V-cycle, with the sine preconditioner on its coarsest grid. `diagonal` stands for D."""
+    diagonal = scheme.correction if diagonal is None else diagonal
+    shape = tuple(count // 2 for count in scheme.grid.shape)
+    coarse = _Coarsening(objects, scheme.domain, shape) if min(shape) >= _COARSEST else None
+    if coarse is None or coarse.is_empty:
+        return SinePreconditioner(scheme, diagonal)
+    return Level(objects, scheme, diagonal, coarse)
+
+
+class Level:
+    """Damped Jacobi before and after a correction from the next coarser grid."""
+
+    def __init__(
+        self, objects: Objects, scheme: Scheme, diagonal: Array | None, coarse: _Coarsening
+    ) -> None:
+        grid, dtype = scheme.grid, scheme.preconditioner_dtype
+        self._scheme, self._own_diagonal, self._coarse = scheme, diagonal, coarse
         self._convolution = Convolution(grid, scheme.entries(), scheme.planner, dtype)
         self._work = np.zeros(grid.local_shape)
-        self._coarse_work = np.zeros(coarse.grid.local_shape)
-        self._vectors = (
-            objects.vector(self._work, grid),
-            objects.vector(self._coarse_work, coarse.grid),
-        )
+        self._vector = objects.vector(self._work, grid.comm)
         self._interpolation = self._interpolation_from(objects, coarse)
-        below = Scheme(coarse, scheme.alpha, scheme.gamma, planning=scheme.planner.mode)
-        self._next = Multigrid(objects, below, self._coarse_diagonal(below))
+        row_sums = self._fine_row_sums()
+        self.below: Preconditioner | None = None
+        with agreed(grid.comm):
+            if coarse.domain is not None:
+                below = scheme.on(coarse.domain, corrected=False)
+                self.below = multigrid(objects, below, _matching_diagonal(below, row_sums))
         self._set_own_shift(0.0)
 
     def set_shift(self, shift: float) -> None:
-        if isinstance(self._next, Multigrid):
-            self._set_own_shift(shift)
-        self._next.set_shift(shift)
+        self._set_own_shift(shift)
+        if self.below is not None:
+            self.below.set_shift(shift)
 
     def apply(self, source: Array, target: Array) -> None:
-        if isinstance(self._next, SinePreconditioner):
-            self._next.apply(source, target)
-            return
         np.multiply(self._jacobi, source, out=target)
         self._residual(source, target)
-        self._next.apply(self._restricted(), self._coarse_work)
-        self._interpolation.mult(self._vectors[1], self._vectors[0])
+        restricted = self._restricted()
+        if self.below is not None:
+            self.below.apply(restricted, self._coarse.work)
+        self._interpolation.mult(self._coarse.vector, self._vector)
         target += self._work
         self._residual(source, target)
         self._work *= self._jacobi
@@ -75,8 +114,8 @@ class Multigrid:
         np.subtract(source, self._work, out=self._work)
 
     def _restricted(self) -> Array:
-        self._interpolation.multTranspose(*self._vectors)
-        return self._coarse_work / 2**self._scheme.grid.ndim
+        self._interpolation.multTranspose(self._vector, self._coarse.vector)
+        return self._coarse.work / 2**self._scheme.grid.ndim
 
     def _stiffening(self) -> Array:
         """D₊."""
@@ -92,50 +131,29 @@ class Multigrid:
         damped = self._scheme.centre / _JACOBI_DAMPING + shift + self._stiffening()
         self._jacobi = self._scheme.domain.restrict(1 / damped)
 
-    def _interpolation_from(self, objects: Objects, coarse: Domain) -> Any:
+    def _interpolation_from(self, objects: Objects, coarse: _Coarsening) -> Any:
         """Multilinear, and fading at nodes that a large D pins to the boundary."""
 
         def entries(nodes: Sequence[Array]) -> list[Entry]:
-            return multilinear(coarse.grid, [(index - 1) / 2 for index in nodes])
+            return multilinear(coarse.split.shape, [(index - 1) / 2 for index in nodes])
 
         scheme = self._scheme
-        matrix = sparse_matrix(objects, scheme.grid, coarse.grid, entries)
+        matrix = sparse_matrix(objects, scheme.grid, coarse.split, entries)
         self._work[...] = scheme.domain.restrict(1 / (1 + self._stiffening() / scheme.centre))
-        self._coarse_work[...] = coarse.inside
-        matrix.diagonalScale(*self._vectors)
+        coarse.work[...] = coarse.inside
+        matrix.diagonalScale(self._vector, coarse.vector)
         return matrix
 
-    def _coarse_diagonal(self, below: Scheme) -> Array:
-        """D that gives the coarse matrix the row sums of R·K·P, and so the fine boundary."""
-        assert below.domain.inside is not None
-        ones = below.domain.inside.astype(float)
-        self._coarse_work[...] = ones
-        self._interpolation.mult(self._vectors[1], self._vectors[0])
+    def _fine_row_sums(self) -> Array:
+        """Those of R·K·P, on the coarse grid."""
+        self._coarse.work[...] = self._coarse.inside
+        self._interpolation.mult(self._coarse.vector, self._vector)
         self._convolution.apply(self._work, self._work, None, self._own_diagonal)
-        Convolution(below.grid, below.entries(), below.planner).apply(ones, ones)
-        return below.domain.restrict(np.maximum(self._restricted() - ones, 0))
+        return self._restricted()
 
 
-def _coarse_domain(domain: Domain) -> Domain | None:
-    """Every other node of a domain, or None where that would be too few."""
-    grid = domain.grid
-    shape = tuple(count // 2 for count in grid.shape)
-    if min(shape) < _COARSEST or not best_decomposition(shape, grid.comm.size, "auto"):
-        return None
-    # Only the spacing matters, and a box from 0 keeps it clear of round-off.
-    box = [(0, 2 * grid.h * (count + 1)) for count in shape]
-    coarse = Grid(box, max(shape) + 1, comm=grid.comm)
-    coarse.timers = grid.timers
-
-    def entries(nodes: Sequence[Array]) -> list[Entry]:
-        return [([2 * index + 1 for index in nodes], np.ones(()))]
-
-    fine_mask, coarse_mask = (
-        domain.restrict(np.ones(grid.local_shape)),
-        np.zeros(coarse.local_shape),
-    )
-    with Objects(grid) as scratch:
-        injection = sparse_matrix(scratch, coarse, grid, entries)
-        injection.mult(scratch.vector(fine_mask), scratch.vector(coarse_mask, coarse))
-    mask = Field(coarse, coarse_mask)
-    return Domain(coarse, mask) if mask.max() > 0 else None
+def _matching_diagonal(scheme: Scheme, row_sums: Array) -> Array:
+    """D that gives a coarse matrix the fine one's row sums, and so its boundary."""
+    ones = scheme.domain.restrict(np.ones(scheme.grid.local_shape))
+    Convolution(scheme.grid, scheme.entries(), scheme.planner).apply(ones, ones)
+    return scheme.domain.restrict(np.maximum(row_sums - ones, 0))

@@ -100,11 +100,10 @@ class Objects:
         self._owned.append(petsc_object)
         return petsc_object
 
-    def vector(self, block: Array, grid: Grid | None = None) -> Any:
-        """A vector that shares the block's memory."""
-        grid = grid or self.grid
-        sizes = (block.size, grid.size)
-        return self.own(self.PETSc.Vec().createWithArray(block.reshape(-1), sizes, comm=grid.comm))
+    def vector(self, block: Array, comm: MPI.Comm | None = None) -> Any:
+        """A vector that shares the block's memory. Collective."""
+        sizes, comm = (block.size, self.PETSc.DECIDE), comm or self.grid.comm
+        return self.own(self.PETSc.Vec().createWithArray(block.reshape(-1), sizes, comm=comm))
 
     def read(self, vector: Any) -> Array:
         """A view for a callback's input, which PETSc locks against writing."""

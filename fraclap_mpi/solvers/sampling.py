@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.grid.decomposition import share
+from fraclap_mpi.grid.decomposition import Decomposition, share
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array, pieces, shape_of, shifted
@@ -19,10 +19,10 @@ from fraclap_mpi.solvers.petsc import Objects
 Entry = tuple[Sequence[Array], Array]
 
 
-def multilinear(grid: Grid, position: Sequence[Array]) -> list[Entry]:
+def multilinear(shape: Sequence[int], position: Sequence[Array]) -> list[Entry]:
     """The 2^d nodes around each position, which counts in nodes. Those off the grid weigh 0."""
     sides = []
-    for x, count in zip(position, grid.shape, strict=True):
+    for x, count in zip(position, shape, strict=True):
         left = np.floor(x).astype(np.int64)
         pairs = ((left, 1 - (x - left)), (left + 1, x - left))
         sides.append([(i.clip(0, count - 1), w * ((i >= 0) & (i < count))) for i, w in pairs])
@@ -33,12 +33,16 @@ def multilinear(grid: Grid, position: Sequence[Array]) -> list[Entry]:
 
 
 def sparse_matrix(
-    objects: Objects, rows: Grid, columns: Grid, entries: Callable[[Sequence[Array]], list[Entry]]
+    objects: Objects,
+    rows: Grid,
+    columns: Decomposition,
+    entries: Callable[[Sequence[Array]], list[Entry]],
 ) -> Any:
     """A matrix from fields on `columns` to fields on `rows`. Collective.
 
-    `entries` gets a few of this rank's row nodes at a time, to bound the memory, as indices
-    along each axis that broadcast against each other.
+    The columns may lie on the first few of the rows' ranks alone. `entries` gets a few of this
+    rank's row nodes at a time, to bound the memory, as indices along each axis that broadcast
+    against each other.
     """
     import scipy.sparse
 
@@ -56,10 +60,11 @@ def sparse_matrix(
         counts.append(kept.reshape(-1, len(found)) @ np.ones(len(found), int))
         indices.append(places[kept])
         values.append(weights[kept])
-    sizes = [(math.prod(grid.local_shape), grid.size) for grid in (rows, columns)]
+    own = math.prod(columns.local_shape(rows.comm.rank))
+    sizes = [(math.prod(rows.local_shape), rows.size), (own, math.prod(columns.shape))]
     parts = np.concatenate(values), np.concatenate(indices), np.concatenate(counts).cumsum()
     del indices, values
-    csr = scipy.sparse.csr_matrix(parts, shape=(sizes[0][0], columns.size))
+    csr = scipy.sparse.csr_matrix(parts, shape=(sizes[0][0], sizes[1][1]))
     csr.sum_duplicates()
     arrays = (np.asarray(csr.indptr, integer), np.asarray(csr.indices, integer), csr.data)
     return objects.own(objects.PETSc.Mat().createAIJ(sizes, csr=arrays, comm=rows.comm))
@@ -70,26 +75,26 @@ def resample(field: Field, grid: Grid) -> Field:
     ratio = grid.h / field.grid.h
 
     def entries(nodes: Sequence[Array]) -> list[Entry]:
-        return multilinear(field.grid, [((index + 1) * ratio).round(9) - 1 for index in nodes])
+        return multilinear(field.shape, [((index + 1) * ratio).round(9) - 1 for index in nodes])
 
     result = grid.field()
     with Objects(grid) as objects:
-        matrix = sparse_matrix(objects, grid, field.grid, entries)
-        matrix.mult(objects.vector(field.local, field.grid), objects.vector(result.local))
+        matrix = sparse_matrix(objects, grid, field.grid.decomposition, entries)
+        matrix.mult(objects.vector(field.local), objects.vector(result.local))
     return result
 
 
-def _vector_indexer(grid: Grid) -> Callable[[Sequence[Array]], Array]:
+def _vector_indexer(split: Decomposition) -> Callable[[Sequence[Array]], Array]:
     """Where nodes stand in a PETSc vector, which holds the ranks' blocks one after another."""
     tables = []  # for each axis and index, the start and the length of the block that holds it
-    for count, parts in zip(grid.shape, grid.decomposition.parts, strict=True):
+    for count, parts in zip(split.shape, split.parts, strict=True):
         starts = [share(count, parts, part).start for part in range(parts)]
         lengths = np.diff([*starts, count])
         tables.append((np.repeat(starts, lengths), np.repeat(lengths, lengths)))
 
     def vector_index(nodes: Sequence[Array]) -> Array:
         before = within = np.zeros((), int)
-        block, layer = 1, grid.size
+        block, layer = 1, math.prod(split.shape)
         for index, (starts, lengths) in zip(nodes[:-1], tables, strict=False):
             layer //= len(starts)
             before = before + block * starts[index] * layer

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
 from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.operator.sine import SinePreconditioner
-from fraclap_mpi.solvers.multigrid import Multigrid
+from fraclap_mpi.operator.sine import Preconditioner, SinePreconditioner
+from fraclap_mpi.solvers.multigrid import multigrid
 from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.settings import Settings
 
@@ -20,11 +20,6 @@ _TRUE_NORM_METHODS = (
     "cg", "fcg", "pipecg", "groppcg", "cr", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "cgs",
     "richardson", "chebyshev",
 )  # fmt: skip
-
-
-class Preconditioner(Protocol):
-    def set_shift(self, shift: float) -> None: ...
-    def apply(self, source: Array, target: Array) -> None: ...
 
 
 def petsc_matrix(operator: FractionalLaplacian) -> Any:
@@ -70,7 +65,7 @@ def attach_preconditioner(
     if kind == "none" or objects.PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type"):
         return None
     with scheme.grid.timers.phase("setup"):
-        chosen = Multigrid(objects, scheme) if kind == "multigrid" else SinePreconditioner(scheme)
+        chosen = multigrid(objects, scheme) if kind == "multigrid" else SinePreconditioner(scheme)
     pc.setType("python")
     pc.setPythonContext(_PreconditionerShell(objects, chosen))
     return chosen

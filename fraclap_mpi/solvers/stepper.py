@@ -22,6 +22,7 @@ from fraclap_mpi.grid.domain import require_finite
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.parallel.collective import largest
 from fraclap_mpi.solvers.exterior import Continuation, Exterior
 from fraclap_mpi.solvers.newton import Newton
 from fraclap_mpi.solvers.petsc import Objects
@@ -183,9 +184,9 @@ class Stepper:
     def extremes(self) -> tuple[float, float]:
         """The least and the largest u in the domain."""
         v, where, far = self.v, self._where, self._exterior.far_field
-        mine = v.min(where=where, initial=np.inf), v.max(where=where, initial=-np.inf)
-        lows, highs = zip(*self._scheme.grid.comm.allgather(mine), strict=True)
-        return float(min(lows) + far), float(max(highs) + far)
+        mine = -v.min(where=where, initial=np.inf), v.max(where=where, initial=-np.inf)
+        depth, height = largest(self._scheme.grid.comm, mine)
+        return float(far - depth), float(far + height)
 
     def energy(self, potential: Callable[[Array], Array]) -> float:
         """h^d (½ vᵀKv − sᵀv + Σ W(u)), for the potential W of a reaction r = −W′."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from fraclap_mpi.grid.decomposition import best_decomposition
+from fraclap_mpi.grid.decomposition import on_most_ranks
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.parallel.mpi import MPI
@@ -47,7 +47,7 @@ HEADING = f"{'check':<52} {'ours':>12} {'expected':>12} {'off by':>10} {'allowed
 def on_cubes(ndim: int, least_n: int, task: Callable[[Cubes], T], reach: float = 1.0) -> T:
     """Run a task whose coarsest grid has `least_n` intervals. Every rank gets the result."""
     world, shape = MPI.COMM_WORLD, (least_n - 1,) * ndim
-    ranks = next(r for r in range(world.size, 0, -1) if best_decomposition(shape, r, "auto"))
+    ranks = on_most_ranks(shape, world.size).ranks
     comm = world if ranks == world.size else world.Split(int(world.rank >= ranks))
     result = None
     with agreed(world):

@@ -14,7 +14,7 @@ from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.execute import execute
 from fraclap_mpi.equations.base.results import Eigenpairs, Result
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files import atomic
+from fraclap_mpi.files import system
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.pictures.curves import draw_curves, observed_order
@@ -42,7 +42,7 @@ def study(
             "a side of the box is no multiple of h, so its effective length changes with n and "
             "orders can be erratic"
         )
-    on_root(comm, lambda: atomic.make_folder(folder))
+    on_root(comm, lambda: system.make_folder(folder))
     results = (execute(case, None, comm) for case in cases)
     measured = (
         map(_errors, results)

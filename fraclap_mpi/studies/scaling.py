@@ -8,17 +8,19 @@ import shlex
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.errors import FraclapError, InputError, require_integer
-from fraclap_mpi.files import atomic
+from fraclap_mpi.files import atomic, system
 from fraclap_mpi.parallel import machine
 from fraclap_mpi.runs.directory import RunDirectory, read_json, write_json
 
 _FRACLAP = (sys.executable, "-m", "fraclap_mpi")
+_NO_ANSWER = re.compile("timed out|Unable to contact|Zero Bytes", re.IGNORECASE)
 # Open MPI 4 and 5 refuse more ranks than cores without these.
 _OVERSUBSCRIBE = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
@@ -50,7 +52,7 @@ class Study:
             ) from None
         growth = [(count / counts[0]) ** (weak / case.mesh.ndim) for count in counts]
         sizes = [case.mesh.n if g == 1 else _fast_size(case.mesh.n * g) for g in growth]
-        atomic.make_folder(folder)
+        system.make_folder(folder)
         atomic.write_text(folder / "case.toml", case.to_toml())
         description = {
             "kind": "weak" if weak else "strong",
@@ -62,23 +64,26 @@ class Study:
 
     def record(self, ranks: int) -> dict[str, Any]:
         """A point that has left the queue without a result has failed."""
-        path, job = self._path(ranks, ".json"), self._path(ranks, ".job")
-        if not path.exists() and job.exists() and _is_queued(job.read_text().strip()):
+        path, job = self._path(ranks, ".json"), system.read_bytes(self._path(ranks, ".job"))
+        if not system.exists(path) and job and _is_queued(job.decode().strip()):
             return {**self._blank(ranks), "status": "waiting"}
         return read_json(path) or self._blank(ranks, "it ended without a result, or never ran")
 
     def run_point(self, ranks: int) -> dict[str, Any]:
         """Launch one run, and record how it went. Its fields are not kept."""
         record, directory = self._blank(ranks), RunDirectory(self._path(ranks, ""))
-        launcher = shlex.split(self.description["launcher"].replace("{ranks}", str(ranks)))
+        template = self.description["launcher"]
+        launcher = shlex.split(template.replace("{ranks}", str(ranks)))
+        if launcher[:1] == ["srun"] and "{ranks}" not in template:  # outside a job it starts one
+            launcher.insert(1, f"--ntasks={ranks}")
         run = ["run", self.folder / "case.toml", "-o", directory.path, "--overwrite", "--no-plot"]
         extra = _OVERSUBSCRIBE if ranks > len(machine.usable_cores()) else {}
         log = self._path(ranks, ".log")
-        with atomic.writing(log), open(log, "w") as file:
+        with system.reporting("write", log), open(log, "w") as file:
             try:
                 code = subprocess.call(
                     [*launcher, *_FRACLAP, *map(str, run), "--set", f"grid.n={record['n']}"],
-                    env={**extra, **os.environ},
+                    env={**extra, **os.environ, "SLURM_RESTART_COUNT": "0"},  # time a whole run
                     stdin=subprocess.DEVNULL,
                     stdout=file,
                     stderr=subprocess.STDOUT,
@@ -97,9 +102,15 @@ class Study:
             record = self._blank(ranks, errors[0] if errors else f"{reason}; see {log}")
         for path in directory.results():
             if path.suffix == ".h5":
-                atomic.discard(path)
-        write_json(self._path(ranks, ".json"), record)
+                system.discard(path)
+        self._keep(record)
         return record
+
+    def _keep(self, record: dict[str, Any]) -> None:
+        """A failure never replaces a result."""
+        path = self._path(record["ranks"], ".json")
+        if record["status"] == "finished" or read_json(path).get("status") != "finished":
+            write_json(path, record)
 
     def write_job(self, ranks: int) -> Path:
         point = shlex.join([*_FRACLAP, "scaling", "point", str(self.folder), str(ranks)])
@@ -119,7 +130,7 @@ class Study:
         done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True, check=False)
         if done.returncode:
             message = " ".join(done.stderr.split())
-            write_json(self._path(ranks, ".json"), self._blank(ranks, message))
+            self._keep(self._blank(ranks, message))
             raise FraclapError(message)
         job = done.stdout.strip().partition(";")[0]
         atomic.write_text(self._path(ranks, ".job"), job + "\n")
@@ -138,7 +149,7 @@ def srun_command() -> str:
     """Plain srun, or with PMIx where the site has set no default for MPI."""
     if "SLURM_MPI_TYPE" in os.environ or shutil.which("scontrol") is None:
         return "srun"
-    config = subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True).stdout
+    config = _ask("scontrol", "show", "config").stdout
     return "srun --mpi=pmix" if re.search(r"MpiDefault *= *(none|\(null\))", config) else "srun"
 
 
@@ -155,5 +166,15 @@ def _fast_size(target: float) -> int:
 def _is_queued(job: str) -> bool:
     if shutil.which("squeue") is None:
         return False
-    command = ["squeue", "--noheader", "--jobs", job]
-    return bool(subprocess.run(command, capture_output=True, check=False).stdout.strip())
+    done = _ask("squeue", "--noheader", "--jobs", job)
+    return bool(done.stdout.strip() or _NO_ANSWER.search(done.stderr))  # silence is no failure
+
+
+def _ask(*command: str) -> subprocess.CompletedProcess[str]:
+    """A question to SLURM's controller, repeated while that does not answer."""
+    for pause in (1, 4, 15, 0):
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        if not _NO_ANSWER.search(done.stderr):
+            break
+        time.sleep(pause)
+    return done

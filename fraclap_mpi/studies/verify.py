@@ -11,7 +11,7 @@ from pathlib import Path
 from fraclap_mpi.equations.eigen import solve_eigen
 from fraclap_mpi.equations.poisson import solve_poisson
 from fraclap_mpi.equations.reaction_diffusion import solve_reaction_diffusion
-from fraclap_mpi.files import atomic
+from fraclap_mpi.files import atomic, system
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.shapes import Ball
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
@@ -34,7 +34,7 @@ def quick() -> Iterator[Check]:
 def full(folder: Path) -> Iterator[Check]:
     """Also writes tables.csv, tables.md and two plots."""
     world, done = MPI.COMM_WORLD, []
-    on_root(world, lambda: atomic.make_folder(folder))
+    on_root(world, lambda: system.make_folder(folder))
     for part in (_closed_forms(), paper.tables_1_to_4(), paper.table_5(1024), _orders(folder)):
         for check in part:
             done.append(check)

@@ -11,7 +11,7 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
-from fraclap_mpi.files import atomic
+from fraclap_mpi.files import atomic, system
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel import machine
@@ -58,6 +58,13 @@ class Planner:
         return plan
 
 
+def has_single_precision() -> bool:
+    """FFTW's default build has none."""
+    from mpi4py_fft.fftw.factory import fftlib
+
+    return "F" in fftlib
+
+
 def aligned(shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """An empty array on which FFTW can use its vector instructions."""
     from mpi4py_fft import fftw
@@ -78,4 +85,4 @@ def _save(library: Any, cache: Path) -> None:
         cache.parent.mkdir(parents=True, exist_ok=True)
         if library.export_wisdom(os.fsencode(partial)):
             os.replace(partial, cache)
-    atomic.discard(partial)
+    system.discard(partial)

@@ -13,9 +13,9 @@ from fraclap_mpi.grid import rounding
 from fraclap_mpi.grid.domain import Domain
 from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.runs import claim
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.launch import Launch
-from fraclap_mpi.runs.run import follows_round_off_in
 from fraclap_mpi.runs.subject import Subject
 from fraclap_mpi.solvers.exterior import Exterior
 from fraclap_mpi.solvers.memory import solver_bytes
@@ -52,7 +52,9 @@ class Equation(ABC, Generic[ResultT]):
         far_field: float | None = None,
     ) -> ResultT:
         """Check the input and solve, in a run directory if there is a `launch`. Collective."""
-        follows_round_off = launch is None or follows_round_off_in(launch.output, scheme.grid.comm)
+        if launch is not None:
+            claim.settle(launch, scheme.grid.comm)
+        follows_round_off = launch is None or launch.follows_round_off
         with rounding.enabled(follows_round_off):
             if not follows_round_off and scheme.domain.predicate is not None:
                 scheme = scheme.on(Domain(scheme.grid, scheme.domain.predicate))

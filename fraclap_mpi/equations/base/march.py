@@ -18,6 +18,7 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs.checkpoints import Checkpoint
+from fraclap_mpi.runs.lock import LockLost
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.runs.series import Series
 from fraclap_mpi.solvers.reaction import Reaction
@@ -87,8 +88,11 @@ class March:
         run.begin()
         with problem.solving(self._make_stepper) as stepper:
             self._restore(stepper, checkpoint)
+            self._series = Series(run.directory, self._grid, stepper.clock.step)
             try:
-                self._step_in(run, stepper, Series(run.directory, self._grid, stepper.clock.step))
+                self._step_in(run, stepper)
+            except LockLost:
+                raise
             except StorageError:
                 self._try_saving(run, stepper)
                 raise
@@ -108,14 +112,14 @@ class March:
             run.close("stopped")
         return result
 
-    def _step_in(self, run: Run, stepper: Stepper, series: Series) -> None:
+    def _step_in(self, run: Run, stepper: Stepper) -> None:
         every, first = run.output.snapshot_every, stepper.clock.step
         run.watch.restart_clock()
         while True:
             step, time, left = stepper.clock.step, stepper.time, stepper.steps_left
-            series.add_row(self._row)
+            self._series.add_row(self._row)
             if every and (step % every == 0 or not left):
-                series.add_snapshot(stepper.solution(), run.attributes(step=step, time=time))
+                self._series.add_snapshot(stepper.solution(), run.attributes(step=step, time=time))
             text = f"t = {time:.6g}, mass = {self._row['mass']:.6g}"
             figures = {"steps": step, "time": time, "end": self._schedule.end}
             run.report(step, step + left, text, **figures, iterations=self._iterations)
@@ -169,6 +173,7 @@ class March:
 
     def _save(self, run: Run, stepper: Stepper) -> None:
         clock = stepper.clock
+        self._series.secure()
         state = {
             "clock": dataclasses.asdict(clock),
             "row": self._row,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
+import stat
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -66,7 +67,7 @@ def read(path: Path, request: Request) -> Raster:
 
 def _files(path: Path) -> list[Path]:
     """A folder's images by the numbers in their names, so that 10 follows 9."""
-    if not path.is_dir():
+    if not stat.S_ISDIR(path.stat().st_mode):
         return [path]
     files = [f for f in path.iterdir() if f.suffix.lower() in _SUFFIXES and f.name[0] != "."]
     if not files:

@@ -28,7 +28,7 @@ def read_hdf5(path: Path, request: Request) -> Raster:
                 variables[name] = variable
 
     file.visititems(visit)
-    mesh = hdf5.stored_mesh(file)
+    mesh = hdf5.stored_mesh(file, path)
     name = choose(variables, request.dataset or ("u" if mesh and "u" in variables else None))
     raster = raster_of(variables, name)
     if "pandas_type" in file[name].parent.attrs:

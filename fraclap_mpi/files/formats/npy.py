@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import io
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,13 +20,8 @@ from fraclap_mpi.grid.mesh import Mesh
 
 
 def read(path: Path, _request: Request) -> Raster:
-    try:
-        return Raster(np.load(path, mmap_mode="r", allow_pickle=False))
-    except ValueError as error:
-        raise InputError(
-            f"It is cut short, or holds Python objects, which are never unpickled ({error}). "
-            "Save an array of real numbers."
-        ) from None
+    """Not mapped into memory, where a read error would be a crash."""
+    return Raster(_array(partial(open, path, "rb"), can_seek=True))
 
 
 def read_archive(path: Path, request: Request) -> Raster:
@@ -35,28 +32,29 @@ def read_archive(path: Path, request: Request) -> Raster:
         from scipy.sparse import load_npz
 
         return Raster(sparse(load_npz(path)))
-    members = {name: _member(archive, f"{name}.npy") for name in names}
+    members = {name: _array(partial(archive.open, f"{name}.npy")) for name in names}
     arrays = {name: Variable(array) for name, array in members.items() if array.shape}
     return raster_of(arrays, request.dataset)
 
 
-def _member(archive: zipfile.ZipFile, name: str) -> Any:
+def _array(opening: Callable[[], Any], can_seek: bool = False) -> Any:
     def header_of(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-        is_short = np.lib.format.read_magic(file) == (1, 0)
-        return (
-            np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0
-        )(file)
+        if np.lib.format.read_magic(file) == (1, 0):
+            return np.lib.format.read_array_header_1_0(file)
+        return np.lib.format.read_array_header_2_0(file)
 
-    def after_header() -> IO[bytes]:
-        file = archive.open(name)
-        header_of(file)
-        return file
+    @contextmanager
+    def after_header() -> Iterator[IO[bytes]]:
+        with opening() as file:
+            header_of(file)
+            yield file
 
-    with archive.open(name) as file:
+    with opening() as file:
         shape, is_fortran, dtype = header_of(file)
-    if is_fortran:
-        return reversed_axes(streamed(after_header, shape[::-1], dtype))
-    return streamed(after_header, shape, dtype)
+    if dtype.hasobject and can_seek:
+        raise InputError("It holds Python objects, which are never unpickled. Save real numbers.")
+    array = streamed(after_header, shape[::-1] if is_fortran else shape, dtype, can_seek)
+    return reversed_axes(array) if is_fortran else array
 
 
 def encode(mesh: Mesh, pick: Pick) -> Iterator[bytes]:

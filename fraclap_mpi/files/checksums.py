@@ -1,0 +1,32 @@
+"""A field's checksum, Σ scramble(bits + GOLDEN·(position + 1)) mod 2^64, on any decomposition."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fraclap_mpi.grid.mesh import Array, Block, pieces, shifted
+from fraclap_mpi.grid.noise import GOLDEN, scramble
+from fraclap_mpi.grid.split import SplitMesh
+
+_CACHED_ITEMS = 2**15
+
+
+def share(grid: SplitMesh, read: Callable[[Block], Array]) -> int:
+    """This rank's terms. `read` gives pieces of its block."""
+    total = 0
+    strides = [math.prod(grid.shape[axis + 1 :]) for axis in range(grid.ndim)]
+    for piece in pieces(grid.local_shape, _CACHED_ITEMS):
+        nodes = shifted(piece, grid.local_slices)
+        indices = np.ix_(*(np.arange(n.start, n.stop, dtype=np.uint64) for n in nodes))
+        offsets = (i * np.uint64(step) * GOLDEN for i, step in zip(indices, strides, strict=True))
+        bits = np.asarray(read(piece), np.float64).view(np.uint64) + sum(offsets, GOLDEN)
+        total += int(scramble(bits).sum())
+    return total
+
+
+def total(grid: SplitMesh, own_share: int) -> int:
+    """Collective."""
+    return int(grid.comm.allreduce(own_share)) % 2**64

@@ -1,0 +1,86 @@
+"""What stands in for a cluster: faults at the system call, two hosts, and a small disk."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from support import ROOT, TESTS, Job
+
+ALWAYS = 10**9
+
+
+@functools.cache
+def _fault_library():
+    folder = tempfile.TemporaryDirectory()  # removed at exit
+    library = Path(folder.name, "faults.so")
+    Job("cc", "-shared", "-fPIC", "-O1", "-o", library, TESTS / "faults.c", "-ldl").finish()
+    return library, folder
+
+
+def faulty(rule="", rank=None):
+    """The environment for a job that follows a rule of faults.c."""
+    only = {} if rank is None else {"FAULT_RANK": str(rank)}
+    return {"LD_PRELOAD": str(_fault_library()[0]), "FAULT": rule, **only}
+
+
+def set_rule(rule):
+    """In a process with that environment. Gives the calls and the bytes that the last one met."""
+    library = ctypes.CDLL(os.environ["LD_PRELOAD"])
+    counts = [ctypes.c_long.in_dll(library, f"fault_{name}").value for name in ("matches", "bytes")]
+    library.fault_rule(rule.encode())
+    return counts
+
+
+class Unavailable(Exception):
+    """This machine cannot make it."""
+
+
+class Hosts:
+    def __init__(self, folder):
+        self.folder, self.local = folder, Path(folder, "local")
+
+    def command(self, action, *arguments):
+        return ROOT / "scripts/hosts", action, self.folder, *arguments
+
+    def do(self, action, *arguments):
+        return Job(*self.command(action, *arguments)).finish()
+
+    def launch(self, places, *command, env=None):
+        """On places such as "a:2,b:1"."""
+        return Job(*self.command("mpirun", places, *command), env=env)
+
+
+@contextlib.contextmanager
+def two_hosts():
+    # A short path, since it holds sockets.
+    with tempfile.TemporaryDirectory() as scratch:
+        hosts = Hosts(f"{scratch}/h")
+        if "(Open MPI) 4" not in Job("mpirun", "--version").finish(None).out:
+            raise Unavailable("the two hosts need Open MPI 4")
+        if Job(*hosts.command("start")).finish(None).code:
+            raise Unavailable("network namespaces cannot be made here")
+        try:
+            yield hosts
+        finally:
+            hosts.do("stop")
+
+
+@contextlib.contextmanager
+def small_disk(folder, size="1m"):
+    """A real file system. Its function remounts it with other options."""
+
+    def mount(*arguments):
+        return subprocess.run(["mount", *arguments, folder], capture_output=True)
+
+    folder.mkdir()
+    if not shutil.which("mount") or mount("-t", "tmpfs", "-o", f"size={size}", "tmpfs").returncode:
+        raise Unavailable("mounting a small file system needs root")
+    try:
+        yield lambda options: mount("-o", f"remount,{options}").check_returncode()
+    finally:
+        subprocess.run(["umount", "--lazy", folder], check=True)
