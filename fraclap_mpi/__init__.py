@@ -22,9 +22,10 @@ if TYPE_CHECKING:
     from fraclap_mpi.equations.reaction_diffusion import solve_reaction_diffusion
     from fraclap_mpi.files.fieldfile import FieldFile
     from fraclap_mpi.grid.field import Field
+    from fraclap_mpi.grid.geometry.facets import Polygon
+    from fraclap_mpi.grid.geometry.shapes import Ball, Ellipsoid
     from fraclap_mpi.grid.grid import Grid
     from fraclap_mpi.grid.noise import noise
-    from fraclap_mpi.grid.shapes import Ball, Ellipsoid
     from fraclap_mpi.operator.laplacian import FractionalLaplacian
     from fraclap_mpi.runs.loading import load
     from fraclap_mpi.runs.output import Output
@@ -44,6 +45,7 @@ __all__ = [
     "InputError",
     "Interrupted",
     "Output",
+    "Polygon",
     "Solution",
     "Step",
     "StorageError",
@@ -58,7 +60,8 @@ __all__ = [
 ]
 
 _MODULES = {
-    "grid.shapes": ("Ball", "Ellipsoid"),
+    "grid.geometry.shapes": ("Ball", "Ellipsoid"),
+    "grid.geometry.facets": ("Polygon",),
     "grid.field": ("Field",),
     "files.fieldfile": ("FieldFile",),
     "grid.grid": ("Grid",),

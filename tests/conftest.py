@@ -3,7 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-import fraclap_mpi  # noqa: F401  (sets one BLAS thread before NumPy loads)
+from fraclap_mpi.files.hdf5 import load_h5py
+from fraclap_mpi.parallel.mpi import MPI
 
 # Leave for Open MPI to run as root, as in containers, and on more ranks than cores.
 os.environ.update(
@@ -48,3 +49,10 @@ def pytest_collection_modifyitems(config, items):
 
     if config.getoption("--quick"):
         items[:] = [item for item in items if not is_slow(item)]
+
+
+def pytest_configure(config):
+    """Before a test's library loads h5py without MPI. A process that starts workers must not."""
+    if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
+        MPI.COMM_WORLD.Barrier()
+        load_h5py()

@@ -164,7 +164,6 @@ def test_multigrid_needs_at_most_twenty_iterations(n, alpha):
         (fl.Ball((0, 0, 0), 1), False, "3 coordinates"),
         (np.ones((5, 7), bool), False, r"\(5, 7\).*\(7, 7\)"),
         ("x", False, "true or 1 inside"),
-        ("x < 0", True, "boundary_correction works on a box"),
     ],
 )
 def test_bad_domains(domain, corrected, message):

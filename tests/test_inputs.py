@@ -175,7 +175,7 @@ def messages_on_ranks():
     assert not seen
     fl.solve_poisson(A, 0, exterior="(1 + x^2 + y^2)^-0.6")
     assert len(seen) == (A.grid.comm.rank == 0) and all(
-        "cut off" in text and "far_field" in text for text in seen
+        "cut off" in text and "formula as far_field" in text for text in seen
     )
     for text in ("x.^2", "x > 9 && y > 0 || 1 ? x^2 : 0", "if(heaviside(x) > 2, 0, x*x)"):
         assert (A.grid.field(text) == A.grid.field("x^2")).all()

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.cases.constants import PREFIX, Constants, name_of
-from fraclap_mpi.cases.keys import FORMAT_VERSION, SHAPE_KEYS, all_keys, keys_of, nearest_key
+from fraclap_mpi.cases.keys import FORMAT_VERSION, all_keys, keys_of, nearest_key
+from fraclap_mpi.cases.shapes import SHAPES
 from fraclap_mpi.cases.text import line_of, normal_key, parse_toml, read_case_text
 from fraclap_mpi.cases.values import convert
 from fraclap_mpi.equations.base.equation import Equation
@@ -22,7 +23,7 @@ from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.files.hdf5 import require_version
 from fraclap_mpi.grid.expressions import Expression
 from fraclap_mpi.grid.mesh import AXES, Mesh
-from fraclap_mpi.grid.shapes import Ball, Ellipsoid
+from fraclap_mpi.operator.scheme import check_stencil
 from fraclap_mpi.operator.weights import check_exponents
 from fraclap_mpi.runs.directory import CASE_HEADER
 from fraclap_mpi.runs.output import Output
@@ -56,6 +57,8 @@ class Case:
             self._value(key)
         with self._blaming("alpha" if self["gamma"] == 2 else "gamma"):
             check_exponents(self["alpha"], self["gamma"])
+        with self._blaming("stencil"):
+            check_stencil(self["stencil"], self["gamma"], self["domain.boundary_correction"])
         self.mesh = Mesh(self["grid.box"], self["grid.n"])
         self.settings = Settings(
             **{k: v for k, v in self.section("solver").items() if k != "planning"}
@@ -101,7 +104,7 @@ class Case:
         for key in filter(self.values.__contains__, self._keys):
             section, _, name = key.rpartition(".")
             # A number that follows from named constants goes on following them.
-            is_derived = self._names_used[key] and self._keys[key].kind != "field"
+            is_derived = self._names_used[key] and not self._keys[key].varies
             value = self._given[key] if is_derived else self[key]
             if isinstance(value, FieldFile):
                 options = {"file": str(value.path), "dataset": value.dataset, "axes": value.axes}
@@ -175,7 +178,7 @@ class Case:
     def _compiled(self) -> Iterator[tuple[str, Expression | float]]:
         for key, text in self.values.items():
             spec = self._keys[key]
-            if spec.kind == "field" and isinstance(text, str):
+            if spec.varies and isinstance(text, str):
                 variables = ["u"] * spec.of_state + list(AXES[: self.mesh.ndim])
                 variables += ["t"] * (spec.of_time and self._kind.is_stepped)
                 with self._blaming(key):
@@ -199,39 +202,42 @@ class Case:
             raise InputError(f"{' and '.join(ways)} each give a domain. Keep one of them.")
         self.is_masked = bool(ways)
         shape = values.setdefault("domain.shape", "box")
-        if shape != "box":
-            values.setdefault("domain.center", [(a + b) / 2 for a, b in self.mesh.box])
-        for name in ("center", "radius", "radii"):
-            if (f"domain.{name}" in values) != (name in SHAPE_KEYS[shape]):
-                verb = "needs" if name in SHAPE_KEYS[shape] else "takes no"
-                raise InputError(
-                    f"domain.shape = '{shape}' {verb} domain.{name}. A ball has center and "
-                    "radius, and an ellipsoid has center and radii."
+        make, names = SHAPES[shape]
+        defaults = {"center": [(a + b) / 2 for a, b in self.mesh.box], "holes": []}
+        for name in defaults.keys() & set(names):
+            values.setdefault(f"domain.{name}", defaults[name])
+        for name in dict.fromkeys(name for _, names in SHAPES.values() for name in names):
+            if (f"domain.{name}" in values) != (name in names):
+                verb = "needs" if name in names else "takes no"
+                owners = (
+                    f"{kind} has {' and '.join(own)}"
+                    for kind, (_, own) in SHAPES.items()
+                    if name in own
                 )
-            if (
-                name != "radius"
-                and len(values.get(f"domain.{name}", self.mesh.box)) != self.mesh.ndim
-            ):
-                with self._blaming(f"domain.{name}"):
+                raise InputError(
+                    f"domain.shape = '{shape}' {verb} domain.{name}. The shape "
+                    f"{', and '.join(owners)}."
+                )
+        for key in ("domain.center", "domain.radii"):
+            if len(values.get(key, self.mesh.box)) != self.mesh.ndim:
+                with self._blaming(key):
                     raise InputError(
-                        f"domain.{name} needs {self.mesh.ndim} numbers, one for each axis of the "
-                        "box. For a decimal comma, write a point."
+                        f"{key} needs {self.mesh.ndim} numbers, one for each axis of the box. For "
+                        "a decimal comma, write a point."
                     )
-        self.ellipsoid: Ellipsoid | None = None
-        if shape == "ball":
-            self.ellipsoid = Ball(self["domain.center"], self["domain.radius"])
-        elif shape == "ellipsoid":
-            self.ellipsoid = Ellipsoid(self["domain.center"], self["domain.radii"])
-        if self.ellipsoid is not None:
-            self.ellipsoid.require_within(self.mesh)
+        with self._blaming("domain.shape"):
+            self.shape = make(*(values[f"domain.{name}"] for name in names))
+            if self.shape is not None:
+                self.shape.require_within(self.mesh)
 
     def _settle_exterior(self) -> None:
-        values = self.values
-        default = self._kind.default_exterior
-        values.setdefault("domain.exterior", default)
+        values, default = self.values, self._kind.default_exterior
+        if not callable(self.source("domain.far_field")):  # which would serve as the default
+            values.setdefault("domain.exterior", default)
         exterior = self.source("domain.exterior")
         values.setdefault("domain.far_field", exterior if isinstance(exterior, float) else default)
-        self.has_exterior_data = exterior != self["domain.far_field"]
+        far_field = self.source("domain.far_field")
+        self.has_exterior_data = callable(far_field) or exterior != far_field
         if self._kind.vanishes_outside and (self.has_exterior_data or exterior != 0):
             raise InputError(
                 f"'{self._kind.name}' has u = 0 outside. Remove domain.exterior and far_field."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,7 @@ from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs import claim, signals
 from fraclap_mpi.runs.directory import RunDirectory
 from fraclap_mpi.runs.launch import Launch
-
-_MASK_KEYS = ("domain.mask", "domain.inside")
+from fraclap_mpi.solvers.exterior import ZERO
 
 
 def run_case(
@@ -73,19 +73,20 @@ def execute(
         directory = RunDirectory(launch.output.directory)
         files = on_root(comm, lambda: _available(case, directory, prefer_copies))
     # Read now, since an input may be the very result that this run overwrites.
-    inputs = {key: _read(grid, key, file) for key, file in files.items()}
-    if launch is not None:
-        launch.case_text, launch.inputs = case.to_toml(), inputs
-
-    def source(key: str) -> Any:
-        return inputs[key] if key in inputs else case.source(key)
-
-    region = source("domain.mask" if "domain.mask" in case.values else "domain.inside")
-    domain = Domain(grid, case.ellipsoid or region)
     corrected, planning = case["domain.boundary_correction"], case["solver.planning"]
-    scheme = Scheme(domain, case["alpha"], case["gamma"], corrected, planning)
-    outside = source("domain.exterior"), case["domain.far_field"]
-    result: Result = case.equation(inputs).solve(scheme, case.settings, launch, *outside)
+    key = "domain.mask" if "domain.mask" in case.values else "domain.inside"
+    outline = files.pop(key, None)
+    inputs = {key: _read(grid, key, file) for key, file in files.items()}
+    domain = Domain(grid, case.shape or outline or case.source(key), smooth=corrected)
+    if launch is not None:
+        launch.case_text, launch.inputs = case.to_toml(), dict(inputs)
+        if outline is not None:
+            launch.inputs[key] = Path(outline.path) if corrected else Field(grid, domain.mask)
+    scheme = Scheme(domain, case["alpha"], case["gamma"], corrected, planning, case["stencil"])
+    exterior = inputs.pop("domain.exterior", case.source("domain.exterior"))
+    outside = ZERO if exterior is None else exterior, case.source("domain.far_field")
+    equation = case.equation(inputs)
+    result: Result = equation.solve(scheme, case.settings, launch, *outside)
     return result
 
 
@@ -93,7 +94,7 @@ def _read(grid: Grid, key: str, file: FieldFile) -> Field:
     u = grid.field()
     require_same_everywhere(Path(file.path), grid.comm, key)
     with agreed(grid.comm), signals.ending_at_once():
-        u.local = file.read(grid, grid.local_slices, key, as_mask=key in _MASK_KEYS)
+        u.local = file.read(grid, grid.local_slices, key)
     return u
 
 
@@ -108,6 +109,9 @@ def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict
         wanted = (prefer_copies and copied.get(key) == source) or not system.exists(
             Path(source.path)
         )
-        if same and wanted and system.exists(directory.input_copy(key)):
+        original = directory.original(key, Path(source.path))
+        if same and wanted and case["domain.boundary_correction"] and system.exists(original):
+            files[key] = replace(source, path=original)
+        elif same and wanted and system.exists(directory.input_copy(key)):
             files[key] = FieldFile(directory.input_copy(key))
     return files

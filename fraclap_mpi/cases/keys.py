@@ -5,31 +5,35 @@ from __future__ import annotations
 import difflib
 from typing import Any
 
+from fraclap_mpi.cases.shapes import SHAPES
 from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.registry import EQUATIONS
 from fraclap_mpi.grid.decomposition import KINDS
+from fraclap_mpi.operator import stencils
 from fraclap_mpi.runs.output import Output
 from fraclap_mpi.solvers.settings import PRECONDITIONERS, Settings
 from fraclap_mpi.transforms import PLANNING_MODES
 
 FORMAT_VERSION = 1
-SHAPE_KEYS = {"box": (), "ball": ("center", "radius"), "ellipsoid": ("center", "radii")}
 
 _SETTING = {
     "alpha": Key("number"),
     "gamma": Key("number", 2.0),
+    "stencil": Key("choice", stencils.DEFAULT, tuple(stencils.STENCILS)),
     "grid.box": Key("box"),
     "grid.n": Key("integer"),
     "grid.decomposition": Key("choice", "auto", KINDS),
-    "domain.shape": Key("choice", None, tuple(SHAPE_KEYS)),
+    "domain.shape": Key("choice", None, tuple(SHAPES)),
     "domain.center": Key("numbers", None),
     "domain.radius": Key("number", None),
     "domain.radii": Key("numbers", None),
+    "domain.vertices": Key("points", None),
+    "domain.holes": Key("points", None),
     "domain.inside": Key("field", None),
     "domain.mask": Key("field", None),
     "domain.exterior": Key("field", None, of_time=True),
-    "domain.far_field": Key("number", None),
+    "domain.far_field": Key("formula", None, of_time=True),
     "domain.boundary_correction": Key("flag", False),
 }
 _RUNNING = {

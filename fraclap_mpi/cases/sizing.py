@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.grid.decomposition import Decomposition
+from fraclap_mpi.grid.geometry.shapes import Ellipsoid
 from fraclap_mpi.operator.footprint import operator_bytes
 from fraclap_mpi.solvers.memory import solver_bytes
 
@@ -20,6 +21,8 @@ def memory_per_rank(case: Case, split: Decomposition) -> float:
         masked=case.is_masked,
         corrected=case["domain.boundary_correction"],
         exterior_data=case.has_exterior_data,
+        far_formula=callable(case.source("domain.far_field")),
+        any_shape=case.is_masked and not isinstance(case.shape, Ellipsoid),
     )
 
 

@@ -32,11 +32,11 @@ Evaluate = Callable[[str, str], float]  # from a key and its formula to a number
 def convert(name: str, key: Key, value: Any, evaluate: Evaluate) -> Any:
     if key.kind == "choice":
         return _choice(name, value, key.choices)
-    if key.kind in ("number", "integer", "numbers", "box"):
+    if key.kind in ("number", "integer", "numbers", "points", "box"):
         value = _evaluated(name, value, evaluate)
     converted = _CONVERTERS[key.kind](name, value)
-    if key.of_state and isinstance(converted, FieldFile):
-        raise InputError(f"{name} must be an expression in u, x, y, z and t.")
+    if key.kind == "formula" and isinstance(converted, FieldFile):
+        raise InputError(f"{name} must be a number or an expression, and not a file.")
     return converted
 
 
@@ -119,4 +119,6 @@ _CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     "numbers": _numbers,
     "box": _box,
     "field": _field,
+    "formula": _field,
+    "points": lambda key, value: value,  # the shape checks them
 }

@@ -21,6 +21,7 @@ from fraclap_mpi.runs.directory import RunDirectory
 from fraclap_mpi.runs.identity import STEPPING_KEYS
 from fraclap_mpi.runs.launch import Launch
 from fraclap_mpi.solvers import petsc
+from fraclap_mpi.studies.advice import misses_the_correction
 
 _log = logging.getLogger(__name__)
 
@@ -54,11 +55,17 @@ def _launch(arguments: Namespace, path: Path, directory: RunDirectory, resuming:
     with closing(ProgressDisplay()) as progress:
         launch = Launch(output, arguments.started, progress=progress)
         launch.new_stepping = resuming and any(key in STEPPING_KEYS for key in overrides)
-        execute(case, launch, comm, prefer_copies=resuming)
+        would_gain = misses_the_correction(
+            case, execute(case, launch, comm, prefer_copies=resuming)
+        )
     with agreed(comm):
         summary = directory.read_summary() if comm.rank == 0 else {}
     if comm.rank == 0:
         _log.info(describe_result(summary))
+        if would_gain:
+            _log.info(
+                "u has a boundary layer, so domain.boundary_correction = true would cut the error"
+            )
         if not arguments.no_plot:
             _draw(directory)
         _log.info(f"results are in {directory.path}")

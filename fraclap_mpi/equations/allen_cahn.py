@@ -17,9 +17,12 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
 from fraclap_mpi.runs.launch import Destination, launch_to
+from fraclap_mpi.solvers.exterior import FarField, Unset
 from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
 from fraclap_mpi.solvers.stepper import Stepper
+
+_OUTER_PHASE = Unset(-1)
 
 
 def solve_allen_cahn(
@@ -31,8 +34,8 @@ def solve_allen_cahn(
     end: float,
     damped_start: bool = False,
     observer: Observer | None = None,
-    exterior: FieldSource = -1.0,
-    far_field: float | None = None,
+    exterior: FieldSource = _OUTER_PHASE,
+    far_field: FarField = None,
     rtol: float = RTOL,
     max_iterations: int = MAX_ITERATIONS,
     preconditioner: str = "auto",

@@ -15,6 +15,7 @@ from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
 from fraclap_mpi.runs.identity import Identity, fingerprint
 from fraclap_mpi.runs.launch import Destination, launch_to
 from fraclap_mpi.runs.run import Run
+from fraclap_mpi.solvers.exterior import ZERO, FarField
 from fraclap_mpi.solvers.linear import LinearSolver
 from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
@@ -24,8 +25,8 @@ def solve_poisson(
     A: FractionalLaplacian,
     f: FieldSource,
     *,
-    exterior: FieldSource = 0.0,
-    far_field: float | None = None,
+    exterior: FieldSource = ZERO,
+    far_field: FarField = None,
     rtol: float = RTOL,
     max_iterations: int = MAX_ITERATIONS,
     preconditioner: str = "auto",
@@ -37,7 +38,8 @@ def solve_poisson(
     The other solvers share these keywords:
 
     - `exterior`: u outside the domain. A number, or any field on the box's nodes; where there
-      is a time, a function may take t last. `far_field` is u beyond the box.
+      is a time, a function may take t last. `far_field` is u beyond the box: a number, or a
+      function or an expression, which is then also the default of `exterior`.
     - `rtol`: the bound on the unpreconditioned residual, relative to the right-hand side.
     - `max_iterations`: for one linear or eigenvalue solve. Reaching it is a `ConvergenceError`.
     - `preconditioner`: "auto", "sine", "multigrid" or "none".

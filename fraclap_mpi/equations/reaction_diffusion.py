@@ -16,6 +16,7 @@ from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
 from fraclap_mpi.runs.identity import Identity, fingerprint_in_time
 from fraclap_mpi.runs.launch import Destination, launch_to
+from fraclap_mpi.solvers.exterior import ZERO, FarField
 from fraclap_mpi.solvers.reaction import GivenReaction, Reaction
 from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
 
@@ -29,8 +30,8 @@ def solve_reaction_diffusion(
     end: float,
     damped_start: bool = False,
     observer: Observer | None = None,
-    exterior: FieldSource = 0.0,
-    far_field: float | None = None,
+    exterior: FieldSource = ZERO,
+    far_field: FarField = None,
     rtol: float = RTOL,
     max_iterations: int = MAX_ITERATIONS,
     preconditioner: str = "auto",
@@ -51,7 +52,7 @@ class ReactionDiffusion(Evolving):
     name = "reaction-diffusion"
     keys: ClassVar[Mapping[str, Key]] = {
         **Evolving.keys,
-        "problem.reaction": Key("field", 0.0, of_state=True, of_time=True),
+        "problem.reaction": Key("formula", 0.0, of_state=True, of_time=True),
     }
 
     def __init__(self, reaction: FieldSource, *shared: Any, **named: Any) -> None:

@@ -7,19 +7,24 @@ import json
 import os
 import stat
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 from fraclap_mpi.errors import FraclapError, InputError
 from fraclap_mpi.files import hdf5, system
-from fraclap_mpi.files.formats import excel, image, matlab, netcdf, npy, table
-from fraclap_mpi.files.placing import place
+from fraclap_mpi.files.formats import excel, image, matlab, netcdf, npy, stl, table
+from fraclap_mpi.files.placing import contour_of, place
 from fraclap_mpi.files.raster import Raster, Request
 from fraclap_mpi.files.sameness import require_same_everywhere
 from fraclap_mpi.files.stored import Damaged, confirmed
+from fraclap_mpi.grid.geometry.contour import Contour
+from fraclap_mpi.grid.geometry.facets import Surface
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
 from fraclap_mpi.grid.split import SplitMesh
 from fraclap_mpi.parallel.collective import agreed
+
+T = TypeVar("T")
 
 # Each reader, after a test on the path and its first bytes. The first that fits reads the file.
 READERS: list[tuple[Callable[[Path, bytes], bool], Callable[[Path, Request], Raster]]] = [
@@ -60,13 +65,43 @@ class FieldFile:
             values = self.read(grid, grid.local_slices, name, as_mask)
         return values
 
-    def read(self, mesh: Mesh, block: Block, name: str, as_mask: bool = False) -> Array:
-        """The values on a block of nodes, and little more of the file."""
+    def outline_on(self, grid: SplitMesh, name: str, smooth: bool) -> Surface | Contour | None:
+        """As a domain: a surface, or a mask's contour if that is to be `smooth`. Collective."""
         path = Path(self.path)
 
-        def once() -> Array:
+        def outline(request: Request) -> Surface | Contour | None:
+            if (head := _head(path)) is not None and stl.recognises(path, head):
+                return stl.read(path)
+            return (
+                contour_of(_open(path, request), grid, grid.local_slices, self.axes)
+                if smooth
+                else None
+            )
+
+        require_same_everywhere(path, grid.comm, name)
+        with agreed(grid.comm):
+            found = self._guarded(outline, Request(grid, self.dataset, as_mask=True), name)
+        return found
+
+    def read(self, mesh: Mesh, block: Block, name: str, as_mask: bool = False) -> Array:
+        """The values on a block of nodes, and little more of the file."""
+
+        def placed(request: Request) -> Array:
+            raster = _open(Path(self.path), request)
+            if raster.far_field is not None and self.axes not in (None, AXES[: mesh.ndim]):
+                raise InputError("A run's result knows its own axes. Leave out `axes`.")
+            return place(raster, mesh, block, self.axes and str(self.axes), as_mask)
+
+        return self._guarded(placed, Request(mesh, self.dataset, as_mask), name)
+
+    def _guarded(self, task: Callable[[Request], T], request: Request, name: str) -> T:
+        """Retries the system's passing faults, and gives every failure a message."""
+        path = Path(self.path)
+
+        def once() -> T:
             try:
-                return self._placed(Request(mesh, self.dataset, as_mask), block)
+                with request.files:
+                    return task(replace(request))
             except FraclapError:
                 raise
             except Exception as error:  # the libraries report damage with a dozen types
@@ -86,19 +121,20 @@ class FieldFile:
                 raise InputError(f"{name}: {path} does not exist. Check the path.") from None
             raise (fault if fault.is_passing else InputError(f"{name}: {fault}")) from None
 
-    def _placed(self, request: Request, block: Block) -> Array:
-        with request.files:
-            raster, mesh = _open(Path(self.path), request), request.mesh
-            if raster.far_field is not None and self.axes not in (None, AXES[: mesh.ndim]):
-                raise InputError("A run's result knows its own axes. Leave out `axes`.")
-            return place(raster, mesh, block, self.axes and str(self.axes), request.as_mask)
+
+def _head(path: Path) -> bytes | None:
+    """A file's first bytes, or None for a folder."""
+    if stat.S_ISDIR(path.stat().st_mode):
+        return None
+    with open(path, "rb") as file:
+        return file.read(128)
 
 
 def _open(path: Path, request: Request) -> Raster:
-    if stat.S_ISDIR(path.stat().st_mode):
+    if (head := _head(path)) is None:
         return _open_folder(path, request)
-    with open(path, "rb") as file:
-        head = file.read(128)
+    if stl.recognises(path, head):
+        raise InputError("An STL surface has no values. Give it as the domain.")
     for mark, refusal in _NOT_READ.items():
         if head.startswith(mark):
             raise InputError(refusal)

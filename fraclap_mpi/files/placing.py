@@ -13,6 +13,7 @@ import numpy as np
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.raster import Axis, Lazy, Raster, axis_letter
 from fraclap_mpi.grid.arrays import block_of_array
+from fraclap_mpi.grid.geometry.contour import Contour
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
 from fraclap_mpi.parallel.startup import is_first_process
 
@@ -24,13 +25,8 @@ _PIECE_ITEMS = 2**23
 
 def place(raster: Raster, mesh: Mesh, block: Block, axes: str | None, as_mask: bool) -> Array:
     """The values on a block of nodes. `axes` is the user's word on the order."""
-    raster = _without_spare_axes(raster, mesh)
-    raster = raster.transposed(_stated_order(raster, axes) if axes else _own_order(raster))
+    raster, fits = _oriented(raster, mesh, axes)
     has_coordinates = any(axis.coordinates is not None for axis in raster.axes)
-    fits = raster.values.shape in (mesh.shape, tuple(count + 2 for count in mesh.shape))
-    if has_coordinates and axes and fits and (gap := _gap(raster, mesh)):
-        _warn(f"{gap} As `axes` is given, the array is taken node by node.")
-        has_coordinates = False
     if raster.values.dtype.kind not in "biuf" or not (has_coordinates or raster.is_picture):
         return block_of_array(raster.values, mesh, block, "The array")
     if raster.is_picture and fits:
@@ -42,6 +38,41 @@ def place(raster: Raster, mesh: Mesh, block: Block, axes: str | None, as_mask: b
         values = _interpolated(raster.values, [p[n] for p, n in zip(positions, block, strict=True)])
     # Half way between inside and outside is on the edge, and so outside on every side.
     return (values > 0.5 + 1e-9).astype(float) if as_mask else values
+
+
+def contour_of(raster: Raster, mesh: Mesh, block: Block, axes: str | None) -> Contour | None:
+    """A mask's smoothed outline near a block, unless its pixels are the grid's own nodes."""
+    raster, fits = _oriented(raster, mesh, axes)
+    if all(axis.coordinates is None for axis in raster.axes) and (fits or not raster.is_picture):
+        return None
+    levels = raster.values if raster.is_picture else _as_zeros_and_ones(raster)
+    # The outer nodes lie on the box's edge, and take the outermost pixels' values.
+    positions = [
+        np.r_[2 * p[0] - p[1:][:1], p, 2 * p[-1] - p[:-1][-1:]]
+        for p in _positions(raster, mesh, False)
+    ]
+
+    def read(wanted: Block) -> Array:
+        axes = [
+            np.arange(b.start, b.stop).clip(0, n - 1)
+            for b, n in zip(wanted, levels.shape, strict=True)
+        ]
+        return np.asarray(levels[tuple(slice(i[0], i[-1] + 1) for i in axes)])[
+            np.ix_(*(i - i[0] for i in axes))
+        ]
+
+    return Contour(read, positions, block)
+
+
+def _oriented(raster: Raster, mesh: Mesh, axes: str | None) -> tuple[Raster, bool]:
+    """With its axes in the order x, y, z, and whether it has one value a node."""
+    raster = _without_spare_axes(raster, mesh)
+    raster = raster.transposed(_stated_order(raster, axes) if axes else _own_order(raster))
+    fits = raster.values.shape in (mesh.shape, tuple(count + 2 for count in mesh.shape))
+    if axes and fits and (gap := _gap(raster, mesh)):
+        _warn(f"{gap} As `axes` is given, the array is taken node by node.")
+        raster = replace(raster, axes=())
+    return raster, fits
 
 
 def _without_spare_axes(raster: Raster, mesh: Mesh) -> Raster:

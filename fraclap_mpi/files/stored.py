@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -73,6 +74,7 @@ def read_header(path: Path) -> Header:
         fields = [name for name in file if file[name].shape[-mesh.ndim :] == mesh.shape]
         names = ("alpha", "far_field", "time", "step")
         numbers = {name: file.attrs[name].item() if name in file.attrs else None for name in names}
+        numbers = {k: None if v is None or math.isnan(v) else v for k, v in numbers.items()}
         return Header(mesh, fields, **numbers)
 
     return read_from(path, read)

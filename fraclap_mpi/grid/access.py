@@ -11,7 +11,7 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.decomposition import share
-from fraclap_mpi.grid.mesh import AXES, Array, Block, shape_of
+from fraclap_mpi.grid.mesh import AXES, Array, Block, overlap, shape_of
 from fraclap_mpi.grid.split import SplitMesh
 from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.parallel.mpi import MPI
@@ -36,6 +36,17 @@ def gather_block(grid: SplitMesh, local: Array, wanted: Block) -> Array:
     for piece in np.array_split(whole.reshape(-1).view(np.int64), 1 + whole.size // 2**26):
         grid.comm.Allreduce(MPI.IN_PLACE, piece, op=MPI.BOR)
     return whole
+
+
+def fetch_block(grid: SplitMesh, local: Array, wanted: Block) -> Array:
+    """A block that each rank chooses for itself, with zeros beyond the grid. Collective."""
+    requests = grid.comm.allgather(wanted)
+    parts = grid.comm.alltoall([local[overlap(grid.local_slices, block)] for block in requests])
+    fetched = np.zeros(shape_of(wanted), local.dtype)
+    for rank, part in enumerate(parts):
+        if part.size:
+            fetched[overlap(wanted, grid.decomposition.block(rank))] = part
+    return fetched
 
 
 def gather_where(grid: SplitMesh, local: Array, mask: Array) -> Array:

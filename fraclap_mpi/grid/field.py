@@ -13,10 +13,10 @@ import numpy as np
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid import access, hooks, numpy_functions, reductions
 from fraclap_mpi.grid.arrays import block_for_arithmetic, real_array
+from fraclap_mpi.grid.geometry.shapes import Shape
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.grid.numpy_functions import unsupported
 from fraclap_mpi.grid.reductions import Axis
-from fraclap_mpi.grid.shapes import Ellipsoid
 from fraclap_mpi.grid.split import SplitMesh
 from fraclap_mpi.parallel.collective import largest
 
@@ -54,7 +54,7 @@ class Field:
         local: Array,
         inside: Array | None = None,
         *,
-        boundary: Ellipsoid | None = None,
+        boundary: Shape | None = None,
         far_field: float | None = None,
     ) -> None:
         self.grid: Any = grid  # a Grid, which is defined in terms of fields

@@ -91,6 +91,14 @@ class NodeFunction:
                 f"{shape}. It must work node by node."
             ) from None
 
+    def plainly(self, at: Sequence[Array], t: float = 0.0) -> Array:
+        """At points that are no nodes, where round-off decides nothing that matters."""
+        follows, self._follows_round_off = self._follows_round_off, False
+        try:
+            return self(None, t, at)
+        finally:
+            self._follows_round_off = follows
+
     def _result(self, arguments: Sequence[Any]) -> Any:
         try:
             with np.errstate(all="ignore"):  # callers check for finite values where they need them

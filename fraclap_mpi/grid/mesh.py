@@ -74,6 +74,19 @@ def shifted(piece: Block, block: Block) -> Block:
     return tuple(slice(b.start + p.start, b.start + p.stop) for p, b in pairs)
 
 
+def grown(block: Block, nodes: int) -> Block:
+    return tuple(slice(axis.start - nodes, axis.stop + nodes) for axis in block)
+
+
+def overlap(block: Block, other: Block) -> Block:
+    """Where the nodes that two blocks share lie within the first."""
+    spans = (
+        (max(a.start, b.start) - a.start, min(a.stop, b.stop) - a.start)
+        for a, b in zip(block, other, strict=True)
+    )
+    return tuple(slice(start, max(start, stop)) for start, stop in spans)
+
+
 def format_shape(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape))
 

@@ -26,7 +26,12 @@ def check(function: NodeFunction, time: float) -> None:
         check_repeated(function, [time])
 
 
-def check_repeated(function: NodeFunction, times: Iterable[float], u: Array | None = None) -> None:
+def check_repeated(
+    function: NodeFunction,
+    times: Iterable[float],
+    u: Array | None = None,
+    at_any_points: bool = False,
+) -> None:
     """For one that is called many times with the same arguments. Collective."""
     if function.formula is not None:
         return
@@ -38,7 +43,13 @@ def check_repeated(function: NodeFunction, times: Iterable[float], u: Array | No
                 "arguments, so it is random or keeps a state. For random values that no rank "
                 "count changes, use noise(x, y, seed=...)."
             )
-        if function.grid.comm.size > 1 and probe.depends_on_block():
+        if at_any_points and probe.depends_on_block(range(function.grid.ndim)):
+            raise InputError(
+                f"{function.name} does not work point by point: its value depends on other points "
+                "or on the array's shape, as a mean does. Make it a function of x, y, z alone."
+            )
+        cut_axes = [a for a, parts in enumerate(function.grid.decomposition.parts) if parts > 1]
+        if cut_axes and probe.depends_on_block(cut_axes):
             raise InputError(
                 f"{function.name} does not work node by node: its value at a node depends on other "
                 "nodes or on the array's shape, as a mean, a roll or a seeded generator does. Each "
@@ -68,13 +79,12 @@ class _Probe:
     def varies(self) -> bool:
         return _differ(self._call(self._plain), self._values)
 
-    def depends_on_block(self) -> bool:
+    def depends_on_block(self, cut_axes: Iterable[int]) -> bool:
         grid, u = self._grid, self._plain.u
         if u is not None:  # on a constant state, a mean looks like a node's own value
             u = u + 0.01 * (np.abs(u).max() or 1) * (1 + noise(*grid.coordinates))
             if (values := self._call(_Arguments(grid.coordinates, u))) is not None:
                 self._plain.u, self._values = u, values
-        cut_axes = [axis for axis, parts in enumerate(grid.decomposition.parts) if parts > 1]
         trials = (self._feels_other_rows, self._feels_the_cut)
         found = [trial(axis) for axis in cut_axes for trial in trials]
         return self.on_any_rank(any(found)) and not self.on_any_rank(self._hears_other_ranks())
@@ -92,9 +102,9 @@ class _Probe:
         return found
 
     def _feels_the_cut(self, axis: int) -> bool:
-        """Each half of the block on its own, as on more ranks. A single row gets company."""
+        """Each third of the block on its own, as on more ranks. A single row gets company."""
         count, found = self._grid.local_shape[axis], False
-        for rows in np.array_split(np.arange(count), 2) if count > 1 else [np.zeros(2, int)] * 2:
+        for rows in self._thirds(count):
             part = self._rows(axis, rows)
             if count == 1:
                 x = part.coordinates[axis]
@@ -105,6 +115,11 @@ class _Probe:
             if (values := self._call(part)) is not None:
                 found |= _differ(values.take(range(len(rows)), axis), self._values.take(rows, axis))
         return found
+
+    @staticmethod
+    def _thirds(count: int) -> list[Array]:
+        parts = np.array_split(np.arange(count), 3) if count > 1 else [np.zeros(2, int)] * 3
+        return [part if len(part) else parts[0] for part in parts]
 
     def _hears_other_ranks(self) -> bool:
         """Whether the function makes its own sums over the ranks, and so is right as it is."""

@@ -24,6 +24,9 @@ class Readable(Protocol):
 
     def read_on(self, grid: SplitMesh, name: str, as_mask: bool = False) -> Array: ...
 
+    def outline_on(self, grid: SplitMesh, name: str, smooth: bool) -> Any:
+        """As a domain: a `Surface`, a mask's `Contour` if that is to be `smooth`, or None."""
+
 
 FieldSource = float | str | Callable[..., Any] | Field | Readable | os.PathLike[str] | np.ndarray
 

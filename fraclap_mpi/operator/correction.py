@@ -1,4 +1,4 @@
-"""The boundary correction: a diagonal D that makes the scheme exact for one boundary layer.
+"""The boundary correction on a box or an ellipsoid: a diagonal D, exact for one boundary layer.
 
 Solutions behave like dist^(α/2) at the boundary. For a φ that does so and has
 (−Δ)^(α/2) φ = 1, the choice D = (1 − Aφ)/φ gives (A + D)φ = 1 at every node.
@@ -11,23 +11,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.grid.geometry.shapes import Ellipsoid
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.shapes import Ellipsoid
 from fraclap_mpi.operator.weights import LEAST_REACH, Stencil, gauss_legendre
 
 # Offsets up to this are summed across the other axes. Beyond it, two asymptotic terms serve.
 _SUMMED_OFFSETS = 48
-
-
-def check_correctable(domain: Domain) -> None:
-    if not domain.is_box and domain.ellipsoid is None:
-        raise InputError(
-            "boundary_correction works on a box, a ball or an ellipsoid, and this domain is given "
-            "by a condition or a mask. Turn it off, or give the domain as one of those shapes."
-        )
 
 
 def boundary_diagonal(domain: Domain, stencil: Stencil, apply: Callable[[Array], Array]) -> Array:
@@ -76,12 +67,10 @@ def line_stencil(stencil: Stencil, count: int) -> Array:
     """The stencil summed over all other axes out to infinity, for offsets 0 … count − 1."""
     from scipy.special import erfc, zeta
 
-    d, alpha = stencil.ndim, stencil.alpha
+    d = stencil.ndim
     if stencil.is_classical:
         return np.r_[2.0, -1.0, np.zeros(count)][:count]
-    # Far away t_m ≈ −c·(|m|^(−d−α) + β·|m|^(−d−α−2)), with β = p(p + d − 2)/6.
-    beta = stencil.power * (stencil.power + d - 2) / 6
-    far_terms = ((-stencil.constant, alpha), (-stencil.constant * beta, alpha + 2))
+    far_terms = stencil.far_terms
     # ∫ |m|^(−d−a) over the other axes = π^((d−1)/2)·Γ((1 + a)/2)/Γ((d + a)/2) · j^(−1−a)
     line_terms = [
         (size * math.pi ** ((d - 1) / 2) * math.gamma((1 + a) / 2) / math.gamma((d + a) / 2), a)

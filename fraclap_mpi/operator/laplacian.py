@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.errors import InputError
+from fraclap_mpi.errors import InputError, require_flag
 from fraclap_mpi.grid.domain import Domain, Region
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
@@ -16,12 +16,13 @@ from fraclap_mpi.operator.scheme import Scheme
 
 
 class FractionalLaplacian:
-    """Duo and Zhang's (−Δ)^(α/2), for fields that vanish outside the domain. Collective.
+    """(−Δ)^(α/2), for fields that vanish outside the domain. Collective.
 
     (−Δ)^(α/2) u(x) = c · P.V. ∫ (u(x) − u(y)) / |x − y|^(d+α) dy.
 
-    `domain` is the box by default, or a `Ball`, an `Ellipsoid`, or anything that `Grid.field`
-    takes and that is true inside. `planning="repeatable"` gives the same bits in every run.
+    `domain` is the box by default, or a `Ball`, an `Ellipsoid`, a `Polygon`, an STL file, or
+    anything that `Grid.field` takes and that is true inside. `stencil="spectral"` suits smooth
+    solutions. `planning="repeatable"` gives the same bits in every run.
 
     At α = 2 it is the five-point Laplacian, which is exact for this product of parabolas:
 
@@ -40,8 +41,12 @@ class FractionalLaplacian:
         domain: Region = None,
         boundary_correction: bool = False,
         planning: str = "measure",
+        stencil: str = "duo-zhang",
     ) -> None:
-        self._scheme = Scheme(Domain(grid, domain), alpha, gamma, boundary_correction, planning)
+        region = Domain(
+            grid, domain, smooth=require_flag("boundary_correction", boundary_correction)
+        )
+        self._scheme = Scheme(region, alpha, gamma, boundary_correction, planning, stencil)
         self._scheme.build()
         self.grid, self.alpha, self.gamma = grid, self._scheme.alpha, self._scheme.gamma
 
@@ -62,7 +67,7 @@ class FractionalLaplacian:
                 raise InputError("The operator needs a Field on its own grid. Use grid.field(...).")
         self._scheme.multiply(u.local, out.local)
         domain = self._scheme.domain
-        out.inside, out.boundary, out.far_field = domain.inside, domain.ellipsoid, None
+        out.inside, out.boundary, out.far_field = domain.inside, domain.shape, None
         return out
 
     def __matmul__(self, u: Field | Array) -> Any:
@@ -92,11 +97,13 @@ class FractionalLaplacian:
         """Plans and communicators cannot travel, so another process builds the operator anew."""
         scheme, domain = self._scheme, self._scheme.domain
         mask = None if domain.inside is None else Field(self.grid, domain.inside)
-        options: dict[str, Any] = {
-            "boundary_correction": scheme.is_corrected,
-            "planning": scheme.planner.mode,
-        }
-        make = partial(type(self), domain=domain.ellipsoid or mask, **options)
+        make = partial(
+            type(self),
+            domain=domain.shape or (domain.region if scheme.is_corrected else mask),
+            boundary_correction=scheme.is_corrected,
+            planning=scheme.planner.mode,
+            stencil=scheme.stencil_name,
+        )
         return make, (self.grid, self.alpha, self.gamma)
 
     def __repr__(self) -> str:

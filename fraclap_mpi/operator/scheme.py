@@ -6,15 +6,17 @@ A is the Toeplitz matrix on the box, χ the domain's mask and D the boundary cor
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError, require_choice, require_flag
 from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator import footprint
-from fraclap_mpi.operator.correction import boundary_diagonal, check_correctable
+from fraclap_mpi.operator import footprint, layer, stencils
+from fraclap_mpi.operator.correction import boundary_diagonal
 from fraclap_mpi.operator.weights import Stencil, check_exponents
 from fraclap_mpi.transforms import PLANNING_MODES
 from fraclap_mpi.transforms.filters import Convolution, SineInverse
@@ -23,6 +25,17 @@ from fraclap_mpi.transforms.planning import Planner, has_single_precision
 # Single precision halves the preconditioner's cost. Its round-off, magnified by the condition
 # number, costs iterations beyond this.
 _SINGLE_PRECISION_CONDITION = 2e6
+
+
+def check_stencil(name: str, gamma: float, corrected: bool) -> str:
+    name = require_choice("stencil", name, list(stencils.STENCILS))
+    if name != stencils.DEFAULT and (corrected or gamma != 2):
+        option = "boundary_correction" if corrected else "gamma"
+        raise InputError(
+            f"{option} belongs to the stencil '{stencils.DEFAULT}', and does not go with '{name}', "
+            "which is for solutions without a boundary layer. Leave out one of them."
+        )
+    return name
 
 
 class Scheme:
@@ -35,6 +48,7 @@ class Scheme:
         gamma: float = 2.0,
         boundary_correction: bool = False,
         planning: str = "measure",
+        stencil: str = stencils.DEFAULT,
     ) -> None:
         self.domain, self.grid = domain, domain.grid
         self.alpha, self.gamma = check_exponents(alpha, gamma)
@@ -43,15 +57,16 @@ class Scheme:
         self.applications = 0
         self.correction: Array | None = None
         self._convolution: Convolution | None = None
-        if self.is_corrected:
-            check_correctable(domain)
+        self.stencil_name = check_stencil(stencil, self.gamma, self.is_corrected)
         if abs(math.log10(self.grid.h)) > 30:
             raise InputError(f"The spacing h = {self.grid.h:g} is extreme. Change the box's unit.")
 
     def on(self, domain: Domain, corrected: bool = True) -> Scheme:
         """The same operator for another domain or grid, not yet built."""
         corrected &= self.is_corrected
-        return Scheme(domain, self.alpha, self.gamma, corrected, self.planner.mode)
+        return Scheme(
+            domain, self.alpha, self.gamma, corrected, self.planner.mode, self.stencil_name
+        )
 
     def build(self) -> None:
         if self._convolution is not None:
@@ -61,7 +76,36 @@ class Scheme:
         with grid.timers.phase("setup"):
             self._convolution = Convolution(grid, self.entries(), self.planner)
             if self.is_corrected:
-                self.correction = boundary_diagonal(self.domain, self._stencil, self.box_product)
+                self.correction = self._boundary_diagonal()
+
+    @property
+    def has_closed_form_correction(self) -> bool:
+        return self.domain.is_box or self.domain.ellipsoid is not None
+
+    def product_on(self, grid: Grid) -> Callable[[Array], Array]:
+        """A on another grid of the same spacing."""
+        if grid is self.grid:
+            return self.box_product
+        grid.require_memory(footprint.operator_bytes(grid.decomposition), "The widened operator")
+        convolution = Convolution(
+            grid, self.entries(grid), Planner(grid, self.planner.mode, once=True)
+        )
+
+        def product(source: Array) -> Array:
+            target = np.empty(grid.local_shape)
+            convolution.apply(source, target)
+            return target
+
+        return product
+
+    def _boundary_diagonal(self) -> Array:
+        assert isinstance(self.stencil, Stencil)
+        if self.has_closed_form_correction:
+            return boundary_diagonal(self.domain, self.stencil, self.box_product)
+        around = layer.Surroundings(self.domain)
+        return layer.diagonal(
+            self.domain, around, self.stencil, self.product_on(around.widening.grid)
+        )
 
     @property
     def has_moved_walls(self) -> bool:
@@ -71,7 +115,7 @@ class Scheme:
     @property
     def centre(self) -> float:
         """A's diagonal entry."""
-        return float(self._stencil.diagonal * self.grid.h**-self.alpha)
+        return float(self.stencil.diagonal * self.grid.h**-self.alpha)
 
     @property
     def preconditioner_dtype(self) -> type:
@@ -85,9 +129,9 @@ class Scheme:
         with self.grid.timers.phase("setup"):
             return SineInverse(self.grid, self.entries(), self.planner, self.preconditioner_dtype)
 
-    def entries(self) -> Array:
+    def entries(self, grid: Grid | None = None) -> Array:
         """This rank's block of the stencil."""
-        entries = self._stencil.block(self.grid.local_slices)
+        entries = self.stencil.block((grid or self.grid).local_slices)
         entries *= self.grid.h**-self.alpha
         return entries
 
@@ -108,8 +152,10 @@ class Scheme:
         return target
 
     @cached_property
-    def _stencil(self) -> Stencil:
-        return Stencil(self.grid.ndim, self.alpha, self.gamma, self.grid.n)
+    def stencil(self) -> stencils.AnyStencil:
+        return stencils.STENCILS[self.stencil_name](
+            self.grid.ndim, self.alpha, self.gamma, self.grid.n
+        )
 
     def _convolve(
         self, source: Array, target: Array, mask: Array | None, diagonal: Array | None

@@ -47,6 +47,25 @@ def gauss_legendre(points: int, length: float = 1.0) -> tuple[Array, Array]:
 _legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
+def kernel_constant(ndim: int, alpha: float) -> float:
+    """c = 2^(α−1)·α·Γ((d + α)/2) / (π^(d/2)·Γ(1 − α/2))."""
+    constant = 2 ** (alpha - 1) * alpha * math.gamma((ndim + alpha) / 2)
+    return float(constant / (math.pi ** (ndim / 2) * math.gamma(1 - alpha / 2)))
+
+
+def separable_sum(weights: Array, factors: Sequence[Array]) -> Array:
+    """Σ_q weight_q · Π_a factor_a[k_a, q]."""
+    if len(factors) == 1:
+        return factors[0] @ weights
+    last = (factors[-1] * weights).T
+    if len(factors) == 2:
+        return factors[0] @ last
+    result = np.empty([len(factor) for factor in factors])
+    for plane, row in zip(result, factors[0], strict=True):
+        np.matmul(factors[1] * row, last, out=plane)
+    return result
+
+
 class Stencil:
     """The entries t_m on a grid with n intervals, for offsets m ≥ 0.
 
@@ -54,16 +73,20 @@ class Stencil:
     [[4.0, -1.0], [-1.0, 0.0]]
     """
 
+    least_margin = 10
+
     def __init__(self, ndim: int, alpha: float, gamma: float, n: int) -> None:
+        self.far_terms: list[tuple[float, float]] = []
         self.ndim, self.alpha, self.gamma = ndim, alpha, gamma
         self.power = gamma - ndim - alpha
         self.is_classical = alpha == 2
         if self.is_classical:
             self.diagonal, self.row_sum = 2.0 * ndim, 0.0
             return
-        # c = 2^(α−1)·α·Γ((d + α)/2) / (π^(d/2)·Γ(1 − α/2))
-        self.constant = 2 ** (alpha - 1) * alpha * math.gamma((ndim + alpha) / 2)
-        self.constant /= math.pi ** (ndim / 2) * math.gamma(1 - alpha / 2)
+        self.constant = kernel_constant(ndim, alpha)
+        # Far away t_m ≈ −c·(|m|^(−d−α) + β·|m|^(−d−α−2)), with β = p(p + d − 2)/6.
+        beta = self.power * (self.power + ndim - 2) / 6
+        self.far_terms = [(-self.constant, alpha), (-self.constant * beta, alpha + 2)]
         self._cells = _CellIntegrals(ndim, self.power, reach=max(n, LEAST_REACH))
         # I_0 = d·F(p)/(p + d)
         self._origin_cell = ndim * _face_integral(ndim, self.power) / (gamma - alpha)
@@ -71,6 +94,10 @@ class Stencil:
         self.diagonal = self.constant * bracket
         # Of the stencil continued to infinity. It is not zero, since the diagonal stops at n.
         self.row_sum = self.constant * (bracket - limit)
+
+    @property
+    def largest(self) -> float:
+        return 2 * self.diagonal
 
     def block(self, offsets: Block) -> Array:
         """t_m for a block of offsets, with work and memory in proportion to the block."""
@@ -144,7 +171,7 @@ class _CellIntegrals:
 
     def cube(self, size: int) -> Array:
         """I_k for k in {0 … size − 1}^d."""
-        return self._combine([self._along_axis(np.arange(size))] * self._ndim)
+        return separable_sum(self._weights, [self._along_axis(np.arange(size))] * self._ndim)
 
     def means_around_nodes(self, nodes: Block) -> Array:
         """2^(z−d)·T_m, which is the mean over the 2^d cells around m, mirrored ones included."""
@@ -152,19 +179,7 @@ class _CellIntegrals:
         for start, stop in set(spans) - self._means.keys():
             cells = self._along_axis(np.maximum(np.arange(start - 1, stop), 0))
             self._means[start, stop] = (cells[:-1] + cells[1:]) / 2
-        return self._combine([self._means[span] for span in spans])
-
-    def _combine(self, factors: Sequence[Array]) -> Array:
-        """Σ_q weight_q · Π_a factor_a[k_a, q]."""
-        if len(factors) == 1:
-            return factors[0] @ self._weights
-        last = (factors[-1] * self._weights).T
-        if len(factors) == 2:
-            return factors[0] @ last
-        result = np.empty([len(factor) for factor in factors])
-        for plane, row in zip(result, factors[0], strict=True):
-            np.matmul(factors[1] * row, last, out=plane)
-        return result
+        return separable_sum(self._weights, [self._means[span] for span in spans])
 
     def _along_axis(self, cells: Array) -> Array:
         """[k, q]: the integral of Gaussian q over [k, k + 1], or in 1D of |ξ|^p itself."""

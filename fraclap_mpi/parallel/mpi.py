@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 class _OnFirstUse:
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):  # tools that inspect modules must not start MPI
+        if name.startswith("_"):  # tools that inspect modules must not start MPI
             raise AttributeError(name)
         value = self.__dict__[name] = getattr(import_module("mpi4py.MPI"), name)
         return value

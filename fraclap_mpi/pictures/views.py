@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.files.streams import Pick
+from fraclap_mpi.grid.geometry.shapes import Shape
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
-from fraclap_mpi.grid.shapes import Ellipsoid
 
 # More nodes along an axis than a picture has pixels would add nothing.
 NODES_PER_DPI = 7
@@ -34,7 +34,7 @@ class Source:
     mesh: Mesh
     values: Pick
     inside: Pick | None = None
-    boundary: Ellipsoid | None = None
+    boundary: Shape | None = None
 
     def plane(self, normal: int = 2, most: int = MOST_NODES) -> View:
         """The field, or in 3D its middle plane across the axis `normal`."""
@@ -49,8 +49,8 @@ class Source:
         )
         shape = [len(x) for x in axes.values()]
         view = View(axes, self.values(tuple(nodes)).reshape(shape), label, [], None)
-        if self.boundary is not None:
-            view.outlines = self.boundary.outlines(cut)
+        if self.boundary is not None and (outlines := self.boundary.outlines(cut)) is not None:
+            view.outlines = outlines
         elif self.inside is not None:
             view.inside = self.inside(tuple(nodes)).reshape(shape)
         return view
@@ -89,11 +89,11 @@ def draw_map(axes: Any, view: View, options: Mapping[str, Any]) -> Any:
     aspect = "equal" if 1 / 8 <= ratio <= 8 else "auto"  # a thin rod would be a hairline
     frame = {"origin": "lower", "extent": [*edges[0], *edges[1]], "aspect": aspect}
     image = axes.imshow(view.values.T, **{**frame, **options})
-    # Black on white shows on any colour.
+    # A dark rim lets white show on any colour.
     pen = {
-        "color": "black",
-        "linewidth": 0.7,
-        "path_effects": [withStroke(linewidth=1.9, foreground="white")],
+        "color": "white",
+        "linewidth": 0.8,
+        "path_effects": [withStroke(linewidth=1.5, foreground="0.2")],
     }
     for outline in view.outlines or _mask_outlines(view, edges):
         axes.plot(*outline.T, scalex=False, scaley=False, clip_on=False, **pen)

@@ -17,8 +17,9 @@ from fraclap_mpi.files.atomic import PARTIAL
 from fraclap_mpi.files.hdf5 import require_version
 from fraclap_mpi.files.stored import read_header
 from fraclap_mpi.files.text import open_text
+from fraclap_mpi.grid.geometry.facets import Polygon
+from fraclap_mpi.grid.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.mesh import Mesh
-from fraclap_mpi.grid.shapes import Ellipsoid
 
 # Of summary.json, identity.json and diagnostics.csv, and of the directory's layout.
 FORMAT_VERSION = 1
@@ -44,6 +45,9 @@ class RunDirectory:
 
     def input_copy(self, key: str) -> Path:
         return self.inputs / f"{key}.h5"
+
+    def original(self, key: str, path: Path) -> Path:
+        return self.inputs / f"{key}.original{path.suffix}"
 
     def results(self) -> list[Path]:
         """The files that a run has made, and that only `overwrite` may delete.
@@ -90,13 +94,16 @@ class RunDirectory:
             )
         return [by_step[step] for step in sorted(by_step, reverse=True)]
 
-    def geometry(self) -> tuple[Mesh, Ellipsoid | None]:
+    def geometry(self) -> tuple[Mesh, Shape | None]:
         """The run's mesh, and its domain if that is an exact shape."""
         keys = read_json(self.identity).get("keys")
         if not keys:
             return read_header(self.states()[0]).mesh, None
-        center, radii = keys.get("domain.center"), keys.get("domain.radius (domain.radii)")
-        return Mesh(keys["grid.box"], keys["grid.n"]), Ellipsoid(center, radii) if radii else None
+        mesh = Mesh(keys["grid.box"], keys["grid.n"])
+        if "domain.vertices" in keys:
+            return mesh, Polygon(keys["domain.vertices"], keys["domain.holes"])
+        radii = keys.get("domain.radius (domain.radii)")
+        return mesh, Ellipsoid(keys["domain.center"], radii) if radii else None
 
     def read_summary(self) -> dict[str, Any]:
         return read_json(self.summary)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from time import monotonic
 
 from fraclap_mpi.grid.field import Field
@@ -22,7 +23,8 @@ class Launch:
     output: Output
     started: float = field(default_factory=monotonic)
     case_text: str | None = None
-    inputs: dict[str, Field] = field(default_factory=dict)  # what came from files, by key
+    # By key, what came from files: its values, or the file where it holds more than the nodes do.
+    inputs: dict[str, Field | Path] = field(default_factory=dict)
     new_stepping: bool = False  # the user has asked for another dt in so many words
     follows_round_off: bool = True  # in users' comparisons
     progress: Progress | None = None

@@ -16,8 +16,8 @@ from fraclap_mpi.files import store, system
 from fraclap_mpi.files.stored import Damaged, Header, read_header
 from fraclap_mpi.grid.decomposition import best_decomposition
 from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.geometry.shapes import Shape
 from fraclap_mpi.grid.grid import Grid
-from fraclap_mpi.grid.shapes import Ellipsoid
 from fraclap_mpi.parallel.collective import check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs.directory import RunDirectory, step_files
@@ -33,7 +33,7 @@ def load(directory: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None
 class Snapshot:
     """A stored state. `u` is read when it is first used, and that is collective."""
 
-    def __init__(self, path: Path, grid: Grid, boundary: Ellipsoid | None) -> None:
+    def __init__(self, path: Path, grid: Grid, boundary: Shape | None) -> None:
         self._path, self._grid, self._boundary = path, grid, boundary
 
     @property
@@ -73,7 +73,7 @@ class Snapshot:
 class Snapshots(Sequence[Snapshot]):
     """It keeps none of its items, so that a loop over them needs the memory of one."""
 
-    def __init__(self, paths: Sequence[Path], grid: Grid, boundary: Ellipsoid | None) -> None:
+    def __init__(self, paths: Sequence[Path], grid: Grid, boundary: Shape | None) -> None:
         self._paths, self._setting = paths, (grid, boundary)
 
     def __len__(self) -> int:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import logging
+import math
+import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -185,6 +188,7 @@ class Run:
 
     def attributes(self, **more: float) -> dict[str, float]:
         scheme, far_field = self._subject.scheme, self._subject.far_field
+        far_field = math.nan if far_field is None else far_field
         return {"alpha": scheme.alpha, "gamma": scheme.gamma, "far_field": far_field, **more}
 
     def note(self, text: str, level: int = logging.INFO) -> None:
@@ -204,8 +208,26 @@ class Run:
         while self._launch.inputs:  # popped, so that their memory is free for the solver
             key, values = self._launch.inputs.popitem()
             on_root(self._grid.comm, lambda: system.make_folder(self.directory.inputs))
-            values.save(self.directory.input_copy(key))
+            if isinstance(values, Field):
+                values.save(self.directory.input_copy(key))
+            else:
+                on_root(
+                    self._grid.comm,
+                    partial(self._copy, values, self.directory.original(key, values)),
+                )
         on_root(self._grid.comm, self._record_case)
+
+    def _copy(self, source: Path, copy: Path) -> None:
+        """A file, or a folder of images."""
+
+        def once() -> None:
+            if source.is_dir():
+                shutil.copytree(source, copy, dirs_exist_ok=True)
+            else:
+                atomic.write_bytes(copy, source.read_bytes())
+
+        if source.resolve() != copy.resolve():
+            system.attempt("copy", source, once)
 
     def _record_case(self) -> None:
         case, text = self.directory.case, self._launch.case_text

@@ -12,5 +12,5 @@ from fraclap_mpi.runs.identity import Identity
 class Subject:
     equation: str
     scheme: Scheme
-    far_field: float
+    far_field: float | None  # None for a formula
     identity: Identity

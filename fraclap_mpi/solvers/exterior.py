@@ -1,10 +1,10 @@
-"""The values that u is given outside the domain, and what they add to the equations inside."""
+"""The values that u is given outside the domain."""
 
 from __future__ import annotations
 
 import logging
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,54 +18,99 @@ from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.parallel.collective import agreed, largest
-from fraclap_mpi.solvers.petsc import Objects
-from fraclap_mpi.solvers.sampling import Entry, multilinear, sparse_matrix
 
 # As a share of the data's size.
 _NEGLIGIBLE_JUMP = 1e-4
 
 
+class Unset(float):
+    """The default of `exterior`. A formula in `far_field` takes its place."""
+
+
+ZERO = Unset(0)
+FarField = float | str | Callable[..., Any] | None
+
+
 class Exterior:
     """u = g(x, t) on the box's nodes outside the domain, and u = `far_field` beyond the box.
 
-    The operator ignores a constant, so the solvers work with u − far_field.
+    The operator ignores a constant, so the solvers work with u − far_field. Where the far field
+    is a formula, that constant is 0.
     """
 
     def __init__(
-        self, domain: Domain, data: FieldSource, far_field: float | None, default_far: float = 0.0
+        self, domain: Domain, data: FieldSource, far_field: FarField, default_far: float = 0.0
     ) -> None:
         self._domain, grid = domain, domain.grid
-        constant = require_number("exterior", data) if isinstance(data, numbers.Real) else None
-        self._function: NodeFunction | None = None
-        if is_function(data):
-            self._function = NodeFunction(data, grid, "exterior", of_time=True)
-            constant = self._function.constant
-        if far_field is None:
-            far_field = default_far if constant is None else constant
-        self.far_field = require_number("far_field", far_field)
-        self.is_uniform = constant == self.far_field
-        self.uses_time = self._function is not None and self._function.uses_time
-        self.formula = self._function.formula if self._function and self.uses_time else None
+        data = far_field if isinstance(data, Unset) and is_function(far_field) else data
+        self._function, constant = _function_or_constant(data, grid, "exterior")
+        self._far, far = _function_or_constant(far_field, grid, "far_field")
+        self.has_far_formula = self._far is not None
+        if self._far is not None:
+            far = 0.0
+        elif far_field is None:
+            far = default_far if constant is None else constant
+        self.far_field = require_number("far_field", far_field if far is None else far)
+        self.is_uniform = constant == self.far_field and not self.has_far_formula
+        self._is_timed = self._function is not None and self._function.uses_time
+        self.uses_time = self._is_timed or (self._far is not None and self._far.uses_time)
+        self._is_cut_off = constant is None and not self.has_far_formula
         self._initial: Array | None = None
-        if self.is_uniform:
-            return
-        if domain.inside is None:
+        if self.is_uniform or (domain.inside is None and self.has_far_formula):
+            self._function, self._is_timed = None, False
+        elif domain.inside is None:
             raise InputError(
                 "The domain is the whole box, so no node is left to hold the exterior data. Give "
-                "one constant, or enlarge the box and set a domain inside it."
+                "it as far_field, or enlarge the box and set a domain inside it."
             )
-        self._is_deliberate_step = constant is not None
-        self._initial = self._offset_of(self._function or grid.field(data, name="exterior"), 0.0)
-        require_finite(grid, self._initial, "exterior")
+        else:
+            self._initial = self._offset_of(
+                self._function or grid.field(data, name="exterior"), 0.0
+            )
+            require_finite(grid, self._initial, "exterior")
+
+    @property
+    def value_beyond(self) -> float | None:
+        """u beyond the box, if that is one number."""
+        return None if self.has_far_formula else self.far_field
+
+    def parts(self) -> Iterator[tuple[str, Callable[[float], Any], bool, str | None]]:
+        """By key: its values at a time, whether they change, and a formula that says more."""
+        if self._initial is not None:
+            formula = self._function.formula if self._function and self._is_timed else None
+            yield "domain.exterior", self.offset, self._is_timed, formula
+        if self._far is not None:
+            yield "domain.far_field", self._far_samples, self._far.uses_time, self._far.formula
+
+    def far_values(self, at: Sequence[Array], time: float) -> Array:
+        assert self._far is not None
+        return self._far.plainly(at, time)
+
+    def _far_samples(self, time: float) -> Array:
+        """At points from the box's edge to far beyond it, one for each node."""
+        grid = self._domain.grid
+        arms = [
+            (x - (a + b) / 2) / (b - a) * 2
+            for x, (a, b) in zip(grid.coordinates, grid.box, strict=True)
+        ]
+        at = [
+            (a + b) / 2 + (b - a) / 2 * np.where(x < 0, -1, 1) / (1 - abs(x))
+            for x, (a, b) in zip(arms, grid.box, strict=True)
+        ]
+        with agreed(grid.comm):
+            values = self.far_values(at, time)
+        return values
 
     def check(self, times: Sequence[float]) -> None:
         """Refuse a function that would mislead, and warn of data that is cut off. Collective."""
-        if self.is_uniform or self._is_deliberate_step:
-            return
-        if self._function is not None and self.uses_time:
+        if self._far is not None:  # it is called on arrays of many shapes, on any rank count
+            probing.check_repeated(self._far, times, at_any_points=True)
+        if self._function is not None and self._is_timed:
             probing.check_repeated(self._function, times)
         elif self._function is not None:
             probing.check(self._function, 0.0)
+        if not self._is_cut_off:
+            return
         grid, jump, size = self._domain.grid, 0.0, 0.0
         for time in times if self.uses_time else [0.0]:
             offset = np.abs(np.nan_to_num(np.asarray(self.offset(time))))
@@ -74,13 +119,13 @@ class Exterior:
         if jump > _NEGLIGIBLE_JUMP * size and grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
                 f"exterior is cut off at the box's edge, where it still differs from far_field = "
-                f"{self.far_field:g} by {jump:.2g}. If the data goes on beyond the box, enlarge "
-                "the box until it has reached far_field."
+                f"{self.far_field:g} by {jump:.2g}. If the data goes on beyond the box, give "
+                "its formula as far_field."
             )
 
     def offset(self, time: float = 0.0) -> Array | None:
         """g − far_field outside the domain and zero inside, or None if that is zero. Collective."""
-        if self.uses_time and time != 0:
+        if self._is_timed and time != 0:
             assert self._function is not None
             return self._offset_of(self._function, time)
         return self._initial
@@ -90,13 +135,23 @@ class Exterior:
         u, offset = unknowns + self.far_field, self.offset(time)
         if offset is not None:
             u += offset
-        return self._domain.solution(u, self.far_field)
+        return self._domain.solution(u, self.value_beyond)
 
     def _offset_of(self, data: NodeFunction | Field, time: float) -> Array:
         assert self._domain.inside is not None
         with agreed(self._domain.grid.comm):
             values = data.local if isinstance(data, Field) else data(t=time)
         return np.where(self._domain.inside, 0.0, values - self.far_field)
+
+
+def _function_or_constant(
+    data: object, grid: Grid, name: str
+) -> tuple[NodeFunction | None, float | None]:
+    """Neither, for an array or a file."""
+    if not is_function(data):
+        return None, require_number(name, data) if isinstance(data, numbers.Real) else None
+    function = NodeFunction(data, grid, name, of_time=True)
+    return (function, None) if function.constant is None else (None, function.constant)
 
 
 def _largest_on_rim(grid: Grid, values: Array) -> float:
@@ -108,55 +163,3 @@ def _largest_on_rim(grid: Grid, values: Array) -> float:
         if is_held
     ]
     return float(max(faces))
-
-
-class Continuation:
-    """Continues exterior data smoothly into a ball or an ellipsoid, from its outside nodes alone.
-
-    The boundary correction must act on u − G, which has the boundary layer, and not on u. Along
-    each ray from the centre, G(ρ) = 2·g(ρ₀) − g(2ρ₀ − ρ) with ρ₀ just outside the boundary.
-    """
-
-    def __init__(self, objects: Objects, domain: Domain) -> None:
-        assert domain.ellipsoid is not None
-        self._grid, self._ellipsoid = domain.grid, domain.ellipsoid
-        self._matrix = sparse_matrix(objects, self._grid, self._grid.decomposition, self._entries)
-        self._source, self._result = (np.zeros(self._grid.local_shape) for _ in range(2))
-        self._vectors: list[Any] = [objects.vector(self._source), objects.vector(self._result)]
-
-    def __call__(self, offset: Array) -> Array:
-        """G − far_field inside the domain, and zero outside."""
-        self._source[...] = offset
-        self._matrix.mult(*self._vectors)
-        return self._result.copy()
-
-    def _entries(self, nodes: Sequence[Array]) -> list[Entry]:
-        grid, shape = self._grid, self._ellipsoid
-        place = np.broadcast_arrays(*self._coordinates(nodes))
-        radii = np.reshape(shape.radii, (-1,) + (1,) * grid.ndim)
-        arms = np.array([x - c for x, c in zip(place, shape.center, strict=True)])
-        arms[0] += 1e-9 * grid.h  # gives the centre itself a direction
-        scaled = arms / radii
-        rho = np.linalg.norm(scaled, axis=0)
-        # One cell's diagonal from the boundary, every node that is interpolated lies outside.
-        pivot = 1 + grid.h * np.sum(np.abs(scaled) / radii, axis=0) / rho
-        entries: list[Entry] = []
-        for factor, radius in ((2, pivot), (-1, 2 * pivot - rho)):
-            axes = zip(shape.center, arms * (radius / rho), grid.box, grid.shape, strict=True)
-            position = [
-                np.clip((center + arm - lower) / grid.h - 1, 0, count - 1)
-                for center, arm, (lower, _), count in axes
-            ]
-            # Where the box leaves no room, fewer nodes serve, or none and so the far field.
-            corners = [
-                (index, weight * ~shape.contains(self._coordinates(index)))
-                for index, weight in multilinear(grid.shape, position)
-            ]
-            total = np.maximum(np.sum([weight for _, weight in corners], axis=0), 1e-300)
-            inside = shape.contains(place)
-            entries += [(index, factor * inside * weight / total) for index, weight in corners]
-        return entries
-
-    def _coordinates(self, nodes: Sequence[Array]) -> list[Array]:
-        axes = zip(self._grid.box, nodes, strict=True)
-        return [lower + self._grid.h * (1 + index) for (lower, _), index in axes]

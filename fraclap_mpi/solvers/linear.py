@@ -13,9 +13,10 @@ from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.solvers import shells
-from fraclap_mpi.solvers.exterior import Continuation, Exterior
+from fraclap_mpi.solvers.exterior import Exterior
 from fraclap_mpi.solvers.iteration import Monitor
 from fraclap_mpi.solvers.petsc import Objects, reason_name
+from fraclap_mpi.solvers.pull import Pull
 from fraclap_mpi.solvers.settings import Settings
 
 
@@ -53,12 +54,12 @@ class LinearSolver:
             self._ksp.setUp()
         self._rtol, self._atol, _, self._most_iterations = self._ksp.getTolerances()
         self._continued: Array | None = None
-        if (lift := exterior.offset()) is not None:
-            if scheme.is_corrected:
-                with Objects(scheme.grid) as scratch:
-                    self._continued = Continuation(scratch, scheme.domain)(lift)
-                lift = lift + self._continued
-            self._rhs -= scheme.domain.restrict(scheme.box_product(lift))
+        if not exterior.is_uniform:
+            with Objects(scheme.grid) as scratch:
+                pull, self._continued = Pull(scratch, scheme, exterior).at(0.0)
+            self._rhs += pull
+            if self._continued is not None:
+                self._rhs -= scheme.domain.restrict(scheme.box_product(self._continued))
 
     def solve(self, monitor: Monitor | None = None) -> bool:
         """Iterate until the true residual meets rtol, or the monitor stops it (False)."""

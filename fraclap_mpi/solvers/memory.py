@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 from fraclap_mpi.grid.decomposition import Decomposition
 from fraclap_mpi.operator import footprint
+from fraclap_mpi.operator.widening import margin_for_far_field
 from fraclap_mpi.solvers.settings import Settings
 
 
@@ -17,6 +20,8 @@ def solver_bytes(
     masked: bool,
     corrected: bool,
     exterior_data: bool,
+    far_formula: bool,
+    any_shape: bool,
 ) -> float:
     """Beyond the operator's own, for an equation that needs `fields` arrays on a plain box.
 
@@ -25,7 +30,13 @@ def solver_bytes(
     ndim, field = len(split.shape), footprint.field_bytes(split)
     preconditioner = settings.choose_preconditioner(alpha, min(split.shape), masked, stepping)
     fields += masked / 8 + corrected * (2 + 2 * stepping) + exterior_data * (1 + stepping)
-    if corrected and exterior_data:
+    if far_formula:  # the operator and a few arrays on a widened grid
+        margin = margin_for_far_field(split.shape, least=10)
+        growth = math.prod(1 + 2 * margin / count for count in split.shape)
+        fields += growth * (footprint.operator_bytes(split) / field + 3) - 3 * (not stepping)
+    if corrected and (any_shape or far_formula):
+        fields += 3 + 3 * exterior_data
+    elif corrected and exterior_data:
         fields += {1: 17, 2: 26, 3: 36}[ndim]  # the continuation's sparse matrix, as it is built
     if preconditioner == "multigrid":  # a single-precision operator, work arrays, interpolation
         level = footprint.operator_bytes(split) / 2 + (7 + 3 * 1.5**ndim) * field

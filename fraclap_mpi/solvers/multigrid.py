@@ -128,7 +128,9 @@ class Level:
         if shift:
             own = np.zeros_like(self._work) if self._diagonal is None else self._diagonal
             self._diagonal = own + shift
-        damped = self._scheme.centre / _JACOBI_DAMPING + shift + self._stiffening()
+        stencil = self._scheme.stencil  # damped more if its spectrum reaches higher
+        damping = _JACOBI_DAMPING * min(1, 2 * stencil.diagonal / stencil.largest)
+        damped = self._scheme.centre / damping + shift + self._stiffening()
         self._jacobi = self._scheme.domain.restrict(1 / damped)
 
     def _interpolation_from(self, objects: Objects, coarse: _Coarsening) -> Any:

@@ -23,9 +23,10 @@ from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.parallel.collective import largest
-from fraclap_mpi.solvers.exterior import Continuation, Exterior
+from fraclap_mpi.solvers.exterior import Exterior
 from fraclap_mpi.solvers.newton import Newton
 from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.pull import Pull
 from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import Schedule, Settings
 
@@ -82,9 +83,7 @@ class Stepper:
         self._schedule = schedule
         self._where: Array | bool = True if scheme.domain.inside is None else scheme.domain.inside
         self.newton = Newton(objects, scheme, reaction, exterior.far_field, settings)
-        self._continuation = None
-        if scheme.is_corrected and not exterior.is_uniform:
-            self._continuation = Continuation(objects, scheme.domain)
+        self._outside = None if exterior.is_uniform else Pull(objects, scheme, exterior)
         self._pull: tuple[float, Array] | None = None
 
     def start(self, v: Array, previous: Array | None = None, clock: Clock | None = None) -> None:
@@ -235,14 +234,12 @@ class Stepper:
 
     def _pull_at(self, time: float) -> Array | None:
         """s = −χ·A·g + D·G, for exterior data g and its continuation G."""
-        if self._exterior.is_uniform:
+        if self._outside is None:
             return None
         time = time if self._exterior.uses_time else 0.0
         if self._pull is None or self._pull[0] != time:
-            offset = self._exterior.offset(time)
-            assert offset is not None
-            pull = -self._scheme.domain.restrict(self._scheme.box_product(offset))
-            if self._continuation is not None:
-                pull += self._scheme.correction * self._continuation(offset)
+            pull, continued = self._outside.at(time)
+            if continued is not None:
+                pull += self._scheme.correction * continued
             self._pull = time, pull
         return self._pull[1]

@@ -24,6 +24,18 @@ def gaussian(alpha: float) -> tuple[Function, Function]:
     return lambda *x: np.exp(-_radius_squared(x)), image
 
 
+def slowly_decaying(alpha: float) -> tuple[Function, Function]:
+    """u = (1 + r²)^(s − d/2), and 4^s·Γ(d/2 + s)/Γ(d/2 − s)·(1 + r²)^(−s − d/2), for α < d."""
+    s = alpha / 2
+
+    def image(*x: Array) -> Array:
+        half = len(x) / 2
+        factor = 4**s * math.gamma(half + s) / math.gamma(half - s)
+        return np.asarray(factor * (1 + _radius_squared(x)) ** (-s - half))
+
+    return lambda *x: (1 + _radius_squared(x)) ** (s - len(x) / 2), image
+
+
 def on_unit_ball(alpha: float) -> tuple[Function, Function]:
     """u and f: the sum of two modes of Dyda, Kuznetsov and Kwaśnicki, (n, l) = (0, 0) and (1, 1).
 

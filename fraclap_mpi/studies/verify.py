@@ -12,8 +12,9 @@ from fraclap_mpi.equations.eigen import solve_eigen
 from fraclap_mpi.equations.poisson import solve_poisson
 from fraclap_mpi.equations.reaction_diffusion import solve_reaction_diffusion
 from fraclap_mpi.files import atomic, system
+from fraclap_mpi.grid.domain import Region
+from fraclap_mpi.grid.geometry.shapes import Ball
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.shapes import Ball
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
@@ -45,7 +46,10 @@ def full(folder: Path) -> Iterator[Check]:
 def _closed_forms() -> Iterator[Check]:
     for ndim, n in ((2, 96), (3, 48)):
         yield from on_cubes(ndim, n, partial(_gaussian, n), reach=6.0)
-    yield on_cubes(2, 128, _disc)
+    yield on_cubes(2, 128, partial(_disc, "a Ball", Ball((0, 0), 1)))
+    yield on_cubes(2, 128, partial(_disc, "a formula", "x^2 + y^2 < 1"))
+    yield on_cubes(2, 32, _far_field, reach=1.5)
+    yield on_cubes(2, 48, _spectral, reach=6.0)
     yield on_cubes(2, 48, _time_order, reach=6.0)
     if importlib.util.find_spec("slepc4py"):
         yield on_cubes(2, 128, _eigenvalue)
@@ -65,18 +69,34 @@ def _gaussian(n: int, cube: Cubes) -> list[Check]:
     ]
 
 
-def _unit_disc(cube: Cubes) -> FractionalLaplacian:
-    return FractionalLaplacian(cube(128), _ALPHA, domain=Ball((0, 0), 1), boundary_correction=True)
-
-
-def _disc(cube: Cubes) -> Check:
-    A, (u, f) = _unit_disc(cube), exact.on_unit_ball(_ALPHA)
+def _disc(kind: str, domain: Region, cube: Cubes) -> Check:
+    A = FractionalLaplacian(cube(128), _ALPHA, domain=domain, boundary_correction=True)
+    u, f = exact.on_unit_ball(_ALPHA)
     ours, expected = solve_poisson(A, f).u.norm(), A.grid.field(u).norm()
-    return Check("Poisson on the disc, corrected: 2-norm of u", ours, expected, 5e-4)
+    return Check(f"Corrected disc as {kind}: 2-norm of u", ours, expected, 5e-4)
+
+
+def _far_field(cube: Cubes) -> Check:
+    u, f = exact.slowly_decaying(_ALPHA)
+    solutions = (
+        solve_poisson(FractionalLaplacian(cube(n), _ALPHA), f, far_field=u) for n in (32, 64)
+    )
+    coarse, fine = ((s.u - s.u.grid.field(u)).norm("max") for s in solutions)
+    return Check("Data in all of space: order in h", math.log2(coarse / fine), 2, 0.05)
+
+
+def _spectral(cube: Cubes) -> Check:
+    A, (u, image) = (
+        FractionalLaplacian(cube(48), _ALPHA, stencil="spectral"),
+        exact.gaussian(_ALPHA),
+    )
+    ours, expected = (A @ A.grid.field(u)).max(), A.grid.field(image).max()
+    return Check("Spectral stencil: the Gaussian's centre", ours, expected, 1e-11)
 
 
 def _eigenvalue(cube: Cubes) -> Check:
-    value = float(solve_eigen(_unit_disc(cube), 1, rtol=1e-6).values[0])
+    A = FractionalLaplacian(cube(128), _ALPHA, domain=Ball((0, 0), 1), boundary_correction=True)
+    value = float(solve_eigen(A, 1, rtol=1e-6).values[0])
     return Check("Smallest eigenvalue of the disc", value, _DISC_EIGENVALUE, 2e-4)
 
 

@@ -28,14 +28,16 @@ _cache_loaded: set[str] = set()
 class Planner:
     """Times some of FFTW's plans ("measure") or many ("patient"), or estimates ("repeatable")."""
 
-    def __init__(self, grid: Grid, mode: str) -> None:
-        self._grid, self.mode = grid, mode
+    def __init__(self, grid: Grid, mode: str, once: bool = False) -> None:
+        """Plans that are used `once` are not worth measuring."""
+        self._grid, self.mode, self._once = grid, mode, once
 
     def plan(self, source: Array, target: Array, kind: int, *, once: bool = False) -> Any:
         """A transform of every row, which leaves `source` intact unless it is complex-to-real."""
         from mpi4py_fft import fftw
         from mpi4py_fft.fftw.factory import fftlib
 
+        once |= self._once
         measure = self.mode != "repeatable" and not once and self._grid.size >= _LEAST_TO_MEASURE
         precision, start = source.dtype.char.upper(), perf_counter()
         library = fftlib[precision]

@@ -18,6 +18,8 @@ BENCHMARKS = {
     "paper": on_two_ranks("speed", "paper_table"),
     "disc": on_two_ranks("domains", "disc"),
     "accuracy": on_two_ranks("domains", "accuracy"),
+    "outlines": on_two_ranks("outlines", "accuracy"),
+    "outline-cost": on_two_ranks("outlines", "cost"),
     "plan": whole_runs.plan,
     "large": whole_runs.large,
 }

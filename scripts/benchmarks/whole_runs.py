@@ -15,7 +15,8 @@ from fraclap_mpi.parallel import machine
 from fraclap_mpi.studies.plan import plan as model_of
 
 EXAMPLES = resources.files("fraclap_mpi.examples")
-CUBE = ("poisson-2d", "grid.box=[[-1,1],[-1,1],[-1,1]]")
+SQUARE = ("poisson-2d", "domain.boundary_correction=false")
+CUBE = (*SQUARE, "grid.box=[[-1,1],[-1,1],[-1,1]]")
 # Applies the operator as often as its last argument says.
 PRODUCTS = """import sys, fraclap_mpi as fl
 ndim, n, kind, count = sys.argv[1:]
@@ -53,7 +54,7 @@ def peak(folder: Path, ranks: int, n: int, *what: str) -> tuple[dict[str, float]
 
 def memory(folder: Path) -> Rows:
     rows = []
-    for what, n, target in ((("poisson-2d",), 2048, "<= 160"), (CUBE, 192, "<= 200")):
+    for what, n, target in ((SQUARE, 2048, "<= 160"), (CUBE, 192, "<= 200")):
         used, summary = peak(folder, 2, n, *what)
         name = f"bytes an unknown, {n}^{len(summary['shape'])}, 2 ranks"
         detail = machine.format_bytes(used["peak_total"])
@@ -65,9 +66,9 @@ def plan(folder: Path) -> Rows:
     """`fraclap plan` against real runs. Open MPI's own monitor counts the bytes."""
     rows = []
     for ranks, n, *what in (
-        (1, 2048, "poisson-2d"),
-        (4, 3000, "poisson-2d"),
-        (16, 4096, "poisson-2d"),
+        (1, 2048, *SQUARE),
+        (4, 3000, *SQUARE),
+        (16, 4096, *SQUARE),
         (3, 192, *CUBE),
         (4, 200, *CUBE, "grid.decomposition=pencil"),
         (16, 256, *CUBE, "grid.decomposition=pencil"),
@@ -77,6 +78,8 @@ def plan(folder: Path) -> Rows:
         (2, 2048, "l-shape"),
         (2, 2048, "exit-time", "domain.exterior=x"),
         (2, 160, *CUBE, "domain.shape=ball", "domain.radius=1", "solver.preconditioner=multigrid"),
+        (2, 2048, "labyrinth"),
+        (2, 2048, *SQUARE, "domain.far_field=x"),
         (2, 768, "drum", "solver.rtol=1e-3"),
     ):
         checked = case(*what, f"grid.n={n}")

@@ -11,13 +11,14 @@ from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid import rounding
 from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.grid.functions import is_function
 from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.runs import claim
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.launch import Launch
 from fraclap_mpi.runs.subject import Subject
-from fraclap_mpi.solvers.exterior import Exterior
+from fraclap_mpi.solvers.exterior import Exterior, FarField
 from fraclap_mpi.solvers.memory import solver_bytes
 from fraclap_mpi.solvers.settings import Settings
 
@@ -49,25 +50,27 @@ class Equation(ABC, Generic[ResultT]):
         settings: Settings,
         launch: Launch | None,
         exterior: FieldSource = 0.0,
-        far_field: float | None = None,
+        far_field: FarField = None,
     ) -> ResultT:
         """Check the input and solve, in a run directory if there is a `launch`. Collective."""
         if launch is not None:
             claim.settle(launch, scheme.grid.comm)
         follows_round_off = launch is None or launch.follows_round_off
         with rounding.enabled(follows_round_off):
-            if not follows_round_off and scheme.domain.predicate is not None:
-                scheme = scheme.on(Domain(scheme.grid, scheme.domain.predicate))
+            if not follows_round_off and is_function(scheme.domain.region):
+                scheme = scheme.on(Domain(scheme.grid, scheme.domain.region))
             problem = self._checked_problem(scheme, settings, exterior, far_field)
             self.prepare(problem)
             return self.run(problem, launch)
 
     def _checked_problem(
-        self, scheme: Scheme, settings: Settings, exterior: FieldSource, far_field: float | None
+        self, scheme: Scheme, settings: Settings, exterior: FieldSource, far_field: FarField
     ) -> Problem:
         outside = Exterior(scheme.domain, exterior, far_field, self.default_exterior)
         if outside.uses_time and not self.is_stepped:
-            raise InputError(f"exterior depends on t, but '{self.name}' has no time. Leave t out.")
+            raise InputError(
+                f"The exterior data depends on t, but '{self.name}' has no time. Leave t out."
+            )
         problem = Problem(scheme, settings, outside, self.exact, self.end)
         self.check(scheme.domain.size)
         needed = solver_bytes(
@@ -79,6 +82,8 @@ class Equation(ABC, Generic[ResultT]):
             masked=scheme.domain.inside is not None,
             corrected=scheme.is_corrected,
             exterior_data=not outside.is_uniform,
+            far_formula=outside.has_far_formula,
+            any_shape=not scheme.has_closed_form_correction,
         )
         scheme.grid.require_memory(needed, "The solver", self.sized_by)
         return problem
@@ -103,9 +108,9 @@ class Equation(ABC, Generic[ResultT]):
         return {
             name: getattr(self, name.removeprefix("problem."))
             for name, key in self.keys.items()
-            if name.startswith("problem.") and key.kind != "field"
+            if name.startswith("problem.") and not key.varies
         }
 
     def subject(self, problem: Problem) -> Subject:
         identity = {"equation": self.name, **problem.identity(), **self.identity(problem)}
-        return Subject(self.name, problem.scheme, problem.exterior.far_field, identity)
+        return Subject(self.name, problem.scheme, problem.exterior.value_beyond, identity)

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
+
+import numpy as np
 
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.functions import NodeFunction, is_function
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.sources import FieldSource, values_of
+from fraclap_mpi.operator import stencils
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
 from fraclap_mpi.solvers import petsc
@@ -40,7 +43,7 @@ class Problem:
 
     def field(self, values: Array) -> Field:
         """A solution's block as a field."""
-        return self.domain.solution(values, self.exterior.far_field)
+        return self.domain.solution(values, self.exterior.value_beyond)
 
     @contextmanager
     def solving(self, make: Callable[[petsc.Objects], Solver]) -> Iterator[Solver]:
@@ -60,27 +63,33 @@ class Problem:
 
     def identity(self) -> Identity:
         grid, scheme, exterior = self.grid, self.scheme, self.exterior
-        ellipsoid = self.domain.ellipsoid
-        identity: dict[str, Any] = {
+        identity: Identity = {
             "alpha": scheme.alpha,
             "gamma": scheme.gamma,
             "grid.box": [list(edges) for edges in grid.box],
             "grid.n": grid.n,
-            "domain.shape": "a ball or an ellipsoid" if ellipsoid else "box",
+            "domain.shape": "box",
             "domain.boundary_correction": scheme.is_corrected,
             "domain.far_field (domain.exterior)": exterior.far_field,
         }
-        if ellipsoid is not None:
-            identity["domain.center"] = list(ellipsoid.center)
-            identity["domain.radius (domain.radii)"] = list(ellipsoid.radii)
+        if scheme.stencil_name != stencils.DEFAULT:
+            identity["stencil"] = scheme.stencil_name
+        if self.domain.shape is not None and (keys := self.domain.shape.identity()):
+            identity |= keys
         elif self.domain.inside is not None:
-            identity["domain.inside (domain.mask)"] = fingerprint(grid, self.domain.inside)
-        if not exterior.is_uniform:
-            end = self._end if exterior.uses_time else 0.0
-            identity["domain.exterior"] = fingerprint_in_time(
-                grid, exterior.offset, end, exterior.formula
-            )
+            identity["domain.inside (domain.mask)"] = fingerprint(grid, self._outline())
+        for key, values_at, is_timed, formula in exterior.parts():
+            identity[key] = fingerprint_in_time(grid, values_at, self._end * is_timed, formula)
         return identity
+
+    def _outline(self) -> Array:
+        """The mask. The correction also depends on where the boundary runs between the nodes."""
+        outline = self.domain.mask.astype(float)
+        if self.scheme.is_corrected:
+            # Whole numbers add up alike in any order.
+            ticks = np.rint(self.domain.crossings.points * 2**16).astype(np.int64)
+            outline *= 1 + self.grid.comm.allreduce(int((ticks % 1009).sum())) % 1009 / 1009
+        return outline
 
     def _exact_values(self, time: float) -> Array:
         exact = self._exact

@@ -33,11 +33,10 @@ def read_hdf5(path: Path, request: Request) -> Raster:
     raster = raster_of(variables, name)
     if "pandas_type" in file[name].parent.attrs:
         raster.axes = [_pandas_axis(file[name].parent[key]) for key in ("axis1", "axis0")]
-    if mesh is None or not _is_unchanged(raster, mesh):
+    far_field = float(np.ravel(file.attrs.get("far_field", 0))[0]) if mesh and name == "u" else 0.0
+    if mesh is None or not _is_unchanged(raster, mesh) or np.isnan(far_field):  # NaN: a formula
         return raster
-    return _with_far_field(
-        raster, mesh, float(np.ravel(file.attrs.get("far_field", 0))[0]) * (name == "u")
-    )
+    return _with_far_field(raster, mesh, far_field)
 
 
 def read_classic(path: Path, request: Request) -> Raster:

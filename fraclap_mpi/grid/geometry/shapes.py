@@ -1,19 +1,57 @@
-"""Balls and ellipsoids: the domains that the boundary correction knows."""
+"""What every exact shape has, and the round ones."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError, require_number, require_positive
-from fraclap_mpi.grid.mesh import AXES, Array, Mesh
+from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
 
 # A node this close to a curved boundary lies on it, but for round-off.
 ON_BOUNDARY = 1e-11
 
 
-class Ellipsoid:
+class Shape(ABC):
+    """A domain whose boundary is known exactly."""
+
+    precision = 1e-13  # of its coordinates, relative to their size
+
+    @abstractmethod
+    def bounds(self) -> Array:
+        """[axis, side]."""
+
+    @abstractmethod
+    def nodes_inside(self, mesh: Mesh, block: Block) -> Array: ...
+
+    def outlines(self, cut: Mapping[int, float]) -> list[Array] | None:
+        """Its boundary as curves [point, axis] in the plane that `cut` fixes, if it can tell."""
+        return None
+
+    def identity(self) -> dict[str, Any]:
+        """Its keys in a case, from which a stored run's shape is made again."""
+        return {}
+
+    def require_within(self, mesh: Mesh) -> None:
+        kind, bounds = type(self).__name__.lower(), self.bounds()
+        if len(bounds) != mesh.ndim:
+            raise InputError(
+                f"The {kind}'s points have {len(bounds)} coordinates, and the box has "
+                f"{mesh.ndim} axes. Give one for each."
+            )
+        for name, (lower, upper), (low, high) in zip(AXES, mesh.box, bounds, strict=False):
+            slack = max(ON_BOUNDARY * (upper - lower), self.precision * max(-low, high))
+            if max(lower - low, high - upper) > slack:
+                raise InputError(
+                    f"The {kind} sticks out of the box: in {name} it spans [{low:g}, {high:g}] "
+                    f"and the box [{lower:g}, {upper:g}]. Enlarge the box or shrink the {kind}."
+                )
+
+
+class Ellipsoid(Shape):
     """Σ ((x_a − center_a)/radii_a)² < 1: an ellipse in 2D, an interval in 1D."""
 
     def __init__(self, center: Sequence[float], radii: Sequence[float]) -> None:
@@ -31,7 +69,6 @@ class Ellipsoid:
         return self.depth(coordinates) > ON_BOUNDARY
 
     def outlines(self, cut: Mapping[int, float]) -> list[Array]:
-        """The boundary as curves [point, axis], in the plane that fixes the axes of `cut`."""
         left = 1 - sum(((x - self.center[a]) / self.radii[a]) ** 2 for a, x in cut.items())
         shown = [axis for axis in range(len(self.radii)) if axis not in cut]
         if left <= 0 or len(shown) != 2:
@@ -40,21 +77,18 @@ class Ellipsoid:
         circle = np.sqrt(left) * np.c_[np.cos(angle), np.sin(angle)]
         return [np.take(self.center, shown) + np.take(self.radii, shown) * circle]
 
-    def require_within(self, mesh: Mesh) -> None:
-        kind = type(self).__name__.lower()
-        if len(self.center) != mesh.ndim:
-            raise InputError(
-                f"The {kind}'s center has {len(self.center)} coordinates, and the box has "
-                f"{mesh.ndim} axes. Give one for each."
-            )
-        axes = zip(AXES, mesh.box, self.center, self.radii, strict=False)
-        for name, (lower, upper), center, radius in axes:
-            if max(lower - center, center - upper) + radius > ON_BOUNDARY * (upper - lower):
-                raise InputError(
-                    f"The {kind} sticks out of the box: in {name} it spans [{center - radius:g}, "
-                    f"{center + radius:g}] and the box [{lower:g}, {upper:g}]. Enlarge the box "
-                    f"or shrink the {kind}."
-                )
+    def bounds(self) -> Array:
+        return np.array([(c - r, c + r) for c, r in zip(self.center, self.radii, strict=True)])
+
+    def nodes_inside(self, mesh: Mesh, block: Block) -> Array:
+        return self.contains(mesh.coordinates_of(block))
+
+    def identity(self) -> dict[str, Any]:
+        return {
+            "domain.shape": "a ball or an ellipsoid",
+            "domain.center": list(self.center),
+            "domain.radius (domain.radii)": list(self.radii),
+        }
 
     def __repr__(self) -> str:
         return f"Ellipsoid(center={self.center}, radii={self.radii})"

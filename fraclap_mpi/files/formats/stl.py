@@ -1,0 +1,67 @@
+"""STL surfaces, binary or as text. Every rank holds all the triangles."""
+
+from __future__ import annotations
+
+import re
+from array import array
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.files.text import open_text
+from fraclap_mpi.grid.geometry.facets import Surface
+from fraclap_mpi.grid.mesh import Array
+
+MAX_TRIANGLES = 5_000_000
+_HEADER = 84
+_RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("extra", "<u2")])
+
+
+def recognises(path: Path, head: bytes) -> bool:
+    is_text = re.match(rb"\W*solid\b.*\s+facet\b", head, re.IGNORECASE)
+    return path.suffix.lower() == ".stl" or _is_binary(path, head) or bool(is_text)
+
+
+def read(path: Path) -> Surface:
+    with open(path, "rb") as file:
+        is_binary = _is_binary(path, file.read(_HEADER))
+        if is_binary:
+            _require_limit((path.stat().st_size - _HEADER) // _RECORD.itemsize)
+        triangles = (
+            np.frombuffer(file.read(), _RECORD)["corners"] if is_binary else _from_text(path)
+        )
+    if not np.isfinite(triangles).all():
+        raise InputError("A corner is not finite. Export the surface again.")
+    return Surface(triangles.astype(float))
+
+
+def _is_binary(path: Path, head: bytes) -> bool:
+    """Some binary files also start with "solid", so the size decides."""
+    count = int.from_bytes(head[80:_HEADER], "little")
+    return count > 0 and path.stat().st_size == _HEADER + count * _RECORD.itemsize
+
+
+def _from_text(path: Path) -> Array:
+    numbers = array("d")
+    with open_text(path) as file:
+        for line, text in enumerate(iter(partial(file.readline, 4096), ""), start=1):
+            word, *rest = text.lower().split() or [""]
+            if word == "vertex":
+                try:
+                    x, y, z = map(float, rest)
+                except ValueError:
+                    raise InputError(f"Line {line}: a vertex needs three plain numbers.") from None
+                numbers.extend((x, y, z))
+                _require_limit(len(numbers) // 9)
+            elif word == "endloop" and len(numbers) % 9:
+                raise InputError(f"Line {line}: this facet is no triangle. Export triangles.")
+    if not numbers or len(numbers) % 9:
+        raise InputError("It is cut short, or is no STL file. Export the surface again.")
+    return np.array(numbers).reshape(-1, 3, 3)
+
+
+def _require_limit(count: int) -> None:
+    if count > MAX_TRIANGLES:
+        raise InputError(f"It has more than the limit of {MAX_TRIANGLES:,} triangles. Simplify it.")
