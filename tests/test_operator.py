@@ -24,14 +24,14 @@ BOXES = [
 boxes = st.lists(st.floats(0.5, 1).map(lambda side: (0, side)), min_size=1, max_size=3)
 
 
-def check_against_dense(grid, alpha, gamma=2.0):
+def check_against_dense(grid, alpha, gamma=2.0, engine="auto"):
     u = np.random.default_rng(1).normal(size=grid.shape)
     expected = (dense.matrix(grid, alpha, gamma) @ u.ravel()).reshape(grid.shape)
-    ours = (fl.FractionalLaplacian(grid, alpha, gamma) @ grid.field(u)).gather()
+    ours = (fl.FractionalLaplacian(grid, alpha, gamma, engine=engine) @ grid.field(u)).gather()
     assert np.abs(ours - expected).max() < 1e-12 * np.abs(expected).max()
 
 
-def check_sine_inverse(grid):
+def check_sine_inverse(grid, engine):
     """Against SciPy's DST and the cosine sums written out."""
     eigenvalues = dense.stencil(grid.ndim, grid.n, 1.3, 2.0)[tuple(map(slice, grid.shape))]
     for count in grid.shape:
@@ -42,23 +42,24 @@ def check_sine_inverse(grid):
         eigenvalues = np.tensordot(eigenvalues, cosines, axes=(0, 0))
     u, ours = np.random.default_rng(2).normal(size=grid.shape), grid.field()
     expected = fft.idstn(fft.dstn(u, type=1) / eigenvalues, type=1) * grid.h**1.3
-    scheme_of(fl.FractionalLaplacian(grid, 1.3)).sine_inverse.apply(grid.field(u).local, ours.local)
+    scheme = scheme_of(fl.FractionalLaplacian(grid, 1.3, engine=engine))
+    scheme.sine_inverse.apply(grid.field(u).local, ours.local)
     assert (
         np.abs(ours.gather() - expected).max() < 2e-6 * np.abs(expected).max()
     )  # single precision
 
 
 def products_on_ranks():
-    for small_buffers in (False, True):
+    for engine, small_buffers in (("compiled", False), ("fftw", False), ("fftw", True)):
         if small_buffers:  # so that small grids take the many-chunk paths of large ones
             layout.CHUNK_ITEMS, layout.MESSAGE_ITEMS, layout.MIRRORED_PLANE_ITEMS = 50, 2, 1
             lines.BUFFER_BYTES, lines.TRANSPOSED_LINES = 1500, 3
         for box, n in BOXES:
             for kind in ("auto", "slab", "pencil"):
                 grid = fl.Grid(box, n, decomposition=kind)
-                check_against_dense(grid, 1.3)
-                check_against_dense(grid, 0.4, 1.1)
-                check_sine_inverse(grid)
+                check_against_dense(grid, 1.3, engine=engine)
+                check_against_dense(grid, 0.4, 1.1, engine)
+                check_sine_inverse(grid, engine)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 6])
@@ -144,7 +145,8 @@ def test_exponents_out_of_range(alpha, gamma):
 
 def test_measured_plans_are_kept_between_runs():
     """In the second run, FFTW must know every plan without measuring."""
-    solve = "fl.solve_poisson(fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 256), 1), 1)"
+    A = "fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 256), 1, engine='fftw')"
+    solve = f"fl.solve_poisson({A}, 1)"
     script(solve)
     script(f"from mpi4py_fft import fftw\nfftw.FFTW_MEASURE = fftw.FFTW_WISDOM_ONLY\n{solve}")
 
@@ -190,4 +192,4 @@ def memory_on_ranks():
 
 
 def test_set_up_memory_is_shared_out_also_for_a_thin_rod():
-    on_ranks(4, memory_on_ranks)
+    on_ranks(4, memory_on_ranks, env={"FRACLAP_SHARED_MEMORY": "0"})  # or tracemalloc misses some

@@ -61,7 +61,7 @@ class Case:
             check_stencil(self["stencil"], self["gamma"], self["domain.boundary_correction"])
         self.mesh = Mesh(self["grid.box"], self["grid.n"])
         self.settings = Settings(
-            **{k: v for k, v in self.section("solver").items() if k != "planning"}
+            **{k: v for k, v in self.section("solver").items() if k not in ("engine", "planning")}
         )
         self.output(".")  # checks its keys
         self._expressions = dict(self._compiled())

@@ -82,7 +82,15 @@ def execute(
         launch.case_text, launch.inputs = case.to_toml(), dict(inputs)
         if outline is not None:
             launch.inputs[key] = Path(outline.path) if corrected else Field(grid, domain.mask)
-    scheme = Scheme(domain, case["alpha"], case["gamma"], corrected, planning, case["stencil"])
+    scheme = Scheme(
+        domain,
+        case["alpha"],
+        case["gamma"],
+        corrected,
+        planning,
+        case["stencil"],
+        case["solver.engine"],
+    )
     exterior = inputs.pop("domain.exterior", case.source("domain.exterior"))
     outside = ZERO if exterior is None else exterior, case.source("domain.far_field")
     equation = case.equation(inputs)

@@ -13,7 +13,7 @@ from fraclap_mpi.grid.decomposition import KINDS
 from fraclap_mpi.operator import stencils
 from fraclap_mpi.runs.output import Output
 from fraclap_mpi.solvers.settings import PRECONDITIONERS, Settings
-from fraclap_mpi.transforms import PLANNING_MODES
+from fraclap_mpi.transforms import ENGINES, PLANNING_MODES
 
 FORMAT_VERSION = 1
 
@@ -40,6 +40,7 @@ _RUNNING = {
     "solver.rtol": Key("number", Settings.rtol),
     "solver.max_iterations": Key("integer", Settings.max_iterations),
     "solver.preconditioner": Key("choice", Settings.preconditioner, PRECONDITIONERS),
+    "solver.engine": Key("choice", "auto", ENGINES),
     "solver.planning": Key("choice", "measure", PLANNING_MODES),
     "output.snapshot_every": Key("integer", Output.snapshot_every),
     "output.checkpoint_every": Key("integer", Output.checkpoint_every),

@@ -12,11 +12,12 @@ from fraclap_mpi.solvers.memory import solver_bytes
 def memory_per_rank(case: Case, split: Decomposition) -> float:
     """The peak on the fullest rank, in bytes, beyond the interpreter's own."""
     equation = case.equation()
-    return operator_bytes(split) + solver_bytes(
+    return operator_bytes(split, case["solver.engine"]) + solver_bytes(
         split,
         equation.fields_in_memory,
         case["alpha"],
         case.settings,
+        case["solver.engine"],
         stepping=equation.is_stepped,
         masked=case.is_masked,
         corrected=case["domain.boundary_correction"],

@@ -40,6 +40,7 @@ def doctor(_arguments: Namespace) -> int:
         **{
             name: partial(_package, name) for name in ("numpy", "scipy", "mpi4py_fft", "matplotlib")
         },
+        "engine": _engine,
         "FFTW": _fftw,
         "PETSc": _petsc,
         "SLEPc": _slepc,
@@ -113,13 +114,22 @@ def _family(text: str) -> str | None:
     return next(found, None)
 
 
+def _engine() -> Finding:
+    from fraclap_mpi.transforms.compiled import library
+    from fraclap_mpi.transforms.engines import NOT_BUILT
+
+    if widths := library.widths():
+        return Finding(f"compiled, with {library.WIDTHS[widths[0]]}")
+    return Finding("fftw, which is slower, because the kernel is not built", NOT_BUILT)
+
+
 def _fftw() -> Finding:
     from fraclap_mpi.transforms.planning import has_single_precision
 
     if has_single_precision():
         return Finding("double and single precision")
     return Finding(
-        "without single precision, so the preconditioners use double and are slower",
+        "without single precision, so its preconditioners use double and are slower",
         "Build FFTW with --enable-float too, and install mpi4py-fft again.",
     )
 
@@ -162,9 +172,16 @@ def _hdf5() -> Finding:
 def _threads() -> Finding:
     from threadpoolctl import threadpool_info
 
-    most = max((pool["num_threads"] for pool in threadpool_info()), default=1)
-    fix = f"Unset {', '.join(startup.THREAD_VARIABLES)}: threads fight the ranks for cores."
-    return Finding(f"{most} a rank", fix if most > 1 else "")
+    from fraclap_mpi.transforms.compiled import library
+
+    kernel, cores = library.thread_count(), len(machine.usable_cores())
+    blas = max((pool["num_threads"] for pool in threadpool_info()), default=1)
+    text = f"{kernel} a rank in the kernel, {blas} in BLAS"
+    if max(kernel, blas) == 1 or startup.launcher() is None:
+        return Finding(text)
+    return Finding(
+        text, f"Give each rank {max(kernel, blas)} cores of its own; this one sees {cores}."
+    )
 
 
 def _machine() -> Finding:

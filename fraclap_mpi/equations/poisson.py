@@ -60,7 +60,7 @@ def solve_poisson(
 class Poisson(Stationary[LinearSolver, Solution]):
     name = "poisson"
     keys: ClassVar[Mapping[str, Key]] = {"problem.f": Key("field"), **EXACT}
-    fields_in_memory = 6.0  # f, u, three vectors of CG and the true residual
+    fields_in_memory = 6.5  # f, u, three vectors of CG, the true residual, and the heap's slack
     fields_in_state = 1
 
     def __init__(self, f: FieldSource, exact: FieldSource | None = None) -> None:

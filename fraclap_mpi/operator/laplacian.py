@@ -23,6 +23,7 @@ class FractionalLaplacian:
     `domain` is the box by default, or a `Ball`, an `Ellipsoid`, a `Polygon`, an STL file, or
     anything that `Grid.field` takes and that is true inside. `stencil="spectral"` suits smooth
     solutions. `planning="repeatable"` gives the same bits in every run.
+    `engine` is "auto", "compiled" or "fftw".
 
     At α = 2 it is the five-point Laplacian, which is exact for this product of parabolas:
 
@@ -42,11 +43,12 @@ class FractionalLaplacian:
         boundary_correction: bool = False,
         planning: str = "measure",
         stencil: str = "duo-zhang",
+        engine: str = "auto",
     ) -> None:
         region = Domain(
             grid, domain, smooth=require_flag("boundary_correction", boundary_correction)
         )
-        self._scheme = Scheme(region, alpha, gamma, boundary_correction, planning, stencil)
+        self._scheme = Scheme(region, alpha, gamma, boundary_correction, planning, stencil, engine)
         self._scheme.build()
         self.grid, self.alpha, self.gamma = grid, self._scheme.alpha, self._scheme.gamma
 
@@ -101,7 +103,8 @@ class FractionalLaplacian:
             type(self),
             domain=domain.shape or (domain.region if scheme.is_corrected else mask),
             boundary_correction=scheme.is_corrected,
-            planning=scheme.planner.mode,
+            planning=scheme.engine.planning,
+            engine=scheme.engine.asked,
             stencil=scheme.stencil_name,
         )
         return make, (self.grid, self.alpha, self.gamma)

@@ -18,9 +18,7 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint, layer, stencils
 from fraclap_mpi.operator.correction import boundary_diagonal
 from fraclap_mpi.operator.weights import Stencil, check_exponents
-from fraclap_mpi.transforms import PLANNING_MODES
-from fraclap_mpi.transforms.filters import Convolution, SineInverse
-from fraclap_mpi.transforms.planning import Planner, has_single_precision
+from fraclap_mpi.transforms.engines import Engine, Filter, Inverse
 
 # Single precision halves the preconditioner's cost. Its round-off, magnified by the condition
 # number, costs iterations beyond this.
@@ -49,14 +47,15 @@ class Scheme:
         boundary_correction: bool = False,
         planning: str = "measure",
         stencil: str = stencils.DEFAULT,
+        engine: str = "auto",
     ) -> None:
         self.domain, self.grid = domain, domain.grid
         self.alpha, self.gamma = check_exponents(alpha, gamma)
         self.is_corrected = require_flag("boundary_correction", boundary_correction)
-        self.planner = Planner(self.grid, require_choice("planning", planning, PLANNING_MODES))
+        self.engine = Engine(self.grid, engine, planning)
         self.applications = 0
         self.correction: Array | None = None
-        self._convolution: Convolution | None = None
+        self._convolution: Filter | None = None
         self.stencil_name = check_stencil(stencil, self.gamma, self.is_corrected)
         if abs(math.log10(self.grid.h)) > 30:
             raise InputError(f"The spacing h = {self.grid.h:g} is extreme. Change the box's unit.")
@@ -65,16 +64,24 @@ class Scheme:
         """The same operator for another domain or grid, not yet built."""
         corrected &= self.is_corrected
         return Scheme(
-            domain, self.alpha, self.gamma, corrected, self.planner.mode, self.stencil_name
+            domain,
+            self.alpha,
+            self.gamma,
+            corrected,
+            self.engine.planning,
+            self.stencil_name,
+            self.engine.asked,
         )
 
     def build(self) -> None:
         if self._convolution is not None:
             return
         grid = self.grid
-        grid.require_memory(footprint.operator_bytes(grid.decomposition), "The operator")
+        grid.require_memory(
+            footprint.operator_bytes(grid.decomposition, self.engine.asked), "The operator"
+        )
         with grid.timers.phase("setup"):
-            self._convolution = Convolution(grid, self.entries(), self.planner)
+            self._convolution = self.engine.convolution(grid, self.entries())
             if self.is_corrected:
                 self.correction = self._boundary_diagonal()
 
@@ -86,10 +93,10 @@ class Scheme:
         """A on another grid of the same spacing."""
         if grid is self.grid:
             return self.box_product
-        grid.require_memory(footprint.operator_bytes(grid.decomposition), "The widened operator")
-        convolution = Convolution(
-            grid, self.entries(grid), Planner(grid, self.planner.mode, once=True)
+        grid.require_memory(
+            footprint.operator_bytes(grid.decomposition, self.engine.asked), "The widened operator"
         )
+        convolution = self.engine.convolution(grid, self.entries(grid), once=True)
 
         def product(source: Array) -> Array:
             target = np.empty(grid.local_shape)
@@ -122,12 +129,18 @@ class Scheme:
         condition = min(self.grid.shape) ** self.alpha
         in_range = 1e-8 < self.centre < 1e12
         is_safe = condition < _SINGLE_PRECISION_CONDITION and in_range
-        return np.float32 if is_safe and has_single_precision() else np.float64
+        return np.float32 if is_safe and self.engine.has_single_precision else np.float64
 
     @cached_property
-    def sine_inverse(self) -> SineInverse:
+    def sine_inverse(self) -> Inverse:
         with self.grid.timers.phase("setup"):
-            return SineInverse(self.grid, self.entries(), self.planner, self.preconditioner_dtype)
+            return self.engine.sine_inverse(self.grid, self.entries(), self.preconditioner_dtype)
+
+    @cached_property
+    def rough_convolution(self) -> Filter:
+        """A in the preconditioner's precision."""
+        with self.grid.timers.phase("setup"):
+            return self.engine.convolution(self.grid, self.entries(), self.preconditioner_dtype)
 
     def entries(self, grid: Grid | None = None) -> Array:
         """This rank's block of the stencil."""
@@ -135,10 +148,12 @@ class Scheme:
         entries *= self.grid.h**-self.alpha
         return entries
 
-    def multiply(self, source: Array, target: Array, diagonal: Array | None = None) -> None:
+    def multiply(
+        self, source: Array, target: Array, diagonal: Array | None = None, rough: bool = False
+    ) -> None:
         """target = K·source, with `diagonal` in place of D if it is given."""
         diagonal = self.correction if diagonal is None else diagonal
-        self._convolve(source, target, self.domain.inside, diagonal)
+        self._convolve(source, target, self.domain.inside, diagonal, rough)
 
     def product(self, source: Array) -> Array:
         target = np.empty(self.grid.local_shape)
@@ -158,9 +173,15 @@ class Scheme:
         )
 
     def _convolve(
-        self, source: Array, target: Array, mask: Array | None, diagonal: Array | None
+        self,
+        source: Array,
+        target: Array,
+        mask: Array | None,
+        diagonal: Array | None,
+        rough: bool = False,
     ) -> None:
         assert self._convolution is not None, "build() comes first"
+        convolution = self.rough_convolution if rough else self._convolution
         self.applications += 1
         with self.grid.timers.phase("fft"):
-            self._convolution.apply(source, target, mask, diagonal)
+            convolution.apply(source, target, mask, diagonal)

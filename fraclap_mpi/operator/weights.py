@@ -17,6 +17,7 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError, require_number
 from fraclap_mpi.grid.mesh import Array, Block, shape_of
+from fraclap_mpi.transforms.layout import blocks
 
 # The diagonal is summed on cubes of these sizes, and extrapolated beyond them.
 _SUMMED_CUBES = (12, 15, 18, 22, 27, 32)
@@ -209,7 +210,9 @@ def _face_integral(ndim: int, power: float) -> float:
 
 def _divide_by_distance(values: Array, offsets: Block, gamma: float) -> None:
     """Divide by |m|^γ in place, but for m = 0."""
-    squares = sum(np.ix_(*(np.arange(axis.start, axis.stop) ** 2.0 for axis in offsets)))
-    assert isinstance(squares, np.ndarray)
-    squares.flat[0] = max(squares.flat[0], 1)
-    values /= squares if gamma == 2 else np.power(squares, gamma / 2, out=squares)
+    along_x, *others = np.ix_(*(np.arange(axis.start, axis.stop) ** 2.0 for axis in offsets))
+    across = sum(others)
+    for rows in blocks(len(values), max(1, 2**15 // np.size(across))):  # which stay in cache
+        squares = along_x[rows] + across
+        squares.flat[0] = max(squares.flat[0], 1)
+        values[rows] /= squares if gamma == 2 else np.power(squares, gamma / 2, out=squares)

@@ -58,6 +58,7 @@ class Summary:
             "alpha": self._subject.scheme.alpha,
             "shape": grid.shape,
             "unknowns": self._subject.scheme.domain.size,
+            "engine": self._subject.scheme.engine.name,
             "ranks": grid.comm.size,
             "process_grid": grid.decomposition.parts,
             **figures,

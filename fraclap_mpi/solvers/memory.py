@@ -15,6 +15,7 @@ def solver_bytes(
     fields: float,
     alpha: float,
     settings: Settings,
+    engine: str,
     *,
     stepping: bool,
     masked: bool,
@@ -28,17 +29,21 @@ def solver_bytes(
     The counts are calibrated on `scripts/benchmark plan`.
     """
     ndim, field = len(split.shape), footprint.field_bytes(split)
+    operator = footprint.operator_bytes(split, engine)
     preconditioner = settings.choose_preconditioner(alpha, min(split.shape), masked, stepping)
     fields += masked / 8 + corrected * (2 + 2 * stepping) + exterior_data * (1 + stepping)
     if far_formula:  # the operator and a few arrays on a widened grid
         margin = margin_for_far_field(split.shape, least=10)
         growth = math.prod(1 + 2 * margin / count for count in split.shape)
-        fields += growth * (footprint.operator_bytes(split) / field + 3) - 3 * (not stepping)
+        fields += growth * (operator / field + 3) - 3 * (not stepping)
     if corrected and (any_shape or far_formula):
-        fields += 3 + 3 * exterior_data
+        # Multigrid's arrays come after the correction's have gone.
+        fields += 3 * (preconditioner != "multigrid") + 3 * exterior_data
     elif corrected and exterior_data:
         fields += {1: 17, 2: 26, 3: 36}[ndim]  # the continuation's sparse matrix, as it is built
     if preconditioner == "multigrid":  # a single-precision operator, work arrays, interpolation
-        level = footprint.operator_bytes(split) / 2 + (7 + 3 * 1.5**ndim) * field
+        level = operator / 2 + (7 + 3 * 1.5**ndim) * field
         return fields * field + level / (1 - 0.5**ndim)
-    return fields * field + (footprint.sine_bytes(split) if preconditioner == "sine" else 0)
+    if stepping and footprint.uses_kernel(split, engine):  # Newton's single-precision operator
+        fields += operator / field / 2
+    return fields * field + (footprint.sine_bytes(split, engine) if preconditioner == "sine" else 0)

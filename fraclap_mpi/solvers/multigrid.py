@@ -20,7 +20,6 @@ from fraclap_mpi.parallel.communicators import Communicators
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.sampling import Entry, multilinear, sparse_matrix
-from fraclap_mpi.transforms.filters import Convolution
 
 _JACOBI_DAMPING = 0.85
 # Coarsening stops at this many nodes on the shortest side.
@@ -77,9 +76,9 @@ class Level:
     def __init__(
         self, objects: Objects, scheme: Scheme, diagonal: Array | None, coarse: _Coarsening
     ) -> None:
-        grid, dtype = scheme.grid, scheme.preconditioner_dtype
+        grid = scheme.grid
         self._scheme, self._own_diagonal, self._coarse = scheme, diagonal, coarse
-        self._convolution = Convolution(grid, scheme.entries(), scheme.planner, dtype)
+        self._convolution = scheme.rough_convolution
         self._work = np.zeros(grid.local_shape)
         self._vector = objects.vector(self._work, grid.comm)
         self._interpolation = self._interpolation_from(objects, coarse)
@@ -157,5 +156,5 @@ class Level:
 def _matching_diagonal(scheme: Scheme, row_sums: Array) -> Array:
     """D that gives a coarse matrix the fine one's row sums, and so its boundary."""
     ones = scheme.domain.restrict(np.ones(scheme.grid.local_shape))
-    Convolution(scheme.grid, scheme.entries(), scheme.planner).apply(ones, ones)
+    scheme.engine.convolution(scheme.grid, scheme.entries(), once=True).apply(ones, ones)
     return scheme.domain.restrict(np.maximum(row_sums - ones, 0))

@@ -17,6 +17,7 @@ from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import Settings
 
 _MAX_NEWTON_ITERATIONS = 30
+_SINGLE_ROUND_OFF = 1e-7
 
 
 class Newton:
@@ -30,15 +31,23 @@ class Newton:
     ) -> None:
         self._objects, self._scheme, self._reaction, self._far = objects, scheme, reaction, far
         self._rtol = settings.rtol
-        self.v, self.product, self._diagonal, residual = (
-            np.zeros(scheme.grid.local_shape) for _ in range(4)
+        self.v, self.product, self._diagonal, self._u, residual = (
+            np.zeros(scheme.grid.local_shape) for _ in range(5)
         )
         self.krylov_iterations = self.newton_iterations = 0
         self._unknowns = objects.vector(self.v)
         self._snes = snes = objects.own(objects.PETSc.SNES().create(scheme.grid.comm))
         self._residual_vector = objects.vector(residual)
         snes.setFunction(self._residual, self._residual_vector)
-        snes.setJacobian(self._linearise, shells.shell_matrix(objects, scheme, self._diagonal))
+        jacobian = shells.shell_matrix(objects, scheme, self._diagonal)
+        self._shell = jacobian.getPythonContext()
+        # With FFTW, single precision gains too little for its memory.
+        self._has_single = (
+            scheme.engine.name == "compiled" and scheme.preconditioner_dtype == np.float32
+        )
+        if self._has_single:
+            scheme.rough_convolution  # noqa: B018  (built now, as part of the set-up)
+        snes.setJacobian(self._linearise, jacobian)
         snes.setTolerances(max_it=_MAX_NEWTON_ITERATIONS)
         self._ksp = objects.own(snes.getKSP())
         shells.configure_krylov(objects, self._ksp, settings)
@@ -75,13 +84,14 @@ class Newton:
         v, residual = self._objects.read(x), self._objects.write(f)
         if self._evaluations:  # the guess comes with its product
             self._scheme.multiply(v, self.product)
-        self._u = v + self._far
+        np.add(v, self._far, out=self._u)
         self._rate = self._scheme.domain.restrict(self._reaction.rate(self._u, self._time))
         np.add(self._rhs, self._rate, out=residual)
         if not self._evaluations:
             self._reference = max(self._weighted_norm(self._rhs), self._weighted_norm(residual))
         np.subtract(self.product, residual, out=residual)
-        residual += self._sigma * v
+        del residual  # PETSc has its vector back
+        f.axpy(self._sigma, x)
         self._evaluations += 1
 
     def _weighted_norm(self, values: Array) -> float:
@@ -117,7 +127,14 @@ class Newton:
         self._round_off = float(noise * min(largest_slope, self._sigma))
         # Solving more exactly than Newton's own quadratic error would waste products.
         quadratic = min(0.01, 0.3 * self._norm / max(self._reference, self._norm))
-        self._ksp.setTolerances(rtol=min(0.1, max(0.5 * self._tolerance() / self._norm, quadratic)))
+        rtol = min(0.1, max(0.5 * self._tolerance() / self._norm, quadratic))
+        self._ksp.setTolerances(rtol=rtol)
+        self._shell.is_rough = self._allows_single_precision(rtol, self._sigma - mean)
+
+    def _allows_single_precision(self, rtol: float, shift: float) -> bool:
+        """For one linear solve. Newton's residual stays in double, and so does the result."""
+        in_range = self._has_single and 1e-12 < self._norm < 1e12 and 1e-8 < shift < 1e12
+        return in_range and _SINGLE_ROUND_OFF * (1 + self._scheme.centre / shift) < rtol
 
     def remedy(self) -> str | None:
         """For a failure that the solver's settings have caused."""

@@ -37,7 +37,7 @@ class Settings:
         if self.preconditioner != "auto":
             return self.preconditioner
         # The restricted sine preconditioner's condition number grows like n^(α − 1).
-        # The threshold is where `scripts/benchmark disc` times the two alike.
+        # The threshold is where `scripts/benchmark disc` times the two alike on FFTW.
         slow = alpha > 1 and (n / 32) ** (alpha - 1) > 2.2
         return "multigrid" if masked and slow and not shifted else "sine"
 

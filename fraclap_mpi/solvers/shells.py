@@ -86,9 +86,11 @@ class _MatrixShell:
     ) -> None:
         self._objects, self._scheme, self._diagonal = objects, scheme, diagonal
         self._factor = factor
+        self.is_rough = False  # multiplies in single precision
 
     def mult(self, _matrix: Any, x: Any, y: Any) -> None:
-        self._scheme.multiply(self._objects.read(x), self._objects.write(y), self._diagonal)
+        source, target = self._objects.read(x), self._objects.write(y)
+        self._scheme.multiply(source, target, self._diagonal, self.is_rough)
         if self._factor != 1:
             y.scale(self._factor)
 

@@ -9,17 +9,16 @@ from fraclap_mpi.cases.sizing import checkpoint_bytes, memory_per_rank
 from fraclap_mpi.errors import require_integer
 from fraclap_mpi.grid.decomposition import decompose
 from fraclap_mpi.grid.mesh import format_shape, shape_of
+from fraclap_mpi.operator import footprint
 from fraclap_mpi.parallel.machine import format_bytes
-from fraclap_mpi.transforms.layout import Layout, fourier_frequencies
 
-_COMPLEX_BYTES = 16
+_POOR_BALANCE = 0.75
 
 
 def plan(case: Case, ranks: int) -> dict[str, Any]:
     shape = case.mesh.shape
     split = decompose(shape, require_integer("--ranks", ranks, least=1), case["grid.decomposition"])
-    frequencies = fourier_frequencies(shape)
-    traffic = [Layout(split, frequencies, rank).traffic() for rank in range(ranks)]
+    traffic = [footprint.traffic(split, rank, case["solver.engine"]) for rank in range(ranks)]
     return {
         "nodes": case.mesh.size,
         "shape": shape,
@@ -28,11 +27,12 @@ def plan(case: Case, ranks: int) -> dict[str, Any]:
         "process_grid": split.parts,
         "largest_block": shape_of(split.block(0)),
         "load_balance": 1 / split.imbalance,
+        "transform_balance": footprint.balance(split, case["solver.engine"]),
         "memory_per_rank": round(memory_per_rank(case, split)),
         "messages_per_rank": max(messages for messages, _ in traffic),
-        "bytes_per_rank": _COMPLEX_BYTES * max(items for _, items in traffic),
+        "bytes_per_rank": max(size for _, size in traffic),
         "messages": sum(messages for messages, _ in traffic),
-        "bytes": _COMPLEX_BYTES * sum(items for _, items in traffic),
+        "bytes": sum(size for _, size in traffic),
         "checkpoint_bytes": checkpoint_bytes(case),
     }
 
@@ -50,6 +50,12 @@ def describe(model: dict[str, Any]) -> str:
         "bytes per matvec": f"{size['bytes_per_rank']} a rank; {size['bytes']} in all",
         "checkpoint": size["checkpoint_bytes"],
     }
-    if model["nodes"] >= 2**31:
-        lines["note"] = "PETSc must be configured with --with-64-bit-indices"
-    return "\n".join(f"{name:<20} {text}" for name, text in lines.items())
+    notes = ["PETSc must be configured with --with-64-bit-indices"] * (model["nodes"] >= 2**31)
+    if model["transform_balance"] < _POOR_BALANCE:
+        is_3d_slab = model["decomposition"] == "slab" and len(model["shape"]) == 3
+        notes.append(
+            f"the transforms' load balance is only {model['transform_balance']:.0%}. Try "
+            + ('grid.decomposition = "pencil"' if is_3d_slab else "fewer ranks, with threads")
+        )
+    rows = [*lines.items(), *(("note", note) for note in notes)]
+    return "\n".join(f"{name:<20} {text}" for name, text in rows)

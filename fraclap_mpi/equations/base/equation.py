@@ -78,6 +78,7 @@ class Equation(ABC, Generic[ResultT]):
             self.fields_in_memory,
             scheme.alpha,
             settings,
+            scheme.engine.asked,
             stepping=self.is_stepped,
             masked=scheme.domain.inside is not None,
             corrected=scheme.is_corrected,

@@ -48,7 +48,7 @@ class Problem:
     @contextmanager
     def solving(self, make: Callable[[petsc.Objects], Solver]) -> Iterator[Solver]:
         """Build the operator and a solver, time the body, and destroy what PETSc made."""
-        with petsc.Objects(self.grid) as objects:
+        with petsc.Objects(self.grid) as objects, self.scheme.engine.sole_use_of_threads():
             with petsc.stage(self.grid, "set-up"), self.grid.timers.phase("setup"):
                 self.scheme.build()
                 solver = make(objects)

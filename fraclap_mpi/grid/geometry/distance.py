@@ -114,7 +114,7 @@ class _Nearest:
             noise(*crossings.points, crossings.axes, seed=a) for a in range(len(crossings.points))
         ]
         untied = crossings.points + 1e-7 * np.array(jitter)
-        self._tree = cKDTree(untied.T, balanced_tree=False)
+        self._tree = cKDTree(untied.T, leafsize=32, compact_nodes=False, balanced_tree=False)
         self._partners = self._partners_across_corners()
 
     def __call__(self, points: Array, limit: float = np.inf) -> tuple[Array, Array, Array]:

@@ -1,0 +1,109 @@
+"""The compiled kernel against FFTW's path. scripts/check-kernel runs these under the sanitizers."""
+
+import os
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from support import on_ranks
+
+import fraclap_mpi as fl
+from fraclap_mpi.transforms import filters as reference
+from fraclap_mpi.transforms.compiled import axis, filters, library, plans, tiling
+from fraclap_mpi.transforms.planning import Planner
+
+# The sanitizers' builds run on any processor.
+WIDTHS = list(library.WIDTHS) if "FRACLAP_KERNELS" in os.environ else library.widths()
+LONGEST = {1: 3000, 2: 140, 3: 30}
+shapes = st.integers(1, 3).flatmap(lambda d: st.tuples(*[st.integers(1, LONGEST[d])] * d))
+
+
+def grid_of(shape, **options):
+    return fl.Grid([(0, count + 1) for count in shape], max(shape) + 1, **options)
+
+
+def compare(grid, width, dtype, seed):
+    """On a random stencil, whose heavy diagonal keeps the sine inverse well conditioned."""
+    rng, shape = np.random.default_rng([seed, grid.comm.rank]), grid.local_shape
+    stencil, u, diagonal = rng.normal(size=(3, *shape))
+    if grid.comm.rank == 0:
+        stencil.flat[0] = 40 * np.sqrt(grid.size)
+    weight = (None, rng.random(shape), rng.random(shape) < 0.7)[seed % 3]
+    diagonal = diagonal * 1e-3 if seed % 2 else None
+    planner = Planner(grid, "repeatable")
+    for kind in ("Convolution", "SineInverse")[: 1 + all(map(plans.takes_sine, grid.shape))]:
+        ours = getattr(filters, kind)(grid, stencil.copy(), planner, dtype, [width])
+        theirs = getattr(reference, kind)(grid, stencil.copy(), planner, float)
+        if kind == "SineInverse":
+            ours.set_shift(3.0), theirs.set_shift(3.0)
+        expected, found, in_place = np.empty(shape), np.full(shape, np.nan), u.copy()
+        theirs.apply(u, expected, weight, diagonal)
+        ours.apply(u, found, weight, diagonal)
+        ours.apply(np.full(shape, np.nan), np.empty(shape))  # which must leave no trace
+        ours.apply(in_place, in_place, weight, diagonal)
+        error, size = (max(grid.comm.allgather(abs(a).max())) for a in (found - expected, expected))
+        assert error <= (1e-13 if dtype == np.float64 else 2e-6) * size, (kind, grid.shape, width)
+        np.testing.assert_array_equal(in_place, found)
+
+
+def test_the_kernel_is_built():
+    assert WIDTHS[-1] == 16
+
+
+@settings(max_examples=120)
+@given(
+    shapes, st.sampled_from(WIDTHS), st.sampled_from([np.float64, np.float32]), st.integers(0, 99)
+)
+@example((2047, 3), 16, np.float64, 0)
+@example((5, 1499), 16, np.float64, 1)
+@example((2, 3 * 7 * 61 - 1, 2), 16, np.float64, 2)
+def test_the_engines_agree(shape, width, dtype, seed):
+    compare(grid_of(shape), width, dtype, seed)
+
+
+def agreement_on_ranks(ranks):
+    rng = np.random.default_rng(ranks)
+    for seed in range(24):
+        if seed == 8:  # from here on, small grids take the paths of large ones
+            tiling.CHUNK_BYTES, tiling.MESSAGE_BYTES, axis.STREAMED_BYTES = 3000, 1, 0
+        os.environ["FRACLAP_SHARED_MEMORY"] = "01"[seed % 3 == 0]
+        ndim = 2 + seed % 2
+        shape = rng.integers(ranks, LONGEST[ndim], ndim).tolist()
+        grid = grid_of(shape, decomposition=rng.choice(["slab", "pencil"]))
+        compare(grid, int(rng.choice(WIDTHS)), (np.float64, np.float32)[seed % 5 == 4], seed // 2)
+
+
+@pytest.mark.parametrize(("ranks", "threads"), [(1, 2), (2, 1), (3, 1), (4, 1), (6, 1)])
+def test_the_engines_agree_on_any_number_of_ranks(ranks, threads):
+    env = {"OMP_NUM_THREADS": str(threads), "OMPI_MCA_hwloc_base_binding_policy": "none"}
+    on_ranks(ranks, agreement_on_ranks, ranks, env=env)
+
+
+def test_what_does_not_fit_never_reaches_the_kernel():
+    along = axis.Axis(10, False, np.float64, 16)
+    tiles = axis.aligned((along.length // 2, 3, 2, 2), float)
+    rows, field = along.rows(tiles), np.zeros((3, 10))
+    lines, symbol = (
+        axis.aligned((1, 1, 10, 2, 2), float),
+        axis.aligned((1, 1, along.length, 1, 2), float),
+    )
+    shifted = axis.aligned((41,), float)[1:].reshape(lines.shape)
+    rows(axis.FORWARD, field, field, None, None)
+    along.lines(axis.THERE_AND_BACK, [lines], [symbol])()
+    for wrong in (
+        field[:2],
+        field.astype("f4"),
+        field.T,
+        field[::-1],
+        np.broadcast_to(field, (3, 10)),
+    ):
+        with pytest.raises(ValueError, match="kernel cannot take"):
+            rows(axis.BACKWARD, field, wrong, None, None)
+    for wrong in (lines[:, :, 1:], lines[:, :, ::-1], lines.astype("f4"), lines[..., :1], shifted):
+        with pytest.raises(ValueError, match="kernel cannot take"):
+            along.lines(axis.THERE_AND_BACK, [wrong], [symbol])
+    with pytest.raises(ValueError, match="kernel cannot take"):
+        along.lines(axis.THERE_AND_BACK, [lines], [symbol[:, :, 1:]])
+    with pytest.raises(ValueError, match="kernel cannot take"):
+        along.rows(tiles[1:])
