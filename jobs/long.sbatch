@@ -9,6 +9,9 @@
 #   sbatch --ntasks=64 jobs/long.sbatch CASE.toml DIR [more options of fraclap run]
 set -u
 fraclap=${FRACLAP:-$(command -v fraclap || echo .venv/bin/fraclap)}
+if [[ -n ${SLURM_CPUS_PER_TASK:-} ]]; then # a thread for each, which srun must be told again
+  export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK OMP_NUM_THREADS=${OMP_NUM_THREADS:-$SLURM_CPUS_PER_TASK}
+fi
 errors=$(mktemp)
 trap 'rm -f "$errors"' EXIT
 trap 'cancelled=true' TERM
