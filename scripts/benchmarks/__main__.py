@@ -5,7 +5,7 @@ import json
 import sys
 from pathlib import Path
 
-from benchmarks import whole_runs
+from benchmarks import link, whole_runs
 from benchmarks.launch import on_two_ranks
 from fraclap_mpi.parallel import machine
 from fraclap_mpi.studies.tables import as_text
@@ -14,6 +14,7 @@ BENCHMARKS = {
     "matvec": on_two_ranks("speed", "matvec"),
     "solve": on_two_ranks("speed", "solve"),
     "memory": whole_runs.memory,
+    "link": link.overlap,
     "iterations": on_two_ranks("speed", "iterations"),
     "paper": on_two_ranks("speed", "paper_table"),
     "disc": on_two_ranks("domains", "disc"),
@@ -23,7 +24,7 @@ BENCHMARKS = {
     "plan": whole_runs.plan,
     "large": whole_runs.large,
 }
-TARGETS = ["matvec", "solve", "memory"]
+DEFAULTS = ["matvec", "solve", "memory"]
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
 parser.add_argument(
@@ -31,7 +32,7 @@ parser.add_argument(
 )
 parser.add_argument("-o", "--output", type=Path, default=Path("results/benchmark"))
 arguments = parser.parse_args()
-names = list(BENCHMARKS) if arguments.names == ["all"] else arguments.names or TARGETS
+names = list(BENCHMARKS) if arguments.names == ["all"] else arguments.names or DEFAULTS
 if unknown := set(names) - set(BENCHMARKS):
     parser.error(f"no such benchmark: {', '.join(unknown)}")
 arguments.output.mkdir(parents=True, exist_ok=True)

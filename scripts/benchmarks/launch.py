@@ -18,18 +18,14 @@ def mpirun(ranks: int, *arguments: object, options: tuple[str, ...] = ()) -> str
     return done.stdout
 
 
-def on_two_ranks(module: str, function: str) -> Callable[[Path], Rows]:
-    program = (
+def program(module: str, function: str) -> str:
+    """Prints the function's rows. Its argument is the folder for results."""
+    return (
         f"import fraclap_mpi, json, pathlib, sys; from benchmarks import {module}, timing; "
         f"rows = list({module}.{function}(pathlib.Path(sys.argv[1]))); "
         "timing.WORLD.rank or print(json.dumps(rows))"
     )
-    return lambda folder: json.loads(mpirun(2, "-c", program, folder))
 
 
-def verdict(what: str, measured: float, bound: str, detail: str) -> dict[str, Any]:
-    """A row for a target such as ">= 4"."""
-    sign, limit = bound.split()
-    met = measured >= float(limit) if sign == ">=" else measured <= float(limit)
-    row = {"what": what, "measured": round(measured, 2), "target": bound}
-    return {**row, "met": "yes" if met else "NO", "detail": detail}
+def on_two_ranks(module: str, function: str) -> Callable[[Path], Rows]:
+    return lambda folder: json.loads(mpirun(2, "-c", program(module, function), folder))

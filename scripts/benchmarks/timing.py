@@ -3,7 +3,7 @@
 import os
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -28,10 +28,22 @@ def seconds(task: Task | None) -> float:
     return WORLD.allreduce(elapsed, op=MPI.MAX)
 
 
-def race(tasks: list[Task | None], rounds: int) -> list[float]:
-    """After one round to warm up, which also leaves FFTW's plans in their cache."""
+def laps(tasks: list[Task | None], rounds: int) -> list[tuple[float, ...]]:
+    """Each task's times, after one round to warm up, which also fills the cache of FFTW's plans."""
     times = [[seconds(task) for task in tasks] for _ in range(rounds + 1)]
-    return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+    return list(zip(*times[1:], strict=True))
+
+
+def race(tasks: list[Task | None], rounds: int) -> list[float]:
+    return [statistics.median(times) for times in laps(tasks, rounds)]
+
+
+def ratio(what: str, above: Sequence[float], below: Sequence[float]) -> dict[str, object]:
+    """The median over the rounds, with the middle half of them as its spread."""
+    ratios = [top / bottom for top, bottom in zip(above, below, strict=True)]
+    low, middle, high = statistics.quantiles(ratios, method="inclusive")
+    times = " and ".join(f"{1e3 * statistics.median(each):.0f}" for each in (above, below))
+    return {"what": what, "ratio": round(middle, 2), "spread": f"{low:.2f}-{high:.2f}", "ms": times}
 
 
 def on_all_cores(task: Task) -> Task | None:

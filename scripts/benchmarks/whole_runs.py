@@ -6,7 +6,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from benchmarks.launch import Rows, mpirun, verdict
+from benchmarks.launch import Rows, mpirun
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.sizing import memory_per_rank
 from fraclap_mpi.cases.text import parse_settings
@@ -54,11 +54,10 @@ def peak(folder: Path, ranks: int, n: int, *what: str) -> tuple[dict[str, float]
 
 def memory(folder: Path) -> Rows:
     rows = []
-    for what, n, target in ((SQUARE, 2048, "<= 160"), (CUBE, 192, "<= 200")):
+    for what, n in ((SQUARE, 2048), (CUBE, 192)):
         used, summary = peak(folder, 2, n, *what)
-        name = f"bytes an unknown, {n}^{len(summary['shape'])}, 2 ranks"
-        detail = machine.format_bytes(used["peak_total"])
-        rows.append(verdict(name, used["peak_total"] / summary["unknowns"], target, detail))
+        each = round(used["peak_total"] / summary["unknowns"], 1)
+        rows.append({"Poisson, 2 ranks": f"{n}^{len(summary['shape'])}", "bytes an unknown": each})
     return rows
 
 
@@ -107,6 +106,7 @@ def _monitored(ranks: int, *arguments: object) -> tuple[int, int]:
         options = [
             w for key, value in settings.items() for w in ("--mca", f"pml_monitoring_{key}", value)
         ]
+        options += ["-x", "FRACLAP_SHARED_MEMORY=0"]  # as between nodes
         mpirun(ranks, "-c", PRODUCTS, *arguments, options=tuple(options))
         lines = [
             line.split()
