@@ -1,4 +1,5 @@
 import os
+from types import CodeType
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -43,8 +44,12 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
+    def names_in(code):
+        nested = (names_in(inner) for inner in code.co_consts if isinstance(inner, CodeType))
+        return set(code.co_names).union(*nested)
+
     def is_slow(item):
-        names = item.function.__code__.co_names if hasattr(item, "function") else ()
+        names = names_in(item.function.__code__) if hasattr(item, "function") else ()
         return item.get_closest_marker("slow") or STARTS_PROCESSES.intersection(names)
 
     if config.getoption("--quick"):

@@ -34,6 +34,7 @@ def errors_on_ball(n, alpha, domain, **options):
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1, 1.5, 1.9])
+@pytest.mark.slow
 def test_a_disc_as_a_formula_is_nearly_as_good_as_the_ball(alpha):
     ours, closed = (errors_on_ball(512, alpha, domain) for domain in (DISC, fl.Ball((0, 0), 1)))
     assert all(ours[norm] < 1.5 * closed[norm] for norm in ours)

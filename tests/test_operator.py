@@ -74,6 +74,7 @@ def test_any_small_operator_matches_the_dense_matrix(box, n, alpha, share):
 
 @pytest.mark.parametrize(("ndim", "n"), [(1, 5000), (2, 300), (3, 36)])
 @pytest.mark.parametrize(("alpha", "gamma"), [(1e-3, 2), (1.0, 2), (1.5, 1.7), (1.999, 2)])
+@pytest.mark.slow
 def test_weights_far_from_the_origin(ndim, n, alpha, gamma):
     offsets = (slice(0, n - 1),) * ndim
     expected = dense.stencil(ndim, n, alpha, gamma)[offsets]

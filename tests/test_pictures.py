@@ -62,6 +62,7 @@ def decay(name, box, n=16, size=1.0, end=0.6):
 @pytest.mark.parametrize(
     "box", [[(-1, 1)], [(-1, 1)] * 2, [(0, 3), (0, 1)], [(0, 1), (0, 3)], [(-1, 1)] * 3]
 )
+@pytest.mark.slow
 def test_nothing_is_clipped_overlaps_or_is_empty(box, figures):
     decay("_a", box)
     decay(LONG_NAME, box, size=2, end=0.2)
