@@ -11,7 +11,7 @@ from support import on_ranks
 import fraclap_mpi as fl
 from fraclap_mpi.transforms import filters as reference
 from fraclap_mpi.transforms.compiled import axis, filters, library, plans, tiling
-from fraclap_mpi.transforms.planning import Planner
+from fraclap_mpi.transforms.planning import Planner, aligned
 
 # The sanitizers' builds run on any processor.
 WIDTHS = list(library.WIDTHS) if "FRACLAP_KERNELS" in os.environ else library.widths()
@@ -82,13 +82,13 @@ def test_the_engines_agree_on_any_number_of_ranks(ranks, threads):
 
 def test_what_does_not_fit_never_reaches_the_kernel():
     along = axis.Axis(10, False, np.float64, 16)
-    tiles = axis.aligned((along.length // 2, 3, 2, 2), float)
+    tiles = aligned((along.length // 2, 3, 2, 2), float)
     rows, field = along.rows(tiles), np.zeros((3, 10))
     lines, symbol = (
-        axis.aligned((1, 1, 10, 2, 2), float),
-        axis.aligned((1, 1, along.length, 1, 2), float),
+        aligned((1, 1, 10, 2, 2), float),
+        aligned((1, 1, along.length, 1, 2), float),
     )
-    shifted = axis.aligned((41,), float)[1:].reshape(lines.shape)
+    shifted = aligned((41,), float)[1:].reshape(lines.shape)
     rows(axis.FORWARD, field, field, None, None)
     along.lines(axis.THERE_AND_BACK, [lines], [symbol])()
     for wrong in (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -165,8 +166,13 @@ def require_finite(grid: Grid, values: Array, name: str) -> None:
 def require_everywhere(grid: Grid, good: Array, values: Array, complaint: str) -> None:
     """Refuse the input at the first node where `good` is false. Collective."""
     with agreed(grid.comm):
-        if not good.all():
-            node = np.unravel_index(np.argmin(good), good.shape)
-            axes = zip(AXES, grid.coordinates, node, strict=False)
-            place = ", ".join(f"{axis} = {x.flat[index]:g}" for axis, x, index in axes)
-            raise InputError(f"{complaint} {float(values[node]):g} at {place}. Change it there.")
+        require_at(grid.coordinates, good, values, complaint)
+
+
+def require_at(coordinates: Sequence[Array], good: Array, values: Array, complaint: str) -> None:
+    """The same on this rank alone, for any product of coordinates."""
+    if not good.all():
+        node = np.unravel_index(np.argmin(good), good.shape)
+        axes = zip(AXES, coordinates, node, strict=False)
+        place = ", ".join(f"{axis} = {x.flat[index]:g}" for axis, x, index in axes)
+        raise InputError(f"{complaint} {float(values[node]):g} at {place}. Change it there.")

@@ -14,7 +14,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.mesh import AXES, Array
+from fraclap_mpi.grid.domain import require_at
+from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.operator.widening import Widening, margin_for_far_field
 from fraclap_mpi.parallel.collective import agreed, largest
@@ -189,10 +190,4 @@ def _have_faded(sizes: Sequence[float]) -> bool:
 
 
 def _require_finite(values: Array, coordinates: Sequence[Array]) -> None:
-    if not np.isfinite(values).all():
-        point = np.unravel_index(np.isfinite(values).argmin(), values.shape)
-        axes = zip(AXES, coordinates, point, strict=False)
-        place = ", ".join(f"{axis} = {x.flat[index]:g}" for axis, x, index in axes)
-        raise InputError(
-            f"far_field must be finite, but is {values[point]:g} at {place}. Change it there."
-        )
+    require_at(coordinates, np.isfinite(values), values, "far_field must be finite, but is")

@@ -16,8 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fraclap_mpi.errors import InputError, require_number
-from fraclap_mpi.grid.mesh import Array, Block, shape_of
-from fraclap_mpi.transforms.layout import blocks
+from fraclap_mpi.grid.mesh import Array, Block, pieces, shape_of, shifted
 
 # The diagonal is summed on cubes of these sizes, and extrapolated beyond them.
 _SUMMED_CUBES = (12, 15, 18, 22, 27, 32)
@@ -210,9 +209,8 @@ def _face_integral(ndim: int, power: float) -> float:
 
 def _divide_by_distance(values: Array, offsets: Block, gamma: float) -> None:
     """Divide by |m|^γ in place, but for m = 0."""
-    along_x, *others = np.ix_(*(np.arange(axis.start, axis.stop) ** 2.0 for axis in offsets))
-    across = sum(others)
-    for rows in blocks(len(values), max(1, 2**15 // np.size(across))):  # which stay in cache
-        squares = along_x[rows] + across
+    for piece in pieces(values.shape, 2**15):  # which stay in cache
+        axes = (np.arange(axis.start, axis.stop) ** 2.0 for axis in shifted(piece, offsets))
+        squares = np.asarray(sum(np.ix_(*axes)))
         squares.flat[0] = max(squares.flat[0], 1)
-        values[rows] /= squares if gamma == 2 else np.power(squares, gamma / 2, out=squares)
+        values[piece] /= squares if gamma == 2 else np.power(squares, gamma / 2, out=squares)

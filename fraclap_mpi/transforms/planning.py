@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from fraclap_mpi.files import atomic, system
@@ -67,12 +70,11 @@ def has_single_precision() -> bool:
     return "F" in fftlib
 
 
-def aligned(shape: tuple[int, int], dtype: DTypeLike) -> Array:
-    """An empty array on which FFTW can use its vector instructions."""
-    from mpi4py_fft import fftw
-
-    array: Array = fftw.aligned(shape, dtype=dtype)
-    return array
+def aligned(shape: Sequence[int], dtype: DTypeLike) -> Array:
+    """Zeros, on a boundary that suits any vector."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.full(size + 64, 0, np.uint8)  # unlike np.zeros, this asks for huge pages
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _cache_file(precision: str) -> Path:

@@ -8,14 +8,15 @@ from numpy.lib.stride_tricks import as_strided
 
 from benchmarks.timing import Task
 from fraclap_mpi.transforms.compiled import axis, library
+from fraclap_mpi.transforms.planning import aligned
 
 
 def in_cache(ndim: int, n: int, _comm: MPI.Comm) -> Task:
     """As many transforms of the same length, all on one line."""
     width = library.widths()[0]
     along, lanes = axis.Axis(n - 1, False, float, width), width // 8
-    line = axis.aligned((1, 1, n - 1, 2, lanes), float)
-    symbol = axis.aligned((1, 1, along.length, 1, lanes), float)
+    line = aligned((1, 1, n - 1, 2, lanes), float)
+    symbol = aligned((1, 1, along.length, 1, lanes), float)
     line[...], symbol[...] = 1, 1 / along.length
     # Each axis has twice the real lines of the one before, and a line of pairs is two of them.
     count = (2**ndim - 1) * n ** (ndim - 1) // (2 * lanes)

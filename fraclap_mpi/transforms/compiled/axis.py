@@ -7,7 +7,6 @@ pointer is passed. A call is checked once, when it is made ready, and holds on t
 from __future__ import annotations
 
 import ctypes
-import math
 from collections.abc import Callable, Sequence
 from ctypes import c_double, c_int64, c_void_p
 from typing import Any
@@ -17,19 +16,13 @@ from numpy.typing import DTypeLike
 
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.compiled import library, plans
+from fraclap_mpi.transforms.planning import aligned
 
 FORWARD, BACKWARD, THERE_AND_BACK = 1, 2, 3
 Call = Callable[[], object]
 
 # Beyond this size, tiles are written past the caches, which saves reading them first.
 STREAMED_BYTES = 2**21
-
-
-def aligned(shape: Sequence[int], dtype: DTypeLike) -> Array:
-    """Zeros, on a boundary that suits any vector."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.full(size + 64, 0, np.uint8)  # unlike np.zeros, this asks for huge pages
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _structure(*fields: tuple[str, Any]) -> Any:

@@ -18,11 +18,10 @@ from fraclap_mpi.transforms.compiled.axis import (
     THERE_AND_BACK,
     Axis,
     Call,
-    aligned,
 )
 from fraclap_mpi.transforms.compiled.relay import Work, relay
 from fraclap_mpi.transforms.compiled.tiling import Sharing, Tiling, best_width
-from fraclap_mpi.transforms.planning import Planner
+from fraclap_mpi.transforms.planning import Planner, aligned
 
 
 class Filter:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel import shared_memory
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.parallel.timers import Timers
-from fraclap_mpi.transforms.compiled.axis import Call, aligned
+from fraclap_mpi.transforms.compiled.axis import Call
 from fraclap_mpi.transforms.compiled.tiling import Sharing
+from fraclap_mpi.transforms.planning import aligned
 
 CHUNKS_IN_FLIGHT = 3
 # From some items, and each peer's piece [item, pair] of them, to the calls that work on them.
@@ -126,11 +127,7 @@ class Messages:
             MPI.Request.Testall(list(self._pending.values()))
 
 
-_pair_types: dict[int, MPI.Datatype] = {}
-
-
+@cache
 def _pair_type(size: int) -> MPI.Datatype:
     """Counted in pairs, a rank's data stays within MPI's 32 bits."""
-    if size not in _pair_types:
-        _pair_types[size] = MPI.BYTE.Create_contiguous(size).Commit()
-    return _pair_types[size]
+    return MPI.BYTE.Create_contiguous(size).Commit()

@@ -9,10 +9,9 @@ import numpy as np
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.compiled import plans
-from fraclap_mpi.transforms.compiled.axis import aligned
 from fraclap_mpi.transforms.compiled.tiling import Sharing, Tiling
 from fraclap_mpi.transforms.layout import blocks
-from fraclap_mpi.transforms.planning import COMPLEX_TO_REAL, Planner
+from fraclap_mpi.transforms.planning import COMPLEX_TO_REAL, Planner, aligned
 
 _BUFFER_ITEMS = 2**15
 _PLANE_ITEMS = 2**18  # so many go along y and then x while they are in cache
