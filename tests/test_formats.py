@@ -266,3 +266,21 @@ def test_sigterm_ends_the_reading_of_a_slow_file():
     with open("f.csv", "w"):  # returns once the job reads
         job.process.send_signal(signal.SIGTERM)
         assert "while reading" in job.finish(75).err
+
+
+@pytest.mark.parametrize("names", [("xh", "yh"), ("nav_lon", "nav_lat"), ("XLONG", "XLAT")])
+def test_coordinates_that_a_variable_declares_are_used(names):
+    xarray = pytest.importorskip("xarray")
+    grid = fl.Grid([(0, 1)] * 2, 8)
+    x, y = np.meshgrid(grid.axis(0), grid.axis(1)[::-1])
+
+    def read(x):
+        axes = {name: (("ny", "nx"), values) for name, values in zip(names, (x, y), strict=True)}
+        others = {"area": (("ny", "nx"), x * y), "year": 2000}
+        data = xarray.Dataset({"s": (("ny", "nx"), x + 10 * y)}, {**axes, **others})
+        data.to_netcdf("s.nc", engine="scipy")
+        return grid.field(fl.FieldFile("s.nc", dataset="s")).local
+
+    np.testing.assert_allclose(read(x), grid.field("x + 10*y").local)
+    with pytest.raises(fl.InputError, match="turned or curved"):
+        read(x + 0.1 * y)

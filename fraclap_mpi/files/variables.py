@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,8 @@ from fraclap_mpi.grid.mesh import Array, Block
 
 # What NetCDF writes where a variable without a _FillValue was never given a value.
 _UNWRITTEN = 9.969209968386869e36
+# The direction in the name of a declared coordinate, such as xh, y_rho, nav_lon or XLAT.
+_DIRECTION = re.compile(r"(lon|lat)(?:g|gitude|itude)?(?:_|$)|^([xyz])(?:.|_.*)$")
 
 
 @dataclass
@@ -105,6 +108,13 @@ def raster_of(variables: Mapping[str, Variable], name: str | None) -> Raster:
         for key, variable in variables.items()
         if key == group + _last_part(key) and key != name
     }
+    for key in chosen.text("coordinates").split():
+        if (
+            key in neighbours
+            and not axis_letter(key)
+            and (letter := _direction(key, neighbours[key]))
+        ):
+            neighbours.setdefault(letter, neighbours[key])
     axes = [Axis() for _ in chosen.array.shape]
     for axis, dimension in zip(axes, chosen.dimensions, strict=False):
         axis.name = _last_part(dimension)
@@ -117,6 +127,11 @@ def raster_of(variables: Mapping[str, Variable], name: str | None) -> Raster:
         if axis_letter(key) not in taken and neighbours[key].array.dtype.kind in "iuf":
             _attach(axes, chosen, key, neighbours[key])
     return Raster(chosen.decoded(), axes)
+
+
+def _direction(name: str, coordinate: Variable) -> str | None:
+    found = _DIRECTION.search(name.lower())
+    return axis_letter(coordinate.text("axis") or (found and (found[1] or found[2])))
 
 
 def _attach(axes: Sequence[Axis], chosen: Variable, name: str, coordinate: Variable) -> None:
