@@ -18,6 +18,7 @@ from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
 from fraclap_mpi.runs.launch import Destination, launch_to
 from fraclap_mpi.solvers.exterior import FarField, Unset
+from fraclap_mpi.solvers.passes import in_pieces
 from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
 from fraclap_mpi.solvers.stepper import Stepper
@@ -80,21 +81,27 @@ class DoubleWell(Reaction):
         self._strength = strength
 
     def rate(self, u: Array, time: float) -> Array:
-        rate = u * u
-        rate -= 1
-        rate *= u
-        rate *= -self._strength
-        return rate
+        result = np.empty(u.shape)
+        for rate, own in in_pieces(result, u):
+            np.multiply(own, own, out=rate)
+            rate -= 1
+            rate *= own
+            rate *= -self._strength
+        return result
 
     def slope(self, u: Array, time: float, rate: Array, scale: float) -> Array:
-        slope = u * u
-        slope *= -3 * self._strength
-        slope += self._strength
-        return slope
+        result = np.empty(u.shape)
+        for slope, own in in_pieces(result, u):
+            np.multiply(own, own, out=slope)
+            slope *= -3 * self._strength
+            slope += self._strength
+        return result
 
     def potential(self, u: Array) -> Array:
-        potential = u * u
-        potential -= 1
-        potential *= potential
-        potential *= self._strength / 4
-        return potential
+        result = np.empty(u.shape)
+        for potential, own in in_pieces(result, u):
+            np.multiply(own, own, out=potential)
+            potential -= 1
+            potential *= potential
+            potential *= self._strength / 4
+        return result

@@ -12,6 +12,7 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.solvers import shells
+from fraclap_mpi.solvers.passes import in_pieces
 from fraclap_mpi.solvers.petsc import Objects, reason_name
 from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import Settings
@@ -86,12 +87,14 @@ class Newton:
             self._scheme.multiply(v, self.product)
         np.add(v, self._far, out=self._u)
         self._rate = self._scheme.domain.restrict(self._reaction.rate(self._u, self._time))
-        np.add(self._rhs, self._rate, out=residual)
         if not self._evaluations:
+            np.add(self._rhs, self._rate, out=residual)
             self._reference = max(self._weighted_norm(self._rhs), self._weighted_norm(residual))
-        np.subtract(self.product, residual, out=residual)
-        del residual  # PETSc has its vector back
-        f.axpy(self._sigma, x)
+        terms = self._rhs, self._rate, self.product, v
+        for piece, rhs, rate, product, own in in_pieces(residual, *terms):
+            np.add(rhs, rate, out=piece)
+            np.subtract(product, piece, out=piece)
+            piece += self._sigma * own
         self._evaluations += 1
 
     def _weighted_norm(self, values: Array) -> float:

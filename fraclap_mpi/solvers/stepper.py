@@ -25,6 +25,7 @@ from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.parallel.collective import largest
 from fraclap_mpi.solvers.exterior import Exterior
 from fraclap_mpi.solvers.newton import Newton
+from fraclap_mpi.solvers.passes import in_pieces
 from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.pull import Pull
 from fraclap_mpi.solvers.reaction import Reaction
@@ -201,16 +202,17 @@ class Stepper:
         # K is linear, so the extrapolated guess gets its product for nothing.
         reach = length / last if length < 4 * last else 0.0
         for guess, new, old in (
-            (newton.v, self.v, self.previous),
-            (newton.product, self._product, self._previous_product),
+            *in_pieces(newton.v, self.v, self.previous),
+            *in_pieces(newton.product, self._product, self._previous_product),
         ):
             np.subtract(new, old, out=guess)
             guess *= reach
             guess += new
         rate = self._reaction.rate(self.v + self._exterior.far_field, now)
         rhs = self._scheme.domain.restrict(rate)
-        rhs -= self._product
-        rhs += 2 / length * self.v
+        for piece, product, v in in_pieces(rhs, self._product, self.v):
+            piece -= product
+            piece += 2 / length * v
         for time in (now, then):
             if (pull := self._pull_at(time)) is not None:
                 rhs += pull
