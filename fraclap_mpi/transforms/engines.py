@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
@@ -33,6 +34,13 @@ class Filter(Protocol):
 
 class Inverse(Filter, Protocol):
     def set_shift(self, shift: float) -> None: ...
+
+
+class Bank(Protocol):
+    def add(
+        self, source: Array, weight: Array | None, shares: Sequence[Array], total: Array
+    ) -> None:
+        """total += Σ_q shares_q·F_q(weight·source), with one forward transform."""
 
 
 def is_compiled(engine: str, ndim: int, is_built: bool) -> bool:
@@ -75,6 +83,12 @@ class Engine:
         if self.name == "compiled":
             return compiled.Convolution(grid, stencil, planner, dtype, self._widths)
         return filters.Convolution(grid, stencil, planner, dtype)
+
+    def bank(self, grid: Grid, stencils: Iterable[Array]) -> Bank:
+        planner = Planner(grid, self.planning)
+        if self.name == "compiled":
+            return compiled.Bank(grid, stencils, planner, self._widths)
+        return filters.Bank(grid, stencils, planner)
 
     def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> Inverse:
         planner = Planner(grid, self.planning)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -57,21 +57,42 @@ class Convolution(Filter):
     def __init__(
         self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike = np.float64
     ) -> None:
-        lengths = [padded_length(count) for count in grid.shape]
-        layout = Layout(grid.decomposition, fourier_frequencies(grid.shape), grid.comm.rank)
-        frequencies = [range(count) for count in layout.frequencies]
+        layout = _fourier_layout(grid)
         rows, columns = layout.multiplier_shape()
         self.multiplier = np.empty((rows, 2 * columns), dtype)
         # Written as s + is, each value stands twice, as `FourierLines.filter` needs it.
         pairs = self.multiplier.view(np.result_type(dtype, np.complex64))
-        for place, sums in _cosine_sums(grid, layout, stencil, lengths, frequencies, planner):
-            np.multiply(sums, (1 + 1j) / math.prod(lengths), out=pairs[place], casting="same_kind")
-        lines = []
-        for axis, available in enumerate(layout.most_lines()):
-            kind = np.dtype(dtype) if axis == grid.ndim - 1 else np.result_type(dtype, np.complex64)
-            block = lines_per_block(lengths[axis], kind, available, transposed=axis > 0)
-            lines.append(FourierLines(grid.shape[axis], lengths[axis], kind, block, planner))
-        super().__init__(grid, layout, lines)
+        _fill_with_symbol(pairs, 1 + 1j, grid, layout, stencil, planner)
+        super().__init__(grid, layout, _fourier_lines(grid, layout, dtype, planner))
+
+
+class Bank:
+    """Convolutions that share the forward transform. Collective."""
+
+    def __init__(self, grid: Grid, stencils: Iterable[Array], planner: Planner) -> None:
+        self._layout, self._multipliers = _fourier_layout(grid), []
+        for stencil in stencils:
+            self._multipliers.append(np.empty(self._layout.multiplier_shape()))
+            _fill_with_symbol(self._multipliers[-1], 1, grid, self._layout, stencil, planner)
+        lines = _fourier_lines(grid, self._layout, float, planner)
+        self._pipeline, self._along_x = Pipeline(grid, self._layout, lines), lines[0]
+        self._ones = np.ones(grid.local_shape)
+
+    def add(
+        self, source: Array, weight: Array | None, shares: Sequence[Array], total: Array
+    ) -> None:
+        layout, along_x = self._layout, self._along_x
+        spectra = [
+            along_x.forward(lines[rows]).copy()
+            for lines, _ in self._pipeline.visit(_WeightedRows(source, total, weight, None), None)
+            for rows, _ in layout.blocks_along_x(len(lines), along_x.block)
+        ]
+        for multiplier, share in zip(self._multipliers, shares, strict=True):
+            spectrum, summing = iter(spectra), _WeightedRows(total, total, share, self._ones)
+            for _, results in self._pipeline.visit(None, summing):
+                for rows, factors in layout.blocks_along_x(len(results), along_x.block):
+                    results[rows] = along_x.backward(next(spectrum) * multiplier[factors])
+                multiplier = multiplier[layout.multiplier_rows(len(results)) :]
 
 
 class SineInverse(Filter):
@@ -86,6 +107,7 @@ class SineInverse(Filter):
             self._eigenvalues[place] = sums
         self._normalisation = 1 / math.prod(length / 4 for length in lengths)
         self.multiplier = np.empty_like(self._eigenvalues)
+        self._shift = math.nan
         self.set_shift(0.0)
         lines = []
         for axis, available in enumerate(layout.most_lines()):
@@ -94,8 +116,32 @@ class SineInverse(Filter):
         super().__init__(grid, layout, lines)
 
     def set_shift(self, shift: float) -> None:
-        np.add(self._eigenvalues, shift, out=self.multiplier)
-        np.divide(self._normalisation, self.multiplier, out=self.multiplier)
+        if shift != self._shift:
+            self._shift = shift
+            np.add(self._eigenvalues, shift, out=self.multiplier)
+            np.divide(self._normalisation, self.multiplier, out=self.multiplier)
+
+
+def _fourier_layout(grid: Grid) -> Layout:
+    return Layout(grid.decomposition, fourier_frequencies(grid.shape), grid.comm.rank)
+
+
+def _fourier_lines(grid: Grid, layout: Layout, dtype: DTypeLike, planner: Planner) -> list[Lines]:
+    lines: list[Lines] = []
+    for axis, (count, available) in enumerate(zip(grid.shape, layout.most_lines(), strict=True)):
+        kind = np.dtype(dtype) if axis == grid.ndim - 1 else np.result_type(dtype, np.complex64)
+        block = lines_per_block(padded_length(count), kind, available, transposed=axis > 0)
+        lines.append(FourierLines(count, padded_length(count), kind, block, planner))
+    return lines
+
+
+def _fill_with_symbol(
+    target: Array, factor: complex, grid: Grid, layout: Layout, stencil: Array, planner: Planner
+) -> None:
+    lengths = [padded_length(count) for count in grid.shape]
+    frequencies = [range(count) for count in layout.frequencies]
+    for place, sums in _cosine_sums(grid, layout, stencil, lengths, frequencies, planner):
+        np.multiply(sums, factor / math.prod(lengths), out=target[place], casting="same_kind")
 
 
 def _cosine_sums(

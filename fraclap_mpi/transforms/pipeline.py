@@ -42,40 +42,42 @@ class Pipeline:
         # Freeing MPI datatypes is not collective, so the garbage collector may do it.
         weakref.finalize(self, _free, self._transfers)
 
-    def visit(self, source: Rows, target: Rows | None) -> Iterator[tuple[Rows, Any]]:
+    def visit(self, source: Rows | None, target: Rows | None) -> Iterator[tuple[Any, Any]]:
         """Yield lines along x with the place for their results, from which `target` is made.
 
-        Without a target the data only goes forward. Collective, and to be run to its end.
+        Without a target the data only goes forward, and without a source only back. Collective,
+        and to be run to its end.
         """
         return self._visit(0, source, target, self._grid.local_shape[:-1])
 
     def _visit(
-        self, level: int, source: Rows, target: Rows | None, others: tuple[int, ...]
-    ) -> Iterator[tuple[Rows, Any]]:
+        self, level: int, source: Rows | None, target: Rows | None, others: tuple[int, ...]
+    ) -> Iterator[tuple[Any, Any]]:
         if level == len(self._stages):
             yield source, target
             return
-        stage = self._stages[level]
+        stage, count = self._stages[level], math.prod(others)
         lines = self._lines[stage.axis]
-        spectrum = _shaped(self._spectra[level], (stage.frequencies, len(source)))
-        for rows in blocks(len(source), lines.block):
-            _store_columns(spectrum[:, rows], lines.forward(source[rows]))
+        spectrum = _shaped(self._spectra[level], (stage.frequencies, count))
+        if source is not None:
+            for rows in blocks(count, lines.block):
+                _store_columns(spectrum[:, rows], lines.forward(source[rows]))
         for chunk in stage.chunks:
             mine = whole = spectrum[chunk].reshape(-1, *others)
             if stage.gathered is not None:
                 transfer = self._transfer(stage, mine)
                 whole = _shaped(self._received[level], transfer.subshapeB)
+            if stage.gathered is not None and source is not None:
                 with self._grid.timers.phase("communication"):
                     transfer.forward(mine, whole)
             inner = whole.reshape(-1, whole.shape[-1])
-            yield from self._visit(
-                level + 1, inner, None if target is None else inner, whole.shape[:-1]
-            )
+            given, wanted = (None if end is None else inner for end in (source, target))
+            yield from self._visit(level + 1, given, wanted, whole.shape[:-1])
             if stage.gathered is not None and target is not None:
                 with self._grid.timers.phase("communication"):
                     transfer.backward(whole, mine)
         if target is not None:
-            for rows in blocks(len(source), lines.block):
+            for rows in blocks(count, lines.block):
                 target[rows] = lines.backward(_load_columns(spectrum, rows))
 
     def _transfer(self, stage: Stage, chunk: Array) -> Exchange:

@@ -107,10 +107,17 @@ class Axis:
 
         return call
 
-    def lines(self, way: int, pieces: Sequence[Array], others: Sequence[Array]) -> Call:
+    def lines(
+        self,
+        way: int,
+        pieces: Sequence[Array],
+        others: Sequence[Array],
+        factors: Array | None = None,
+    ) -> Call:
         """A call on the lines [outer, inner, entry] that `pieces` make up, end to end.
 
         `others` are their spectra, one for each part or a sine transform's one, or the multiplier.
+        With `factors`, the way back multiplies a copy of the spectra.
         """
         multiplies = way == THERE_AND_BACK
         arrays = [*pieces, *others]
@@ -126,7 +133,12 @@ class Axis:
         _require(all(array.flags.writeable for array in written), "read-only lines")
         parts = 1 if multiplies and not self._is_sine else 2
         arguments = self._lines(pieces), c_int64(len(pieces)), self._lines(others, parts)
-        return lambda: self._call("transform_lines", c_int64(way), *arguments)
+        by = None
+        if factors is not None:
+            fits = factors.shape[:3] == others[0].shape[:3] and factors[0, 0].flags.c_contiguous
+            _require(fits and way == BACKWARD and not self._is_sine, "these factors")
+            by = self._lines([factors], parts=1)
+        return lambda: self._call("transform_lines", c_int64(way), *arguments, by)
 
     def _call(self, name: str, *arguments: object) -> None:
         if library.is_forked():

@@ -13,7 +13,7 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel import shared_memory
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.parallel.timers import Timers
-from fraclap_mpi.transforms.compiled.axis import Call
+from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, Call
 from fraclap_mpi.transforms.compiled.tiling import Sharing
 from fraclap_mpi.transforms.planning import aligned
 
@@ -25,7 +25,8 @@ Work = Callable[[range, Sequence[Array]], Iterator[Call]]
 def relay(sharing: Sharing, grid: Grid, pair: Array) -> Direct | Messages:
     """Its `held` is [item, pair], and its `calls` take this rank's share of the items through work.
 
-    `pair` is a sample of one. Collective.
+    The pieces come to the work on the way forward, and return on the way back. `pair` is a sample
+    of one. Collective.
     """
     shape, comm = (sharing.count, -1, *pair.shape), grid.axis_comms[sharing.gathered or 0]
     if sharing.gathered is None:
@@ -46,7 +47,7 @@ class Direct:
         self._items, self._comm, self._arrays, self._timers = sharing.share(), comm, arrays, timers
         self.held = arrays[sharing.peer]
 
-    def calls(self, work: Work) -> Iterator[Call]:
+    def calls(self, work: Work, _way: int) -> Iterator[Call]:
         items, meetings = self._items, [self._meet] * (len(self._arrays) > 1)
         yield from meetings
         if items:
@@ -69,18 +70,21 @@ class Messages:
         self._slots = aligned((slots, room, *pair.shape), pair.dtype)
         self._pending: dict[tuple[int, bool], MPI.Request] = {}
 
-    def calls(self, work: Work) -> Iterator[Call]:
+    def calls(self, work: Work, way: int) -> Iterator[Call]:
         sharing = self._sharing
-        yield self._start(0, is_return=False)
+        if way & FORWARD:
+            yield self._start(0, is_return=False)
         for chunk in range(sharing.chunks):
             if chunk + 1 < sharing.chunks:
                 yield partial(self._finish, chunk + 1 - CHUNKS_IN_FLIGHT, True)  # frees its slot
-                yield self._start(chunk + 1, is_return=False)
+                if way & FORWARD:
+                    yield self._start(chunk + 1, is_return=False)
             yield partial(self._finish, chunk, False)
             if items := sharing.run(chunk):
                 for call in work(items, self._pieces(chunk)):
                     yield from (call, self._nudge)
-            yield self._start(chunk, is_return=True)
+            if way & BACKWARD:
+                yield self._start(chunk, is_return=True)
         for chunk in range(sharing.chunks)[-CHUNKS_IN_FLIGHT:]:
             yield partial(self._finish, chunk, True)
 

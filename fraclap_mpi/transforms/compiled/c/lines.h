@@ -77,9 +77,18 @@ INLINE void sine_line(enum direction way, const axis *along, pieced_line line, c
     else if (values == work) move_line(BACKWARD, spectrum, values);
 }
 
+/* A copy of a line's spectrum, times its factors. */
+INLINE pair *scaled_spectrum(pieced_line spectrum, const lines *factors, pair *work) {
+    const multiplier by = {(vec *)line_of(factors, spectrum.number), 0, 0, 0};
+    const char *entry = line_of(spectrum.pieces, spectrum.number);
+    for (int64_t k = 0; k < factors->shape[2]; k++, entry += spectrum.pieces->stride[2])
+        put(work + k, multiplied(get((const pair *)entry), &by, k, 1));
+    return work;
+}
+
 /* The real and the imaginary part of a line are each a real line. */
 INLINE void toeplitz_line(enum direction way, const axis *along, pieced_line line,
-                          const lines *other, pair *work, upcoming *ahead) {
+                          const lines *other, const lines *factors, pair *work, upcoming *ahead) {
     const multiplier by = {(vec *)line_of(other, line.number), 0, 0, 0};
     const int is_copied = line.count > 1;
     pair *whole = is_copied ? work + along->room : (pair *)line_of(line.pieces, line.number);
@@ -88,7 +97,8 @@ INLINE void toeplitz_line(enum direction way, const axis *along, pieced_line lin
     for (int part = 0; part < 2; part++) {
         const pieced_line spectrum = {other + part, 1, line.number};
         const real_line entries = {(vec *)whole + part, step, along->count};
-        pair *values = spectrum_of(way, spectrum, work);
+        pair *values =
+            factors ? scaled_spectrum(spectrum, factors, work) : spectrum_of(way, spectrum, work);
         real_transform(way, along->plans, entries, values, &by, ahead);
         if (way == FORWARD && values == work) move_line(BACKWARD, spectrum, values);
     }
@@ -96,18 +106,19 @@ INLINE void toeplitz_line(enum direction way, const axis *along, pieced_line lin
 }
 
 /* One way, `other` holds the lines' spectra: two sets, for the two parts of the pairs, or for a
- * sine transform one. The way back spoils them. There and back, it holds the multiplier. */
+ * sine transform one. The way back spoils them, unless it has `factors` to multiply a copy by.
+ * There and back, `other` holds the multiplier. */
 void transform_lines(const axis *along, int64_t way, const lines *pieces, int64_t count,
-                     const lines *other) {
+                     const lines *other, const lines *factors) {
     const int64_t fetches = 2 * butterflies(way, along->plans);
     IN_PARALLEL {
         pair *work = along->work + 3 * along->room * THREAD;
         SHARED_OUT for (int64_t k = 0; k < pieces->shape[0] * pieces->shape[1]; k++) {
             const pieced_line line = {pieces, count, k};
             upcoming ahead[MOST_FETCHED + 1];
-            list_next(ahead, line, way == THERE_AND_BACK ? other : 0, fetches);
+            list_next(ahead, line, way == THERE_AND_BACK ? other : factors, fetches);
             if (along->is_sine) sine_line(way, along, line, other, work, ahead);
-            else toeplitz_line(way, along, line, other, work, ahead);
+            else toeplitz_line(way, along, line, other, factors, work, ahead);
         }
     }
 }
