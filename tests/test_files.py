@@ -115,12 +115,11 @@ class Trap:
     ("name", "writer", "message"),
     [
         ("f.npy", lambda p: np.save(p, VALUES.T), r"\(4, 7\).*\(7, 4\).*axis order"),
-        ("f.npy", lambda p: np.save(p, VALUES * 1j), "real numbers"),
+        ("f.npy", lambda p: np.save(p, VALUES.astype(str)), "numbers are needed"),
         ("f.npy", lambda p: np.save(p, np.array([Trap()])), "never unpickled"),
         ("f.pkl", lambda p: p.write_bytes(pickle.dumps(Trap())), "numpy.save"),
         ("f.npy", lambda p: None, "does not exist"),
         ("f.mat", lambda p: savemat(p, {"a": VALUES, "b": VALUES}), "dataset ="),
-        ("f.mat", lambda p: savemat(p, {"a": VALUES * 1j}), "real numbers"),
         ("f.csv", lambda p: p.write_text("1;2,345\n"), "Line 1.*thousands"),
         ("f.csv", lambda p: p.write_text("1,2\n3\n"), "Line 2 has 1 values"),
         ("f.csv", lambda p: p.write_text("1,2,3,4\n" * 6 + "1,,3,4\n"), "Line 7"),

@@ -98,7 +98,6 @@ def test_noise_is_uniform_and_uncorrelated():
     ("source", "message"),
     [
         (lambda x: x, r"function of \(x, y\)"),
-        (lambda x, y: 1j * x, "real numbers"),
         (lambda x, y: None, "real numbers"),
         (lambda x, y: x.ravel(), "node by node"),
         (np.ones((4, 7)), r"\(4, 7\).*\(7, 7\)"),

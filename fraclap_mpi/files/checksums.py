@@ -22,8 +22,11 @@ def share(grid: SplitMesh, read: Callable[[Block], Array]) -> int:
         nodes = shifted(piece, grid.local_slices)
         indices = np.ix_(*(np.arange(n.start, n.stop, dtype=np.uint64) for n in nodes))
         offsets = (i * np.uint64(step) * GOLDEN for i, step in zip(indices, strides, strict=True))
-        bits = np.asarray(read(piece), np.float64).view(np.uint64) + sum(offsets, GOLDEN)
-        total += int(scramble(bits).sum())
+        values, places = read(piece), sum(offsets, GOLDEN)
+        total += int(scramble(values.real.view(np.uint64) + places).sum())
+        if np.iscomplexobj(values):  # as if the imaginary parts followed the real ones
+            places += np.uint64(grid.size * int(GOLDEN) % 2**64)
+            total += int(scramble(values.imag.view(np.uint64) + places).sum())
     return total
 
 

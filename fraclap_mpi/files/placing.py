@@ -12,7 +12,7 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.raster import Axis, Lazy, Raster, axis_letter
-from fraclap_mpi.grid.arrays import block_of_array
+from fraclap_mpi.grid.arrays import block_of_array, widest
 from fraclap_mpi.grid.geometry.contour import Contour
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
 from fraclap_mpi.parallel.startup import is_first_process
@@ -27,7 +27,7 @@ def place(raster: Raster, mesh: Mesh, block: Block, axes: str | None, as_mask: b
     """The values on a block of nodes. `axes` is the user's word on the order."""
     raster, fits = _oriented(raster, mesh, axes)
     has_coordinates = any(axis.coordinates is not None for axis in raster.axes)
-    if raster.values.dtype.kind not in "biuf" or not (has_coordinates or raster.is_picture):
+    if raster.values.dtype.kind not in "biufc" or not (has_coordinates or raster.is_picture):
         return block_of_array(raster.values, mesh, block, "The array")
     if raster.is_picture and fits:
         values = block_of_array(raster.values, mesh, block, "The image")
@@ -198,7 +198,7 @@ def _interpolated(values: Lazy, positions: Sequence[Array]) -> Array:
     parts = []
     for rows in np.array_split(np.arange(len(lefts[0])), count):
         near = (span(lefts[0][rows], 0), *spans[1:])
-        part = np.asarray(values[near], float)
+        part = np.asarray(values[near], widest(values.dtype))
         for axis, (position, left) in enumerate(zip(positions, lefts, strict=True)):
             wanted = rows if axis == 0 else slice(None)
             part = _between(part, axis, left[wanted] - near[axis].start, (position - left)[wanted])

@@ -14,6 +14,8 @@ import numpy as np
 
 from fraclap_mpi.files import checksums, hdf5, together
 from fraclap_mpi.files.stored import Damaged, confirmed, read_from, reading
+from fraclap_mpi.grid.arrays import widest
+from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import AXES, Array, Block, pieces, shifted
 from fraclap_mpi.grid.split import SplitMesh
 from fraclap_mpi.parallel.collective import agreed, on_root
@@ -31,15 +33,16 @@ def write_fields(
     fields: Blocks,
     *,
     inside: Array | None = None,
-    attributes: Mapping[str, float] | None = None,
+    attributes: Mapping[str, Any] | None = None,
     by_mode: Mapping[str, Sequence[float]] | None = None,
     metadata: Mapping[str, Any] | None = None,
 ) -> None:
     """Write checksummed fields, and publish the file once it has been read back. Collective.
 
-    `by_mode` holds lists with one number for each field of a stack.
+    An attribute named `u/a` goes to the dataset u. `by_mode` holds lists with one number for each
+    field of a stack.
     """
-    blocks = {label: np.asarray(block, float) for label, block in _labelled(fields)}
+    blocks = {label: np.asarray(block, widest(block.dtype)) for label, block in _labelled(fields)}
     masks = {} if inside is None else {"inside": inside.view(np.uint8)}
     sums = {
         k: checksums.total(grid, checksums.share(grid, b.__getitem__)) for k, b in blocks.items()
@@ -47,17 +50,20 @@ def write_fields(
     header = json.dumps({**(metadata or {}), "checksums": sums})
 
     def lay_out(file: Any) -> None:
-        file.attrs.update(attributes or {})
         file["metadata"] = np.bytes_(header)
         file["metadata"].attrs["crc32"] = np.uint32(zlib.crc32(header.encode()))
         axes = [_scale(file, AXES[axis], grid.axis(axis)) for axis in range(grid.ndim)]
         for name, value in fields.items():
             stack = [] if isinstance(value, np.ndarray) else [_mode_numbers(file, len(value))]
-            _allocate(file, name, "f8", stack + axes)
+            kind = "c16" if np.iscomplexobj(value[0]) else "f8"
+            _allocate(file, name, kind, stack + axes)
         for name in masks:
             _allocate(file, name, "u1", axes)
         for name, numbers in (by_mode or {}).items():
             _allocate(file, name, "f8", [file["mode"]])[...] = numbers
+        for label, value in (attributes or {}).items():
+            owner, _, name = label.rpartition("/")
+            file[owner or "/"].attrs[name] = value
 
     def parts() -> Iterator[together.Part]:
         for label, block in {**blocks, **masks}.items():
@@ -66,6 +72,14 @@ def write_fields(
                 yield name, place, block[piece][(None,) * (len(place) - grid.ndim)]
 
     _write(Path(path), grid, lay_out, parts)
+
+
+def write_unknowns(
+    path: str | os.PathLike[str], unknowns: Mapping[str, Field], more: Blocks, **details: Any
+) -> None:
+    """`write_fields` for solutions on one domain, with further blocks beside them."""
+    first, blocks = next(iter(unknowns.values())), {name: u.local for name, u in unknowns.items()}
+    write_fields(path, first.grid, {**blocks, **more}, inside=first.inside, **details)
 
 
 def write_points(path: Path, grid: SplitMesh) -> None:
@@ -101,8 +115,8 @@ def read_fields(
     """This rank's blocks of some fields, or of all, checked against their sums. Collective."""
 
     def read(label: str, expected: int) -> Array:
-        block = np.empty(grid.local_shape)
         with agreed(grid.comm), reading(path) as file:
+            block = np.empty(grid.local_shape, widest(file[label.partition("/")[0]].dtype))
             for piece in pieces(grid.local_shape, TRANSFER_ITEMS):
                 name, place = _place(label, shifted(piece, grid.local_slices))
                 block[piece] = file[name][place]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import errno
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from fraclap_mpi.errors import FraclapError, InputError, StorageError
 from fraclap_mpi.files import hdf5, system
@@ -27,8 +28,10 @@ class Header:
 
     mesh: Mesh
     fields: list[str]
+    unknowns: list[str]  # the fields that were solved for, the main one first
+    complex_fields: list[str]
+    far_fields: dict[str, Any]
     alpha: float | None
-    far_field: float | None
     time: float | None
     step: int | None
 
@@ -72,9 +75,23 @@ def read_header(path: Path) -> Header:
         if mesh is None:
             raise InputError(f"{path} is no result of fraclap. Name a run's directory.")
         fields = [name for name in file if file[name].shape[-mesh.ndim :] == mesh.shape]
-        names = ("alpha", "far_field", "time", "step")
-        numbers = {name: file.attrs[name].item() if name in file.attrs else None for name in names}
-        numbers = {k: None if v is None or math.isnan(v) else v for k, v in numbers.items()}
-        return Header(mesh, fields, **numbers)
+        far_fields = {name: far_field_of(file, name) for name in fields}
+        numbers = (_number(file.attrs.get(name)) for name in ("alpha", "time", "step"))
+        complex_fields = [name for name in fields if file[name].dtype.kind == "c"]
+        return Header(mesh, fields, unknowns_of(file), complex_fields, far_fields, *numbers)
 
     return read_from(path, read)
+
+
+def unknowns_of(file: Any) -> list[str]:
+    (names,) = np.ravel(file.attrs.get("species", "u")).tolist()
+    return str(names.decode() if isinstance(names, bytes) else names).split()
+
+
+def far_field_of(file: Any, name: str) -> Any:
+    """A dataset's value beyond the box, or None if that is not known or no one number."""
+    return _number(file[name].attrs.get("far_field", file.attrs.get("far_field")))
+
+
+def _number(attribute: Any) -> Any:
+    return None if attribute is None or np.isnan(attribute) else attribute.item()

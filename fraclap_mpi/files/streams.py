@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from fraclap_mpi.grid.mesh import Array, Block, Mesh, pieces
 
 PIECE_ITEMS = 2**18
@@ -12,7 +14,13 @@ PIECE_ITEMS = 2**18
 Pick = Callable[[Block], Array]
 
 
-def raw_bytes(mesh: Mesh, pick: Pick, dtype: str, x_fastest: bool) -> Iterator[bytes]:
+def holds_complex(mesh: Mesh, pick: Pick) -> bool:
+    return bool(np.iscomplexobj(pick((slice(0, 1),) * mesh.ndim)))
+
+
+def raw_bytes(
+    mesh: Mesh, pick: Pick, dtype: str, x_fastest: bool, part: Callable[[Array], Array] = np.asarray
+) -> Iterator[bytes]:
     turn = -1 if x_fastest else 1
     for piece in pieces(mesh.shape[::turn], PIECE_ITEMS):
-        yield pick(piece[::turn]).astype(dtype).tobytes("F" if x_fastest else "C")
+        yield part(pick(piece[::turn])).astype(dtype).tobytes("F" if x_fastest else "C")

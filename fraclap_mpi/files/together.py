@@ -203,7 +203,7 @@ def _read_back(partial: Path, parts: Iterable[Part]) -> None:
     try:
         with hdf5.open_ours(partial) as file:
             for name, block, values in parts:
-                bits = f"u{values.itemsize}"  # NaN equals no number
+                bits = f"u{min(values.itemsize, 8)}"  # NaN equals no number
                 if not np.array_equal(file[name][block].view(bits), values.view(bits)):
                     raise ValueError("it reads back with other values")
     except Exception as error:

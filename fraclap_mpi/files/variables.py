@@ -37,6 +37,8 @@ class Variable:
 
     def decoded(self) -> Any:
         """Unpacked, and with NaN for missing values, as the CF conventions say."""
+        if self.array.dtype.names in (("real", "imag"), ("r", "i"), ("re", "im")):
+            return Lazy(tuple(self.array.shape), self._from_parts, np.dtype(complex))
         if self.array.dtype.kind not in "iuf":
             return self.array
 
@@ -71,6 +73,11 @@ class Variable:
             return values
 
         return Lazy(tuple(self.array.shape), read)
+
+    def _from_parts(self, block: Block) -> Array:
+        """Complex numbers as MATLAB and others store them in HDF5."""
+        pairs = self.array[block]
+        return np.asarray(pairs[pairs.dtype.names[0]] + 1j * pairs[pairs.dtype.names[1]])
 
     def whole(self) -> Array:
         return np.asarray(self.decoded()[tuple(slice(0, n) for n in self.array.shape)]).ravel()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.arrays import widest
 from fraclap_mpi.grid.decomposition import share
 from fraclap_mpi.grid.mesh import AXES, Array, Block, overlap, shape_of
 from fraclap_mpi.grid.split import SplitMesh
@@ -29,7 +30,7 @@ def gather_block(grid: SplitMesh, local: Array, wanted: Block) -> Array:
         held = indices[first:last]
         source.append(slice(held.start - mine.start, held.stop - mine.start, held.step))
         target.append(slice(first, last))
-    whole = np.zeros(shape_of(wanted))
+    whole = np.zeros(shape_of(wanted), widest(local.dtype))
     if whole[tuple(target)].size:
         whole[tuple(target)] = local[tuple(source)]
     # Each node has one owner, so OR-ing the bits assembles the array exactly.
@@ -87,7 +88,7 @@ def put(grid: SplitMesh, local: Array, nodes: Sequence[Array], values: Any) -> N
 
 
 def interpolate(
-    grid: SplitMesh, local: Array, point: Sequence[Array], far_field: float | None
+    grid: SplitMesh, local: Array, point: Sequence[Array], far_field: complex | None
 ) -> Array:
     """Multilinear interpolation. Collective, though each rank may ask for points of its own.
 

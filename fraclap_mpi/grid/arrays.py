@@ -27,8 +27,8 @@ class Transposed:
 
 def block_of_array(array: Any, mesh: Mesh, block: Block, name: str) -> Array:
     """A block of an array over the interior nodes, or over those and the boundary's."""
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} holds {array.dtype} values, and real numbers are needed.")
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} holds {array.dtype} values, and numbers are needed.")
     shape, with_boundary = tuple(array.shape), tuple(count + 2 for count in mesh.shape)
     if mesh.ndim == 1 and len(shape) == 2 and 1 in shape:  # a row or a column
         return block_of_array(array.ravel(), mesh, block, name)
@@ -42,15 +42,27 @@ def block_of_array(array: Any, mesh: Mesh, block: Block, name: str) -> Array:
         )
     skip = int(shape == with_boundary)
     nodes = tuple(slice(nodes.start + skip, nodes.stop + skip) for nodes in block)
-    return np.asarray(array[nodes], np.float64)
+    return np.asarray(array[nodes], widest(array.dtype))
+
+
+def widest(dtype: Any) -> Any:
+    return complex if np.dtype(dtype).kind == "c" else float
 
 
 def real_array(values: object, name: str) -> Array:
+    array = number_array(values, name)
+    if array.dtype.kind == "c":
+        raise InputError(
+            f"{name} must give real numbers, not complex ones. Take its real part or its modulus."
+        )
+    return array
+
+
+def number_array(values: object, name: str) -> Array:
     """Entries that a masked array hides become NaN."""
     array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        found = "complex numbers" if array.dtype.kind == "c" else type(values).__name__
-        raise InputError(f"{name} must give real numbers, not {found}.")
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must give real numbers, not {type(values).__name__}.")
     hidden = getattr(values, "mask", False) if isinstance(values, np.ndarray) else False
     return np.where(hidden, np.nan, array) if np.any(hidden) else array
 
@@ -64,7 +76,7 @@ def block_for_arithmetic(operand: Any, shape: tuple[int, ...], block: Block) -> 
         return operand
     if isinstance(operand, numbers.Real):
         return float(operand)
-    array = real_array(operand, "An operand of a field")
+    array = number_array(operand, "An operand of a field")
     extra = len(shape) - array.ndim
 
     def broadcasts_to(target: tuple[int, ...]) -> bool:

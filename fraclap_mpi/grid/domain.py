@@ -12,6 +12,7 @@ import numpy as np
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid import hooks, rounding
 from fraclap_mpi.grid.access import fetch_block
+from fraclap_mpi.grid.arrays import real_array
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.functions import NodeFunction, is_function
 from fraclap_mpi.grid.geometry import thinness
@@ -22,7 +23,7 @@ from fraclap_mpi.grid.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.grid.sources import FieldSource, Readable, evaluate, values_of
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import agreed, largest
 from fraclap_mpi.parallel.mpi import MPI
 
 Region = Shape | FieldSource | None
@@ -66,11 +67,22 @@ class Domain:
         """A block as a field that knows this domain, and its own value beyond the box."""
         return Field(self.grid, values, self.inside, boundary=self.shape, far_field=far_field)
 
-    def values(self, source: FieldSource, name: str) -> Array:
+    def values(self, source: FieldSource, name: str, may_be_complex: bool = False) -> Array:
         """A source's values inside, which must be finite, and zero outside. Collective."""
         values = self.restrict(self.grid.field(source, name=name).local)
-        require_finite(self.grid, values, name)
+        require_finite(self.grid, values if may_be_complex else real_array(values, name), name)
         return values
+
+    def extremes(self, values: Array) -> tuple[float, float]:
+        """The least and the largest value inside. Collective."""
+        where = True if self.inside is None else self.inside
+        mine = -values.min(where=where, initial=np.inf), values.max(where=where, initial=-np.inf)
+        depth, height = largest(self.grid.comm, mine)
+        return float(-depth), float(height)
+
+    def mean(self, values: Array) -> float:
+        """Of values that are zero outside. Collective."""
+        return float(self.grid.comm.allreduce(float(values.sum())) / self.size)
 
     @property
     def mask(self) -> Array:
@@ -132,7 +144,7 @@ class Domain:
             self._contour, nodes = source, np.mgrid[grid.local_slices]
             return source(nodes.reshape(grid.ndim, -1)).reshape(grid.local_shape)
         given = values_of(function) if function else evaluate(source, grid, _NAME, as_mask=True)
-        values = np.broadcast_to(given, grid.local_shape)
+        values = np.broadcast_to(real_array(given, _NAME), grid.local_shape)
         complaint = "must be true or 1 inside and false or 0 outside, but is"
         require_everywhere(grid, np.isin(values, (0, 1, 255)), values, f"{_NAME} {complaint}")
         inside = np.ascontiguousarray(values != 0)
@@ -159,6 +171,11 @@ def _treat_edges_alike(function: NodeFunction, inside: Array) -> None:
         inside &= ~on_edge
 
 
+def real_values(grid: Grid, source: FieldSource, name: str) -> Array:
+    """On this rank's whole block. Collective."""
+    return real_array(grid.field(source, name=name).local, name)
+
+
 def require_finite(grid: Grid, values: Array, name: str) -> None:
     require_everywhere(grid, np.isfinite(values), values, f"{name} must be finite, but is")
 
@@ -175,4 +192,4 @@ def require_at(coordinates: Sequence[Array], good: Array, values: Array, complai
         node = np.unravel_index(np.argmin(good), good.shape)
         axes = zip(AXES, coordinates, node, strict=False)
         place = ", ".join(f"{axis} = {x.flat[index]:g}" for axis, x, index in axes)
-        raise InputError(f"{complaint} {float(values[node]):g} at {place}. Change it there.")
+        raise InputError(f"{complaint} {values[node].item():g} at {place}. Change it there.")

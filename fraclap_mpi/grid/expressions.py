@@ -80,6 +80,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "hyp2f1": (_special("hyp2f1"), 4),
     "jacobi": (_jacobi, 4),
     "noise": (noise, 1),
+    **{name: (getattr(np, name), 1) for name in ("real", "imag", "conj", "angle")},
+    "arg": (np.angle, 1),
 }
 _OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
@@ -92,6 +94,13 @@ _CONSTANTS = {"pi": math.pi, "e": math.e}
 _OTHER_SPELLINGS = {
     "_pi": math.pi, "m_pi": math.pi, "_e": math.e, "m_e": math.e, "true": 1.0, "false": 0.0,
 }  # fmt: skip
+# Of those that take complex numbers: the ones that give real ones, and the others.
+_TO_REAL = (np.abs, np.real, np.imag, np.angle)
+_ANALYTIC = "sin cos tan sinh cosh tanh sech exp expm1 log log2 log10 log1p sqrt pow conj erf erfc"
+_TO_COMPLEX = (
+    *(FUNCTIONS[name][0] for name in _ANALYTIC.split()),
+    *(np.add, np.subtract, np.multiply, np.divide, np.negative, np.positive, np.where),
+)
 _DECIDING = (np.sign, np.floor, np.ceil, np.trunc, np.rint, np.mod, np.fmod, _heaviside, _round)
 
 
@@ -100,19 +109,22 @@ class Expression:
 
     >>> float(Expression("-x^2 + 2^3^2", ["x"])(3.0))
     503.0
+    >>> complex(Expression("abs(3 + 4j) * 1j^x", ["x"])(1.0)).imag
+    5.0
     """
 
     def __init__(
         self,
         text: str,
         variables: Sequence[str],
-        constants: Mapping[str, float] | None = None,
+        constants: Mapping[str, float | Expression] | None = None,
         name: str = "The expression",
     ) -> None:
         self.text, self.variables, self.name = text, tuple(variables), name
         self._constants = {} if constants is None else constants
         self.used: set[str] = set()  # of the variables and the given constants
         self.decides = False  # whether it compares or rounds anything
+        self._complex_terms: set[Term] = set()
         try:
             if len(text) > MAX_LENGTH:
                 raise Mistake(f"it has {len(text)} characters, and the limit is {MAX_LENGTH}.")
@@ -122,7 +134,9 @@ class Expression:
         # Resumed runs compare it, so it must not change between releases.
         plain = re.sub(r"#.*", "", text).translate(str.maketrans(SIGNS)).lower()
         self.canonical = "".join(plain.split())
-        self.constant = float(self._term.value) if isinstance(self._term, _Constant) else None
+        self.is_complex = self._term in self._complex_terms
+        is_constant = isinstance(self._term, _Constant) and not self.is_complex
+        self.constant = float(self._term({})) if is_constant else None
 
     def __call__(self, *values: Any) -> Array:
         with np.errstate(all="ignore"):
@@ -137,7 +151,7 @@ class Expression:
             return [self._compile(child, depth + 1) for child in nodes]
 
         match node:
-            case ast.Constant(value=int() | float() as number):
+            case ast.Constant(value=int() | float() | complex() as number):
                 return self._number(number)
             case ast.Name(id=name):
                 return self._name(name, node.col_offset)
@@ -146,7 +160,7 @@ class Expression:
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self._sum(node, depth)
             case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int(count))) if 2 <= count <= 4:
-                return self._apply(_small_power(count), terms(node.left))
+                return self._apply(_small_power(count), terms(node.left), like=np.power)
             case ast.BinOp(op=op) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], terms(node.left, node.right))
             case ast.BoolOp(op=op):
@@ -176,12 +190,13 @@ class Expression:
                 result = operation(result, term(values))
             return result
 
-        return self._precomputed(total, [first, *(term for _, term in rest)])
+        terms = [first, *(term for _, term in rest)]
+        return self._finished(total, terms, not self._complex_terms.isdisjoint(terms))
 
-    def _number(self, number: float) -> Term:
+    def _number(self, number: complex) -> Term:
         if abs(number) > 1.7e308:
             raise Mistake("a number in it is too large for double precision.")
-        return _Constant(number)
+        return self._finished(_Constant(number), [], isinstance(number, complex))
 
     def _name(self, name: str, place: int) -> Term:
         if name in self.variables:
@@ -189,13 +204,22 @@ class Expression:
             return lambda values: values[name]
         if name in self._constants:
             self.used.add(name)
-            return _Constant(self._constants[name])
+            value = self._constants[name]
+            return self._inserted(value, place) if callable(value) else _Constant(value)
         if name in _CONSTANTS or name in _OTHER_SPELLINGS:
             return _Constant({**_CONSTANTS, **_OTHER_SPELLINGS}[name])
         if name in FUNCTIONS:
             raise Mistake(f"{name} is a function. Give it an argument, as in {name}(x).", place)
         known = ", ".join([*self.variables, *_CONSTANTS, *self._constants])
-        raise Mistake(f"'{name}' is not known. Use {known}.", place)
+        unit = ", and write 1j for the imaginary unit" if name in "ij" else ""
+        raise Mistake(f"'{name}' is not known. Use {known}{unit}.", place)
+
+    def _inserted(self, formula: Expression, place: int) -> Term:
+        """A name that stands for another formula."""
+        if not set(formula.variables) <= set(self.variables):
+            raise Mistake(f"{formula.name} varies in space, and a number is needed here.", place)
+        self.decides |= formula.decides
+        return lambda values: formula._term(values)
 
     def _call(self, name: str, arguments: list[Term], place: int) -> Term:
         if name not in FUNCTIONS:
@@ -214,28 +238,42 @@ class Expression:
         if function is not noise:
             return self._apply(function, arguments)
         seed, axes = arguments[0], [axis for axis in AXES if axis in self.variables]
-        if not (axes and isinstance(seed, _Constant) and seed.value % 1 == 0 and seed.value >= 0):
+        if not (axes and isinstance(seed, _Constant) and seed.value == abs(int(seed.value.real))):
             raise Mistake("noise takes a whole number as its seed, as in noise(1).")
         whole = int(seed.value)
         return lambda values: noise(*(values[axis] for axis in axes), seed=whole)
 
-    def _apply(self, function: Callable[..., Any], arguments: list[Term]) -> Term:
+    def _apply(
+        self, function: Callable[..., Any], arguments: list[Term], like: np.ufunc | None = None
+    ) -> Term:
         self.decides |= function in _DECIDING
+        is_complex = not self._complex_terms.isdisjoint(arguments)
+        if is_complex and (like or function) not in (*_TO_REAL, *_TO_COMPLEX):
+            raise Mistake(
+                "a complex number cannot be compared or rounded, and most special functions "
+                "refuse it. Take abs(...) or real(...) first."
+            )
+        is_complex &= function not in _TO_REAL
+        kind = complex if is_complex else float
 
         def term(values: Mapping[str, Any]) -> Any:
             # Truth values become 0 and 1, so that (x > 0) + (y > 0) counts.
-            return np.asanyarray(function(*(argument(values) for argument in arguments)), float)
+            return np.asanyarray(function(*(argument(values) for argument in arguments)), kind)
 
-        return self._precomputed(term, arguments)
+        return self._finished(term, arguments, is_complex)
 
-    def _precomputed(self, term: Term, arguments: list[Term]) -> Term:
-        if not all(isinstance(argument, _Constant) for argument in arguments):
-            return term
-        with np.errstate(all="ignore"):
-            value = float(term({}))
-        if not math.isfinite(value):
-            raise Mistake(f"a constant part of it is not finite ({value}): too large or undefined.")
-        return _Constant(value)
+    def _finished(self, term: Term, arguments: list[Term], is_complex: bool) -> Term:
+        """A constant one is worked out now."""
+        if all(isinstance(argument, _Constant) for argument in arguments):
+            with np.errstate(all="ignore"):
+                term = _Constant(term({}))
+            if not np.isfinite(value := term.value):
+                raise Mistake(
+                    f"a constant part of it is not finite ({value}): too large or undefined."
+                )
+        if is_complex:
+            self._complex_terms.add(term)
+        return term
 
     def _describe(self, mistake: Mistake) -> str:
         text, place = re.sub(r"\s", " ", self.text), mistake.place
@@ -249,8 +287,8 @@ class Expression:
 
 
 class _Constant:
-    def __init__(self, value: float) -> None:
-        self.value = np.float64(value)
+    def __init__(self, value: Any) -> None:
+        self.value: Any = np.complex128(value) if np.iscomplexobj(value) else np.float64(value)
 
     def __call__(self, _values: Mapping[str, Any]) -> Any:
         return self.value

@@ -12,7 +12,7 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid import access, hooks, numpy_functions, reductions
-from fraclap_mpi.grid.arrays import block_for_arithmetic, real_array
+from fraclap_mpi.grid.arrays import block_for_arithmetic, number_array, real_array, widest
 from fraclap_mpi.grid.geometry.shapes import Shape
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.grid.numpy_functions import unsupported
@@ -39,7 +39,7 @@ def _both_ways(ufunc: np.ufunc) -> tuple[Operator, Operator]:
 class Field:
     """This rank's block, `local`, of an array indexed [ix, iy, iz]. Made by `Grid.field`.
 
-    Operators and ufuncs work node by node, and give fields of float64 or of truth values.
+    Operators and ufuncs work node by node, and give fields of float64, complex128 or bool.
     Whatever gives a number or an array is collective, and gives every rank the same.
 
     >>> import fraclap_mpi as fl
@@ -55,7 +55,7 @@ class Field:
         inside: Array | None = None,
         *,
         boundary: Shape | None = None,
-        far_field: float | None = None,
+        far_field: Any = None,
     ) -> None:
         self.grid: Any = grid  # a Grid, which is defined in terms of fields
         self._local = local
@@ -68,12 +68,16 @@ class Field:
 
     @local.setter
     def local(self, values: Array) -> None:
-        self._local[...] = self._block(values)  # solvers rely on the block's type and layout
+        self._local[...] = self._fitting(
+            self._block(values)
+        )  # solvers rely on the block's type and layout
 
     shape = property(lambda self: self.grid.shape)
     ndim = property(lambda self: self.grid.ndim)
     size = property(lambda self: self.grid.size)
     dtype = property(lambda self: self._local.dtype)
+    real = property(lambda self: self.node_by_node(np.real, self))
+    imag = property(lambda self: self.node_by_node(np.imag, self))
 
     # Node by node. `u += 1` makes a new field, and leaves other names for the old one alone.
 
@@ -105,12 +109,17 @@ class Field:
     def __invert__(self) -> Field:
         return self.node_by_node(np.invert, self)
 
+    def conj(self) -> Field:
+        return self.node_by_node(np.conjugate, self)
+
     def copy(self) -> Field:
         return self._like(self.local.copy(), self.far_field)
 
     def astype(self, dtype: Any) -> Field:
-        if np.dtype(dtype) not in (float, bool):
+        if np.dtype(dtype) not in (float, complex, bool):
             raise unsupported(f"the type {np.dtype(dtype)}")
+        if np.dtype(dtype) == np.float64:
+            real_array(self.local, "The field")
         return self.node_by_node(lambda values: np.array(values, dtype), self)
 
     def node_by_node(self, function: Callable[..., Any], *operands: Any, **named: Any) -> Any:
@@ -122,18 +131,20 @@ class Field:
             )
             return result if isinstance(result, tuple) else (result,)
 
+        everything = [*operands, *named.values()]
+        reductions.require_order(function, *everything)
         results = applied(self._block)
         if results[0].dtype.kind == "f" and results[0].dtype != float:  # sin(True) has 16 bits
             results = applied(lambda operand: _widened(self._block(operand)))
-        everything = [*operands, *named.values()]
         far_fields: Any = [None] * len(results)
         if all(
             x.far_field is not None if isinstance(x, Field) else not np.ndim(x) for x in everything
         ):
             with np.errstate(all="ignore"):
-                far_fields = map(float, applied(_far_value))
+                far_fields = [widest(np.result_type(x))(x) for x in applied(_far_value)]
         model = next((x for x in everything if isinstance(x, Field) and x.inside is not None), self)
-        fields = tuple(map(model._like, map(_storable, results), far_fields))
+        blocks = [_storable(block, everything) for block in results]
+        fields = tuple(map(model._like, blocks, far_fields))
         return fields if len(fields) > 1 else fields[0]
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -154,7 +165,7 @@ class Field:
         result = self.node_by_node(ufunc, *inputs)
         if target is None:
             return result
-        np.copyto(target.local, target._block(result))
+        np.copyto(target.local, target._fitting(target._block(result)))
         target.far_field = result.far_field
         return target
 
@@ -184,7 +195,7 @@ class Field:
         return self.sum(axis, keepdims=keepdims) / self._count(axis)
 
     def var(self, axis: Axis = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
-        squares = (self - self.mean(axis, keepdims=True)) ** 2
+        squares = abs(self - self.mean(axis, keepdims=True)) ** 2
         return squares.sum(axis, keepdims=keepdims) / (self._count(axis) - ddof)
 
     def std(self, axis: Axis = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
@@ -196,22 +207,23 @@ class Field:
     def argmax(self) -> int:
         return reductions.first_position(self.grid, self.local, self.max())
 
-    def integral(self) -> float:
+    def integral(self) -> Any:
         """h^d Σ u."""
-        return float(self.grid.h**self.ndim * self.sum())
+        return self.grid.h**self.ndim * self.sum()
 
-    def dot(self, other: Field) -> float:
-        """h^d Σ u·v."""
+    def dot(self, other: Field) -> Any:
+        """h^d Σ ū·v."""
         block = np.broadcast_to(self._block(other), self.local.shape)
-        products = float(np.vdot(_widened(self.local), block))
-        return float(self.grid.h**self.ndim * self.grid.comm.allreduce(products))
+        products = np.vdot(_widened(self.local), block).item()
+        return self.grid.h**self.ndim * self.grid.comm.allreduce(products)
 
     def norm(self, order: float | str = 2) -> float:
-        """sqrt(h^d Σ u²), or the largest |u| for order "max" or infinity."""
+        """sqrt(h^d Σ |u|²), or the largest |u| for order "max" or infinity."""
         if order == 2:
-            return math.sqrt(self.dot(self))
+            return math.sqrt(self.dot(self).real)
         if order in ("max", math.inf):
-            ends = np.abs(np.array([self.local.min(), self.local.max()], float))
+            block = np.abs(self.local) if self.dtype == complex else self.local
+            ends = np.abs(np.array([block.min(), block.max()], float))
             return float(largest(self.grid.comm, ends.max()))
         raise InputError(f'The order of a norm is 2 or "max", not {order!r}.')
 
@@ -234,11 +246,12 @@ class Field:
         return values[()] if values.ndim else values.item()
 
     def __setitem__(self, key: Any, values: Any) -> None:
+        values = self._fitting(number_array(values, "The value"))
         if isinstance(key, Field) and not np.ndim(values):
-            self.local[self._mask(key)] = real_array(values, "The value")
+            self.local[self._mask(key)] = values
         else:
             nodes = access.selected_nodes(self.grid, key)
-            access.put(self.grid, self.local, nodes, real_array(values, "The value"))
+            access.put(self.grid, self.local, nodes, values)
 
     def __call__(self, *point: Any) -> Any:
         """Interpolate multilinearly at x, y, z, which may be arrays that broadcast together."""
@@ -249,7 +262,7 @@ class Field:
             )
         coordinates = [real_array(x, "A coordinate") for x in point]
         values = access.interpolate(self.grid, self.local, coordinates, self.far_field)
-        return values if values.ndim else float(values)
+        return values if values.ndim else values.item()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the format that the name says: .h5, .npy, .mat, .csv, .txt, .vti or .vtk."""
@@ -288,6 +301,8 @@ class Field:
         kind = f"Field of {self.dtype}, shape {self.shape}, on {self.grid}"
         if self.grid.comm.size > 1:  # one rank may print it alone, so it cannot ask the others
             return f"<{kind}, over {self.grid.comm.size} ranks>"
+        if self.dtype == complex:
+            return f"<{kind}, of modulus up to {np.abs(self.local).max():.6g}>"
         return f"<{kind}, from {float(self.local.min()):.6g} to {float(self.local.max()):.6g}>"
 
     if not TYPE_CHECKING:
@@ -297,7 +312,7 @@ class Field:
                 raise AttributeError(f"'Field' object has no attribute '{name}'")
             raise AttributeError(str(unsupported(f"the array attribute '{name}'")))
 
-    def _like(self, local: Array, far_field: float | None) -> Field:
+    def _like(self, local: Array, far_field: Any) -> Field:
         return Field(self.grid, local, self.inside, boundary=self.boundary, far_field=far_field)
 
     def _block(self, operand: Any) -> Any:
@@ -307,6 +322,11 @@ class Field:
         if not self.grid.same_layout(operand.grid):
             raise InputError(f"The fields are on different grids: {self.grid} and {operand.grid}.")
         return operand.local
+
+    def _fitting(self, values: Any) -> Any:
+        if np.iscomplexobj(values) and self.dtype != complex:
+            raise InputError("A real field cannot take complex values. Use u.astype(complex).")
+        return values
 
     def _mask(self, key: Field) -> Array:
         if key.dtype != bool:
@@ -328,10 +348,14 @@ def _far_value(operand: Any) -> Any:
 
 
 def _widened(block: Any) -> Any:
-    return np.asarray(block, float) if isinstance(block, np.ndarray) else block
+    return np.asarray(block, widest(block.dtype)) if isinstance(block, np.ndarray) else block
 
 
-def _storable(block: Array) -> Array:
-    if block.dtype.kind not in "biuf":
+def _storable(block: Array, operands: list[Any]) -> Array:
+    """`np.real` gives a view, and a new field must not share its block."""
+    if block.dtype.kind not in "biufc":
         raise unsupported(f"values of the type {block.dtype}")
-    return np.ascontiguousarray(block, bool if block.dtype == bool else float)
+    is_view = any(isinstance(x, Field) and np.may_share_memory(block, x.local) for x in operands)
+    is_view |= not block.flags.writeable
+    convert = np.array if is_view else np.asarray
+    return convert(block, bool if block.dtype == bool else widest(block.dtype), order="C")

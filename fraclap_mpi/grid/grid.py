@@ -7,6 +7,7 @@ import numpy as np
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.sources import FieldSource, evaluate
 from fraclap_mpi.grid.split import SplitMesh
+from fraclap_mpi.parallel.mpi import MPI
 
 
 class Grid(SplitMesh):
@@ -22,9 +23,10 @@ class Grid(SplitMesh):
     def field(self, source: FieldSource = 0.0, *, name: str = "The field") -> Field:
         """A new field from a number, a function of x, y, z, an expression, an array or a file.
 
-        `name` stands in error messages. Collective.
+        It is complex if the source is. `name` stands in error messages. Collective.
         """
         values = evaluate(source, self, name)
-        local = np.empty(self.local_shape)
+        is_complex = self.comm.allreduce(np.iscomplexobj(values), MPI.LOR)
+        local = np.empty(self.local_shape, complex if is_complex else float)
         local[...] = values
         return Field(self, local)

@@ -14,7 +14,7 @@ import numpy as np
 
 from fraclap_mpi.errors import Unsupported
 
-_NODE_BY_NODE = "around round clip isclose nan_to_num real imag sinc isposinf isneginf copy"
+_NODE_BY_NODE = "around round clip isclose nan_to_num real imag angle sinc isposinf isneginf copy"
 _METHODS = {
     **{name: name for name in ("sum", "mean", "std", "var", "any", "all", "argmin", "argmax")},
     **{name: name.removeprefix("a") for name in ("min", "amin", "max", "amax")},
@@ -47,21 +47,21 @@ def unsupported(what: str) -> Unsupported:
     )
 
 
-def _vdot(a: Any, b: Any) -> float:
+def _vdot(a: Any, b: Any) -> Any:
     if np.shape(a) != np.shape(b):
         raise unsupported("numpy.vdot with an array of another shape")
-    return float(np.multiply(1.0 * a, b).sum())
+    return np.multiply(np.conjugate(1.0 * a), b).sum()
 
 
-def _dot(a: Any, b: Any) -> float:
+def _dot(a: Any, b: Any) -> Any:
     if np.ndim(a) != 1 or np.ndim(b) != 1:
         raise unsupported("a matrix product (u.dot(v) is h^d Σ u·v, and numpy.vdot is Σ u·v)")
-    return _vdot(a, b)
+    return np.multiply(1.0 * a, b).sum()
 
 
 def _norm(x: Any, ord: float | str | None = None) -> float:
     if ord is None or (x.ndim, ord) in ((1, 2), (2, "fro")):
-        return math.sqrt(_vdot(x, x))
+        return math.sqrt(_vdot(x, x).real)
     if x.ndim == 1 and ord in (1, math.inf):
         return float(abs(x).sum() if ord == 1 else abs(x).max())
     raise unsupported(f"numpy.linalg.norm with ord = {ord}, which is no norm over the nodes")
@@ -83,7 +83,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "shape": lambda a: a.shape,
     "ndim": lambda a: a.ndim,
     "size": lambda a, axis=None: a.size if axis is None else a.shape[axis],
-    "iscomplexobj": lambda x: False,
+    "iscomplexobj": lambda x: x.dtype == complex,
     "prod": lambda a, axis=None: np.multiply.reduce(a, axis),
     "average": lambda a, axis=None: a.mean(axis),
     "ptp": lambda a, axis=None: a.max(axis) - a.min(axis),

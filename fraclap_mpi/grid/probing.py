@@ -61,7 +61,7 @@ def check_repeated(
 @dataclass
 class _Arguments:
     coordinates: Sequence[Array]
-    u: Array | None
+    u: Array | None  # [state, …]
 
 
 class _Probe:
@@ -96,7 +96,7 @@ class _Probe:
         for jolt in (-100, 100):
             changed = self._rows(axis, np.r_[kept, np.zeros(count // 2, int)])
             if changed.u is not None:
-                np.moveaxis(changed.u, axis, 0)[len(kept) :] += jolt * np.abs(changed.u).max()
+                np.moveaxis(changed.u, axis + 1, 0)[len(kept) :] += jolt * np.abs(changed.u).max()
             if (values := self._call(changed)) is not None:
                 found |= _differ(values.take(kept, axis), self._values.take(kept, axis))
         return found
@@ -110,7 +110,7 @@ class _Probe:
                 x = part.coordinates[axis]
                 x.flat[1] += self._grid.h / 2
                 if part.u is not None:
-                    np.moveaxis(part.u, axis, 0)[1] *= 0.9
+                    np.moveaxis(part.u, axis + 1, 0)[1] *= 0.9
                 rows = rows[:1]
             if (values := self._call(part)) is not None:
                 found |= _differ(values.take(range(len(rows)), axis), self._values.take(rows, axis))
@@ -134,7 +134,7 @@ class _Probe:
     def _rows(self, axis: int, rows: Array) -> _Arguments:
         coordinates, u = list(self._plain.coordinates), self._plain.u
         coordinates[axis] = coordinates[axis].take(rows, axis)
-        return _Arguments(coordinates, None if u is None else u.take(rows, axis))
+        return _Arguments(coordinates, None if u is None else u.take(rows, axis + 1))
 
     def _call(self, arguments: _Arguments) -> Array | None:
         """None where it cannot take these, as when it holds arrays of the block's shape."""
@@ -149,5 +149,5 @@ def _differ(values: Array | None, expected: Array) -> bool:
     """By more than an iteration inside the function might."""
     if values is None:
         return False
-    size = np.abs(expected[np.isfinite(expected)], dtype=float).max(initial=0)
+    size = np.abs(1.0 * expected[np.isfinite(expected)]).max(initial=0)
     return not np.allclose(values, expected, rtol=1e-7, atol=1e-10 * size, equal_nan=True)

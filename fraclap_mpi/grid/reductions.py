@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.errors import InputError
+from fraclap_mpi.errors import InputError, Unsupported
+from fraclap_mpi.grid.arrays import widest
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.split import SplitMesh
 from fraclap_mpi.parallel.collective import largest
@@ -25,19 +26,31 @@ OPERATIONS: dict[np.ufunc, tuple[float, Callable[[Any, Array], Array]]] = {
     np.logical_or: (0.0, largest),
     np.logical_and: (1.0, lambda comm, values: -largest(comm, -values)),
 }
+_ORDERING = (
+    np.maximum, np.minimum, np.fmax, np.fmin, np.clip,
+    np.less, np.less_equal, np.greater, np.greater_equal,
+)  # fmt: skip
 
 
 def reduce(
     grid: SplitMesh, block: Array, operation: np.ufunc, axis: Axis = None, keepdims: bool = False
 ) -> Any:
     """`operation.reduce` of the whole array: a number, or an array that every rank holds."""
+    require_order(operation, block)
     axes, (neutral, combine) = checked_axes(grid, axis), OPERATIONS[operation]
     mine = operation.reduce(block, axes, keepdims=True)
-    whole = np.full([1 if a in axes else count for a, count in enumerate(grid.shape)], neutral)
+    shape = [1 if a in axes else count for a, count in enumerate(grid.shape)]
+    whole = np.full(shape, neutral, widest(mine.dtype))
     whole[tuple(slice(1) if a in axes else s for a, s in enumerate(grid.local_slices))] = mine
     result = combine(grid.comm, whole).astype(mine.dtype)
     result = result if keepdims else result.squeeze(axes)
     return result if result.ndim else result.item()
+
+
+def require_order(operation: Callable[..., Any], *blocks: Any) -> None:
+    """NumPy would order complex numbers by their real parts."""
+    if operation in _ORDERING and any(map(np.iscomplexobj, blocks)):
+        raise Unsupported("Complex numbers have no order. Take abs(u) or u.real first.")
 
 
 def first_position(grid: SplitMesh, block: Array, value: float) -> int:

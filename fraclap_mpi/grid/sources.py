@@ -10,7 +10,7 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid import hooks, probing
-from fraclap_mpi.grid.arrays import block_of_array, real_array
+from fraclap_mpi.grid.arrays import block_of_array, number_array
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.functions import NodeFunction, is_function
 from fraclap_mpi.grid.mesh import Array
@@ -28,13 +28,13 @@ class Readable(Protocol):
         """As a domain: a `Surface`, a mask's `Contour` if that is to be `smooth`, or None."""
 
 
-FieldSource = float | str | Callable[..., Any] | Field | Readable | os.PathLike[str] | np.ndarray
+FieldSource = complex | str | Callable[..., Any] | Field | Readable | os.PathLike[str] | np.ndarray
 
 
 def evaluate(source: FieldSource, grid: SplitMesh, name: str, as_mask: bool = False) -> Array:
     """Values that broadcast to this rank's block. They may be the source's own. Collective."""
     if is_function(source):
-        return values_of(NodeFunction(source, grid, name))
+        return values_of(NodeFunction(source, grid, name, may_be_complex=True))
     if isinstance(source, os.PathLike):
         source = hooks.call("open", source)
     if isinstance(source, Readable):
@@ -62,5 +62,5 @@ def _stored_values(source: Any, grid: SplitMesh, name: str, as_mask: bool) -> Ar
             return np.asarray(hooks.call("place", source, grid, as_mask))
         except InputError as error:
             raise InputError(f"{name}: cannot use this DataArray. {error}") from None
-    values = real_array(source, name)
+    values = number_array(source, name)
     return block_of_array(values, grid, grid.local_slices, name) if values.ndim else values

@@ -17,7 +17,7 @@ SIGNS = {
     "²": "**2", "³": "**3", "≤": "<=", "≥": ">=",
 }  # fmt: skip
 ONLY_MATHEMATICS = (
-    "only mathematics is allowed: real numbers, variables, + - * / ^ %, comparisons, "
+    "only mathematics is allowed: numbers, variables, + - * / ^ %, comparisons, "
     "and, or, not, and functions by their plain names, such as sin(x)."
 )
 TOO_DEEP = "it is nested too deeply. The limit is 100 levels, and 400 terms in one sum."
@@ -147,6 +147,9 @@ class _Parser:
     def _operand(self) -> ast.expr:
         token = self._take()
         if token.kind == "number":
+            is_joined = self._next.place == token.place + len(token.written)
+            if is_joined and self._next.text in ("i", "j") and self._take():
+                return ast.Constant(complex(0, _number(token.text)))
             return ast.Constant(_number(token.text))
         if (token.kind == "name" or token.text == "if") and self._next.text == "(":
             return self._call(token)
@@ -211,8 +214,6 @@ class _Parser:
 
     def _refuse_after_operand(self, token: _Token) -> NoReturn:
         before = self._tokens[self._index - 1]
-        if before.kind == "number" and token.text in ("i", "j"):
-            raise Mistake(ONLY_MATHEMATICS, token.place)
         if token.kind == "sign" and token.text != "(":
             raise Mistake(
                 _MISPLACED.get(token.text, f"'{token.written}' is out of place."), token.place

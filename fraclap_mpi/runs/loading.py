@@ -58,7 +58,7 @@ class Snapshot:
         blocks, inside = store.read_fields(path, grid, [name])[name], store.read_inside(path, grid)
 
         def field(block: Any) -> Field:
-            return Field(grid, block, inside, boundary=self._boundary, far_field=header.far_field)
+            return Field(grid, block, inside, boundary=self._boundary, far_field=header.far_fields[name])
 
         return list(map(field, blocks)) if isinstance(blocks, list) else field(blocks)
 

@@ -41,14 +41,14 @@ class GivenReaction(Reaction):
         """Anything but a function or an expression is a source that does not change."""
         if not is_function(reaction):
             source = grid.field(reaction, name="reaction").local
-            self._function = NodeFunction(lambda u: source, grid, "reaction", of_state=True)
+            self._function = NodeFunction(lambda u: source, grid, "reaction", states="u")
         else:
-            self._function = NodeFunction(reaction, grid, "reaction", of_state=True, of_time=True)
+            self._function = NodeFunction(reaction, grid, "reaction", states="u", of_time=True)
         self.formula, self.uses_time = self._function.formula, self._function.uses_time
 
     def rate(self, u: Array, time: float) -> Array:
         # A user's function may work in place, and an expression never does.
-        return np.array(self._function(u if self.formula else u.copy(), time), float)
+        return np.array(self._function((u if self.formula else u.copy())[None], time), float)
 
     def check(self, u: Array, times: Sequence[float]) -> None:
-        probing.check_repeated(self._function, times, u)
+        probing.check_repeated(self._function, times, u[None])

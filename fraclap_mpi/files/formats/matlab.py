@@ -15,9 +15,10 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files import hdf5
-from fraclap_mpi.files.raster import Raster, Request, reversed_axes, sparse, streamed
-from fraclap_mpi.files.streams import Pick, raw_bytes
+from fraclap_mpi.files.raster import Lazy, Raster, Request, reversed_axes, sparse, streamed
+from fraclap_mpi.files.streams import Pick, holds_complex, raw_bytes
 from fraclap_mpi.files.variables import Variable, raster_of
+from fraclap_mpi.grid.arrays import widest
 from fraclap_mpi.grid.mesh import AXES, Array, Mesh
 
 # Codes from MathWorks' "MAT-File Format".
@@ -61,15 +62,21 @@ def encode(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
     def element(kind: int, data: bytes) -> bytes:
         return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
 
-    if 8 * mesh.size > 2**31 - 2**8:
+    parts = (np.real, np.imag)[: 1 + holds_complex(mesh, pick)]
+    if 8 * len(parts) * mesh.size > 2**31 - 2**8:
         raise InputError("A .mat file takes arrays up to 2 GiB. Save it as .h5, for h5read.")
     start = io.BytesIO()
     savemat(start, {AXES[axis]: mesh.axis(axis) for axis in range(mesh.ndim)}, oned_as="column")
-    header = element(_UINT32, struct.pack("=II", _DOUBLE_CLASS, 0))
+    header = element(
+        _UINT32, struct.pack("=II", _DOUBLE_CLASS | _COMPLEX_FLAG * (len(parts) - 1), 0)
+    )
     header += element(_INT32, np.array((*mesh.shape, 1)[: max(mesh.ndim, 2)], "=i4").tobytes())
-    header += element(_INT8, b"u") + struct.pack("=II", _DOUBLE, 8 * mesh.size)
-    yield start.getvalue() + struct.pack("=II", _MATRIX, len(header) + 8 * mesh.size) + header
-    yield from raw_bytes(mesh, pick, "=f8", x_fastest=True)
+    header += element(_INT8, b"u")
+    size = len(header) + len(parts) * (8 + 8 * mesh.size)
+    yield start.getvalue() + struct.pack("=II", _MATRIX, size) + header
+    for part in parts:
+        yield struct.pack("=II", _DOUBLE, 8 * mesh.size)
+        yield from raw_bytes(mesh, pick, "=f8", x_fastest=True, part=part)
 
 
 def _in_version_4(path: Path) -> Arrays:
@@ -102,7 +109,8 @@ def _in_hdf5(group: Any, prefix: str) -> Arrays:
 def _sparse(height: int, rows: Array, starts: Array, values: Array) -> Any:
     from scipy.sparse import csc_matrix
 
-    count, kind = int(starts[-1]), complex if values.dtype.kind not in "biuf" else float
+    values = values["real"] + 1j * values["imag"] if values.dtype.names else values
+    count, kind = int(starts[-1]), widest(values.dtype)
     parts = values[:count].astype(kind), rows[:count].astype(np.int64), starts.astype(np.int64)
     return sparse(csc_matrix(parts, shape=(height, len(starts) - 1)))
 
@@ -184,14 +192,10 @@ def _in_matrix(stream: _Stream, reopen: Reopen, name: str) -> Arrays:
         rows, starts = stream.element(), stream.element()
         values = stream.element("u1" if flags & _LOGICAL_FLAG else None)
         values = values if not flags & _LOGICAL_FLAG else np.ones(len(rows))
-        yield (
-            name,
-            _sparse(shape[0], rows, starts, values + 0j if flags & _COMPLEX_FLAG else values),
-        )
+        values = values + 1j * stream.element() if flags & _COMPLEX_FLAG else values
+        yield name, _sparse(shape[0], rows, starts, values)
     elif kind in _NUMERIC_CLASSES:
-        dtype = stream.tag()[0]
-        dtype = np.dtype(complex) if flags & _COMPLEX_FLAG else dtype
-        yield name, reversed_axes(streamed(partial(reopen, stream.position), shape[::-1], dtype))
+        yield name, reversed_axes(_numbers(stream, reopen, shape[::-1], flags & _COMPLEX_FLAG))
     else:
         for member in _members(stream, name, kind, int(np.prod(shape))):
             size = stream.tag()[1]
@@ -199,6 +203,18 @@ def _in_matrix(stream: _Stream, reopen: Reopen, name: str) -> Arrays:
             if size:
                 yield from _in_matrix(stream, reopen, member)
             stream.skip_to(end)
+
+
+def _numbers(stream: _Stream, reopen: Reopen, shape: tuple[int, ...], is_complex: int) -> Lazy:
+    """All the imaginary parts follow the real ones."""
+    dtype, size, padding = stream.tag()
+    real = streamed(partial(reopen, stream.position), shape, dtype)
+    if not is_complex:
+        return real
+    stream.skip_to(stream.position + size + padding)
+    dtype = stream.tag()[0]
+    imaginary = streamed(partial(reopen, stream.position), shape, dtype)
+    return Lazy(shape, lambda block: real[block] + 1j * imaginary[block], np.dtype(complex))
 
 
 def _members(stream: _Stream, name: str, kind: int, count: int) -> list[str]:

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from fraclap_mpi.errors import InputError
 from fraclap_mpi.files import hdf5
 from fraclap_mpi.files.placing import place
 from fraclap_mpi.files.raster import Axis, Lazy, Raster, Request
+from fraclap_mpi.files.stored import far_field_of, unknowns_of
 from fraclap_mpi.files.variables import Variable, choose, raster_of
 from fraclap_mpi.grid.mesh import Array, Block, Mesh
 from fraclap_mpi.grid.split import SplitMesh
@@ -29,12 +31,15 @@ def read_hdf5(path: Path, request: Request) -> Raster:
 
     file.visititems(visit)
     mesh = hdf5.stored_mesh(file, path)
-    name = choose(variables, request.dataset or ("u" if mesh and "u" in variables else None))
+    unknowns = unknowns_of(file) if mesh else []
+    if len(unknowns) > 1 and request.dataset is None:
+        raise InputError(f'It holds {", ".join(unknowns)}. Name one with dataset = "...".')
+    name = choose(variables, request.dataset or next((u for u in unknowns if u in variables), None))
     raster = raster_of(variables, name)
     if "pandas_type" in file[name].parent.attrs:
         raster.axes = [_pandas_axis(file[name].parent[key]) for key in ("axis1", "axis0")]
-    far_field = float(np.ravel(file.attrs.get("far_field", 0))[0]) if mesh and name == "u" else 0.0
-    if mesh is None or not _is_unchanged(raster, mesh) or np.isnan(far_field):  # NaN: a formula
+    far_field = far_field_of(file, name) if name in unknowns and "far_field" in file.attrs else 0.0
+    if mesh is None or not _is_unchanged(raster, mesh) or far_field is None:
         return raster
     return _with_far_field(raster, mesh, far_field)
 
@@ -100,4 +105,5 @@ def _with_far_field(raster: Raster, mesh: Mesh, far_field: float) -> Raster:
         Axis(axis.name, lower + mesh.h * np.arange(count + 2))
         for axis, (lower, _), count in zip(raster.axes, mesh.box, mesh.shape, strict=True)
     ]
-    return Raster(Lazy(tuple(count + 2 for count in mesh.shape), read), axes, far_field=far_field)
+    values = Lazy(tuple(count + 2 for count in mesh.shape), read, raster.values.dtype)
+    return Raster(values, axes, far_field=far_field)

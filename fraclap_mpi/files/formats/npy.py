@@ -14,7 +14,7 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.raster import Raster, Request, reversed_axes, sparse, streamed
-from fraclap_mpi.files.streams import Pick, raw_bytes
+from fraclap_mpi.files.streams import Pick, holds_complex, raw_bytes
 from fraclap_mpi.files.variables import Variable, raster_of
 from fraclap_mpi.grid.mesh import Mesh
 
@@ -52,14 +52,14 @@ def _array(opening: Callable[[], Any], can_seek: bool = False) -> Any:
     with opening() as file:
         shape, is_fortran, dtype = header_of(file)
     if dtype.hasobject and can_seek:
-        raise InputError("It holds Python objects, which are never unpickled. Save real numbers.")
+        raise InputError("It holds Python objects, which are never unpickled. Save numbers.")
     array = streamed(after_header, shape[::-1] if is_fortran else shape, dtype, can_seek)
     return reversed_axes(array) if is_fortran else array
 
 
 def encode(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
-    header = io.BytesIO()
-    description = {"descr": "<f8", "fortran_order": False, "shape": mesh.shape}
+    header, kind = io.BytesIO(), "<c16" if holds_complex(mesh, pick) else "<f8"
+    description = {"descr": kind, "fortran_order": False, "shape": mesh.shape}
     np.lib.format.write_array_header_1_0(header, description)
     yield header.getvalue()
-    yield from raw_bytes(mesh, pick, "<f8", x_fastest=False)
+    yield from raw_bytes(mesh, pick, kind, x_fastest=False)

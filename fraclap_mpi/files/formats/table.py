@@ -12,7 +12,7 @@ import numpy as np
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files import tables
 from fraclap_mpi.files.raster import Raster, Request
-from fraclap_mpi.files.streams import PIECE_ITEMS, Pick
+from fraclap_mpi.files.streams import PIECE_ITEMS, Pick, holds_complex
 from fraclap_mpi.files.text import open_text
 from fraclap_mpi.grid.mesh import AXES, Mesh, pieces
 
@@ -30,6 +30,8 @@ def read(path: Path, request: Request) -> Raster:
 
 def encode(mesh: Mesh, pick: Pick, separator: str) -> Iterator[bytes]:
     """A line for each x. In 3D, a line of x, y, z and u for each node, under a header."""
+    if holds_complex(mesh, pick):
+        raise InputError("A table takes real numbers. Save u.real and u.imag, or use .h5 or .npy.")
     if mesh.ndim == 3:
         yield f"{separator.join([*AXES, 'u'])}\n".encode()
     for piece in pieces(mesh.shape, max(PIECE_ITEMS, mesh.shape[-1])):

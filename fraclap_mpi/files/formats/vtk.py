@@ -1,16 +1,19 @@
-"""VTK's image data, for ParaView and VisIt: XML (.vti) and the legacy format (.vtk)."""
+"""VTK's image data, for ParaView and VisIt: XML (.vti) and the legacy format (.vtk).
+
+A complex field has two components.
+"""
 
 from __future__ import annotations
 
 import struct
 from collections.abc import Iterator
 
-from fraclap_mpi.files.streams import Pick, raw_bytes
+from fraclap_mpi.files.streams import Pick, holds_complex, raw_bytes
 from fraclap_mpi.grid.mesh import Mesh
 
 
 def encode_xml(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
-    counts, origin, spacing = _geometry(mesh)
+    (counts, origin, spacing), parts = _geometry(mesh), 1 + holds_complex(mesh, pick)
     extent = " ".join(f"0 {count - 1}" for count in counts)
     yield (
         f"""<?xml version="1.0"?>
@@ -18,20 +21,20 @@ def encode_xml(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
  <ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">
   <Piece Extent="{extent}">
    <PointData Scalars="u">
-    <DataArray type="Float64" Name="u" format="appended" offset="0"/>
+    <DataArray type="Float64" Name="u" NumberOfComponents="{parts}" format="appended" offset="0"/>
    </PointData>
   </Piece>
  </ImageData>
  <AppendedData encoding="raw">
   _""".encode()
-        + struct.pack("<Q", 8 * mesh.size)
+        + struct.pack("<Q", 8 * parts * mesh.size)
     )
-    yield from raw_bytes(mesh, pick, "<f8", x_fastest=True)
+    yield from raw_bytes(mesh, pick, "<f8" if parts == 1 else "<c16", x_fastest=True)
     yield b"\n </AppendedData>\n</VTKFile>\n"
 
 
 def encode_legacy(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
-    counts, origin, spacing = _geometry(mesh)
+    (counts, origin, spacing), parts = _geometry(mesh), 1 + holds_complex(mesh, pick)
     yield f"""# vtk DataFile Version 3.0
 fraclap-mpi
 BINARY
@@ -40,10 +43,10 @@ DIMENSIONS {" ".join(map(str, counts))}
 ORIGIN {origin}
 SPACING {spacing}
 POINT_DATA {mesh.size}
-SCALARS u double 1
+SCALARS u double {parts}
 LOOKUP_TABLE default
 """.encode()
-    yield from raw_bytes(mesh, pick, ">f8", x_fastest=True)
+    yield from raw_bytes(mesh, pick, ">f8" if parts == 1 else ">c16", x_fastest=True)
     yield b"\n"
 
 
