@@ -6,25 +6,26 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
-from fraclap_mpi.cases.constants import PREFIX, Constants, name_of
-from fraclap_mpi.cases.keys import FORMAT_VERSION, all_keys, keys_of, nearest_key
-from fraclap_mpi.cases.shapes import SHAPES
-from fraclap_mpi.cases.text import line_of, normal_key, parse_toml, read_case_text
+from fraclap_mpi.cases import species
+from fraclap_mpi.cases.constants import PREFIX, Constants, Value, name_of
+from fraclap_mpi.cases.keys import FORMAT_VERSION, all_keys, flattened, keys_of, nearest_key
+from fraclap_mpi.cases.shapes import settle_domain
+from fraclap_mpi.cases.text import line_of, parse_toml, read_case_text
 from fraclap_mpi.cases.values import convert
 from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.equations.base.keys import REQUIRED, Key
-from fraclap_mpi.equations.registry import EQUATIONS
+from fraclap_mpi.equations.registry import EQUATIONS, SYSTEMS
+from fraclap_mpi.equations.system import check_names
 from fraclap_mpi.errors import InputError, suggestion
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.files.hdf5 import require_version
 from fraclap_mpi.grid.expressions import Expression
 from fraclap_mpi.grid.mesh import AXES, Mesh
-from fraclap_mpi.operator.scheme import check_stencil
-from fraclap_mpi.operator.weights import check_exponents
+from fraclap_mpi.operator.definition import Definition
 from fraclap_mpi.runs.directory import CASE_HEADER
 from fraclap_mpi.runs.output import Output
 from fraclap_mpi.solvers.settings import Settings
@@ -41,33 +42,34 @@ class Case:
         text: str = "",
     ) -> None:
         self._path, self._text = path, text
-        self._overridden = dict(_flattened(overrides or {}))
-        self._in_file = dict(_flattened(tables))
+        self._overridden = dict(flattened(overrides or {}))
+        self._in_file = dict(flattened(tables))
         self._given = given = {**self._in_file, **self._overridden}
         self.values: dict[str, Any] = {}
         self._names_used: dict[str, set[str]] = defaultdict(set)  # by key
         self._keys, self._constants = all_keys(), Constants({})
         if "format_version" in given:
             require_version(path or "The case", self._value("format_version"), FORMAT_VERSION)
+        self.species = species.spellings(tables, given)  # by their names in keys
         self._kind = self._kind_of_equation()
         parameters = [key for key in given if key.startswith(PREFIX)]
-        self._keys = keys_of(self._kind) | dict.fromkeys(parameters, Key("number"))
+        self._keys = keys_of(self._kind, self.species) | dict.fromkeys(parameters, Key("number"))
+        if self.species and all(f"{owner}alpha" in given for owner in self.owners):
+            self._keys["alpha"] = Key("quantity", None)
         self._define_constants(parameters)
         for key in {**given, **self._keys}:
             self._value(key)
-        with self._blaming("alpha" if self["gamma"] == 2 else "gamma"):
-            check_exponents(self["alpha"], self["gamma"])
-        with self._blaming("stencil"):
-            check_stencil(self["stencil"], self["gamma"], self["domain.boundary_correction"])
         self.mesh = Mesh(self["grid.box"], self["grid.n"])
+        self._expressions = dict(self._compiled())
+        for owner in self.owners:
+            self._check_operator(owner)
         self.settings = Settings(
             **{k: v for k, v in self.section("solver").items() if k not in ("engine", "planning")}
         )
         self.output(".")  # checks its keys
-        self._expressions = dict(self._compiled())
         self._refuse_idle_parameters()
         self.equation().check(self.mesh.size)
-        self._settle_domain()
+        self.shape, self.is_masked = settle_domain(self.values, self.mesh, self._blaming)
         self._settle_exterior()
 
     @classmethod
@@ -82,14 +84,51 @@ class Case:
         prefix = name + "."
         return {k.removeprefix(prefix): v for k, v in self.values.items() if k.startswith(prefix)}
 
-    def source(self, key: str) -> Any:
-        """A field's number, compiled expression or file."""
-        return self._expressions.get(key, self[key])
+    @property
+    def owners(self) -> list[str]:
+        """What stands before each unknown's own keys."""
+        return [f"{species.PREFIX}{name}." for name in self.species] or [""]
+
+    def source(self, key: str, inputs: Mapping[str, Any] | None = None) -> Any:
+        """A field's number, compiled expression or file. `inputs` holds files' values, by key."""
+        return (inputs or {}).get(key, self._expressions.get(key, self[key]))
 
     def equation(self, inputs: Mapping[str, Any] | None = None) -> Equation[Any]:
-        """The equation with its data. `inputs` holds what has been read from files, by key."""
-        given = {key: self.source(key) for key in self._kind.keys} | dict(inputs or {})
-        return self._kind(**{_last_part(key): given[key] for key in self._kind.keys})
+        """The equation with its data."""
+        given = {_last_part(key): self.source(key, inputs) for key in self._kind.keys}
+        if self.species:
+            given["species"] = {
+                written: {key: self.source(owner + key, inputs) for key in self._kind.species_keys}
+                for written, owner in zip(self.species.values(), self.owners, strict=True)
+            }
+        return self._kind(**given)
+
+    def definition(self, owner: str = "", inputs: Mapping[str, Any] | None = None) -> Definition:
+        """The operator's keys, with one species' own if an `owner` is given."""
+
+        def first(*keys: str) -> Any:
+            return next((self.source(key, inputs) for key in keys if key in self.values), None)
+
+        keys = {
+            "alpha": first(f"{owner}alpha", "alpha", f"{self.owners[0]}alpha"),
+            "coefficient": first(f"{owner}coefficient", "coefficient"),
+            **{key: self[key] for key in ("gamma", "stencil", "tempering", "horizon")},
+            "boundary_correction": self["domain.boundary_correction"],
+            "planning": self["solver.planning"],
+            "engine": self["solver.engine"],
+        }
+        return Definition(**{key: value for key, value in keys.items() if value is not None})
+
+    def outside(self, owner: str = "") -> tuple[Any, Any]:
+        """`exterior` and `far_field` as sources, or None for one that follows from the other."""
+        is_own = f"{owner}exterior" in self.values or f"{owner}far_field" in self.values
+        owner = owner if is_own else "domain."
+        return self.source(f"{owner}exterior"), self.source(f"{owner}far_field")
+
+    def has_exterior_data(self, owner: str = "") -> bool:
+        exterior, far_field = self.outside(owner)
+        is_constant = isinstance(exterior, float) and far_field in (None, exterior)
+        return callable(far_field) or not is_constant
 
     def files(self) -> dict[str, FieldFile]:
         return {key: value for key, value in self.values.items() if isinstance(value, FieldFile)}
@@ -102,37 +141,56 @@ class Case:
 
         tables: dict[str, Any] = {}
         for key in filter(self.values.__contains__, self._keys):
-            section, _, name = key.rpartition(".")
+            *sections, name = key.split(".")
+            if species.split(key)[0]:
+                sections[1] = self.species[sections[1]]
             # A number that follows from named constants goes on following them.
-            is_derived = self._names_used[key] and not self._keys[key].varies
+            is_derived = self._names_used[key] and self._keys[key].kind not in ("field", "formula")
             value = self._given[key] if is_derived else self[key]
             if isinstance(value, FieldFile):
                 options = {"file": str(value.path), "dataset": value.dataset, "axes": value.axes}
                 value = {option: text for option, text in options.items() if text is not None}
-            (tables.setdefault(section, {}) if section else tables)[name] = value
+            reduce(lambda table, part: table.setdefault(part, {}), sections, tables)[name] = value
         return CASE_HEADER + tomli_w.dumps(tables)
 
     def _kind_of_equation(self) -> type[Equation[Any]]:
         for key in self._given:  # a misspelled `equation` is no missing one
-            if key not in self._keys and not key.startswith(PREFIX):
+            if species.template(key) not in self._keys and not key.startswith(PREFIX):
                 with self._blaming(key):
                     raise InputError(
                         f"The key '{key}' is not known. Did you mean '{nearest_key(key)}'?"
                     )
         if "equation" not in self._given:
             raise InputError(f"The case has no 'equation'. Choose from: {', '.join(EQUATIONS)}.")
-        return EQUATIONS[self._value("equation")]
+        name = self._value("equation")
+        if not self.species:
+            return EQUATIONS[name]
+        if name not in SYSTEMS:
+            raise InputError(f"'{name}' has no species. They are for: {', '.join(SYSTEMS)}.")
+        check_names(self.species.values())
+        return SYSTEMS[name]
 
     def _define_constants(self, parameters: Sequence[str]) -> None:
-        named = ["alpha", *(key for key, spec in self._keys.items() if spec.is_constant)]
-        recipes: dict[str, Callable[[], float]] = {
-            _last_part(key): partial(self._value, key) for key in named
-        }
+        named = [key for key, spec in self._keys.items() if spec.is_constant]
+        recipes: dict[str, Callable[[], Value]] = {"alpha": partial(self._order, "alpha")}
+        recipes |= {_last_part(key): partial(self._value, key) for key in named}
         recipes["h"] = lambda: Mesh(self._value("grid.box"), self._value("grid.n")).h
         self._constants = Constants(recipes)
         for key in parameters:
             with self._blaming(key):
+                if name_of(key) in self.species:
+                    raise InputError(f"{key} has the name of a species. Choose another.")
                 self._constants.define(key, partial(self._value, key))
+
+    def _order(self, key: str) -> Value:
+        """What `alpha` stands for in expressions."""
+        value = self._value(key)
+        if isinstance(value, str):
+            return self._expression(key, value, AXES[: len(self._value("grid.box"))])
+        if not isinstance(value, float):
+            cause = "is not set" if value is None else "comes from a file"
+            raise InputError(f"An expression uses {key}, which {cause}. Use a parameter.")
+        return value
 
     def _value(self, key: str) -> Any:
         """A key's checked value or its default. It is worked out when it is first needed."""
@@ -145,6 +203,8 @@ class Case:
     def _converted(self, key: str) -> Any:
         with self._blaming(key):
             if key not in self._keys:
+                if self.species and key.startswith("problem."):
+                    raise InputError(f"{key} does not go with species. Give it to each of them.")
                 raise InputError(
                     f"{key} has no meaning for equation '{self._kind.name}'. Remove it."
                 )
@@ -162,11 +222,17 @@ class Case:
             raise InputError(f"The case lacks {key}. Add `{name} = ...` {place}.")
         return self._keys[key].default
 
-    def _number(self, key: str, text: str) -> float:
-        return float(self._expression(key, text, [])())
+    def _number(self, key: str, text: str) -> float | str:
+        expression = self._expression(key, text, AXES * (self._keys[key].kind == "quantity"))
+        return text if expression.constant is None else expression.constant
 
     def _expression(self, key: str, text: str, variables: Sequence[str]) -> Expression:
-        expression = Expression(text, variables, self._constants, name=key)
+        constants, (name, rest) = self._constants, species.split(key)
+        if name and rest != "alpha" and (own := f"{species.PREFIX}{name}.alpha") in self._given:
+            constants = constants.with_own("alpha", partial(self._order, own))
+        expression = Expression(text, variables, constants, name=key)
+        if expression.is_complex and not self._keys[key].may_be_complex:
+            raise InputError(f"{key} must be real. Take its real part or its modulus.")
         self._names_used[key] |= expression.used
         # A parameter may act later than any time at which a resumed run samples the formula.
         for name in sorted(
@@ -179,11 +245,20 @@ class Case:
         for key, text in self.values.items():
             spec = self._keys[key]
             if spec.varies and isinstance(text, str):
-                variables = ["u"] * spec.of_state + list(AXES[: self.mesh.ndim])
+                variables = list(self.species or "u") * spec.of_state + list(AXES[: self.mesh.ndim])
                 variables += ["t"] * (spec.of_time and self._kind.is_stepped)
                 with self._blaming(key):
                     expression = self._expression(key, text, variables)
                 yield key, expression if expression.constant is None else expression.constant
+
+    def _check_operator(self, owner: str) -> None:
+        try:
+            self.definition(owner).checked(self.mesh)
+        except InputError as error:
+            name = str(error).split()[0]
+            key = next((k for k in (owner + name, name) if k in self._given), f"domain.{name}")
+            with self._blaming(key):
+                raise InputError(f"{owner}{error}" if key == owner + name else str(error)) from None
 
     def _refuse_idle_parameters(self) -> None:
         """A misspelled --set would otherwise change nothing, in silence."""
@@ -194,51 +269,13 @@ class Case:
                 hint = suggestion(key, known) if known else "Use it in one, or leave it out."
                 raise InputError(f"{key} is set, but no expression uses it. {hint}")
 
-    def _settle_domain(self) -> None:
-        values = self.values
-        ways: list[str] = [key for key in ("domain.inside", "domain.mask") if key in values]
-        ways += ["domain.shape"] * (values.get("domain.shape", "box") != "box")
-        if len(ways) > 1:
-            raise InputError(f"{' and '.join(ways)} each give a domain. Keep one of them.")
-        self.is_masked = bool(ways)
-        shape = values.setdefault("domain.shape", "box")
-        make, names = SHAPES[shape]
-        defaults = {"center": [(a + b) / 2 for a, b in self.mesh.box], "holes": []}
-        for name in defaults.keys() & set(names):
-            values.setdefault(f"domain.{name}", defaults[name])
-        for name in dict.fromkeys(name for _, names in SHAPES.values() for name in names):
-            if (f"domain.{name}" in values) != (name in names):
-                verb = "needs" if name in names else "takes no"
-                owners = (
-                    f"{kind} has {' and '.join(own)}"
-                    for kind, (_, own) in SHAPES.items()
-                    if name in own
-                )
-                raise InputError(
-                    f"domain.shape = '{shape}' {verb} domain.{name}. The shape "
-                    f"{', and '.join(owners)}."
-                )
-        for key in ("domain.center", "domain.radii"):
-            if len(values.get(key, self.mesh.box)) != self.mesh.ndim:
-                with self._blaming(key):
-                    raise InputError(
-                        f"{key} needs {self.mesh.ndim} numbers, one for each axis of the box. For "
-                        "a decimal comma, write a point."
-                    )
-        with self._blaming("domain.shape"):
-            self.shape = make(*(values[f"domain.{name}"] for name in names))
-            if self.shape is not None:
-                self.shape.require_within(self.mesh)
-
     def _settle_exterior(self) -> None:
         values, default = self.values, self._kind.default_exterior
         if not callable(self.source("domain.far_field")):  # which would serve as the default
             values.setdefault("domain.exterior", default)
         exterior = self.source("domain.exterior")
         values.setdefault("domain.far_field", exterior if isinstance(exterior, float) else default)
-        far_field = self.source("domain.far_field")
-        self.has_exterior_data = callable(far_field) or exterior != far_field
-        if self._kind.vanishes_outside and (self.has_exterior_data or exterior != 0):
+        if self._kind.vanishes_outside and (self.has_exterior_data() or exterior != 0):
             raise InputError(
                 f"'{self._kind.name}' has u = 0 outside. Remove domain.exterior and far_field."
             )
@@ -259,17 +296,3 @@ class Case:
 
 def _last_part(key: str) -> str:
     return key.rpartition(".")[2]
-
-
-def _flattened(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    seen, keys = set(), all_keys()
-    sections = {key.partition(".")[0] for key in keys if "." in key} | {"parameters"}
-    for name, value in tables.items():
-        name = normal_key(name)
-        is_section = isinstance(value, Mapping) and name not in keys and (value or name in sections)
-        entries = {f"{name}.{key}": v for key, v in value.items()} if is_section else {name: value}
-        for key, entry in entries.items():
-            if normal_key(key) in seen:
-                raise InputError(f"The key '{key}' is set twice, in different spellings. Keep one.")
-            seen.add(normal_key(key))
-            yield normal_key(key), entry

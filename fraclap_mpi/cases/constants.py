@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.expressions import Expression
 from fraclap_mpi.grid.syntax import normal_name
 
 PREFIX = "parameters."
+Value = float | Expression  # an alpha that varies is its formula
 _RESERVED = ("x", "y", "z", "t", "u", "pi", "e", "if", "else", "and", "or", "not")
 
 
-class Constants(Mapping[str, float]):
+class Constants(Mapping[str, Value]):
     """Each is worked out when it is first used, so they may refer to each other in any order."""
 
-    def __init__(self, built_in: Mapping[str, Callable[[], float]]) -> None:
+    def __init__(self, built_in: Mapping[str, Callable[[], Value]]) -> None:
         self._recipes = dict(built_in)
-        self._values: dict[str, float] = {}
+        self._values: dict[str, Value] = {}
         self._pending: list[str] = []
 
-    def define(self, key: str, recipe: Callable[[], float]) -> None:
+    def define(self, key: str, recipe: Callable[[], Value]) -> None:
         name = name_of(key)
         if not name.isidentifier():
             raise InputError(
@@ -32,7 +35,13 @@ class Constants(Mapping[str, float]):
             )
         self._recipes[name] = recipe
 
-    def __getitem__(self, name: str) -> float:
+    def with_own(self, name: str, recipe: Callable[[], Value]) -> Constants:
+        """The same, but for one name."""
+        return Constants(
+            {**{known: partial(self.__getitem__, known) for known in self}, name: recipe}
+        )
+
+    def __getitem__(self, name: str) -> Value:
         if name in self._pending:
             circle = " -> ".join([*self._pending[self._pending.index(name) :], name])
             raise InputError(f"'{name}' is defined by itself ({circle}). Give one a number.")

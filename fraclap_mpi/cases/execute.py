@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.sizing import memory_per_rank
 from fraclap_mpi.cases.text import parse_toml, read_case_text
@@ -15,10 +17,11 @@ from fraclap_mpi.equations.base.results import Result
 from fraclap_mpi.files import system
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.files.sameness import require_same_everywhere
+from fraclap_mpi.grid.arrays import widest
 from fraclap_mpi.grid.domain import Domain
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
-from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.operator.schemes import scheme_for
 from fraclap_mpi.parallel.collective import agreed, check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs import claim, signals
@@ -64,7 +67,9 @@ def execute(
         case["grid.box"], case["grid.n"], comm=comm, decomposition=case["grid.decomposition"]
     )
     grid.require_memory(
-        memory_per_rank(case, grid.decomposition), "This case", case.equation().sized_by
+        memory_per_rank(case, grid.decomposition, at_least=True),
+        "This case",
+        case.equation().sized_by,
     )
     files = case.files()
     if launch is not None:
@@ -73,7 +78,7 @@ def execute(
         directory = RunDirectory(launch.output.directory)
         files = on_root(comm, lambda: _available(case, directory, prefer_copies))
     # Read now, since an input may be the very result that this run overwrites.
-    corrected, planning = case["domain.boundary_correction"], case["solver.planning"]
+    corrected = case["domain.boundary_correction"]
     key = "domain.mask" if "domain.mask" in case.values else "domain.inside"
     outline = files.pop(key, None)
     inputs = {key: _read(grid, key, file) for key, file in files.items()}
@@ -82,16 +87,8 @@ def execute(
         launch.case_text, launch.inputs = case.to_toml(), dict(inputs)
         if outline is not None:
             launch.inputs[key] = Path(outline.path) if corrected else Field(grid, domain.mask)
-    scheme = Scheme(
-        domain,
-        case["alpha"],
-        case["gamma"],
-        corrected,
-        planning,
-        case["stencil"],
-        case["solver.engine"],
-    )
-    exterior = inputs.pop("domain.exterior", case.source("domain.exterior"))
+    scheme = scheme_for(domain, case.definition(inputs=inputs))
+    exterior = case.source("domain.exterior", inputs)
     outside = ZERO if exterior is None else exterior, case.source("domain.far_field")
     equation = case.equation(inputs)
     result: Result = equation.solve(scheme, case.settings, launch, *outside)
@@ -99,11 +96,10 @@ def execute(
 
 
 def _read(grid: Grid, key: str, file: FieldFile) -> Field:
-    u = grid.field()
     require_same_everywhere(Path(file.path), grid.comm, key)
     with agreed(grid.comm), signals.ending_at_once():
-        u.local = file.read(grid, grid.local_slices, key)
-    return u
+        values = file.read(grid, grid.local_slices, key)
+    return Field(grid, np.ascontiguousarray(values, widest(values.dtype)))
 
 
 def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import difflib
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from fraclap_mpi.cases import species
 from fraclap_mpi.cases.shapes import SHAPES
+from fraclap_mpi.cases.text import normal_key
 from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.equations.base.keys import Key
-from fraclap_mpi.equations.registry import EQUATIONS
+from fraclap_mpi.equations.registry import EQUATIONS, SYSTEMS
+from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.decomposition import KINDS
 from fraclap_mpi.operator import stencils
 from fraclap_mpi.runs.output import Output
@@ -18,9 +22,12 @@ from fraclap_mpi.transforms import ENGINES, PLANNING_MODES
 FORMAT_VERSION = 1
 
 _SETTING = {
-    "alpha": Key("number"),
+    "alpha": Key("quantity"),
     "gamma": Key("number", 2.0),
     "stencil": Key("choice", stencils.DEFAULT, tuple(stencils.STENCILS)),
+    "tempering": Key("number", None),
+    "horizon": Key("number", None),
+    "coefficient": Key("quantity", None),
     "grid.box": Key("box"),
     "grid.n": Key("integer"),
     "grid.decomposition": Key("choice", "auto", KINDS),
@@ -50,19 +57,52 @@ _RUNNING = {
 }
 
 
-def keys_of(*equations: type[Equation[Any]]) -> dict[str, Key]:
-    """The shared keys with those of some equations, in the order of a written case."""
+def keys_of(equation: type[Equation[Any]], names: Iterable[str]) -> dict[str, Key]:
+    """The shared keys with those of an equation and its species, in the order of a written case."""
+    own = equation.species_keys.items()
     return {
         "format_version": Key("integer", FORMAT_VERSION),
         "equation": Key("choice", choices=tuple(EQUATIONS)),
         **_SETTING,
-        **{name: key for equation in equations for name, key in equation.keys.items()},
+        **{f"{species.PREFIX}{name}.{key}": spec for name in names for key, spec in own},
+        **equation.keys,
         **_RUNNING,
+        "solver.rtol": Key("number", equation.default_rtol),
     }
 
 
 def all_keys() -> dict[str, Key]:
-    return keys_of(*EQUATIONS.values())
+    kinds = (*EQUATIONS.values(), *SYSTEMS.values())
+    return {name: key for kind in kinds for name, key in keys_of(kind, ["NAME"]).items()}
+
+
+def flattened(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """By dotted key, in our spelling."""
+    seen, keys = set(), all_keys()
+    sections = {key.partition(".")[0] for key in keys if "." in key} | {"parameters"}
+
+    def entries(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+        is_species = name.startswith(species.PREFIX) and not species.split(name)[0]
+        is_section = (
+            depth == 0
+            and species.template(name) not in keys
+            and isinstance(value, Mapping)
+            and (value or name in sections)
+        )
+        if not (isinstance(value, Mapping) and (is_section or is_species)):
+            yield name, value
+        elif is_species and not value:
+            raise InputError(f"[{name}] is empty. Give it `initial = ...`.")
+        else:
+            for key, entry in value.items():
+                yield from entries(f"{name}.{normal_key(key)}", entry, depth + 1)
+
+    for name, value in tables.items():
+        for key, entry in entries(normal_key(name), value, 0):
+            if key in seen:
+                raise InputError(f"The key '{key}' is set twice, in different spellings. Keep one.")
+            seen.add(key)
+            yield key, entry
 
 
 def nearest_key(key: str) -> str:
@@ -76,4 +116,6 @@ def nearest_key(key: str) -> str:
 
     if difflib.get_close_matches(section, ["parameters", "params", "constants"], cutoff=0.75):
         return f"parameters.{name}"
-    return max(all_keys(), key=likeness)
+    own = species.split(key)[0] or "NAME"
+    known = (k.replace("NAME", own) for k in all_keys() if "NAME" not in k or "spec" in key)
+    return max(known, key=likeness)

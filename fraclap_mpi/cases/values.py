@@ -26,13 +26,16 @@ _OTHER_NAMES = {
 }
 
 
-Evaluate = Callable[[str, str], float]  # from a key and its formula to a number
+# From a key and its formula to a number. A formula that may vary in space and does stays as it is.
+Evaluate = Callable[[str, str], float | str]
 
 
 def convert(name: str, key: Key, value: Any, evaluate: Evaluate) -> Any:
     if key.kind == "choice":
         return _choice(name, value, key.choices)
-    if key.kind in ("number", "integer", "numbers", "points", "box"):
+    if key.kind == "quantity" and isinstance(value, str):
+        _field(name, value)  # refuses a file's name
+    if key.kind in ("number", "integer", "numbers", "points", "box", "quantity"):
         value = _evaluated(name, value, evaluate)
     converted = _CONVERTERS[key.kind](name, value)
     if key.kind == "formula" and isinstance(converted, FieldFile):
@@ -87,6 +90,7 @@ def _box(key: str, value: Any) -> list[list[float]]:
 
 def _choice(key: str, value: Any, choices: Sequence[str]) -> str:
     word = re.sub(r"[_ –]", "-", str(value).strip().lower())
+    word = re.sub("ö|oe|o\u0308", "o", word)
     return require_choice(key, _OTHER_NAMES.get(word, word), choices)
 
 
@@ -98,6 +102,8 @@ def _field(key: str, value: Any) -> float | str | FieldFile:
                 "single quotes around the whole setting."
             )
         return value
+    if isinstance(value, complex):
+        return repr(complex(value))
     if not isinstance(value, Mapping):
         return require_number(key, value)
     options = {normal_key(name): entry for name, entry in value.items()}
@@ -120,5 +126,6 @@ _CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     "box": _box,
     "field": _field,
     "formula": _field,
+    "quantity": _field,
     "points": lambda key, value: value,  # the shape checks them
 }

@@ -82,6 +82,9 @@ def _parser() -> _Parser:
     plot.add_argument("directories", type=Path, nargs="+", metavar="DIR")
     _output(plot, "where pictures go (default: the run's directory, or comparison/ for several)")
     plot.add_argument("--animate", action="store_true", help="also make a GIF of the snapshots")
+    plot.add_argument(
+        "--field", metavar="NAME", help="draw one species, or a complex u's abs, arg, real or imag"
+    )
     plot.add_argument("--level", type=float, help="the value of u on the isosurface")
     plot.add_argument(
         "--format", dest="formats", action="extend", type=_formats, metavar="FORMAT",

@@ -9,7 +9,7 @@ from typing import Any
 from fraclap_mpi.errors import quoted
 from fraclap_mpi.files import system
 from fraclap_mpi.runs.directory import RunDirectory, step_files
-from fraclap_mpi.runs.status import current_summary
+from fraclap_mpi.runs.status import current_summary, order_text
 
 
 def status(arguments: Namespace) -> None:
@@ -22,7 +22,7 @@ def status(arguments: Namespace) -> None:
     print(f"{directory.path}: {summary['status']}")
     if "equation" in summary:
         print(
-            f"{summary['equation']}, alpha = {summary['alpha']:g}: {summary['unknowns']:,} "
+            f"{summary['equation']}, alpha = {order_text(summary)}: {summary['unknowns']:,} "
             f"unknowns, {summary['ranks']} rank(s)\n{describe_result(summary)}"
         )
     if "message" in summary:
@@ -44,8 +44,12 @@ def describe_result(summary: dict[str, Any]) -> str:
         counts = f"step {summary['steps']}, t = {summary['time']:.6g}{end}: {counts}"
     if summary.get("residual") is not None:
         counts += f", relative residual {summary['residual']:.2e}"
+    if summary.get("rejected_steps"):
+        counts += f", {summary['rejected_steps']} steps tried again"
     times = "set-up {setup:.2f} s, solve {solve:.2f} s, I/O {io:.2f} s".format(**summary["seconds"])
     lines = [counts, times]
+    if summary.get("trivial"):
+        lines.append("this is the trivial solution")
     if "errors" in summary:
         lines.append(
             "against the exact solution: {max:.3e} (max), {l2:.3e} (2-norm)".format(
@@ -62,7 +66,9 @@ def describe_result(summary: dict[str, Any]) -> str:
 def plot(arguments: Namespace) -> None:
     from fraclap_mpi.pictures import runs as pictures
 
-    options = {name: getattr(arguments, name) for name in ("animate", "level", "formats", "dpi")}
+    options = {
+        name: getattr(arguments, name) for name in ("animate", "level", "formats", "dpi", "field")
+    }
     for path in pictures.plot(arguments.directories, arguments.output, **options):
         print(path)
 

@@ -46,6 +46,7 @@ class ProgressDisplay:
             counted = "{n}/{total} |{bar}| {remaining} left{postfix}"
             layout = f"step {counted}" if total else "iteration {n}, {elapsed}{postfix}"
             self._bar = tqdm(total=total, initial=done, bar_format=layout, ncols=79, nrows=24)
+        self._bar.total = total  # with adaptive steps, it is an estimate
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(done - self._bar.n)
 

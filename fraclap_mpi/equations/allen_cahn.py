@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -34,6 +34,7 @@ def solve_allen_cahn(
     dt: float,
     end: float,
     damped_start: bool = False,
+    tolerance: float | None = None,
     observer: Observer | None = None,
     exterior: FieldSource = _OUTER_PHASE,
     far_field: FarField = None,
@@ -45,11 +46,12 @@ def solve_allen_cahn(
 ) -> Evolution:
     """Step u_t = −(−Δ)^(α/2) u − u(u² − 1)/δ^α from t = 0 to `end` by Crank–Nicolson. Collective.
 
-    `damped_start` smooths rough initial data. `observer` gets each `Step`, and True stops the run.
-    The other keywords are those of `solve_poisson`.
+    `damped_start` smooths rough initial data. With `tolerance`, steps adapt from `dt` on, to that
+    relative local error. `observer` gets each `Step`, and True stops the run. The other keywords
+    are those of `solve_poisson`.
     """
     settings = Settings(rtol, max_iterations, preconditioner)
-    equation = AllenCahn(delta, initial, dt, end, damped_start, exact, observer)
+    equation = AllenCahn(delta, initial, dt, end, damped_start, exact, observer, tolerance)
     return equation.solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
 
 
@@ -67,41 +69,48 @@ class AllenCahn(Evolving):
 
     def make_reaction(self, problem: Problem) -> Reaction:
         with np.errstate(over="ignore"):
-            self._well = DoubleWell(float(np.float64(self.delta) ** -problem.scheme.alpha))
+            self._well = DoubleWell(np.power(self.delta, -problem.scheme.order))
         return self._well
 
     def diagnostics(self, stepper: Stepper) -> dict[str, float]:
+        if not stepper.linear.is_symmetric:  # no energy falls then
+            return {}
         return {"energy": stepper.energy(self._well.potential)}
 
 
 class DoubleWell(Reaction):
     """r = −W′ for the potential W = strength·(u² − 1)²/4."""
 
-    def __init__(self, strength: float) -> None:
+    def __init__(self, strength: Array | float) -> None:
         self._strength = strength
 
     def rate(self, u: Array, time: float) -> Array:
         result = np.empty(u.shape)
-        for rate, own in in_pieces(result, u):
+        for rate, own, strength in self._pieces(result, u):
             np.multiply(own, own, out=rate)
-            rate -= 1
+            np.subtract(1, rate, out=rate)
             rate *= own
-            rate *= -self._strength
+            rate *= strength
         return result
 
-    def slope(self, u: Array, time: float, rate: Array, scale: float) -> Array:
+    def slope(self, u: Array, time: float, rate: Array, scale: Array) -> Array:
         result = np.empty(u.shape)
-        for slope, own in in_pieces(result, u):
+        for slope, own, strength in self._pieces(result, u):
             np.multiply(own, own, out=slope)
-            slope *= -3 * self._strength
-            slope += self._strength
-        return result
+            slope *= -3 * strength
+            slope += strength
+        return result[None]
 
     def potential(self, u: Array) -> Array:
         result = np.empty(u.shape)
-        for potential, own in in_pieces(result, u):
+        for potential, own, strength in self._pieces(result, u):
             np.multiply(own, own, out=potential)
             potential -= 1
             potential *= potential
-            potential *= self._strength / 4
+            potential *= strength / 4
         return result
+
+    def _pieces(self, result: Array, u: Array) -> Iterator[list[Any]]:
+        if isinstance(self._strength, np.ndarray):
+            return in_pieces(result, u, self._strength.reshape(u.shape))
+        return ([*pieces, self._strength] for pieces in in_pieces(result, u))

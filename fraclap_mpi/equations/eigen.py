@@ -1,4 +1,4 @@
-"""The eigenvalue problem (−Δ)^(α/2) u = λu, with u = 0 outside the domain."""
+"""The eigenvalue problem (−Δ)^(α/2) u + V·u = λu, with u = 0 outside the domain."""
 
 from __future__ import annotations
 
@@ -7,13 +7,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fraclap_mpi.equations.base.keys import Key
+from fraclap_mpi.equations.base.identity import of_potential
+from fraclap_mpi.equations.base.keys import POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Eigenpairs
 from fraclap_mpi.equations.base.stationary import Stationary
 from fraclap_mpi.errors import InputError, require_integer
 from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.launch import Destination, launch_to
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.eigen import EigenSolver, block_size, require_slepc
@@ -25,26 +28,31 @@ def solve_eigen(
     A: FractionalLaplacian,
     count: int = 6,
     *,
+    potential: FieldSource | None = None,
     rtol: float = RTOL,
     max_iterations: int = MAX_ITERATIONS,
     preconditioner: str = "auto",
     output: Destination = None,
 ) -> Eigenpairs:
-    """The `count` smallest eigenvalues of A, repeated ones included. Collective; needs SLEPc."""
+    """The `count` smallest eigenvalues of A + `potential`, repeated ones included.
+
+    Collective, and needs SLEPc.
+    """
     settings = Settings(rtol, max_iterations, preconditioner)
-    return Eigen(count).solve(scheme_of(A), settings, launch_to(output))
+    return Eigen(count, potential).solve(scheme_of(A), settings, launch_to(output))
 
 
 class Eigen(Stationary[EigenSolver, Eigenpairs]):
     name = "eigen"
-    keys: ClassVar[Mapping[str, Key]] = {"problem.count": Key("integer", 6)}
-    vanishes_outside = True
+    keys: ClassVar[Mapping[str, Key]] = {"problem.count": Key("integer", 6), **POTENTIAL}
+    vanishes_outside = needs_symmetry = True
     sized_by = "count or n"
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, potential: FieldSource | None) -> None:
+        self._given_potential = potential
         self.count = require_integer("count", count, least=1)
         self.fields_in_state = block_size(self.count)
-        self.fields_in_memory = 4 + 11.5 * self.fields_in_state
+        self.fields_in_memory = 4 + 11.5 * self.fields_in_state + 6 * (potential is not None)
 
     def check(self, unknowns: int) -> None:
         needed = 5 * block_size(self.count)  # LOBPCG's own limit
@@ -56,9 +64,13 @@ class Eigen(Stationary[EigenSolver, Eigenpairs]):
 
     def prepare(self, problem: Problem) -> None:
         require_slepc()
+        self._potential = problem.potential(self._given_potential)
+
+    def identity(self, problem: Problem) -> Identity:
+        return {**super().identity(problem), **of_potential(problem.grid, self._potential)}
 
     def make_solver(self, problem: Problem, objects: Objects) -> EigenSolver:
-        return EigenSolver(objects, problem.scheme, self.count, problem.settings)
+        return EigenSolver(objects, problem.scheme, self.count, self._potential, problem.settings)
 
     def shown(self, solver: EigenSolver) -> Field:
         return solver.functions()[0]
@@ -70,7 +82,7 @@ class Eigen(Stationary[EigenSolver, Eigenpairs]):
         values = {"eigenvalues": result.values.tolist()}
         run.summary.figures.update(values)
         functions = {"eigenfunctions": [u.local for u in result.functions]}
-        run.finish(result.functions[0], functions, values)
+        run.finish({"u": result.functions[0]}, functions, values)
 
     def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Eigenpairs:
         functions, summary = list(map(problem.field, fields["eigenfunctions"])), run.earlier

@@ -1,20 +1,19 @@
-"""The fractional Poisson equation, (−Δ)^(α/2) u = f."""
+"""The fractional Poisson equation, (−Δ)^(α/2) u + V·u = f."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from fraclap_mpi.equations.base.keys import EXACT, Key
+from fraclap_mpi.equations.base.identity import of_potential
+from fraclap_mpi.equations.base.keys import EXACT, POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution
-from fraclap_mpi.equations.base.stationary import Stationary
-from fraclap_mpi.grid.field import Field
+from fraclap_mpi.equations.base.stationary import OneField
 from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
 from fraclap_mpi.runs.identity import Identity, fingerprint
 from fraclap_mpi.runs.launch import Destination, launch_to
-from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.exterior import ZERO, FarField
 from fraclap_mpi.solvers.linear import LinearSolver
 from fraclap_mpi.solvers.petsc import Objects
@@ -25,6 +24,7 @@ def solve_poisson(
     A: FractionalLaplacian,
     f: FieldSource,
     *,
+    potential: FieldSource | None = None,
     exterior: FieldSource = ZERO,
     far_field: FarField = None,
     rtol: float = RTOL,
@@ -33,7 +33,7 @@ def solve_poisson(
     exact: FieldSource | None = None,
     output: Destination = None,
 ) -> Solution:
-    """Solve (−Δ)^(α/2) u = f in A's domain. Collective.
+    """Solve (−Δ)^(α/2) u + V·u = f in A's domain, where V is `potential`. Collective.
 
     The other solvers share these keywords:
 
@@ -54,40 +54,33 @@ def solve_poisson(
     1.0
     """
     settings = Settings(rtol, max_iterations, preconditioner)
-    return Poisson(f, exact).solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
+    equation = Poisson(f, potential, exact)
+    return equation.solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
 
 
-class Poisson(Stationary[LinearSolver, Solution]):
+class Poisson(OneField[LinearSolver]):
     name = "poisson"
-    keys: ClassVar[Mapping[str, Key]] = {"problem.f": Key("field"), **EXACT}
-    fields_in_memory = 6.5  # f, u, three vectors of CG, the true residual, and the heap's slack
-    fields_in_state = 1
+    keys: ClassVar[Mapping[str, Key]] = {"problem.f": Key("field"), **POTENTIAL, **EXACT}
 
-    def __init__(self, f: FieldSource, exact: FieldSource | None = None) -> None:
-        self._f, self.exact = f, exact
+    def __init__(
+        self, f: FieldSource, potential: FieldSource | None, exact: FieldSource | None = None
+    ) -> None:
+        self._f, self._given_potential, self.exact = f, potential, exact
+        # f, u, three vectors of CG, the true residual, and the heap's slack. A potential brings
+        # itself, the diagonal, the preconditioner's weights, and perhaps MINRES.
+        self.fields_in_memory = 6.5 + 9 * (potential is not None)
 
     def prepare(self, problem: Problem) -> None:
         self._rhs = problem.domain.values(self._f, "f")
+        self._potential = problem.potential(self._given_potential)
 
     def identity(self, problem: Problem) -> Identity:
-        return {"problem.f": fingerprint(problem.grid, self._rhs)}
+        return {
+            "problem.f": fingerprint(problem.grid, self._rhs),
+            **of_potential(problem.grid, self._potential),
+        }
 
     def make_solver(self, problem: Problem, objects: Objects) -> LinearSolver:
-        return LinearSolver(objects, problem.scheme, self._rhs, problem.exterior, problem.settings)
-
-    def shown(self, solver: LinearSolver) -> Field:
-        return solver.solution()
-
-    def result(self, problem: Problem, solver: LinearSolver) -> Solution:
-        u = solver.solution()
-        return Solution(u, solver.iterations, solver.residual, problem.errors(u))
-
-    def store(self, run: Run, result: Solution) -> None:
-        if result.errors is not None:
-            run.summary.figures["errors"] = result.errors
-        run.finish(result.u)
-
-    def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Solution:
-        u = problem.field(fields["u"])
-        errors = run.amend_errors(problem.errors(u))
-        return Solution(u, run.earlier["iterations"], run.earlier["residual"], errors)
+        return LinearSolver(
+            objects, problem.scheme, self._rhs, self._potential, problem.exterior, problem.settings
+        )

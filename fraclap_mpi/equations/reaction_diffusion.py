@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, ClassVar
 
 from fraclap_mpi.equations.base.evolving import Evolving
-from fraclap_mpi.equations.base.keys import Key
+from fraclap_mpi.equations.base.keys import REACTION, Key
 from fraclap_mpi.equations.base.march import Observer
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
-from fraclap_mpi.grid.noise import noise
+from fraclap_mpi.equations.system import System
+from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
-from fraclap_mpi.runs.identity import Identity, fingerprint_in_time
+from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.launch import Destination, launch_to
 from fraclap_mpi.solvers.exterior import ZERO, FarField
 from fraclap_mpi.solvers.reaction import GivenReaction, Reaction
@@ -23,12 +23,14 @@ from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
 
 def solve_reaction_diffusion(
     A: FractionalLaplacian,
-    initial: FieldSource,
-    reaction: FieldSource = 0.0,
+    initial: FieldSource | None = None,
+    reaction: FieldSource = ZERO,
     *,
+    species: Mapping[str, Mapping[str, Any]] | None = None,
     dt: float,
     end: float,
     damped_start: bool = False,
+    tolerance: float | None = None,
     observer: Observer | None = None,
     exterior: FieldSource = ZERO,
     far_field: FarField = None,
@@ -42,18 +44,32 @@ def solve_reaction_diffusion(
 
     `reaction` is r(u), r(u, t), r(u, x, y) or r(u, x, y, t), with z after y in 3D. It works node
     by node, and needs no derivative.
+
+    For a system, `species` takes the place of `initial`, `reaction` and `exact`. It maps each name
+    to those, and if wanted to its own `alpha`, `coefficient`, `exterior` and `far_field`.
     """
     settings = Settings(rtol, max_iterations, preconditioner)
-    equation = ReactionDiffusion(reaction, initial, dt, end, damped_start, exact, observer)
+    steps: dict[str, Any] = {
+        "dt": dt,
+        "end": end,
+        "damped_start": damped_start,
+        "tolerance": tolerance,
+    }
+    equation: Evolving
+    if species is None and initial is not None:
+        equation = ReactionDiffusion(reaction, initial, exact=exact, observer=observer, **steps)
+    elif species is not None and initial is None and reaction is ZERO and exact is None:
+        equation = System(species, observer=observer, **steps)
+    else:
+        raise InputError(
+            "Give either initial and reaction for one field, or species with those for each."
+        )
     return equation.solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
 
 
 class ReactionDiffusion(Evolving):
     name = "reaction-diffusion"
-    keys: ClassVar[Mapping[str, Key]] = {
-        **Evolving.keys,
-        "problem.reaction": Key("formula", 0.0, of_state=True, of_time=True),
-    }
+    keys: ClassVar[Mapping[str, Key]] = {**Evolving.keys, **REACTION}
 
     def __init__(self, reaction: FieldSource, *shared: Any, **named: Any) -> None:
         super().__init__(*shared, **named)
@@ -63,12 +79,4 @@ class ReactionDiffusion(Evolving):
         return GivenReaction(problem.grid, self._given)
 
     def identity(self, problem: Problem) -> Identity:
-        """A reaction is known by its values on a state near the initial one."""
-        grid, reaction = problem.grid, self.reaction
-        nearby = self.start + problem.exterior.far_field
-        nearby += 0.01 * noise(*grid.coordinates, seed=1)
-        end = self.end if reaction.uses_time else 0.0
-        values = fingerprint_in_time(
-            grid, partial(self.rate, problem, nearby), end, reaction.formula
-        )
-        return {**super().identity(problem), "problem.reaction": values}
+        return {**super().identity(problem), **self.reaction_identity(problem)}

@@ -14,61 +14,98 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.domain import require_at
+from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.operator.widening import Widening, margin_for_far_field
+from fraclap_mpi.operator.stencils import AnyStencil
+from fraclap_mpi.operator.weights import tempered_share
+from fraclap_mpi.operator.widening import Data, Widening, margin_for_far_field, require_finite_at
 from fraclap_mpi.parallel.collective import agreed, largest
+from fraclap_mpi.parallel.mpi import MPI
 
-# g at the points with these coordinates, which broadcast against each other.
-Data = Callable[[Sequence[Array]], Array]
+Product = Callable[[Array], Array]
 
 _RINGS = 34  # they reach 10¹⁰ margins, and a geometric series stands for the rest
 _POINTS_A_MARGIN = {1: 512, 2: 64, 3: 18}
+# The rules' spacings, in no ratio of small whole numbers to each other or to the box. So periodic
+# data that they cannot resolve is sampled at all its phases, if not by all of them.
+_RULES = (0.9870, 0.9549, 0.9199)
 _SLOWEST_DECAY = 0.995  # from one ring to the next
-_TOLERATED_DOUBT = 1e-3
+# As shares of the pull: two rules that differ so much call for a third, and for a warning.
+_DOUBT, _TOLERATED_DOUBT = 1e-5, 1e-3
+_LONGEST_HORIZON = 2  # in units of the box's side
 
 
 class Beyond:
-    """All methods are collective."""
+    """For `coefficient` times the stencil. All methods are collective."""
 
-    def __init__(self, scheme: Scheme) -> None:
-        grid = scheme.grid
-        self._scheme, self._grid = scheme, grid
-        self.widening = Widening(
-            grid, margin_for_far_field(grid.shape, scheme.stencil.least_margin)
-        )
-        self._product = scheme.product_on(self.widening.grid)
+    def __init__(
+        self,
+        grid: Grid,
+        stencil: AnyStencil,
+        coefficient: float,
+        product_on: Callable[[Grid], Product],
+        name: str,
+    ) -> None:
+        if _LONGEST_HORIZON * grid.n < stencil.horizon < math.inf:
+            raise InputError(
+                f"horizon = {stencil.horizon * grid.h:g} is over {_LONGEST_HORIZON} times the "
+                "box's side, which does not go with a formula in far_field or with a coefficient "
+                "that varies. Lower the horizon, or leave it out."
+            )
+        self._grid, self._stencil, self._coefficient, self._name = grid, stencil, coefficient, name
+        margin = margin_for_far_field(grid.shape, stencil.least_margin, stencil.horizon)
+        self._widening, self._margin = Widening(grid, margin), margin * grid.h
+        self._product_on = product_on
+        self._product: Product | None = None
         self._edges = [
             (lower, lower + (n + 1) * grid.h)
             for (lower, _), n in zip(grid.box, grid.shape, strict=True)
         ]
-        self._margin = self.widening.margin * grid.h
-        self._is_checked = False
+        self._needs_all_rules: bool | None = None  # the first data decides
+        self.warns = True
 
-    def in_margin(self, data: Data) -> Array:
-        """g on the widened grid, with zeros on the box's own nodes."""
-        wide = self.widening.grid
-        is_beyond = ~self.widening.spread(np.ones(self._grid.local_shape, bool))
-        with agreed(wide.comm):
-            values = np.where(is_beyond, data(wide.coordinates), 0.0)
-            _require_finite(values, wide.coordinates)
-        return values
-
-    def image(self, data: Data, in_margin: Array) -> Array:
+    def image(self, data: Data) -> Array:
         """The operator on g alone, on this rank's block of the box."""
-        windows = (
-            self._window(x, axis, 0) for axis, x in enumerate(self.widening.grid.coordinates)
-        )
-        image = self.widening.narrow(self._product(in_margin * math.prod(windows)))
-        if self._scheme.stencil.far_terms:
-            rings = self._rings(data, offset=0.25)
-            if not self._is_checked:
-                self._check(rings, self._rings(data, offset=0.75), in_margin)
-            for axis, x in enumerate(self._grid.coordinates):
-                rings = self._interpolated(rings, axis, x.ravel())
-            image += rings
-        return image
+        wide, stencil = self._widening.grid, self._stencil
+        near = self._widening.in_margin(data, self._name)
+        self._product = self._product or self._product_on(wide)
+        if stencil.horizon < math.inf:  # the margin holds all that pulls
+            return self._widening.narrow(self._product(near))
+        size = float(largest(wide.comm, np.abs(near).max()))
+        near *= math.prod(self._window(x, axis, 0) for axis, x in enumerate(wide.coordinates))
+        image = self._widening.narrow(self._product(near))
+        if not stencil.far_terms:
+            return image
+        rings = self._all_rings(data, size)
+        for axis, x in enumerate(self._grid.coordinates):
+            rings = self._interpolated(rings, axis, x.ravel())
+        return np.asarray(image + self._coefficient * rings)
+
+    def release(self) -> None:
+        """Free the widened operator, until it is needed again."""
+        self._product = None
+
+    def _all_rings(self, data: Data, size: float) -> Array:
+        """By one rule, or ring by ring by the median of three. `size` is g's near the box."""
+        pulls = [self._rings(data, _RULES[0])]
+        if self._needs_all_rules is False:
+            return np.asarray(pulls[0].sum(axis=0))
+        pulls.append(self._rings(data, _RULES[1]))
+        size *= (2 / min(np.ptp(self._grid.box, axis=1))) ** self._stencil.alpha
+        size = max(size, np.abs(pulls[0].sum(axis=0)).max())
+        is_doubtful = np.abs((pulls[0] - pulls[1]).sum(axis=0)).max() > _DOUBT * size
+        self._needs_all_rules = self._needs_all_rules or bool(is_doubtful)
+        if not self._needs_all_rules:
+            return np.asarray(pulls[0].sum(axis=0))
+        low, middle, high = np.sort([*pulls, self._rings(data, _RULES[2])], axis=0)
+        doubt = float(np.minimum(middle - low, high - middle).sum(axis=0).max())
+        if doubt > _TOLERATED_DOUBT * size and self.warns and self._grid.comm.rank == 0:
+            logging.getLogger(__name__).warning(
+                f"{self._name} changes too quickly far from the box, so its part in the equation "
+                f"is uncertain by about {doubt:.1g}, on any n. A larger box lessens that."
+            )
+        self.warns &= doubt <= _TOLERATED_DOUBT * size
+        return np.asarray(middle.sum(axis=0))
 
     def _window(self, x: Array, axis: int, ring: int) -> Array:
         from scipy.special import erfc
@@ -95,37 +132,37 @@ class Beyond:
         matrix = np.cos(np.outer(angles, degrees)) @ analysis
         return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
 
-    def _rings(self, data: Data, offset: float) -> Array:
-        """Their pull at the first ring's targets. `offset` moves the rule's points."""
-        comm, total = self._grid.comm, np.zeros(())
+    def _rings(self, data: Data, rule: float) -> Array:
+        """[ring, target]: each one's pull at the first ring's targets, and last the rest's."""
+        grid, alpha = self._grid, self._stencil.alpha
+        pulls = np.zeros([_RINGS + 1, *(len(self._targets(a, 1)) for a in range(grid.ndim))])
         sizes: list[float] = []  # of each ring, a bound on its pull
-        parts: list[float] = []  # of the last rings, their mean pull
         for ring in range(1, _RINGS + 1):
-            with agreed(comm):
-                pull, size = self._ring(data, ring, offset, is_needed=not _have_faded(sizes))
-            sizes.append(comm.allreduce(size))
+            if self._stencil.tempering * self._widening.margin * 2**ring > 400:
+                break
+            with agreed(grid.comm):
+                pull, size = self._ring(data, ring, rule, is_needed=not _have_faded(sizes))
+            sizes.append(grid.comm.allreduce(size))
             if not math.isfinite(sizes[-1]):  # as 0·∞, long after the data has died out
-                return np.asarray(comm.allreduce(total))
-            for axis in range(self._grid.ndim if ring > 1 else 0):
+                break
+            for axis in range(grid.ndim if ring > 1 else 0):
                 pull = self._interpolated(pull, axis, self._targets(axis, 1))
-            total, parts = total + pull, [*parts[-2:], comm.allreduce(float(pull.mean()))]
-        if sizes[-1] > _SLOWEST_DECAY**4 * sizes[-5] and sizes[-5] > 0:
-            raise self._too_fast(
-                f"like |x|^{self._scheme.alpha + math.log2(sizes[-1] / sizes[-5]) / 4:.2g}"
-            )
-        ratio = parts[-1] / parts[-2] if parts[-2] else 0.0
-        is_geometric = 0 < ratio < 1 and math.isclose(parts[-2], ratio * parts[-3], rel_tol=1e-3)
-        return np.asarray(
-            comm.allreduce(total) + (parts[-1] * ratio / (1 - ratio) if is_geometric else 0)
-        )
+            pulls[ring - 1] = pull
+        grid.comm.Allreduce(MPI.IN_PLACE, pulls)
+        if len(sizes) == _RINGS and sizes[-1] > _SLOWEST_DECAY**4 * sizes[-5] > 0:
+            raise self._too_fast(f"like |x|^{alpha + math.log2(sizes[-1] / sizes[-5]) / 4:.2g}")
+        third, second, last = (pull.mean() for pull in pulls[-4:-1])
+        ratio = last / second if second else 0.0
+        if 0 < ratio < 1 and math.isclose(second, ratio * third, rel_tol=1e-3):
+            pulls[-1] = last * ratio / (1 - ratio)
+        return pulls
 
-    def _ring(self, data: Data, ring: int, offset: float, is_needed: bool) -> tuple[Array, float]:
+    def _ring(self, data: Data, ring: int, rule: float, is_needed: bool) -> tuple[Array, float]:
         """This rank's share of one ring's pull, and of a bound on it."""
         grid, margin = self._grid, self._margin * 2**ring
-        step = margin / _POINTS_A_MARGIN[grid.ndim]
+        step = rule * margin / _POINTS_A_MARGIN[grid.ndim]
         axes = [
-            np.arange(low - margin + offset * step, high + margin, step)
-            for low, high in self._edges
+            np.arange(low - margin + step / 4, high + margin, step) for low, high in self._edges
         ]
         shares, weight = len(axes[0]) // grid.comm.size + 1, step**grid.ndim
         rows = np.arange(grid.comm.rank, shares * grid.comm.size, grid.comm.size)
@@ -140,9 +177,9 @@ class Beyond:
         if is_needed:
             if np.isinf(values).any():
                 raise self._too_fast("beyond what double precision holds")
-            _require_finite(values, points)
+            require_finite_at(points, values, self._name)
         values *= window
-        size = float(np.abs(values).sum()) * margin ** (-grid.ndim - self._scheme.alpha)
+        size = float(np.abs(values).sum()) * margin ** (-grid.ndim - self._stencil.alpha)
         squares = [(self._targets(a, ring)[:, None] - x) ** 2 for a, x in enumerate(axes)]
         pull = np.zeros([len(table) for table in squares])
         reach = math.sqrt(sum(np.ptp(edges) ** 2 for edges in self._edges)) + 2 * margin
@@ -158,36 +195,27 @@ class Beyond:
 
         r^(−2p) = ∫ τ^p·exp(−τr²) d(ln τ)/Γ(p), with ln τ = u − e^(−u) − ln far².
         """
-        step, h, ndim, alpha = 0.45, self._grid.h, self._grid.ndim, self._scheme.alpha
+        step, h, ndim, alpha = 0.45, self._grid.h, self._grid.ndim, self._stencil.alpha
+        if tempering := self._stencil.tempering / h:  # which ends the weights near the rate λ²/4
+            far = min(max(far, 5 / tempering), 1e4 * far)
         u = np.arange(-math.log(44 / (ndim + alpha)), math.log(20 * (far / near) ** 2), step)
         rates = np.exp(u - np.exp(-u)) / far**2
         terms = [
-            size * h ** (a - alpha) * rates ** ((ndim + a) / 2) / math.gamma((ndim + a) / 2)
-            for size, a in self._scheme.stencil.far_terms
+            size
+            * h ** (a - alpha)
+            * rates ** ((ndim + a) / 2)
+            / math.gamma((ndim + a) / 2)
+            * tempered_share((ndim + a) / 2, tempering, np.log(rates))
+            for size, a in self._stencil.far_terms
         ]
         return list(zip(rates, step * (1 + np.exp(-u)) * sum(terms), strict=True))
 
-    def _check(self, pull: Array, other: Array, in_margin: Array) -> None:
-        """Data that two rules see differently is finer than either."""
-        self._is_checked, grid = True, self._grid
-        doubt, side = float(np.abs(pull - other).max()), min(np.ptp(grid.box, axis=1))
-        size = largest(grid.comm, np.abs(in_margin).max()) * (2 / side) ** self._scheme.alpha
-        if doubt > _TOLERATED_DOUBT * max(size, np.abs(pull).max()) and grid.comm.rank == 0:
-            logging.getLogger(__name__).warning(
-                f"far_field changes too quickly far from the box, so its part in the equation is "
-                f"uncertain by about {doubt:.1g}, on any n. A larger box lessens that."
-            )
-
     def _too_fast(self, growth: str) -> InputError:
         return InputError(
-            f"far_field grows too fast, {growth}. The operator exists only for data that grows "
-            f"more slowly than |x|^alpha, with alpha = {self._scheme.alpha:g}."
+            f"{self._name} grows too fast, {growth}. The operator exists only for data that grows "
+            f"more slowly than |x|^alpha, with alpha = {self._stencil.alpha:g}."
         )
 
 
 def _have_faded(sizes: Sequence[float]) -> bool:
     return len(sizes) > 1 and sizes[-1] < 1e-13 * max(sizes)
-
-
-def _require_finite(values: Array, coordinates: Sequence[Array]) -> None:
-    require_at(coordinates, np.isfinite(values), values, "far_field must be finite, but is")

@@ -17,8 +17,13 @@ def field_bytes(split: Decomposition) -> float:
     return 8 * split.imbalance * math.prod(split.shape) / split.ranks
 
 
-def operator_bytes(split: Decomposition, engine: str) -> float:
+def operator_bytes(split: Decomposition, engine: str, stencils: int = 1) -> float:
     """On the fullest rank: the buffers, and the symbol, which FFTW's path has four times over."""
+    if stencils > 1:  # each one's symbol and share, the spectrum, and four more fields
+        ndim = len(split.shape)
+        symbol = 1 if uses_kernel(split, engine) else min(2 ** (ndim - 1), 2)
+        fields = stencils * (1 + symbol) + 2**ndim + 4
+        return operator_bytes(split, engine) + fields * field_bytes(split)
     if _is_too_large_to_lay_out(split):
         return 3 * field_bytes(split)
     # Line buffers and the weights' tables grow with the side, and MPI keeps buffers for each peer.

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.errors import InputError, require_flag
+from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.domain import Domain, Region
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.operator.definition import Definition
 from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.operator.schemes import scheme_for
 
 
 class FractionalLaplacian:
@@ -25,6 +28,9 @@ class FractionalLaplacian:
     solutions. `planning="repeatable"` gives the same bits in every run.
     `engine` is "auto", "compiled" or "fftw".
 
+    `tempering` = λ multiplies the kernel by exp(−λ|x − y|), `horizon` cuts it off at that distance,
+    and `coefficient` = κ multiplies it by √(κ(x)·κ(y)). κ and `alpha` may be fields.
+
     At α = 2 it is the five-point Laplacian, which is exact for this product of parabolas:
 
     >>> grid = Grid([(-1, 1), (-1, 1)], n=4)
@@ -36,7 +42,7 @@ class FractionalLaplacian:
     def __init__(
         self,
         grid: Grid,
-        alpha: float,
+        alpha: FieldSource,
         gamma: float = 2.0,
         *,
         domain: Region = None,
@@ -44,13 +50,26 @@ class FractionalLaplacian:
         planning: str = "measure",
         stencil: str = "duo-zhang",
         engine: str = "auto",
+        tempering: float = 0.0,
+        horizon: float | None = None,
+        coefficient: FieldSource = 1.0,
     ) -> None:
-        region = Domain(
-            grid, domain, smooth=require_flag("boundary_correction", boundary_correction)
-        )
-        self._scheme = Scheme(region, alpha, gamma, boundary_correction, planning, stencil, engine)
-        self._scheme.build()
-        self.grid, self.alpha, self.gamma = grid, self._scheme.alpha, self._scheme.gamma
+        definition = Definition(
+            alpha,
+            gamma,
+            stencil,
+            tempering,
+            horizon,
+            coefficient,
+            boundary_correction,
+            planning,
+            engine,
+        ).checked(grid)
+        region = Domain(grid, domain, smooth=definition.boundary_correction)
+        self._scheme = scheme = scheme_for(region, definition)
+        scheme.build()
+        self.grid, self.gamma, order = grid, definition.gamma, scheme.order
+        self.alpha: Any = order if isinstance(order, float) else Field(grid, order.copy())
 
     @property
     def applications(self) -> int:
@@ -59,15 +78,19 @@ class FractionalLaplacian:
 
     def apply(self, u: Field | Array, out: Field | None = None) -> Field:
         """The product with a field or a whole array. With `out`, which may be u, none is made."""
-        if not isinstance(u, Field) or u.dtype != float:
+        if not isinstance(u, Field) or u.dtype == bool:
             u = self.grid.field(u, name="The operator's argument")
         if out is None:
-            out = Field(self.grid, np.empty(self.grid.local_shape))
+            out = Field(self.grid, np.empty(self.grid.local_shape, u.dtype))
         for field in (u, out):
-            is_ours = isinstance(field, Field) and self.grid.same_layout(field.grid)
-            if not is_ours or field.dtype != float:
+            if not isinstance(field, Field) or not self.grid.same_layout(field.grid):
                 raise InputError("The operator needs a Field on its own grid. Use grid.field(...).")
-        self._scheme.multiply(u.local, out.local)
+        if out.dtype != u.dtype:
+            raise InputError(f"out must be a Field of {u.dtype}, as u is. Use u.copy().")
+        if u.dtype == complex:
+            out.local = self._scheme.product(u.local.real) + 1j * self._scheme.product(u.local.imag)
+        else:
+            self._scheme.multiply(u.local, out.local)
         domain = self._scheme.domain
         out.inside, out.boundary, out.far_field = domain.inside, domain.shape, None
         return out
@@ -86,31 +109,23 @@ class FractionalLaplacian:
         """
         from scipy.sparse.linalg import LinearOperator
 
-        shape = (self.grid.size, self.grid.size)
-        return LinearOperator(shape, self._flat_product, self._flat_product, dtype=float)
+        transposed = self._flat_product if self._scheme.is_symmetric else None
+        return LinearOperator((self.grid.size,) * 2, self._flat_product, transposed, dtype=float)
 
     def _flat_product(self, vector: Any) -> Array:
-        whole = np.asarray(vector).reshape(self.grid.shape)
-        if np.iscomplexobj(whole):
-            return self._flat_product(whole.real) + 1j * self._flat_product(whole.imag)
-        return self.apply(whole).gather().ravel()
+        return self.apply(np.asarray(vector).reshape(self.grid.shape)).gather().ravel()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plans and communicators cannot travel, so another process builds the operator anew."""
         scheme, domain = self._scheme, self._scheme.domain
         mask = None if domain.inside is None else Field(self.grid, domain.inside)
-        make = partial(
-            type(self),
-            domain=domain.shape or (domain.region if scheme.is_corrected else mask),
-            boundary_correction=scheme.is_corrected,
-            planning=scheme.engine.planning,
-            engine=scheme.engine.asked,
-            stencil=scheme.stencil_name,
-        )
-        return make, (self.grid, self.alpha, self.gamma)
+        region = domain.shape or (domain.region if scheme.is_corrected else mask)
+        keys = {**vars(scheme.definition), "alpha": self.alpha}
+        return partial(type(self), domain=region, **keys), (self.grid,)
 
     def __repr__(self) -> str:
-        return f"FractionalLaplacian({self.grid}, alpha={self.alpha}, gamma={self.gamma})"
+        alpha = " to ".join(map(str, dict.fromkeys(self._scheme.orders)))
+        return f"FractionalLaplacian({self.grid}, alpha={alpha}, gamma={self.gamma})"
 
 
 def scheme_of(operator: FractionalLaplacian) -> Scheme:

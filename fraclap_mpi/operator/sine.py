@@ -7,10 +7,12 @@ from typing import Protocol
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.operator.uniform import Uniform
 
 
 class Preconditioner(Protocol):
+    """Approximates (shift + K)⁻¹."""
+
     def set_shift(self, shift: float) -> None: ...
     def apply(self, source: Array, target: Array) -> None: ...
 
@@ -21,7 +23,7 @@ class SinePreconditioner:
     D is huge at a node that almost touches the boundary, and w takes that out.
     """
 
-    def __init__(self, scheme: Scheme, diagonal: Array | None = None) -> None:
+    def __init__(self, scheme: Uniform, diagonal: Array | None = None) -> None:
         """`diagonal` stands for D where that is not the scheme's own correction."""
         self._scheme, self._inverse = scheme, scheme.sine_inverse
         self._diagonal = scheme.correction if diagonal is None else diagonal
@@ -29,10 +31,11 @@ class SinePreconditioner:
         self.set_shift(0.0)
 
     def set_shift(self, shift: float) -> None:
-        self._inverse.set_shift(shift)
+        self._shift = shift
         if self._diagonal is not None:
             stiffness = 1 + np.maximum(self._diagonal, 0) / (shift + self._scheme.centre)
             self._weight = self._scheme.domain.restrict(1 / np.sqrt(stiffness))
 
     def apply(self, source: Array, target: Array) -> None:
+        self._inverse.set_shift(self._shift)  # species may share the inverse
         self._inverse.apply(source, target, self._weight)

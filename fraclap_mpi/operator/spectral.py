@@ -28,7 +28,7 @@ class SpectralStencil:
     [3.289868, -2.0, 0.5, -0.222222]
     """
 
-    least_margin = 32
+    least_margin, tempering, horizon = 32, 0.0, math.inf
 
     def __init__(self, ndim: int, alpha: float, gamma: float, n: int) -> None:
         self.ndim, self.alpha = ndim, alpha

@@ -13,8 +13,12 @@ from fraclap_mpi.operator.weights import Stencil
 class AnyStencil(Protocol):
     """Entries t_m for h = 1 that are even along each axis."""
 
+    alpha: float
     diagonal: float
-    far_terms: list[tuple[float, float]]  # (c, a): far away, t_m acts like Σ c·|m|^(−d−a)
+    # (c, a): far away, t_m acts like Σ c·|m|^(−d−a)·exp(−tempering·|m|), up to the horizon.
+    far_terms: list[tuple[float, float]]
+    tempering: float
+    horizon: float
     least_margin: int  # the cells over which data must fade out for that to hold
 
     @property

@@ -66,6 +66,22 @@ def separable_sum(weights: Array, factors: Sequence[Array]) -> Array:
     return result
 
 
+def tempered_share(order: float, tempering: float, log_rates: Array) -> Array:
+    """What the weights of the Gaussians in |ξ|^(−2ν) are multiplied by to give exp(−λ|ξ|) too.
+
+    For the rate t and x = λ²/4t, it is ∫ w^ν·(x + w)^(1/2 − ν)·exp(−x − w) d(ln w)/√π.
+    """
+    if not tempering:
+        return np.ones(len(log_rates))
+    log_x = np.minimum(2 * math.log(tempering / 2) - log_rates, 7)[:, None]
+    step, floor = 0.25, min(log_x.min(), 0)
+    u = np.arange(-math.log(45 / min(order, 1)), 4.5 - floor, step)
+    log_w = u - np.exp(-u) + floor
+    log_sum = np.logaddexp(log_x, log_w)
+    values = np.exp(order * log_w + (0.5 - order) * log_sum - np.exp(log_sum))
+    return np.asarray(values @ (step * (1 + np.exp(-u))) / math.sqrt(math.pi))
+
+
 class Stencil:
     """The entries t_m on a grid with n intervals, for offsets m ≥ 0.
 
@@ -73,7 +89,7 @@ class Stencil:
     [[4.0, -1.0], [-1.0, 0.0]]
     """
 
-    least_margin = 10
+    least_margin, tempering, horizon = 10, 0.0, math.inf
 
     def __init__(self, ndim: int, alpha: float, gamma: float, n: int) -> None:
         self.far_terms: list[tuple[float, float]] = []
@@ -87,7 +103,7 @@ class Stencil:
         # Far away t_m ≈ −c·(|m|^(−d−α) + β·|m|^(−d−α−2)), with β = p(p + d − 2)/6.
         beta = self.power * (self.power + ndim - 2) / 6
         self.far_terms = [(-self.constant, alpha), (-self.constant * beta, alpha + 2)]
-        self._cells = _CellIntegrals(ndim, self.power, reach=max(n, LEAST_REACH))
+        self._cells = CellIntegrals(ndim, self.power, reach=max(n, LEAST_REACH))
         # I_0 = d·F(p)/(p + d)
         self._origin_cell = ndim * _face_integral(ndim, self.power) / (gamma - alpha)
         bracket, limit = self._diagonal_bracket(n)
@@ -106,7 +122,7 @@ class Stencil:
         else:
             entries = self._cells.means_around_nodes(offsets)
             entries *= -self.constant
-            _divide_by_distance(entries, offsets, self.gamma)
+            divide_by_distance(entries, offsets, self.gamma)
         for node in itertools.product((0, 1), repeat=self.ndim):
             if all(axis.start <= m < axis.stop for m, axis in zip(node, offsets, strict=True)):
                 index = tuple(m - axis.start for m, axis in zip(node, offsets, strict=True))
@@ -130,7 +146,7 @@ class Stencil:
         """B(n) = Σ_m T_m/|m|^γ + 2^d·R(n) over [0, n]^d, and B(∞)."""
         d, alpha, largest = self.ndim, self.alpha, _SUMMED_CUBES[-1]
         inverse_distance = np.ones((largest + 1,) * d)
-        _divide_by_distance(inverse_distance, (slice(0, largest + 1),) * d, self.gamma)
+        divide_by_distance(inverse_distance, (slice(0, largest + 1),) * d, self.gamma)
         inverse_distance[(0,) * d] = 0
         vertices = itertools.product((slice(0, -1), slice(1, None)), repeat=d)
         by_cell = self._cells.cube(largest) * sum(inverse_distance[v] for v in vertices)
@@ -149,17 +165,19 @@ class Stencil:
         return summed(n) if n <= largest else float(fit @ powers(n)), float(fit[0])
 
 
-class _CellIntegrals:
+class CellIntegrals:
     """I_k to round-off, for every cell but the origin's, where the value is `at_origin`.
 
     |ξ|^p = ∫ t^(−p/2)·exp(−t|ξ|²) d(ln t) / Γ(−p/2) becomes a sum of about a hundred Gaussians.
     Each is a product over the axes, so a block of integrals is one matrix product.
     """
 
-    def __init__(self, ndim: int, power: float, reach: int) -> None:
+    def __init__(self, ndim: int, power: float, reach: float, tempering: float = 0.0) -> None:
         self._ndim, self._power = ndim, power
         self._weights = np.ones(1)
         self._means: dict[tuple[int, int], Array] = {}  # the preconditioner asks again
+        tempering *= tempering * reach > 1e-17  # or else round-off hides it
+        reach = max(reach, 5 / tempering if tempering else 0)
         if ndim > 1:
             # The trapezoidal rule in u, with ln t = u − e^(−u) − ln(largest |ξ|²).
             step, order, scale = 0.25, -power / 2, math.log(ndim * (reach + 1) ** 2)
@@ -167,6 +185,7 @@ class _CellIntegrals:
             log_rates = u - np.exp(-u) - scale
             self._rates = np.exp(log_rates)
             self._weights = step * (1 + np.exp(-u)) * np.exp(order * log_rates) / math.gamma(order)
+            self._weights *= tempered_share(order, tempering, log_rates)
         self.at_origin = float(self.cube(1).sum())
 
     def cube(self, size: int) -> Array:
@@ -207,7 +226,7 @@ def _face_integral(ndim: int, power: float) -> float:
     return float(np.sum(squares ** (power / 2) * math.prod(np.ix_(*[weights] * (ndim - 1)))))
 
 
-def _divide_by_distance(values: Array, offsets: Block, gamma: float) -> None:
+def divide_by_distance(values: Array, offsets: Block, gamma: float) -> None:
     """Divide by |m|^γ in place, but for m = 0."""
     for piece in pieces(values.shape, 2**15):  # which stay in cache
         axes = (np.arange(axis.start, axis.stop) ** 2.0 for axis in shifted(piece, offsets))

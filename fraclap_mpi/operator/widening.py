@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
 from fraclap_mpi.grid.access import fetch_block
+from fraclap_mpi.grid.domain import require_at
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array, Block
+from fraclap_mpi.parallel.collective import agreed
+
+# g at the points with these coordinates, which broadcast against each other.
+Data = Callable[[Sequence[Array]], Array]
 
 
-def margin_for_far_field(shape: tuple[int, ...], least: int) -> int:
-    """A fixed share of the box, so that what lies beyond it is smooth on the scale of h."""
-    return max(least, (min(shape) + 4) // 4)
+def margin_for_far_field(shape: tuple[int, ...], least: int, horizon: float) -> int:
+    """Up to the horizon, in cells. Or a share of the box, so that the rest's pull is smooth."""
+    return math.ceil(horizon) if horizon < math.inf else max(least, (min(shape) + 4) // 4)
 
 
 class Widening:
@@ -28,9 +38,21 @@ class Widening:
         wanted = _moved(self.grid.local_slices, -self.margin)
         return fetch_block(self._narrow, block, wanted) if self.margin else block
 
+    def in_margin(self, data: Data, name: str) -> Array:
+        """g on the wider grid, with zeros on the box's own nodes."""
+        is_beyond = ~self.spread(np.ones(self._narrow.local_shape, bool))
+        with agreed(self.grid.comm):
+            values = np.where(is_beyond, data(self.grid.coordinates), 0.0)
+            require_finite_at(self.grid.coordinates, values, name)
+        return values
+
     def narrow(self, block: Array) -> Array:
         wanted = _moved(self._narrow.local_slices, self.margin)
         return fetch_block(self.grid, block, wanted) if self.margin else block
+
+
+def require_finite_at(coordinates: Sequence[Array], values: Array, name: str) -> None:
+    require_at(coordinates, np.isfinite(values), values, f"{name} must be finite, but is")
 
 
 def _moved(block: Block, nodes: int) -> Block:

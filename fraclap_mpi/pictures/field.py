@@ -37,6 +37,7 @@ def plot(
 ) -> Any:
     inside = None if u.inside is None else partial(gather_block, u.grid, u.inside)
     source = Source(u.grid, partial(gather_block, u.grid, u.local), inside, u.boundary)
+    source = source.part("abs") if u.dtype == complex else source
     views = source.planes(round(NODES_PER_DPI * (dpi or style.DPI)))
     size = figsize or figure_size(views)
 
@@ -88,7 +89,7 @@ def draw_views(
             if view.label:
                 axes.set_title(view.label, fontsize="medium")
         if colorbar:
-            figure.colorbar(image, ax=list(panels), label="u", shrink=0.9)
+            figure.colorbar(image, ax=list(panels), label=views[0].name, shrink=0.9)
     if title and len(panels) > 1:
         figure.suptitle(title)
     elif title:

@@ -12,7 +12,8 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError, require_choice
 from fraclap_mpi.files import system
-from fraclap_mpi.pictures import field, series, style
+from fraclap_mpi.pictures import series, style
+from fraclap_mpi.pictures.field import draw_views, figure_size
 from fraclap_mpi.pictures.stored import StoredRun, open_runs
 from fraclap_mpi.pictures.surfaces import isosurfaces
 from fraclap_mpi.pictures.views import NODES_PER_DPI, View, colour_scale, draw_curve, draw_map
@@ -31,13 +32,14 @@ def plot(
     level: float | None = None,
     formats: Sequence[str] | None = None,
     dpi: float | None = None,
+    field: str | None = None,
 ) -> Iterator[Path]:
     """Draw all that the runs allow, and yield each file. `quick` leaves out the costly pictures."""
     formats = [require_choice("--format", kind, PICTURE_FORMATS) for kind in formats or ["png"]]
     dpi = style.DPI if dpi is None else dpi
     if not _DPI_RANGE[0] <= dpi <= _DPI_RANGE[1]:
         raise InputError("--dpi must lie between {} and {}. 300 suits print.".format(*_DPI_RANGE))
-    runs, nodes = open_runs(directories), round(NODES_PER_DPI * dpi)
+    runs, nodes = open_runs(directories, field), round(NODES_PER_DPI * dpi)
     folder = folder or (runs[0].directory.path if len(runs) == 1 else Path("comparison"))
     system.make_folder(folder)
     for name, figure in _figures(runs, nodes, quick, level):
@@ -62,14 +64,27 @@ def _figures(
     if figure := isosurfaces([run for run in runs if run.mesh.ndim == 3], level):
         yield "isosurface", figure
     if filmed := [run for run in runs if run.snapshots]:
-        yield "snapshots", series.strips(filmed, nodes // 2)
+        yield (
+            "snapshots",
+            series.strips(filmed[0].each_field() if len(runs) == 1 else filmed, nodes // 2),
+        )
 
 
 def _solution(run: StoredRun, nodes: int) -> Any:
-    views = run.source(run.latest).planes(nodes)
-    figure = style.new_figure(*field.figure_size(views))
-    panels = figure.subplots(1, len(views), squeeze=False)[0]
-    field.draw_views(panels, views, run.title.replace("$", r"\$"), {})
+    """Its fields side by side, and in 3D a row of slices for each."""
+    fields = [each.source(run.latest).planes(nodes) for each in run.each_field()]
+    (width, height), title = figure_size(fields[0]), run.title.replace("$", r"\$")
+    columns = (
+        1 if run.mesh.ndim == 3 else len(fields) if len(fields) <= 3 else 3 - (len(fields) == 4)
+    )
+    rows, shrunk = math.ceil(len(fields) / columns), 0.85 if columns > 1 else 1
+    figure = style.new_figure(width * columns * shrunk, height * rows * shrunk)
+    for index, views in enumerate(fields):
+        places = range(index * len(views) + 1, (index + 1) * len(views) + 1)
+        panels = [figure.add_subplot(rows, columns * len(views), place) for place in places]
+        draw_views(panels, views, title * (len(fields) == 1), {})
+    if len(fields) > 1:
+        figure.suptitle(title)
     return figure
 
 
@@ -109,5 +124,5 @@ def _gallery(views: Sequence[View], titles: Sequence[str], signed: bool = False)
             draw_curve(axes, view, {})
         axes.set_title(style.literal(title, 3), fontsize="medium")
     if maps:
-        figure.colorbar(image, ax=figure.axes, label="u", shrink=0.85, aspect=20 * rows)
+        figure.colorbar(image, ax=figure.axes, label=maps[0].name, shrink=0.85, aspect=20 * rows)
     return figure

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fraclap_mpi.files import system
 from fraclap_mpi.pictures import style
@@ -12,42 +15,64 @@ from fraclap_mpi.pictures.stored import StoredRun, spread
 from fraclap_mpi.pictures.views import View, colour_scale, draw_curve, draw_map
 
 STRIP_FRAMES = 6
+_COLUMNS = {"max": "largest value", "step": "length of the step"}
 _FILM_FRAMES = 100
 _FILM_NODES = 384
 
 
 def diagnostics(runs: Sequence[StoredRun]) -> Any:
-    histories = [run.directory.read_diagnostics() for run in runs]
-    names = ["mass", "energy" if any("energy" in history for history in histories) else "max"]
-    figure = style.new_figure(9, 3.4)
-    for axes, name in zip(figure.subplots(1, 2), names, strict=True):
-        for index, history in enumerate(histories):
-            times, values = (history["time"], history[name]) if name in history else ([], [])
+    """The mass, the energy or else the largest value, and the step's length if that adapts."""
+    curves: list[tuple[str, dict[str, Any]]] = []  # labels, and columns without species' names
+    for run in runs:
+        columns, names = run.directory.read_diagnostics(), run.summary.get("species", [])
+        for name in [each.shown for each in run.each_field()] if names else [""]:
+            own = {key.removesuffix(f"_{name}"): values for key, values in columns.items()}
+            label = ", ".join(filter(None, [run.label * (len(runs) > 1 or not name), name]))
+            curves.append((label, {**own, "step": np.diff([math.nan, *own.get("time", [])])}))
+    shown = ["mass", "energy" if any("energy" in history for _, history in curves) else "max"]
+    shown += ["step"] * any("rejected_steps" in run.summary for run in runs)
+    figure = style.new_figure(4.5 * len(shown), 3.4)
+    for axes, name in zip(figure.subplots(1, len(shown)), shown, strict=True):
+        for index, (_, history) in enumerate(curves):
+            times, values = (
+                (history["time"], history[name]) if {name, "time"} <= history.keys() else ([], [])
+            )
             axes.plot(times, values, color=f"C{index}", marker="o" if len(times) == 1 else "")
-        axes.set(xlabel="t", ylabel="max u" if name == "max" else name)
+        axes.set(
+            xlabel="t",
+            ylabel=_COLUMNS.get(name, name),
+            yscale="log" if name == "step" else "linear",
+        )
         axes.locator_params(axis="x", nbins=5)
         axes.grid(alpha=0.3)
-    style.legend(figure.axes[0], figure.axes[0].lines, [run.label for run in runs])
+    style.legend(figure.axes[0], figure.axes[0].lines, [label for label, _ in curves])
     return figure
 
 
 def strips(runs: Sequence[StoredRun], nodes: int) -> Any:
-    """A row of snapshots for each run, under one colour bar."""
+    """A row of snapshots for each run, under one colour bar for each field's name."""
     rows = [
         [run.panel(path, nodes) for path in spread(run.snapshots, STRIP_FRAMES)] for run in runs
     ]
-    columns, scale = max(map(len, rows)), colour_scale([view for row in rows for view in row])
-    figure, image = style.new_figure(2 * columns + 1.2, 2.1 * len(runs) + 0.2), None
-    for top, (run, row) in enumerate(zip(runs, rows, strict=True)):
-        for index, view in enumerate(row):
+    columns = max(map(len, rows))
+    figure = style.new_figure(2 * columns + 1.2, 2.1 * len(runs) + 0.2)
+    for name in dict.fromkeys(run.name for run in runs):
+        tops = [top for top, run in enumerate(runs) if run.name == name]
+        scale, first = colour_scale([view for top in tops for view in rows[top]]), len(figure.axes)
+        image = None
+        for top, index, view in ((t, i, view) for t in tops for i, view in enumerate(rows[t])):
             axes = figure.add_subplot(len(runs), columns, top * columns + index + 1)
             image = _draw_frame(axes, view, scale) or image
-            if run.mesh.ndim > 1:
+            if runs[top].mesh.ndim > 1:
                 axes.set(xticks=[], yticks=[], xlabel="")
-            axes.set_ylabel("" if index else style.literal(run.label, 2))
+            label = runs[top].label + f", {name}" * (
+                runs[top].mesh.ndim == 1 and len(tops) < len(runs)
+            )
+            axes.set_ylabel("" if index else style.literal(label, 2))
             axes.set_title(view.label, fontsize="medium")
-    if image:
-        figure.colorbar(image, ax=figure.axes, label="u", shrink=0.8, aspect=12 * len(runs))
+        if image:
+            bar = {"label": name, "shrink": 0.8, "aspect": 12 * len(tops)}
+            figure.colorbar(image, ax=figure.axes[first:], **bar)
     return figure
 
 
@@ -68,7 +93,7 @@ def animation(runs: Sequence[StoredRun], path: Path) -> Path:
                 image = _draw_frame(axes, view, scale)
                 axes.set_title(style.literal(f"{run.label}, {view.label}", 3.6), fontsize="medium")
             if image and index == 0:
-                figure.colorbar(image, ax=list(panels), label="u", shrink=0.8)
+                figure.colorbar(image, ax=list(panels), label=runs[0].name, shrink=0.8)
             writer.grab_frame()
     return path
 

@@ -43,7 +43,8 @@ def isosurfaces(runs: Sequence[StoredRun], level: float | None) -> Any:
             rows.append((run, value, surfaces))
         else:
             logging.getLogger(__name__).warning(
-                f"{run.directory.path} has no surface u = {value:g}. Choose another --level."
+                f"{run.directory.path} has no surface {run.name} = {value:g}. Choose another "
+                "--level."
             )
     if not rows:
         return None
@@ -56,7 +57,9 @@ def isosurfaces(runs: Sequence[StoredRun], level: float | None) -> Any:
         for index, surface in enumerate(surfaces):
             axes = figure.add_subplot(len(rows), columns, top * columns + index + 1)
             _draw(axes, surface, frame)
-            axes.set_ylabel("" if index else style.literal(f"{run.label}, u = {value:g}", size))
+            axes.set_ylabel(
+                "" if index else style.literal(f"{run.label}, {run.name} = {value:g}", size)
+            )
     ranges = (f"{low:g} ≤ {name} ≤ {high:g}" for name, (low, high) in zip(AXES, frame, strict=True))
     figure.supxlabel(f"The frame: {', '.join(ranges)}", fontsize="small")
     return figure

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,21 @@ from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
 # More nodes along an axis than a picture has pixels would add nothing.
 NODES_PER_DPI = 7
 MOST_NODES = 768
+PHASE = "arg u"
+
+
+def _phase(values: Array) -> Array:
+    """Blank where there is next to no wave, whose phase would be noise."""
+    return np.where(np.abs(values) > 1e-2 * np.abs(values).max(), np.angle(values), np.nan)
+
+
+# What can be drawn of a complex field, each with its label.
+PARTS: dict[str, tuple[str, Callable[[Array], Array]]] = {
+    "abs": ("|u|", np.abs),
+    "arg": (PHASE, _phase),
+    "real": ("Re u", np.real),
+    "imag": ("Im u", np.imag),
+}
 
 
 @dataclass
@@ -25,6 +40,7 @@ class View:
     label: str
     outlines: list[Array]  # of an exact shape
     inside: Array | None  # the mask of any other domain
+    name: str = "u"
 
 
 @dataclass
@@ -35,6 +51,12 @@ class Source:
     values: Pick
     inside: Pick | None = None
     boundary: Shape | None = None
+    name: str = "u"
+
+    def part(self, kind: str) -> Source:
+        """One of `PARTS`, of a complex field."""
+        name, take = PARTS[kind]
+        return replace(self, values=lambda nodes: take(self.values(nodes)), name=name)
 
     def plane(self, normal: int = 2, most: int = MOST_NODES) -> View:
         """The field, or in 3D its middle plane across the axis `normal`."""
@@ -48,7 +70,7 @@ class Source:
             f"{AXES[a]} = {round(x / mesh.h, 6) * mesh.h + 0:.3g}" for a, x in cut.items()
         )
         shape = [len(x) for x in axes.values()]
-        view = View(axes, self.values(tuple(nodes)).reshape(shape), label, [], None)
+        view = View(axes, self.values(tuple(nodes)).reshape(shape), label, [], None, self.name)
         if self.boundary is not None and (outlines := self.boundary.outlines(cut)) is not None:
             view.outlines = outlines
         elif self.inside is not None:
@@ -67,6 +89,8 @@ def thinned(mesh: Mesh, most: int) -> Block:
 
 def colour_scale(shown: Sequence[View], signed: bool = False) -> dict[str, Any]:
     """One scale for all views: centred on zero if the field has both signs in earnest."""
+    if shown[0].name == PHASE:
+        return {"cmap": "twilight", "vmin": -math.pi, "vmax": math.pi, "interpolation": "nearest"}
     finite = np.concatenate([view.values[np.isfinite(view.values)] for view in shown])
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
     if signed or min(-low, high) > 0.1 * max(-low, high):
@@ -76,7 +100,7 @@ def colour_scale(shown: Sequence[View], signed: bool = False) -> dict[str, Any]:
 
 def draw_curve(axes: Any, view: View, options: Mapping[str, Any]) -> Any:
     (line,) = axes.plot(view.axes["x"], view.values, **options)
-    axes.set(xlabel="x", ylabel="u")
+    axes.set(xlabel="x", ylabel=view.name)
     return line
 
 

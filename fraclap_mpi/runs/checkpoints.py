@@ -33,8 +33,10 @@ class Checkpoints:
     def __init__(self, directory: RunDirectory, grid: Grid, identity: Identity, keep: int) -> None:
         self._directory, self._grid, self._identity, self._keep = directory, grid, identity, keep
 
-    def write(self, checkpoint: Checkpoint, u: Field, attributes: Mapping[str, float]) -> None:
-        """`u` is for the user, who can plot it or start another case from it."""
+    def write(
+        self, checkpoint: Checkpoint, fields: Mapping[str, Field], attributes: Mapping[str, Any]
+    ) -> None:
+        """`fields` are for the user, who can plot them or start another case from them."""
         folder = self._directory.checkpoints
 
         def prune() -> None:
@@ -43,11 +45,10 @@ class Checkpoints:
                 system.discard(path)
 
         on_root(self._grid.comm, lambda: system.make_folder(folder))
-        store.write_fields(
+        store.write_unknowns(
             folder / step_name(checkpoint.step),
-            self._grid,
-            {"u": u.local, **checkpoint.fields},
-            inside=u.inside,
+            fields,
+            checkpoint.fields,
             attributes=attributes,
             metadata={"identity": self._identity, "step": checkpoint.step, **checkpoint.state},
         )
@@ -81,7 +82,6 @@ class Checkpoints:
             raise Damaged(f"{path} is from another case: {difference}.")
         with self._grid.timers.phase("io"):
             fields = store.read_fields(path, self._grid)
-        del fields["u"]
         return Checkpoint(state["step"], fields, state)
 
 

@@ -19,7 +19,7 @@ from fraclap_mpi.grid.noise import noise
 Identity = dict[str, Any]
 
 # How a run steps, not what it solves. These may change after a failure, or on explicit request.
-STEPPING_KEYS = ("time.dt", "time.damped_start")
+STEPPING_KEYS = ("time.dt", "time.damped_start", "time.tolerance")
 # Sums differ by this much between rank counts and machines.
 _ROUND_OFF = 1e-11
 # No round number, at which users' functions tend to jump or vanish.

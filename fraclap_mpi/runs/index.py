@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from fraclap_mpi.files import atomic, system
@@ -22,8 +22,8 @@ _FOOT = """
 class Index:
     """A new entry overwrites only the closing tags. Each launch first writes the whole anew."""
 
-    def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
-        self._path, self._shape = path, shape
+    def __init__(self, path: Path, shape: tuple[int, ...], datasets: Sequence[str]) -> None:
+        self._path, self._shape, self._datasets = path, shape, datasets
         self._foot: int | None = None  # where the closing tags start
 
     def rewrite(self, times: Mapping[int, float]) -> None:
@@ -49,10 +49,14 @@ class Index:
             return f'<DataItem Dimensions="{dimensions}" {kind}>{source}</DataItem>'
 
         points = item(f"{nodes} {ndim}", "points.h5:/points")
+        fields = "".join(
+            f'\n    <Attribute Name="{name}" Center="Node">'
+            f"{item(nodes, f'snapshots/{step_name(step)}:/{name}')}</Attribute>"
+            for name in self._datasets
+        )
         return f"""
    <Grid Name="step {step}" GridType="Uniform">
     <Time Value="{time!r}"/>
     <Topology TopologyType="{ndim}DSMesh" Dimensions="{nodes}"/>
-    <Geometry GeometryType="{"XYZ"[:ndim]}">{points}</Geometry>
-    <Attribute Name="u" Center="Node">{item(nodes, f"snapshots/{step_name(step)}:/u")}</Attribute>
+    <Geometry GeometryType="{"XYZ"[:ndim]}">{points}</Geometry>{fields}
    </Grid>"""

@@ -46,7 +46,9 @@ class Snapshot:
 
     @cached_property
     def u(self) -> Field:
-        u: Field = self["u"]
+        """In a system without a species u, it is the first one."""
+        header = on_root(self._grid.comm, lambda: self._header)
+        u: Field = self[header.unknowns[0]]
         return u
 
     def __getitem__(self, name: str) -> Any:
@@ -57,8 +59,10 @@ class Snapshot:
             raise InputError(f"{path} has no field '{name}'. {suggestion(name, header.fields)}")
         blocks, inside = store.read_fields(path, grid, [name])[name], store.read_inside(path, grid)
 
+        far_field = header.far_fields[name]
+
         def field(block: Any) -> Field:
-            return Field(grid, block, inside, boundary=self._boundary, far_field=header.far_fields[name])
+            return Field(grid, block, inside, boundary=self._boundary, far_field=far_field)
 
         return list(map(field, blocks)) if isinstance(blocks, list) else field(blocks)
 
@@ -117,7 +121,7 @@ class LoadedRun:
         return self._newest.time
 
     def __getitem__(self, name: str) -> Any:
-        """Another dataset of the file that `u` is from, such as "eigenfunctions"."""
+        """Another dataset of the file that `u` is from, such as a species or "eigenfunctions"."""
         return self._newest[name]
 
     def __repr__(self) -> str:

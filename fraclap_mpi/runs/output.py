@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from fraclap_mpi.errors import InputError, require_flag, require_integer, require_number
@@ -12,8 +13,9 @@ from fraclap_mpi.errors import InputError, require_flag, require_integer, requir
 class Output:
     """A run directory. A solve that is given one checkpoints there, and resumes from it.
 
-    Counts are in time steps, or in iterations for steady problems. Zero means never.
+    Counts are in time steps, or in iterations where there is no time. Zero means never.
     `wall_seconds` is a budget: the run checkpoints and stops before it is used up.
+    Steps end exactly on the `snapshot_times`.
     """
 
     directory: str | os.PathLike[str]
@@ -23,9 +25,11 @@ class Output:
     keep_checkpoints: int = 3
     wall_seconds: float = 0.0
     overwrite: bool = False
+    snapshot_times: Iterable[float] = ()
 
     def __post_init__(self) -> None:
         self.overwrite = require_flag("overwrite", self.overwrite)
+        self.snapshot_times = checked_times(self.snapshot_times)
         for name, least in (
             ("snapshot_every", 0),
             ("checkpoint_every", 0),
@@ -35,3 +39,13 @@ class Output:
         for name in ("checkpoint_seconds", "wall_seconds"):
             if require_number(name, getattr(self, name)) < 0:
                 raise InputError(f"{name} cannot be negative. Use 0 to turn it off.")
+
+
+def checked_times(times: Iterable[float] | None) -> tuple[float, ...]:
+    """Rising, and each once."""
+    if isinstance(times, str) or not isinstance(times, Iterable | None):
+        raise InputError(f"snapshot_times must be a list of times, not {times!r}.")
+    rising = sorted({require_number("snapshot_times", t) for t in (() if times is None else times)})
+    if rising and rising[0] < 0:
+        raise InputError(f"snapshot_times holds {rising[0]:g}, and runs start at t = 0. Remove it.")
+    return tuple(rising)

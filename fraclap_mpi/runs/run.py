@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -26,6 +25,8 @@ from fraclap_mpi.runs.directory import CASE_HEADER, RunDirectory, write_json
 from fraclap_mpi.runs.launch import Launch
 from fraclap_mpi.runs.lock import LockLost
 from fraclap_mpi.runs.pace import Pace
+from fraclap_mpi.runs.series import Series
+from fraclap_mpi.runs.status import order_text
 from fraclap_mpi.runs.subject import Subject
 from fraclap_mpi.runs.summary import Summary
 from fraclap_mpi.runs.watch import Watch
@@ -105,6 +106,8 @@ class Run:
     def newest_checkpoint(self) -> Checkpoint | None:
         checkpoint = self._checkpoints.newest(lambda text: self.note(text, logging.WARNING))
         if checkpoint is not None:
+            for name in self._subject.names:  # they are for the user
+                del checkpoint.fields[name]
             self._saved_step = checkpoint.step
             self.summary.earlier_applications = checkpoint.state["operator_applications"]
         return checkpoint
@@ -118,7 +121,7 @@ class Run:
         on_root(grid.comm, lambda: self._write_summary("running"))
         self._active = True
         self.note(
-            f"{self._subject.equation}, alpha = {self._subject.scheme.alpha:g}: "
+            f"{self._subject.equation}, alpha = {order_text(self.summary.record('running'))}: "
             f"{self._subject.scheme.domain.size:,} unknowns on {format_shape(grid.shape)} nodes, "
             f"{grid.comm.size} rank(s), {grid.decomposition.kind}"
         )
@@ -135,7 +138,9 @@ class Run:
         if self._pace.is_due():
             self._try_summary("running")
 
-    def save(self, checkpoint: Checkpoint, u: Field, **attributes: float) -> None:
+    def save(
+        self, checkpoint: Checkpoint, fields: Mapping[str, Field], **attributes: float
+    ) -> None:
         if checkpoint.step == self._saved_step:
             return
         if self.watch.is_out_of_time:
@@ -146,7 +151,7 @@ class Run:
         on_root(self._grid.comm, self._claim.require_held)
         checkpoint.state["operator_applications"] = self.summary.applications
         with petsc.stage(self._grid, "I/O"):
-            self._checkpoints.write(checkpoint, u, self.attributes(**attributes))
+            self._checkpoints.write(checkpoint, fields, self.attributes(**attributes))
         self._saved_step = checkpoint.step
         self.watch.checkpoint_written(monotonic() - start)
         self.summary.figures["checkpoint_cost"] = self.watch.checkpoint_cost
@@ -162,19 +167,18 @@ class Run:
 
     def finish(
         self,
-        u: Field,
+        fields: Mapping[str, Field],
         stacks: store.Blocks | None = None,
         by_mode: Mapping[str, Sequence[float]] | None = None,
         **attributes: float,
     ) -> None:
-        """Write the result: u, and perhaps stacks of fields with a number for each."""
+        """Write the result: the unknowns, and perhaps stacks of fields with a number for each."""
         on_root(self._grid.comm, self._claim.require_held)
         with petsc.stage(self._grid, "I/O"):
-            store.write_fields(
+            store.write_unknowns(
                 self.directory.solution,
-                self._grid,
-                {"u": u.local, **(stacks or {})},
-                inside=u.inside,
+                fields,
+                stacks or {},
                 attributes=self.attributes(**attributes),
                 by_mode=by_mode,
             )
@@ -186,10 +190,12 @@ class Run:
         self._write_log(status)
         self._active = False
 
-    def attributes(self, **more: float) -> dict[str, float]:
-        scheme, far_field = self._subject.scheme, self._subject.far_field
-        far_field = math.nan if far_field is None else far_field
-        return {"alpha": scheme.alpha, "gamma": scheme.gamma, "far_field": far_field, **more}
+    def attributes(self, **more: float) -> dict[str, Any]:
+        return {**self._subject.attributes(), **more}
+
+    def series(self, step: int) -> Series:
+        subject = self._subject
+        return Series(self.directory, self._grid, step, subject.names, subject.is_complex)
 
     def note(self, text: str, level: int = logging.INFO) -> None:
         """Tell the user and the log, once. Not collective."""

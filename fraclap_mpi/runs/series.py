@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 from fraclap_mpi.files import atomic, store, system
 from fraclap_mpi.files.stored import Damaged, read_header
@@ -23,10 +24,13 @@ class Series:
     Rank 0 keeps the rows and the index. All methods but `add_row` are collective.
     """
 
-    def __init__(self, directory: RunDirectory, grid: Grid, step: int) -> None:
+    def __init__(
+        self, directory: RunDirectory, grid: Grid, step: int, names: Sequence[str], is_complex: bool
+    ) -> None:
         self._directory, self._grid = directory, grid
         self._unwritten, self._size, self._pace = "", 0, Pace(least_seconds=0)
-        self._index = Index(directory.index, grid.shape)
+        self._is_complex = is_complex  # which XDMF cannot show
+        self._index = Index(directory.index, grid.shape, ["density"] if is_complex else names)
         self._snapshot_steps = on_root(grid.comm, lambda: self._trim(step))
         self._has_points = on_root(grid.comm, lambda: system.exists(directory.points))
 
@@ -55,7 +59,7 @@ class Series:
         with self._grid.timers.phase("io"):
             on_root(self._grid.comm, write_and_sync)
 
-    def add_snapshot(self, u: Field, attributes: Mapping[str, float]) -> None:
+    def add_snapshot(self, fields: Mapping[str, Field], attributes: Mapping[str, Any]) -> None:
         step, directory, comm = int(attributes["step"]), self._directory, self._grid.comm
         if step in self._snapshot_steps:
             return
@@ -64,7 +68,8 @@ class Series:
             self._has_points = True
         on_root(comm, lambda: system.make_folder(directory.snapshots))
         path = directory.snapshots / step_name(step)
-        store.write_fields(path, self._grid, {"u": u.local}, inside=u.inside, attributes=attributes)
+        more = {"density": abs(fields["u"].local) ** 2} if self._is_complex else {}
+        store.write_unknowns(path, fields, more, attributes=attributes)
         on_root(comm, partial(self._index.add, step, attributes["time"]))
 
     def _write_rows(self) -> None:

@@ -20,3 +20,10 @@ def current_summary(directory: RunDirectory) -> dict[str, Any]:
         if rows.get("step"):  # fresher than the summary
             summary.update(steps=int(rows["step"][-1]), time=rows["time"][-1])
     return summary
+
+
+def order_text(summary: dict[str, Any]) -> str:
+    """α, or its range."""
+    if "alpha_range" in summary:
+        return "{:.3g} to {:.3g}".format(*summary["alpha_range"])
+    return f"{summary['alpha']:g}"

@@ -2,15 +2,48 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from fraclap_mpi.operator.scheme import Scheme
+import numpy as np
+
 from fraclap_mpi.runs.identity import Identity
+from fraclap_mpi.solvers.species import Species
 
 
 @dataclass
 class Subject:
     equation: str
-    scheme: Scheme
-    far_field: float | None  # None for a formula
+    species: Sequence[Species]  # the main one first
     identity: Identity
+    is_complex: bool = False
+
+    def __post_init__(self) -> None:
+        self.scheme, self.names = self.species[0].scheme, [each.name for each in self.species]
+        self._schemes = {each.scheme for each in self.species}
+        orders = [alpha for scheme in self._schemes for alpha in scheme.orders]
+        self.orders = min(orders), max(orders)
+        self.alpha = orders[0] if min(orders) == max(orders) else None
+
+    @property
+    def applications(self) -> int:
+        return sum(scheme.applications for scheme in self._schemes)
+
+    def attributes(self) -> dict[str, Any]:
+        """Of its HDF5 files, with NaN for what is not one number."""
+        far_fields = {s.name: _or_nan(s.exterior.value_beyond) for s in self.species}
+        attributes: dict[str, Any] = {
+            "alpha": _or_nan(self.alpha),
+            "gamma": self.scheme.definition.gamma,
+            "far_field": far_fields[self.names[0]],
+        }
+        if self.names != ["u"]:
+            attributes["species"] = np.bytes_(" ".join(self.names).encode())
+            attributes |= {f"{name}/far_field": value for name, value in far_fields.items()}
+        return attributes
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value

@@ -20,7 +20,7 @@ class Summary:
         self._subject, self._grid = subject, subject.scheme.grid
         self.figures: dict[str, Any] = {"iterations": 0}
         self.earlier_applications = 0
-        self._own_applications = subject.scheme.applications
+        self._own_applications = subject.applications
         # An operator serves many solves in a script: only its set-up is also this run's.
         seconds = self._grid.timers.seconds
         self._before = {name: seconds[name] for name in ("io", *SOLVE_PHASES)}
@@ -28,7 +28,7 @@ class Summary:
 
     @property
     def applications(self) -> int:
-        made = self._subject.scheme.applications - self._own_applications
+        made = self._subject.applications - self._own_applications
         return self.earlier_applications + made
 
     def gather(self) -> None:
@@ -46,7 +46,7 @@ class Summary:
         }
 
     def record(self, status: str) -> dict[str, Any]:
-        grid = self._grid
+        grid, subject = self._grid, self._subject
         # JSON has no NaN.
         figures = {
             key: None if isinstance(value, float) and not math.isfinite(value) else value
@@ -54,11 +54,13 @@ class Summary:
         }
         return {
             "status": status,
-            "equation": self._subject.equation,
-            "alpha": self._subject.scheme.alpha,
+            "equation": subject.equation,
+            "alpha": subject.alpha,
+            **({} if subject.alpha else {"alpha_range": subject.orders}),
+            **({} if subject.names == ["u"] else {"species": subject.names}),
             "shape": grid.shape,
-            "unknowns": self._subject.scheme.domain.size,
-            "engine": self._subject.scheme.engine.name,
+            "unknowns": subject.scheme.domain.size,
+            "engine": subject.scheme.engine.name,
             "ranks": grid.comm.size,
             "process_grid": grid.decomposition.parts,
             **figures,

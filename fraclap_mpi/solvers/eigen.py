@@ -1,4 +1,4 @@
-"""The smallest eigenvalues of the operator, by SLEPc's LOBPCG with our preconditioner."""
+"""The smallest eigenvalues of K + V, by SLEPc's LOBPCG with our preconditioner."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.solvers import shells
 from fraclap_mpi.solvers.iteration import Monitor
 from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.preconditioners import Inverse, inverse_of
 from fraclap_mpi.solvers.settings import Settings
 
 # LOBPCG that has not halved its residual in this many iterations is restarted, or has stalled.
@@ -41,7 +42,14 @@ def require_slepc() -> None:
 class EigenSolver:
     """A block method, since single-vector ones miss copies of a repeated eigenvalue."""
 
-    def __init__(self, objects: Objects, scheme: Scheme, count: int, settings: Settings) -> None:
+    def __init__(
+        self,
+        objects: Objects,
+        scheme: Scheme,
+        count: int,
+        potential: Array | None,
+        settings: Settings,
+    ) -> None:
         from slepc4py import SLEPc
 
         self._objects, self._scheme, self._count, self._settings = objects, scheme, count, settings
@@ -53,8 +61,16 @@ class EigenSolver:
         self.values = np.zeros(count)
         self.iterations, self.residual = 0, math.inf
         # LOBPCG breaks down on huge eigenvalues, so it gets the matrix in units of the box.
-        unit = (grid.h * min(grid.shape)) ** scheme.alpha
-        matrix = shells.shell_matrix(objects, scheme, shells.definite_diagonal(scheme), unit)
+        self._unit = min(grid.shape) ** scheme.orders[0] / scheme.centre
+        # It also needs a definite one, so the potential is lifted to be nowhere negative.
+        self._potential, self._floor, self._tightening = potential, 0.0, 1.0
+        diagonal, height = scheme.diagonal, 0.0
+        if potential is not None:
+            self._floor, top = scheme.domain.extremes(potential)
+            diagonal = potential - self._floor + (0.0 if diagonal is None else diagonal)
+            height = top - self._floor
+        diagonal = shells.definite_diagonal(scheme, diagonal, height)
+        matrix = shells.scheme_matrix(objects, scheme, diagonal, self._unit)
         self._eps = eps = objects.own(SLEPc.EPS().create(grid.comm))
         eps.setOperators(matrix)
         eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
@@ -68,13 +84,16 @@ class EigenSolver:
         transform.setPreconditionerMat(matrix)
         ksp = objects.own(transform.getKSP())
         ksp.setType("preonly")  # the default, five steps of GMRES, doubles the time
-        shells.attach_preconditioner(objects, objects.own(ksp.getPC()), scheme, settings)
+        self._inverse: Inverse | None = None
+        if shells.wants_ours(objects, pc := objects.own(ksp.getPC()), settings):
+            self._inverse = inverse_of(objects, scheme, settings, shifted=False)
+            shells.attach(objects, pc, grid.local_shape, self._inverse.apply)
         eps.setMonitor(self._watch)
         with objects.checking_options():
             eps.setFromOptions()
 
     def solve(self, monitor: Monitor | None = None) -> bool:
-        """Iterate until every ‖Ku − λu‖ ≤ rtol·λ·‖u‖, or the monitor stops it (False)."""
+        """Iterate until every residual is below rtol, or the monitor stops it (False)."""
         self._monitor, self._last = monitor, self.iterations + self._settings.max_iterations
         best = math.inf
         while True:
@@ -96,7 +115,10 @@ class EigenSolver:
     def state(self) -> dict[str, Any]:
         return {"block": self.vectors}
 
-    def restore(self, state: dict[str, Any], iterations: int) -> None:
+    def numbers(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
         self.vectors, self.iterations = state["block"], iterations
 
     def functions(self) -> list[Field]:
@@ -115,7 +137,8 @@ class EigenSolver:
     def _run(self) -> None:
         eps, grid = self._eps, self._scheme.grid
         self._before, self._mark = self.iterations, (self.iterations, math.inf)
-        eps.setTolerances(self._settings.rtol / 2, _UNLIMITED)
+        eps.setTolerances(self._settings.rtol / 2 * self._tightening, _UNLIMITED)
+        self._fit_preconditioner(math.inf)
         with Objects(grid) as scratch:
             vectors = [scratch.vector(vector) for vector in self.vectors]
             eps.setInitialSpace(vectors)
@@ -126,10 +149,12 @@ class EigenSolver:
         residuals = [
             self._rayleigh(self._scheme.domain.restrict(v)) for v in self.vectors[: self._count]
         ]
-        order = np.argsort([value for value, _ in residuals], kind="stable")
+        order = np.argsort([value for value, _, _ in residuals], kind="stable")
         self.vectors[: self._count] = [self.vectors[index] for index in order]
         self.values = np.array([residuals[index][0] for index in order])
-        self.residual = float(np.max([residual for _, residual in residuals]))
+        self.residual = float(np.max([residual / size for _, size, residual in residuals]))
+        # SLEPc measures against the lifted eigenvalues.
+        self._tightening = min(1.0, *(size / (value - self._floor) for value, size, _ in residuals))
 
     def _iterate(self) -> None:
         try:
@@ -146,17 +171,29 @@ class EigenSolver:
             f"{self._settings.rtol:g}. Raise {remedy}."
         )
 
-    def _rayleigh(self, vector: Array) -> tuple[float, float]:
+    def _rayleigh(self, vector: Array) -> tuple[float, float, float]:
+        """λ, the size that it would have with |V| for V, and ‖(K + V)u − λu‖/‖u‖."""
         u = Field(self._scheme.grid, vector)
-        product = Field(u.grid, self._scheme.product(vector))
-        value = u.dot(product) / u.dot(u)
-        return value, (product - value * u).norm() / (value * u.norm())
+        product, squares = Field(u.grid, self._scheme.product(vector)), u.dot(u)
+        size = u.dot(product) / squares
+        if self._potential is not None:
+            size += u.dot(Field(u.grid, np.abs(self._potential) * vector)) / squares
+            product.local += self._potential * vector
+        value = u.dot(product) / squares
+        return value, size, (product - value * u).norm() / math.sqrt(squares)
 
-    def _watch(self, eps: Any, iteration: int, _done: int, _values: Any, errors: Any) -> None:
+    def _fit_preconditioner(self, smallest: float) -> None:
+        """To K + (V − λ)₊, for the smallest eigenvalue so far."""
+        if self._potential is not None and self._inverse is not None:
+            self._inverse.set_shift(np.maximum(self._potential - smallest, 0))
+
+    def _watch(self, eps: Any, iteration: int, _done: int, values: Any, errors: Any) -> None:
         if iteration == 0 or self._paused or eps.getTolerances()[0] > 1:
             return
         self.iterations = self._before + iteration
         self.residual = float(max(errors[: self._count]))
+        if iteration.bit_count() == 1:
+            self._fit_preconditioner(min(np.real(values[: self._count])) / self._unit + self._floor)
         if self.residual < self._mark[1] / 2:
             self._mark = self.iterations, self.residual
         self._paused = self._monitor is not None and self._monitor.wants_state()

@@ -5,15 +5,16 @@ from __future__ import annotations
 import logging
 import numbers
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError, require_number
 from fraclap_mpi.grid import probing
-from fraclap_mpi.grid.domain import Domain, require_finite
+from fraclap_mpi.grid.domain import Domain, real_values, require_finite
 from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.functions import NodeFunction, is_function
+from fraclap_mpi.grid.functions import NodeFunction, far_samples, is_function
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.sources import FieldSource
@@ -39,18 +40,24 @@ class Exterior:
     """
 
     def __init__(
-        self, domain: Domain, data: FieldSource, far_field: FarField, default_far: float = 0.0
+        self,
+        domain: Domain,
+        data: FieldSource,
+        far_field: FarField,
+        default_far: float = 0.0,
+        owner: str = "",
     ) -> None:
+        """`owner` stands before the keys in messages."""
         self._domain, grid = domain, domain.grid
         data = far_field if isinstance(data, Unset) and is_function(far_field) else data
-        self._function, constant = _function_or_constant(data, grid, "exterior")
-        self._far, far = _function_or_constant(far_field, grid, "far_field")
+        self._function, constant = _function_or_constant(data, grid, f"{owner}exterior")
+        self._far, far = _function_or_constant(far_field, grid, f"{owner}far_field")
         self.has_far_formula = self._far is not None
         if self._far is not None:
             far = 0.0
         elif far_field is None:
             far = default_far if constant is None else constant
-        self.far_field = require_number("far_field", far_field if far is None else far)
+        self.far_field = require_number(f"{owner}far_field", far_field if far is None else far)
         self.is_uniform = constant == self.far_field and not self.has_far_formula
         self._is_timed = self._function is not None and self._function.uses_time
         self.uses_time = self._is_timed or (self._far is not None and self._far.uses_time)
@@ -65,9 +72,9 @@ class Exterior:
             )
         else:
             self._initial = self._offset_of(
-                self._function or grid.field(data, name="exterior"), 0.0
+                self._function or real_values(grid, data, f"{owner}exterior"), 0.0
             )
-            require_finite(grid, self._initial, "exterior")
+            require_finite(grid, self._initial, f"{owner}exterior")
 
     @property
     def value_beyond(self) -> float | None:
@@ -78,28 +85,18 @@ class Exterior:
         """By key: its values at a time, whether they change, and a formula that says more."""
         if self._initial is not None:
             formula = self._function.formula if self._function and self._is_timed else None
-            yield "domain.exterior", self.offset, self._is_timed, formula
+            yield "exterior", self.offset, self._is_timed, formula
         if self._far is not None:
-            yield "domain.far_field", self._far_samples, self._far.uses_time, self._far.formula
+            yield (
+                "far_field",
+                partial(far_samples, self._far),
+                self._far.uses_time,
+                self._far.formula,
+            )
 
     def far_values(self, at: Sequence[Array], time: float) -> Array:
         assert self._far is not None
         return self._far.plainly(at, time)
-
-    def _far_samples(self, time: float) -> Array:
-        """At points from the box's edge to far beyond it, one for each node."""
-        grid = self._domain.grid
-        arms = [
-            (x - (a + b) / 2) / (b - a) * 2
-            for x, (a, b) in zip(grid.coordinates, grid.box, strict=True)
-        ]
-        at = [
-            (a + b) / 2 + (b - a) / 2 * np.where(x < 0, -1, 1) / (1 - abs(x))
-            for x, (a, b) in zip(arms, grid.box, strict=True)
-        ]
-        with agreed(grid.comm):
-            values = self.far_values(at, time)
-        return values
 
     def check(self, times: Sequence[float]) -> None:
         """Refuse a function that would mislead, and warn of data that is cut off. Collective."""
@@ -137,10 +134,10 @@ class Exterior:
             u += offset
         return self._domain.solution(u, self.value_beyond)
 
-    def _offset_of(self, data: NodeFunction | Field, time: float) -> Array:
+    def _offset_of(self, data: NodeFunction | Array, time: float) -> Array:
         assert self._domain.inside is not None
         with agreed(self._domain.grid.comm):
-            values = data.local if isinstance(data, Field) else data(t=time)
+            values = data if isinstance(data, np.ndarray) else data(t=time)
         return np.where(self._domain.inside, 0.0, values - self.far_field)
 
 

@@ -15,7 +15,9 @@ class Monitor(Protocol):
 
 class Iteration(Protocol):
     iterations: int
-    residual: float
+
+    @property
+    def residual(self) -> float: ...
 
     def solve(self, monitor: Monitor | None = None) -> bool:
         """Iterate to the tolerance, or until the monitor stops it (False)."""
@@ -23,4 +25,7 @@ class Iteration(Protocol):
     def state(self) -> dict[str, Any]:
         """The blocks, or lists of blocks, from which a solve can go on."""
 
-    def restore(self, state: dict[str, Any], iterations: int) -> None: ...
+    def numbers(self) -> dict[str, Any]:
+        """The rest of its state, for JSON."""
+
+    def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None: ...

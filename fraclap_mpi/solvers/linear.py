@@ -1,160 +1,57 @@
-"""(−Δ)^(α/2) u = f in the domain, with u given outside it, by PETSc's KSP."""
+"""(K + V)·u = f in the domain, with u given outside it."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
-from fraclap_mpi.errors import ConvergenceError, InputError
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.solvers import shells
 from fraclap_mpi.solvers.exterior import Exterior
-from fraclap_mpi.solvers.iteration import Monitor
-from fraclap_mpi.solvers.petsc import Objects, reason_name
+from fraclap_mpi.solvers.krylov import Krylov
+from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.pull import Pull
 from fraclap_mpi.solvers.settings import Settings
 
 
-@dataclass
-class _Attempt:
-    """One call of KSP. Its own residual can be too hopeful, and then another call follows."""
-
-    aim: float  # the relative residual at which it ends
-    iterations_before: int
-    residual_per_norm: float = math.nan  # turns KSP's norm into a relative residual
-    is_running: bool = True
-    was_stopped: bool = False
-
-
-class LinearSolver:
-    """Solves K·w = f − χ·A·L for w = u − far_field − L, where L is the exterior data.
+class LinearSolver(Krylov):
+    """Solves for w = u − far_field − L, where L is the exterior data. `f` is overwritten.
 
     With the boundary correction, L includes the data's continuation into the domain.
-    `f` is overwritten.
     """
 
     def __init__(
-        self, objects: Objects, scheme: Scheme, f: Array, exterior: Exterior, settings: Settings
+        self,
+        objects: Objects,
+        scheme: Scheme,
+        f: Array,
+        potential: Array | None,
+        exterior: Exterior,
+        settings: Settings,
     ) -> None:
-        self._objects, self._scheme, self._exterior, self._rhs = objects, scheme, exterior, f
-        self._iterate = np.zeros(scheme.grid.local_shape)
-        self.iterations, self.residual = 0, 1.0
-        self._attempt = _Attempt(aim=0.0, iterations_before=0, is_running=False)
-        self._ksp = objects.own(objects.PETSc.KSP().create(scheme.grid.comm))
-        self._ksp.setOperators(shells.shell_matrix(objects, scheme))
-        shells.configure_krylov(objects, self._ksp, settings)
-        shells.attach_preconditioner(objects, objects.own(self._ksp.getPC()), scheme, settings)
-        with objects.checking_options():
-            self._ksp.setFromOptions()
-            self._ksp.setUp()
-        self._rtol, self._atol, _, self._most_iterations = self._ksp.getTolerances()
+        is_definite = potential is None or scheme.domain.extremes(potential)[0] >= 0
+        super().__init__(
+            objects,
+            scheme,
+            f,
+            settings,
+            has_potential=potential is not None,
+            is_definite=is_definite,
+        )
+        self._exterior = exterior
         self._continued: Array | None = None
         if not exterior.is_uniform:
             with Objects(scheme.grid) as scratch:
                 pull, self._continued = Pull(scratch, scheme, exterior).at(0.0)
-            self._rhs += pull
+            self.rhs += pull
             if self._continued is not None:
-                self._rhs -= scheme.domain.restrict(scheme.box_product(self._continued))
-
-    def solve(self, monitor: Monitor | None = None) -> bool:
-        """Iterate until the true residual meets rtol, or the monitor stops it (False)."""
-        b, x = self._objects.vector(self._rhs), self._objects.vector(self._iterate)
-        largest = Field(self._scheme.grid, self._rhs).norm("max")
-        if largest == 0:
-            self._iterate[...], self.residual = 0, 0.0
-            return True
-        if not 1e-120 < largest < 1e120:
-            raise InputError(f"The right-hand side reaches {largest:g}. Rescale the problem.")
-        self._rhs_norm, self._monitor = b.norm(), monitor
-        self._last_iteration = self.iterations + self._most_iterations
-        self._ksp.setConvergenceTest(self._after_iteration)
-        aim = goal = max(self._rtol, self._atol / self._rhs_norm)
-        best = math.inf
-        while True:
-            self._attempt = _Attempt(aim, self.iterations)
-            self._ksp.setInitialGuessNonzero(self.iterations > 0)
-            with self._objects.checking_options():
-                self._ksp.solve(b, x)
-            self._attempt.is_running = False
-            if self._attempt.was_stopped:
-                return False
-            self._correct_residual(x.norm())
-            if self.residual <= goal:
-                return True
-            if self._ksp.getConvergedReason() < 0 or not self.residual < 0.8 * best:
-                raise ConvergenceError(self._failure())
-            best, aim = self.residual, aim / 4
-
-    def state(self) -> dict[str, Any]:
-        return {"iterate": self._current()}
-
-    def restore(self, state: dict[str, Any], iterations: int) -> None:
-        self._iterate, self.iterations = state["iterate"], iterations
+                self.rhs -= scheme.domain.restrict(scheme.box_product(self._continued))
+        if potential is not None:
+            self.set_potential(potential, np.maximum(potential, 0))
+            known = exterior.far_field + (0.0 if self._continued is None else self._continued)
+            self.rhs -= potential * known
 
     def solution(self) -> Field:
         """u on the whole box."""
-        w, continued = self._current(), self._continued
+        w, continued = self.current(), self._continued
         return self._exterior.solution(w if continued is None else w + continued)
-
-    def _after_iteration(self, ksp: Any, iteration: int, norm: float) -> int:
-        """KSP's convergence test: a reason to end, or 0 to go on."""
-        reasons, attempt = self._objects.PETSc.KSP.ConvergedReason, self._attempt
-        if iteration == 0:
-            attempt.residual_per_norm = self._residual_per_norm(ksp, first_norm=norm)
-        self.iterations = attempt.iterations_before + iteration
-        self.residual = norm * attempt.residual_per_norm
-        if self.residual <= attempt.aim:
-            return int(reasons.CONVERGED_RTOL)
-        if not math.isfinite(norm):
-            return int(reasons.DIVERGED_BREAKDOWN)
-        if iteration > 0 and self._monitor and self._monitor.wants_state():
-            attempt.was_stopped = self._monitor.take_state()
-        if attempt.was_stopped:
-            return int(reasons.CONVERGED_RTOL)
-        return int(reasons.DIVERGED_MAX_IT) if self.iterations >= self._last_iteration else 0
-
-    def _residual_per_norm(self, ksp: Any, first_norm: float) -> float:
-        """A preconditioned norm has other units, and is matched to the last true residual."""
-        is_true = ksp.getNormType() == self._objects.PETSc.KSP.NormType.UNPRECONDITIONED
-        return float(
-            1 / self._rhs_norm if is_true or first_norm == 0 else self.residual / first_norm
-        )
-
-    def _correct_residual(self, size_of_iterate: float) -> None:
-        """CG's own residual drifts from the true one by round-off, about ε·‖K‖·‖w‖."""
-        scheme, PETSc = self._scheme, self._objects.PETSc
-        drift = np.finfo(float).eps * 2 * scheme.centre * size_of_iterate / self._rhs_norm
-        is_plain_cg = self._ksp.getType() == "cg" and not PETSc.Options().hasName("ksp_norm_type")
-        if is_plain_cg and self.residual > 50 * drift:
-            return
-        work = scheme.product(self._iterate)
-        work -= self._rhs
-        squares = scheme.grid.comm.allreduce(float(np.vdot(work, work)))
-        self.residual = math.sqrt(squares) / self._rhs_norm
-
-    def _current(self) -> Array:
-        if not self._attempt.is_running or self._ksp.getType() == "cg":
-            return self._iterate
-        block = np.empty_like(self._iterate)  # GMRES and its like form the iterate on request
-        with Objects(self._scheme.grid) as scratch:
-            self._ksp.buildSolution(scratch.vector(block))
-        return block
-
-    def _failure(self) -> str:
-        reason = self._ksp.getConvergedReason()
-        if self.iterations >= self._last_iteration:
-            advice = "Raise max_iterations, or rtol."
-        elif self.residual < 1e-13 * self._scheme.grid.n**self._scheme.alpha:
-            advice = f"Round-off allows no less on this grid. Set rtol = {2 * self.residual:.0e}."
-        else:
-            name = reason_name(self._objects.PETSc.KSP.ConvergedReason, reason)
-            advice = f"PETSc's {self._ksp.getType()} ended with {name}. Try the default options."
-        return (
-            f"The linear solve did not converge: the relative residual is {self.residual:.2e} "
-            f"after {self.iterations} iterations, and rtol is {self._rtol:g}. {advice}"
-        )

@@ -13,8 +13,8 @@ from fraclap_mpi.grid.domain import Domain
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.operator.sine import Preconditioner, SinePreconditioner
+from fraclap_mpi.operator.uniform import Uniform
 from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.parallel.communicators import Communicators
 from fraclap_mpi.parallel.mpi import MPI
@@ -60,7 +60,7 @@ class _Coarsening:
                 self.domain = Domain(coarse, Field(coarse, self.inside))
 
 
-def multigrid(objects: Objects, scheme: Scheme, diagonal: Array | None = None) -> Preconditioner:
+def multigrid(objects: Objects, scheme: Uniform, diagonal: Array | None = None) -> Preconditioner:
     """A V-cycle, with the sine preconditioner on its coarsest grid. `diagonal` stands for D."""
     diagonal = scheme.correction if diagonal is None else diagonal
     shape = tuple(count // 2 for count in scheme.grid.shape)
@@ -74,7 +74,7 @@ class Level:
     """Damped Jacobi before and after a correction from the next coarser grid."""
 
     def __init__(
-        self, objects: Objects, scheme: Scheme, diagonal: Array | None, coarse: _Coarsening
+        self, objects: Objects, scheme: Uniform, diagonal: Array | None, coarse: _Coarsening
     ) -> None:
         grid = scheme.grid
         self._scheme, self._own_diagonal, self._coarse = scheme, diagonal, coarse
@@ -86,7 +86,7 @@ class Level:
         self.below: Preconditioner | None = None
         with agreed(grid.comm):
             if coarse.domain is not None:
-                below = scheme.on(coarse.domain, corrected=False)
+                below = scheme.on(coarse.domain)
                 self.below = multigrid(objects, below, _matching_diagonal(below, row_sums))
         self._set_own_shift(0.0)
 
@@ -153,7 +153,7 @@ class Level:
         return self._restricted()
 
 
-def _matching_diagonal(scheme: Scheme, row_sums: Array) -> Array:
+def _matching_diagonal(scheme: Uniform, row_sums: Array) -> Array:
     """D that gives a coarse matrix the fine one's row sums, and so its boundary."""
     ones = scheme.domain.restrict(np.ones(scheme.grid.local_shape))
     scheme.engine.convolution(scheme.grid, scheme.entries(), once=True).apply(ones, ones)

@@ -53,11 +53,6 @@ def start(grid: Grid) -> Any:
         raise FraclapError(
             "This PETSc is not built for real doubles. Point PETSC_DIR to one that is."
         )
-    if grid.size > np.iinfo(PETSc.IntType).max:
-        raise InputError(
-            f"{grid.size:,} unknowns are more than this PETSc can count. Use one configured "
-            "with --with-64-bit-indices."
-        )
     return PETSc
 
 
@@ -92,7 +87,7 @@ class Objects:
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self.PETSc = grid, start(grid)
-        self.sizes = (math.prod(grid.local_shape), grid.size)
+        self.sizes = self.sizes_for(grid.local_shape)
         self._owned: list[Any] = []
 
     def own(self, petsc_object: Any) -> Any:
@@ -105,13 +100,15 @@ class Objects:
         sizes, comm = (block.size, self.PETSc.DECIDE), comm or self.grid.comm
         return self.own(self.PETSc.Vec().createWithArray(block.reshape(-1), sizes, comm=comm))
 
-    def read(self, vector: Any) -> Array:
-        """A view for a callback's input, which PETSc locks against writing."""
-        return vector.getArray(readonly=True).reshape(self.grid.local_shape)
-
-    def write(self, vector: Any) -> Array:
-        """A view for writing. PETSc drops its cached norms when the view is released."""
-        return vector.getArray().reshape(self.grid.local_shape)
+    def sizes_for(self, shape: tuple[int, ...]) -> tuple[int, int]:
+        """A vector's local and whole size, where it holds a block or a stack of this shape."""
+        whole = self.grid.size * math.prod(shape[: -self.grid.ndim])
+        if whole > np.iinfo(self.PETSc.IntType).max:
+            raise InputError(
+                f"{whole:,} unknowns are more than this PETSc can count. Use one configured "
+                "with --with-64-bit-indices."
+            )
+        return math.prod(shape), whole
 
     @contextmanager
     def checking_options(self) -> Iterator[None]:
@@ -138,6 +135,16 @@ class Objects:
         if error is None or isinstance(error, FraclapError):
             while self._owned:
                 self._owned.pop().destroy()
+
+
+def read(vector: Any, shape: tuple[int, ...]) -> Array:
+    """A view for a callback's input, which PETSc locks against writing."""
+    return vector.getArray(readonly=True).reshape(shape)
+
+
+def write(vector: Any, shape: tuple[int, ...]) -> Array:
+    """A view for writing. PETSc drops its cached norms when the view is released."""
+    return vector.getArray().reshape(shape)
 
 
 def reason_name(reasons: Any, code: int) -> str:

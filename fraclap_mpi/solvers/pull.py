@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.beyond import Beyond
 from fraclap_mpi.operator.extension import Extension
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.operator.widening import Widening
 from fraclap_mpi.solvers.continuation import Continuation
 from fraclap_mpi.solvers.exterior import Exterior
 from fraclap_mpi.solvers.petsc import Objects
+
+# The continuation looks this far beyond the box.
+_SAMPLED_CELLS = 10
 
 
 class Pull:
@@ -25,13 +27,21 @@ class Pull:
 
     def __init__(self, objects: Objects, scheme: Scheme, exterior: Exterior) -> None:
         self._scheme, self._exterior = scheme, exterior
-        self._beyond = Beyond(scheme) if exterior.has_far_formula else None
-        self._widening = self._beyond.widening if self._beyond else Widening(scheme.grid, 0)
+        self._beyond = scheme.far_image("far_field") if exterior.has_far_formula else None
+        is_sampled = scheme.is_corrected and exterior.has_far_formula
+        self._widening = Widening(scheme.grid, _SAMPLED_CELLS * is_sampled)
         self._continued: Continuation | Extension | None = None
         if scheme.is_corrected and scheme.domain.ellipsoid and not self._beyond:
             self._continued = Continuation(objects, scheme.domain)
         elif scheme.is_corrected:
             self._continued = Extension(scheme, self._widening)
+
+    def total(self, time: float) -> Array:
+        """s = −χ·A·g + D·G, the whole term beside K·v."""
+        pull, continued = self.at(time)
+        if continued is not None:
+            pull += self._scheme.correction * continued
+        return pull
 
     def at(self, time: float) -> tuple[Array, Array | None]:
         """−χ·A·g, and with the correction G."""
@@ -40,8 +50,8 @@ class Pull:
         image = known.copy() if offset is None else scheme.box_product(known)
         if self._beyond is not None:
             data = partial(self._exterior.far_values, time=time)
-            in_margin = self._beyond.in_margin(data)
-            image += self._beyond.image(data, in_margin)
-            known = self._widening.spread(known) + in_margin if self._continued else known
+            image += self._beyond(data)
+            if self._continued is not None:
+                known = self._widening.spread(known) + self._widening.in_margin(data, "far_field")
         continued = None if self._continued is None else self._continued(known)
         return scheme.domain.restrict(np.negative(image, out=image)), continued

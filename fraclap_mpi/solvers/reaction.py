@@ -1,12 +1,13 @@
-"""The term r(u, x, t) of u_t = −(−Δ)^(α/2) u + r."""
+"""The term r(u, x, t) of u_t = −(−Δ)^(α/2) u + r, for one species or several."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from fraclap_mpi.grid import probing
+from fraclap_mpi.grid.domain import real_values
 from fraclap_mpi.grid.functions import NodeFunction, is_function
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
@@ -14,10 +15,7 @@ from fraclap_mpi.grid.sources import FieldSource
 
 
 class Reaction:
-    """Works node by node on blocks. Each method returns an array that the caller may change."""
-
-    formula: str | None = None
-    uses_time = False
+    """Works node by node on stacks [species, …]. The caller may change what it gets."""
 
     def rate(self, u: Array, time: float) -> Array:
         raise NotImplementedError
@@ -25,30 +23,52 @@ class Reaction:
     def check(self, u: Array, times: Sequence[float]) -> None:
         """Refuse a reaction that would give a wrong answer. Collective."""
 
-    def slope(self, u: Array, time: float, rate: Array, scale: float) -> Array:
-        """∂r/∂u by a forward difference. `scale` is the size of u in this run."""
-        step = 3e-8 * (np.abs(u) + 1e-2 * (scale or 1.0))
-        with np.errstate(all="ignore"):
-            slope = (self.rate(u + step, time) - rate) / step
-            if not np.isfinite(slope).all():  # r ends just above u, as sqrt(1 − u) does at 1
-                backward = (rate - self.rate(u - step, time)) / step
-                slope = np.where(np.isfinite(slope), slope, np.nan_to_num(backward))
-        return slope
+    def slope(self, u: Array, time: float, rate: Array, scale: Array) -> Array:
+        """[i, j]: ∂r_i/∂u_j by a forward difference. `scale` is each species' size in this run."""
+        slopes = np.empty((len(u), *u.shape))
+        for j, size in enumerate(scale):
+            slope, moved = slopes[:, j], u.copy()
+            step = 3e-8 * (np.abs(u[j]) + 1e-2 * (size or 1.0))
+            with np.errstate(all="ignore"):
+                moved[j] += step
+                np.divide(np.subtract(self.rate(moved, time), rate, out=slope), step, out=slope)
+                if not np.isfinite(slope).all():  # r ends just above u, as sqrt(1 − u) does at 1
+                    moved[j] = u[j] - step
+                    backward = np.nan_to_num((rate - self.rate(moved, time)) / step)
+                    np.copyto(slope, backward, where=~np.isfinite(slope))
+        return slopes
 
 
 class GivenReaction(Reaction):
-    def __init__(self, grid: Grid, reaction: FieldSource) -> None:
-        """Anything but a function or an expression is a source that does not change."""
-        if not is_function(reaction):
-            source = grid.field(reaction, name="reaction").local
-            self._function = NodeFunction(lambda u: source, grid, "reaction", states="u")
-        else:
-            self._function = NodeFunction(reaction, grid, "reaction", states="u", of_time=True)
-        self.formula, self.uses_time = self._function.formula, self._function.uses_time
+    """From the user's reaction for u, or from one for each species by its name.
+
+    Anything but a function or an expression is a source that does not change.
+    """
+
+    def __init__(self, grid: Grid, given: FieldSource | Mapping[str, FieldSource]) -> None:
+        is_system = isinstance(given, Mapping)
+        reactions = given if isinstance(given, Mapping) else {"u": given}
+        self.functions: list[NodeFunction] = []
+        for name, reaction in reactions.items():
+            key = f"species.{name}.reaction" if is_system else "reaction"
+            if not is_function(reaction):
+                source = real_values(grid, reaction, key)
+                function = NodeFunction(
+                    lambda s=source: s, grid, key, states=list(reactions), by_name=True
+                )
+            else:
+                function = NodeFunction(
+                    reaction, grid, key, states=list(reactions), of_time=True, by_name=is_system
+                )
+            self.functions.append(function)
 
     def rate(self, u: Array, time: float) -> Array:
-        # A user's function may work in place, and an expression never does.
-        return np.array(self._function((u if self.formula else u.copy())[None], time), float)
+        rates = np.empty(u.shape)
+        for rate, function in zip(rates, self.functions, strict=True):
+            # A user's function may work in place, and an expression never does.
+            rate[...] = function(u if function.formula else u.copy(), time)
+        return rates
 
     def check(self, u: Array, times: Sequence[float]) -> None:
-        probing.check_repeated(self._function, times, u[None])
+        for function in self.functions:
+            probing.check_repeated(function, times, u)

@@ -72,6 +72,8 @@ def sparse_matrix(
 
 def resample(field: Field, grid: Grid) -> Field:
     """A field's values at the nodes of another grid on the same box and communicator."""
+    if field.dtype == complex:
+        return resample(field.real, grid) + 1j * resample(field.imag, grid)
     ratio = grid.h / field.grid.h
 
     def entries(nodes: Sequence[Array]) -> list[Entry]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fraclap_mpi.errors import (
@@ -47,11 +48,19 @@ class Schedule:
     dt: float
     end: float
     damped_start: bool = False
+    tolerance: float = 0.0  # for adaptive steps, of which dt is the first
+    stops: Sequence[float] = ()  # rising times that steps end on
 
     def __post_init__(self) -> None:
         self.dt, self.end = require_positive("dt", self.dt), require_number("end", self.end)
         self.damped_start = require_flag("damped_start", self.damped_start)
         if self.end < 0:
             raise InputError(f"end = {self.end:g} lies before the start. Runs start at t = 0.")
-        if self.end / self.dt > 1e9:
+        self.tolerance = require_number("tolerance", self.tolerance)
+        if self.tolerance and not 1e-10 <= self.tolerance < 1:
+            raise InputError(
+                f"tolerance = {self.tolerance:g} is out of range. Choose 1e-10 <= tolerance < 1, "
+                "or 0 for fixed steps."
+            )
+        if self.end / self.dt > 1e9 and not self.tolerance:
             raise InputError(f"dt = {self.dt:g} needs over 10^9 steps to end = {self.end:g}.")

@@ -1,8 +1,9 @@
-"""The operator and the preconditioner as PETSc shells, which work on PETSc's own memory."""
+"""Operators and preconditioners as PETSc shells, which work on PETSc's own memory."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import numpy as np
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
 from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.operator.sine import Preconditioner, SinePreconditioner
-from fraclap_mpi.solvers.multigrid import multigrid
-from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.petsc import Objects, read, write
 from fraclap_mpi.solvers.settings import Settings
+
+# From a source to its target: two blocks, or two stacks of them.
+Apply = Callable[[Array, Array], None]
 
 # The methods that can stop on the residual itself. Others keep their own norm.
 _TRUE_NORM_METHODS = (
@@ -23,100 +25,109 @@ _TRUE_NORM_METHODS = (
 
 
 def petsc_matrix(operator: FractionalLaplacian) -> Any:
-    """The operator as a symmetric positive definite `petsc4py.PETSc.Mat`. Collective.
+    """The operator as a `petsc4py.PETSc.Mat`. Collective.
 
-    A vector's local part is `field.local.ravel()`. Rows outside the domain hold only a diagonal
-    entry. The caller destroys the matrix.
+    It is symmetric and positive definite, unless the order varies. A vector's local part is
+    `field.local.ravel()`. Rows outside the domain hold only a diagonal entry. The caller destroys
+    the matrix.
     """
     scheme = scheme_of(operator)
-    return shell_matrix(Objects(scheme.grid), scheme, definite_diagonal(scheme))
+    return scheme_matrix(Objects(scheme.grid), scheme, definite_diagonal(scheme, scheme.diagonal))
 
 
-def definite_diagonal(scheme: Scheme) -> Array | None:
-    """D inside the domain. Outside, a value above A's spectrum keeps the matrix definite."""
+def definite_diagonal(scheme: Scheme, inside: Array | None, above: float = 0.0) -> Array | None:
+    """Outside the domain, a value above the spectrum keeps the matrix definite."""
     if scheme.domain.inside is None:
-        return None
-    inside = 0.0 if scheme.correction is None else scheme.correction
-    return np.where(scheme.domain.inside, inside, 2 * scheme.centre)
+        return inside
+    outside = 2 * scheme.centre + above
+    return np.where(scheme.domain.inside, 0.0 if inside is None else inside, outside)
+
+
+def scheme_matrix(
+    objects: Objects, scheme: Scheme, diagonal: Array | None, factor: float = 1.0
+) -> Any:
+    """factor·K, with `diagonal` for its own. Later changes to that array take effect."""
+
+    def multiply(source: Array, target: Array) -> None:
+        scheme.multiply(source, target, diagonal)
+        if factor != 1:
+            target *= factor
+
+    def entries(target: Array) -> None:
+        target[...] = scheme.local_centre
+        scheme.domain.restrict(target)
+        target += 0.0 if diagonal is None else diagonal
+        target *= factor
+
+    return shell_matrix(objects, scheme.grid.local_shape, multiply, entries, scheme.is_symmetric)
 
 
 def shell_matrix(
-    objects: Objects, scheme: Scheme, diagonal: Array | None = None, factor: float = 1.0
+    objects: Objects,
+    shape: tuple[int, ...],
+    multiply: Apply,
+    diagonal: Callable[[Array], None],
+    is_symmetric: bool,
 ) -> Any:
-    """factor·K, with `diagonal` for D if it is given. Later changes to that array take effect."""
-    shell = _MatrixShell(
-        objects, scheme, scheme.correction if diagonal is None else diagonal, factor
-    )
-    Mat = objects.PETSc.Mat
-    matrix = objects.own(Mat().createPython((objects.sizes,) * 2, shell, comm=scheme.grid.comm))
+    """On vectors whose local parts have this shape. `diagonal` fills one with the entries."""
+    shell = (_SymmetricShell if is_symmetric else _MatrixShell)(shape, multiply, diagonal)
+    Mat, sizes = objects.PETSc.Mat, objects.sizes_for(shape)
+    matrix = objects.own(Mat().createPython((sizes, sizes), shell, comm=objects.grid.comm))
     matrix.setUp()
-    matrix.setOption(Mat.Option.SYMMETRIC, True)
+    matrix.setOption(Mat.Option.SYMMETRIC, is_symmetric)
     matrix.assemble()
     return matrix
 
 
-def attach_preconditioner(
-    objects: Objects, pc: Any, scheme: Scheme, settings: Settings, shifted: bool = False
-) -> Preconditioner | None:
-    """Give a PC our preconditioner, unless PETSc's options name another."""
-    masked = scheme.domain.inside is not None
-    kind = settings.choose_preconditioner(scheme.alpha, min(scheme.grid.shape), masked, shifted)
+def wants_ours(objects: Objects, pc: Any, settings: Settings) -> bool:
+    """Whether a PC is to get our preconditioner. PETSc's options may name another."""
     pc.setType("none")
-    if kind == "none" or objects.PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type"):
-        return None
-    with scheme.grid.timers.phase("setup"):
-        chosen = multigrid(objects, scheme) if kind == "multigrid" else SinePreconditioner(scheme)
+    is_named = objects.PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type")
+    return settings.preconditioner != "none" and not is_named
+
+
+def attach(objects: Objects, pc: Any, shape: tuple[int, ...], precondition: Apply) -> None:
     pc.setType("python")
-    pc.setPythonContext(_PreconditionerShell(objects, chosen))
-    return chosen
+    pc.setPythonContext(_PreconditionerShell(objects, shape, precondition))
 
 
-def configure_krylov(objects: Objects, ksp: Any, settings: Settings) -> None:
-    """Conjugate gradients on the unpreconditioned residual, unless PETSc's options differ."""
-    method = objects.PETSc.Options().getString("ksp_type", "cg")
-    ksp.setType("cg")
-    if method in _TRUE_NORM_METHODS:
+def configure_krylov(objects: Objects, ksp: Any, settings: Settings, method: str) -> None:
+    """On the unpreconditioned residual where possible, and unless PETSc's options differ."""
+    ksp.setType(method)
+    if objects.PETSc.Options().getString("ksp_type", method) in _TRUE_NORM_METHODS:
         ksp.setNormType(objects.PETSc.KSP.NormType.UNPRECONDITIONED)
     ksp.setTolerances(rtol=settings.rtol, atol=0.0, divtol=1e100, max_it=settings.max_iterations)
 
 
 class _MatrixShell:
     def __init__(
-        self, objects: Objects, scheme: Scheme, diagonal: Array | None, factor: float
+        self, shape: tuple[int, ...], multiply: Apply, diagonal: Callable[[Array], None]
     ) -> None:
-        self._objects, self._scheme, self._diagonal = objects, scheme, diagonal
-        self._factor = factor
-        self.is_rough = False  # multiplies in single precision
+        self._shape, self._multiply, self._diagonal = shape, multiply, diagonal
 
     def mult(self, _matrix: Any, x: Any, y: Any) -> None:
-        source, target = self._objects.read(x), self._objects.write(y)
-        self._scheme.multiply(source, target, self._diagonal, self.is_rough)
-        if self._factor != 1:
-            y.scale(self._factor)
-
-    multTranspose = mult
+        self._multiply(read(x, self._shape), write(y, self._shape))
 
     def getDiagonal(self, _matrix: Any, d: Any) -> None:
-        values = self._objects.write(d)
-        values[...] = self._scheme.centre
-        self._scheme.domain.restrict(values)
-        if self._diagonal is not None:
-            values += self._diagonal
-        values *= self._factor
+        self._diagonal(write(d, self._shape))
+
+
+class _SymmetricShell(_MatrixShell):
+    multTranspose = _MatrixShell.mult
 
 
 class _PreconditionerShell:
-    def __init__(self, objects: Objects, preconditioner: Preconditioner) -> None:
-        self._objects, self._preconditioner = objects, preconditioner
+    def __init__(self, objects: Objects, shape: tuple[int, ...], precondition: Apply) -> None:
+        self._timers, self._shape, self._precondition = objects.grid.timers, shape, precondition
 
     def apply(self, _pc: Any, x: Any, y: Any) -> None:
         size = x.norm()  # cached by the Krylov method's own test
-        source, target = self._objects.read(x), self._objects.write(y)
-        with self._objects.grid.timers.phase("preconditioner"):
+        source, target = read(x, self._shape), write(y, self._shape)
+        with self._timers.phase("preconditioner"):
             if 1e-14 < size < 1e14 or not 0 < size < math.inf:
-                self._preconditioner.apply(source, target)
+                self._precondition(source, target)
             else:  # out of single precision's range
-                self._preconditioner.apply(source / size, target)
+                self._precondition(source / size, target)
                 target *= size
 
     applyTranspose = apply

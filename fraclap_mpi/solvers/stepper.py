@@ -1,247 +1,234 @@
-"""Fully implicit Crank–Nicolson for u_t = −(−Δ)^(α/2) u + r(u, x, t).
+"""Fully implicit Crank–Nicolson for u_t = −(−Δ)^(α/2) u + r(u, x, t), with a fixed step.
 
 With v = u − far_field inside the domain, s the exterior data's pull and σ = 2/τ, a step solves
 
     σ·v⁺ + K·v⁺ − r⁺ = σ·v + s⁺ − (K·v − r − s).
 
-Without the bracket, the same equation is a backward Euler step of length τ/2.
+Without the bracket, the same equation is a backward Euler step of length τ/2. All arrays are
+stacks [species, …].
 """
 
 from __future__ import annotations
 
-import copy
 import dataclasses
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.errors import ConvergenceError, InputError
-from fraclap_mpi.grid.domain import require_finite
+from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.parallel.collective import largest
-from fraclap_mpi.solvers.exterior import Exterior
+from fraclap_mpi.solvers.clock import Clock, Span
 from fraclap_mpi.solvers.newton import Newton
 from fraclap_mpi.solvers.passes import in_pieces
 from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.pull import Pull
 from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import Schedule, Settings
+from fraclap_mpi.solvers.species import Species
+from fraclap_mpi.solvers.stacks import Diffusion
 
 # Rannacher's start: this many steps are each two of backward Euler, which keeps order 2.
 DAMPED_STEPS = 2
-# An end within this fraction of dt from a step's time is that time.
-_SAME_TIME = 1e-7
-_TRIAL_STEPS = 20
-
-
-@dataclass
-class Clock:
-    """The stepper's state apart from its fields.
-
-    Times count from the last change of step length, so that no round-off adds up.
-    """
-
-    dt: float
-    step: int = 0
-    origin_step: int = 0
-    origin_time: float = 0.0
-    last_length: float = 0.0
-    scale: float = 0.0  # the largest |u| so far
-
-    def time_at(self, step: int) -> float:
-        """A short decimal where one lies within round-off: 3 × 0.1 is 0.3."""
-        time = self.origin_time + (step - self.origin_step) * self.dt
-        decimal = float(f"{time:.12g}")
-        return decimal if abs(decimal - time) <= 2 * math.ulp(time) else time
-
-    def steps_to(self, end: float) -> int:
-        """How many steps are left. The last is shorter if dt does not divide the time."""
-        ratio = (end - self.time_at(self.step)) / self.dt
-        return max(math.ceil(ratio - _SAME_TIME), int(self.step == 0 and end > 0))
+# In a checkpoint, the states from the newest back.
+_STATE_NAMES = ("v", "previous", "earlier")
 
 
 class StepFailure(ConvergenceError):
-    """`Stepper.advice` finds out what would help, which can take as long as many steps."""
+    """`diagnosis.advice` finds out what would help, which can take as long as many steps."""
 
 
 class Stepper:
-    """`v` and `previous` with `clock` are the whole state. A failed step leaves them untouched."""
+    """Collective throughout. A failed step leaves the state untouched."""
+
+    kept_states = 2
+    most_newton_iterations = 30
 
     def __init__(
         self,
         objects: Objects,
-        scheme: Scheme,
+        species: Sequence[Species],
         reaction: Reaction,
-        exterior: Exterior,
         schedule: Schedule,
         settings: Settings,
+        linear: Diffusion | None = None,
     ) -> None:
-        self._scheme, self._reaction, self._exterior = scheme, reaction, exterior
-        self._schedule = schedule
-        self._where: Array | bool = True if scheme.domain.inside is None else scheme.domain.inside
-        self.newton = Newton(objects, scheme, reaction, exterior.far_field, settings)
-        self._outside = None if exterior.is_uniform else Pull(objects, scheme, exterior)
-        self._pull: tuple[float, Array] | None = None
-
-    def start(self, v: Array, previous: Array | None = None, clock: Clock | None = None) -> None:
-        """Start from initial data, or from a checkpoint's state."""
-        self.v, self.previous = v, v.copy() if previous is None else previous
-        self.clock = clock = clock or Clock(self._schedule.dt)
-        if clock.dt != self._schedule.dt:
-            clock.origin_time, clock.origin_step = clock.time_at(clock.step), clock.step
-            clock.dt = self._schedule.dt
-        self._product = self._scheme.product(self.v)
-        self._previous_product = (
-            self._product.copy() if previous is None else self._scheme.product(self.previous)
+        self.species, self.reaction, self.schedule = species, reaction, schedule
+        self.linear = linear = linear or Diffusion([each.scheme for each in species])
+        self.grid, self.domain = linear.grid, linear.domain
+        self.far = np.reshape([s.exterior.far_field for s in species], (-1, *[1] * self.grid.ndim))
+        self.newton = Newton(
+            objects, linear, reaction, self.far, settings, self.most_newton_iterations
         )
+        self._outside = {
+            index: Pull(objects, each.scheme, each.exterior)
+            for index, each in enumerate(species)
+            if not each.exterior.is_uniform
+        }
+        self._pulls: dict[int, tuple[float, Array]] = {}
+
+    def start(self, v: Array) -> None:
+        self.clock, self.scale = Clock(self.schedule.dt), np.zeros(len(v))
+        self._take([v])
+
+    def state(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        """The blocks by name, and numbers that JSON can hold."""
+        blocks = {
+            self._label(name, each): block
+            for name, stack in zip(_STATE_NAMES, self.states, strict=False)
+            for each, block in zip(self.species, stack, strict=True)
+        }
+        scale = self.scale.squeeze().tolist()
+        return blocks, {"clock": {**dataclasses.asdict(self.clock), "scale": scale}}
+
+    def restore(self, blocks: dict[str, Array], numbers: Mapping[str, Any]) -> None:
+        """From what `state` gave, perhaps with another schedule. `blocks` is emptied."""
+        clock = dict(numbers["clock"])
+        self.scale, self.clock = np.ravel(clock.pop("scale")), Clock(**clock)
+        names = [name for name in _STATE_NAMES if self._label(name, self.species[0]) in blocks]
+        labels = [[self._label(name, each) for each in self.species] for name in names]
+        self._take([np.stack([blocks.pop(x) for x in row]) for row in labels[: self.kept_states]])
+        blocks.clear()
+        self._resume(numbers)
+
+    @property
+    def v(self) -> Array:
+        return self.states[0]
 
     @property
     def steps_left(self) -> int:
-        return self.clock.steps_to(self._schedule.end)
+        return self.clock.steps_to(self.schedule.end)
 
     @property
     def time(self) -> float:
-        return self.clock.time_at(self.clock.step) if self.steps_left else self._schedule.end
+        return self.clock.time_at(self.clock.step) if self.steps_left else self.schedule.end
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """For the run's summary."""
+        return {}
+
+    def solutions(self) -> dict[str, Field]:
+        pairs = zip(self.species, self.v, strict=True)
+        return {each.name: each.exterior.solution(v, self.time) for each, v in pairs}
 
     def solution(self) -> Field:
-        return self._exterior.solution(self.v, self.time)
+        (u,) = self.solutions().values()
+        return u
 
     def advance(self) -> None:
-        clock, end = self.clock, self._schedule.end
-        now, then, length = clock.time_at(clock.step), clock.time_at(clock.step + 1), clock.dt
-        shortened = then - end > _SAME_TIME * clock.dt
-        if self.steps_left == 1:  # users' functions may not be defined an instant later
-            then, length = end, end - now if shortened else length
-        scale = Field(self._scheme.grid, self.v).norm("max") + abs(self._exterior.far_field)
-        scale = max(scale, clock.scale)
+        span = self.clock.fixed_span(self.schedule)
         try:
-            with np.errstate(all="ignore"):
-                if self._schedule.damped_start and clock.step < DAMPED_STEPS:
-                    self._backward_euler_halves(now, then, length, scale)
-                else:
-                    self._crank_nicolson(now, then, length, scale)
+            self._try(span)
         except ConvergenceError as error:
-            raise StepFailure(
-                f"Step {clock.step + 1}, from t = {now:.6g}, failed: {error}."
-            ) from None
-        self.v, self.previous = self.previous, self.v
-        self._product, self._previous_product = self._previous_product, self._product
-        self.v[...], self._product[...] = self.newton.v, self.newton.product
-        clock.step, clock.last_length, clock.scale = clock.step + 1, length, scale
-        if shortened:
-            clock.origin_step, clock.origin_time = clock.step, end
+            raise self._failure(error) from None
+        self._accept(span)
 
-    def advice(self) -> str:
-        """After a failed step: a remedy that has been seen to help, or else the cause."""
-        if remedy := self.newton.remedy():
-            return remedy
-        clock, grid = self.clock, self._scheme.grid
-        then = min(clock.time_at(clock.step + 1), self._schedule.end)
-        u, length = self.v + self._exterior.far_field, then - self.time
-        with np.errstate(all="ignore"):
-            rate = self._scheme.domain.restrict(self._reaction.rate(u, then))
-            slope = self._reaction.slope(u, then, rate, clock.scale)
-        try:
-            if (offset := self._exterior.offset(then)) is not None:
-                require_finite(grid, offset, f"At t = {then:.6g}, exterior")
-            require_finite(grid, rate, f"At t = {then:.6g}, the reaction")
-        except InputError as error:
-            return str(error)
-        # Below 1/|∂r/∂u| the Jacobian is safely positive definite.
-        steepest = Field(grid, self._scheme.domain.restrict(slope)).norm("max")
-        lengths = [length / 2, length / 4, length / 16]
-        if length / 1e4 < 0.4 / (steepest or math.inf) < length / 2:
-            lengths.append(0.4 / steepest)
-        for dt in sorted({float(f"{dt:.2g}") for dt in lengths}, reverse=True):
-            if self._gets_on_with(dt, then):
-                return f"Try dt = {dt:g}."
-        return (
-            f"Steps as short as {dt:g} fail too. So the solution blows up or leaves the range "
-            "where the reaction is defined, or the reaction jumps in u. End the run earlier, or "
-            "make the reaction smooth."
-        )
-
-    def _gets_on_with(self, dt: float, goal: float) -> bool:
-        """Whether shorter steps get past a time, or at least many of them succeed."""
-        trial = copy.copy(self)
-        trial._schedule = dataclasses.replace(self._schedule, dt=dt, end=goal)
-        trial.start(self.v.copy(), self.previous.copy(), dataclasses.replace(self.clock))
-        try:
-            for _ in range(min(trial.steps_left, _TRIAL_STEPS)):
-                trial.advance()
-        except StepFailure:
-            return False
-        return True
-
-    def mass(self) -> float:
+    def mass(self, index: int = 0) -> float:
         """h^d Σ v."""
-        return Field(self._scheme.grid, self.v).integral()
+        return float(Field(self.grid, self.v[index]).integral())
 
-    def extremes(self) -> tuple[float, float]:
+    def extremes(self, index: int = 0) -> tuple[float, float]:
         """The least and the largest u in the domain."""
-        v, where, far = self.v, self._where, self._exterior.far_field
-        mine = -v.min(where=where, initial=np.inf), v.max(where=where, initial=-np.inf)
-        depth, height = largest(self._scheme.grid.comm, mine)
-        return float(far - depth), float(far + height)
+        (least, most), far = self.domain.extremes(self.v[index]), self.far[index].item()
+        return least + far, most + far
 
     def energy(self, potential: Callable[[Array], Array]) -> float:
-        """h^d (½ vᵀKv − sᵀv + Σ W(u)), for the potential W of a reaction r = −W′."""
-        grid, v = self._scheme.grid, self.v
-        density = potential(v + self._exterior.far_field)
-        local = np.vdot(v, self._product) / 2 + np.sum(density, where=self._where)
-        if (pull := self._pull_at(self.time)) is not None:
-            local -= np.vdot(v, pull)
+        """h^d (½ vᵀKv − sᵀv + Σ W(u)), for one species with a reaction r = −W′."""
+        grid, v, inside = self.grid, self.v[0], self.domain.inside
+        density = potential(v + self.far.item())
+        local = np.vdot(v, self.products[0]) / 2
+        local += np.sum(density, where=True if inside is None else inside)
+        if self._outside:
+            local -= np.vdot(v, self._pull_at(0, self.time))
         return float(grid.h**grid.ndim * grid.comm.allreduce(local))
 
-    def _crank_nicolson(self, now: float, then: float, length: float, scale: float) -> None:
-        newton, last = self.newton, self.clock.last_length
-        # K is linear, so the extrapolated guess gets its product for nothing.
-        reach = length / last if length < 4 * last else 0.0
-        for guess, new, old in (
-            *in_pieces(newton.v, self.v, self.previous),
-            *in_pieces(newton.product, self._product, self._previous_product),
-        ):
-            np.subtract(new, old, out=guess)
-            guess *= reach
-            guess += new
-        rate = self._reaction.rate(self.v + self._exterior.far_field, now)
-        rhs = self._scheme.domain.restrict(rate)
-        for piece, product, v in in_pieces(rhs, self._product, self.v):
+    def _label(self, name: str, each: Species) -> str:
+        return name if [s.name for s in self.species] == ["u"] else f"{name}-of-{each.name}"
+
+    def _take(self, states: list[Array]) -> None:
+        self.states, self.products = states, list(map(self.linear.product, states))
+        while len(self.states) < self.kept_states:
+            self.states.append(self.states[-1].copy())
+            self.products.append(self.products[-1].copy())
+
+    def _resume(self, numbers: Mapping[str, Any]) -> None:
+        self.clock.change_to(self.schedule.dt)
+
+    def _try(self, span: Span) -> None:
+        """Leave the new state in `newton`."""
+        sizes = [Field(self.grid, v).norm("max") for v in self.v]
+        self._new_scale = np.maximum(sizes + np.abs(self.far.ravel()), self.scale)
+        with np.errstate(all="ignore"):
+            if self.schedule.damped_start and self.clock.step < DAMPED_STEPS:
+                self._backward_euler_halves(span)
+            else:
+                self._crank_nicolson(span)
+
+    def _accept(self, span: Span) -> None:
+        for kept, new in ((self.states, self.newton.v), (self.products, self.newton.product)):
+            kept.insert(0, kept.pop())
+            kept[0][...] = new
+        self.scale = self._new_scale
+        self.clock.record(span)
+
+    def _failure(self, cause: object) -> StepFailure:
+        return StepFailure(
+            f"Step {self.clock.step + 1}, from t = {self.time:.6g}, failed: {cause}."
+        )
+
+    def _reaches(self, length: float) -> list[float]:
+        """The guess is v plus these multiples of the last steps' changes."""
+        last = self.clock.last_length
+        return [length / last] if length < 4 * last else []
+
+    def _extrapolate(self, reaches: Sequence[float], kept: Sequence[Array], target: Array) -> None:
+        for guess, *states in in_pieces(target, *kept):
+            guess[...] = states[0]
+            for reach, new, old in zip(reaches, states, states[1:], strict=False):
+                change = new - old
+                guess += np.multiply(change, reach, out=change)
+
+    def _guess(self, reaches: Sequence[float]) -> None:
+        """K is linear, so the extrapolated guess gets its product for nothing."""
+        self._extrapolate(reaches, self.states, self.newton.v)
+        self._extrapolate(reaches, self.products, self.newton.product)
+
+    def _crank_nicolson(self, span: Span) -> None:
+        sigma, rhs, reaches = 2 / span.length, self._known_rate(span), self._reaches(span.length)
+        for piece, product, v in in_pieces(rhs, self.products[0], self.v):
             piece -= product
-            piece += 2 / length * v
-        for time in (now, then):
-            if (pull := self._pull_at(time)) is not None:
-                rhs += pull
+            piece += sigma * v
+        self._add_pulls(rhs, span.then)
+        self._guess(reaches)
         try:
-            newton.solve(2 / length, rhs, then, scale)
+            self.newton.solve(sigma, rhs, span.then, self._new_scale)
         except ConvergenceError:
-            if not reach:
+            if not reaches:
                 raise
-            # The guess may have left the range where r is defined, or Newton's basin.
-            newton.v[...], newton.product[...] = self.v, self._product
-            newton.solve(2 / length, rhs, then, scale)
+            self._guess([])  # it may have left the range where r is defined, or Newton's basin
+            self.newton.solve(sigma, rhs, span.then, self._new_scale)
 
-    def _backward_euler_halves(self, now: float, then: float, length: float, scale: float) -> None:
-        newton = self.newton
-        newton.v[...], newton.product[...] = self.v, self._product
-        for time in ((now + then) / 2, then):
-            rhs = 2 / length * newton.v
-            if (pull := self._pull_at(time)) is not None:
-                rhs += pull
-            newton.solve(2 / length, rhs, time, scale)
+    def _known_rate(self, span: Span) -> Array:
+        """r + s at the step's start."""
+        rate = self.domain.restrict(self.reaction.rate(self.v + self.far, span.now))
+        return self._add_pulls(rate, span.now)
 
-    def _pull_at(self, time: float) -> Array | None:
-        """s = −χ·A·g + D·G, for exterior data g and its continuation G."""
-        if self._outside is None:
-            return None
-        time = time if self._exterior.uses_time else 0.0
-        if self._pull is None or self._pull[0] != time:
-            pull, continued = self._outside.at(time)
-            if continued is not None:
-                pull += self._scheme.correction * continued
-            self._pull = time, pull
-        return self._pull[1]
+    def _backward_euler_halves(self, span: Span) -> None:
+        sigma = 2 / span.length
+        self._guess([])
+        for time in ((span.now + span.then) / 2, span.then):
+            rhs = self._add_pulls(sigma * self.newton.v, time)
+            self.newton.solve(sigma, rhs, time, self._new_scale)
+
+    def _add_pulls(self, stack: Array, time: float) -> Array:
+        for index in self._outside:
+            stack[index] += self._pull_at(index, time)
+        return stack
+
+    def _pull_at(self, index: int, time: float) -> Array:
+        time = time if self.species[index].exterior.uses_time else 0.0
+        if index not in self._pulls or self._pulls[index][0] != time:
+            self._pulls[index] = time, self._outside[index].total(time)
+        return self._pulls[index][1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import logging
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,10 @@ import numpy as np
 
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.execute import execute
-from fraclap_mpi.equations.base.results import Eigenpairs, Result
+from fraclap_mpi.equations.base.results import Eigenpairs, Evolution, Result, Solution
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files import system
+from fraclap_mpi.grid.field import Field
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.pictures.curves import draw_curves, observed_order
@@ -33,7 +35,10 @@ def study(
     comm, in_space = MPI.COMM_WORLD, key == "grid.n"
     values = sorted(set(values), reverse=not in_space)
     cases = [case_with({key: value}) for value in values]
-    exact = in_space and cases[0]["problem.exact"] is not None
+    if not in_space and cases[0]["time.tolerance"]:
+        logging.getLogger(__name__).warning("time.tolerance is left out, so that dt is the step")
+        cases = [case_with({key: value, "time.tolerance": 0}) for value in values]
+    exact = in_space and all(s is not None for s in cases[0].equation().exact_solutions().values())
     _check_refinement(values, in_space, exact)
     if not in_space and values[0] > cases[0]["time.end"]:
         raise InputError(f"dt = {values[0]:g} is longer than the run. Choose smaller time steps.")
@@ -94,5 +99,14 @@ def _differences(coarse: Result, fine: Result) -> dict[str, float]:
     if isinstance(coarse, Eigenpairs) or isinstance(fine, Eigenpairs):
         assert isinstance(coarse, Eigenpairs) and isinstance(fine, Eigenpairs)
         return {"eigenvalue_difference": float(np.abs(coarse.values - fine.values).max())}
-    difference = coarse.u - resample(fine.u, coarse.u.grid)
-    return {"max_difference": difference.norm("max"), "l2_difference": difference.norm()}
+    pairs = zip(_unknowns(coarse), _unknowns(fine), strict=True)
+    differences = [u - resample(finer, u.grid) for u, finer in pairs]
+    return {
+        "max_difference": max(each.norm("max") for each in differences),
+        "l2_difference": math.hypot(*(each.norm() for each in differences)),
+    }
+
+
+def _unknowns(result: Solution | Evolution) -> list[Field]:
+    species = result.species if isinstance(result, Evolution) else None
+    return list(species.values()) if species else [result.u]

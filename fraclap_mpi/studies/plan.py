@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from fraclap_mpi.cases.case import Case
-from fraclap_mpi.cases.sizing import checkpoint_bytes, memory_per_rank
+from fraclap_mpi.cases.sizing import checkpoint_bytes, load_of, memory_per_rank
 from fraclap_mpi.errors import require_integer
 from fraclap_mpi.grid.decomposition import decompose
 from fraclap_mpi.grid.mesh import format_shape, shape_of
@@ -19,6 +19,9 @@ def plan(case: Case, ranks: int) -> dict[str, Any]:
     shape = case.mesh.shape
     split = decompose(shape, require_integer("--ranks", ranks, least=1), case["grid.decomposition"])
     traffic = [footprint.traffic(split, rank, case["solver.engine"]) for rank in range(ranks)]
+    # With several stencils, one way forward serves a way back for each.
+    stencils = max(load_of(case, owner).stencils for owner in case.owners)
+    traffic = [(m * (1 + stencils) // 2, size * (1 + stencils) // 2) for m, size in traffic]
     return {
         "nodes": case.mesh.size,
         "shape": shape,
@@ -29,6 +32,7 @@ def plan(case: Case, ranks: int) -> dict[str, Any]:
         "load_balance": 1 / split.imbalance,
         "transform_balance": footprint.balance(split, case["solver.engine"]),
         "memory_per_rank": round(memory_per_rank(case, split)),
+        "stencils": stencils,
         "messages_per_rank": max(messages for messages, _ in traffic),
         "bytes_per_rank": max(size for _, size in traffic),
         "messages": sum(messages for messages, _ in traffic),
@@ -51,6 +55,8 @@ def describe(model: dict[str, Any]) -> str:
         "checkpoint": size["checkpoint_bytes"],
     }
     notes = ["PETSc must be configured with --with-64-bit-indices"] * (model["nodes"] >= 2**31)
+    if model["stencils"] > 1:
+        notes.append(f"alpha varies, so a matvec combines up to {model['stencils']} stencils")
     if model["transform_balance"] < _POOR_BALANCE:
         is_3d_slab = model["decomposition"] == "slab" and len(model["shape"]) == 3
         notes.append(

@@ -13,34 +13,41 @@ from fraclap_mpi.grid import rounding
 from fraclap_mpi.grid.domain import Domain
 from fraclap_mpi.grid.functions import is_function
 from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.operator.immobile import Immobile
 from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.operator.schemes import scheme_for
 from fraclap_mpi.runs import claim
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.launch import Launch
 from fraclap_mpi.runs.subject import Subject
 from fraclap_mpi.solvers.exterior import Exterior, FarField
-from fraclap_mpi.solvers.memory import solver_bytes
-from fraclap_mpi.solvers.settings import Settings
+from fraclap_mpi.solvers.memory import Load, solver_bytes
+from fraclap_mpi.solvers.settings import RTOL, Settings
+from fraclap_mpi.solvers.species import Species
 
 ResultT = TypeVar("ResultT")
 
 
 class Equation(ABC, Generic[ResultT]):
-    """An equation with its data. Derive from `Stationary` or from `Evolving`.
+    """An equation with its data. Derive from `Stationary`, `Evolving` or `Stepped`.
 
     The constructor takes each key by the last part of its name, and needs no MPI.
     """
 
     name: ClassVar[str]
     keys: ClassVar[Mapping[str, Key]]
+    species_keys: ClassVar[Mapping[str, Key]] = {}  # a system's, which it gets as `species`
+    default_rtol: ClassVar[float] = RTOL
     default_exterior: ClassVar[float] = 0.0
     vanishes_outside: ClassVar[bool] = False  # no other exterior value makes sense
     is_stepped: ClassVar[bool] = False
+    is_complex: ClassVar[bool] = False
+    needs_symmetry: ClassVar[bool] = False
     sized_by: ClassVar[str] = "n"  # what to lower when memory is short
 
     exact: FieldSource | None = None
     end = 0.0
-    # Arrays of a field's size: at the peak of a solve on a plain box, and in a checkpoint.
+    # Real arrays for each species: at the peak of a solve on a plain box, and in a checkpoint.
     fields_in_memory: float
     fields_in_state: int
 
@@ -58,36 +65,54 @@ class Equation(ABC, Generic[ResultT]):
         follows_round_off = launch is None or launch.follows_round_off
         with rounding.enabled(follows_round_off):
             if not follows_round_off and is_function(scheme.domain.region):
-                scheme = scheme.on(Domain(scheme.grid, scheme.domain.region))
-            problem = self._checked_problem(scheme, settings, exterior, far_field)
+                scheme = scheme_for(Domain(scheme.grid, scheme.domain.region), scheme.definition)
+            problem = self._checked_problem(self.species(scheme, exterior, far_field), settings)
+            if launch is not None and launch.output.snapshot_times and not self.is_stepped:
+                raise InputError(f"'{self.name}' has no time. Leave out snapshot_times.")
             self.prepare(problem)
             return self.run(problem, launch)
 
-    def _checked_problem(
-        self, scheme: Scheme, settings: Settings, exterior: FieldSource, far_field: FarField
-    ) -> Problem:
+    def species(self, scheme: Scheme, exterior: FieldSource, far_field: FarField) -> list[Species]:
         outside = Exterior(scheme.domain, exterior, far_field, self.default_exterior)
-        if outside.uses_time and not self.is_stepped:
+        return [Species("u", scheme, outside)]
+
+    def exact_solutions(self) -> Mapping[str, FieldSource | None]:
+        return {"u": self.exact}
+
+    def _checked_problem(self, species: list[Species], settings: Settings) -> Problem:
+        for each in species:
+            self._check_species(each)
+        problem = Problem(
+            species,
+            settings,
+            self.exact_solutions(),
+            self.end,
+            is_system=bool(self.species_keys),
+            is_complex=self.is_complex,
+        )
+        grid, split = problem.grid, problem.grid.decomposition
+        self.check(problem.domain.size)
+        needed = sum(
+            solver_bytes(
+                grid, split, self.fields_in_memory, Load.of(each), settings, self.is_stepped
+            )
+            for each in species
+        )
+        grid.require_memory(needed, "The solver", self.sized_by)
+        return problem
+
+    def _check_species(self, each: Species) -> None:
+        if each.exterior.uses_time and not self.is_stepped:
             raise InputError(
                 f"The exterior data depends on t, but '{self.name}' has no time. Leave t out."
             )
-        problem = Problem(scheme, settings, outside, self.exact, self.end)
-        self.check(scheme.domain.size)
-        needed = solver_bytes(
-            scheme.grid.decomposition,
-            self.fields_in_memory,
-            scheme.alpha,
-            settings,
-            scheme.engine.asked,
-            stepping=self.is_stepped,
-            masked=scheme.domain.inside is not None,
-            corrected=scheme.is_corrected,
-            exterior_data=not outside.is_uniform,
-            far_formula=outside.has_far_formula,
-            any_shape=not scheme.has_closed_form_correction,
-        )
-        scheme.grid.require_memory(needed, "The solver", self.sized_by)
-        return problem
+        if isinstance(each.scheme, Immobile) and not self.is_stepped:
+            raise InputError(f"coefficient = 0 leaves '{self.name}' no operator. Make it positive.")
+        if self.needs_symmetry and not each.scheme.is_symmetric:
+            raise InputError(
+                f"An alpha that varies does not go with '{self.name}', which needs a symmetric "
+                "operator. Make alpha one number."
+            )
 
     def check(self, unknowns: int) -> None:
         """Refuse what cannot work on so many nodes, before anything is allocated."""
@@ -114,4 +139,4 @@ class Equation(ABC, Generic[ResultT]):
 
     def subject(self, problem: Problem) -> Subject:
         identity = {"equation": self.name, **problem.identity(), **self.identity(problem)}
-        return Subject(self.name, problem.scheme, problem.exterior.value_beyond, identity)
+        return Subject(self.name, problem.main_first, identity, self.is_complex)

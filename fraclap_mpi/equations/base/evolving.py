@@ -3,39 +3,36 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar
 
-import numpy as np
-
-from fraclap_mpi.equations.base.equation import Equation
+from fraclap_mpi.equations.base import identity
 from fraclap_mpi.equations.base.keys import EXACT, Key
-from fraclap_mpi.equations.base.march import March, Observer
+from fraclap_mpi.equations.base.march import Observer
 from fraclap_mpi.equations.base.problem import Problem
-from fraclap_mpi.equations.base.results import Evolution
-from fraclap_mpi.grid.domain import require_finite
-from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.equations.base.stepped import Stepped
 from fraclap_mpi.grid.sources import FieldSource
-from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.runs.identity import Identity, fingerprint
-from fraclap_mpi.runs.launch import Launch
-from fraclap_mpi.runs.run import Run
-from fraclap_mpi.solvers.reaction import Reaction
+from fraclap_mpi.solvers.adaptive import AdaptiveStepper
+from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.reaction import GivenReaction, Reaction
 from fraclap_mpi.solvers.settings import Schedule
 from fraclap_mpi.solvers.stepper import Stepper
 
+TIME = {
+    **Stepped.keys,
+    "time.damped_start": Key("flag", False),
+    "time.tolerance": Key("number", None),
+}
+# The solver's own error must not show in the estimate of a step's.
+_RTOL_PER_TOLERANCE = 1e-3
 
-class Evolving(Equation[Evolution]):
+
+class Evolving(Stepped):
     """A subclass gives r in `make_reaction`, and adds the keys that it depends on."""
 
-    keys: ClassVar[Mapping[str, Key]] = {
-        "problem.initial": Key("field"),
-        **EXACT,
-        "time.dt": Key("number"),
-        "time.end": Key("number"),
-        "time.damped_start": Key("flag", False),
-    }
-    is_stepped = True
+    keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **EXACT, **TIME}
     fields_in_memory = 19.5
     fields_in_state = 2
 
@@ -47,10 +44,15 @@ class Evolving(Equation[Evolution]):
         damped_start: bool = False,
         exact: FieldSource | None = None,
         observer: Observer | None = None,
+        tolerance: float | None = None,
+        snapshot_times: Sequence[float] | None = None,
     ) -> None:
-        self.schedule = Schedule(dt, end, damped_start)
-        self.end, self.exact = self.schedule.end, exact
-        self._initial, self._observer = initial, observer
+        schedule = Schedule(dt, end, damped_start, 0.0 if tolerance is None else tolerance)
+        super().__init__(schedule, snapshot_times, observer)
+        self.initials, self.exact = {"u": initial}, exact
+        if schedule.tolerance:  # one more state, with its product
+            self.fields_in_memory += 2
+            self.fields_in_state += 1
 
     @abstractmethod
     def make_reaction(self, problem: Problem) -> Reaction: ...
@@ -60,34 +62,36 @@ class Evolving(Equation[Evolution]):
         return {}
 
     def prepare(self, problem: Problem) -> None:
-        domain, far_field = problem.domain, problem.exterior.far_field
         self.reaction = self.make_reaction(problem)
-        self.start = domain.restrict(domain.values(self._initial, "initial") - far_field)
-        self.reaction.check(self.start + far_field, problem.sample_times)
-        rate = self.rate(problem, self.start + far_field, 0.0)
-        require_finite(problem.grid, rate, "The reaction of the initial state")
+        self.start = problem.start(self.initials, self.reaction)
 
-    def rate(self, problem: Problem, u: Array, time: float) -> Array:
-        """r inside the domain. Collective."""
-        with agreed(problem.grid.comm), np.errstate(all="ignore"):
-            rate = self.reaction.rate(u, time)
-        return problem.domain.restrict(rate)
+    def make_stepper(self, problem: Problem, objects: Objects) -> Stepper:
+        kind, settings = Stepper, problem.settings
+        if tolerance := self.schedule.tolerance:
+            kind = AdaptiveStepper
+            settings = replace(settings, rtol=min(settings.rtol, _RTOL_PER_TOLERANCE * tolerance))
+        return kind(objects, problem.species, self.reaction, self.schedule, settings)
+
+    def measure(self, stepper: Stepper) -> dict[str, float]:
+        least, most = stepper.extremes()
+        return {"mass": stepper.mass(), **self.diagnostics(stepper), "min": least, "max": most}
 
     def identity(self, problem: Problem) -> Identity:
-        return {
-            **super().identity(problem),
-            "problem.initial": fingerprint(problem.grid, self.start),
-            "time.dt": self.schedule.dt,
-            "time.damped_start": self.schedule.damped_start,
-        }
+        schedule, owners = (
+            self.schedule,
+            [problem.owner(s.name) or "problem." for s in problem.species],
+        )
+        keys = super().identity(problem)
+        for owner, start in zip(owners, self.start, strict=True):
+            keys[f"{owner}initial"] = fingerprint(problem.grid, start)
+        keys |= {"time.dt": schedule.dt, "time.damped_start": schedule.damped_start}
+        return keys | ({"time.tolerance": schedule.tolerance} if schedule.tolerance else {})
 
-    def run(self, problem: Problem, launch: Launch | None) -> Evolution:
-        if launch is None:
-            return self._march(problem).in_memory()
-        with Run.open(self.subject(problem), launch) as run:
-            return self._march(problem).in_directory(run)
-
-    def _march(self, problem: Problem) -> March:
-        # The start is handed over, so that a resumed run can free it.
-        start = vars(self).pop("start")
-        return March(problem, start, self.reaction, self.schedule, self.diagnostics, self._observer)
+    def reaction_identity(self, problem: Problem) -> Identity:
+        """For a reaction that the user has given."""
+        assert isinstance(self.reaction, GivenReaction)
+        values = identity.of_reactions(
+            self.reaction, problem.scheme, self.start + problem.far, self.end
+        )
+        owners = (problem.owner(each.name) or "problem." for each in problem.species)
+        return {f"{owner}reaction": each for owner, each in zip(owners, values, strict=True)}

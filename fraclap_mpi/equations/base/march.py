@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 from array import array
 from collections.abc import Callable, Mapping, Sequence
@@ -14,44 +13,44 @@ import numpy as np
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution, Step
 from fraclap_mpi.errors import ConvergenceError, InputError, StorageError
+from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs.checkpoints import Checkpoint
 from fraclap_mpi.runs.lock import LockLost
 from fraclap_mpi.runs.run import Run
-from fraclap_mpi.runs.series import Series
-from fraclap_mpi.solvers.reaction import Reaction
+from fraclap_mpi.solvers.diagnosis import advice
+from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.settings import Schedule
-from fraclap_mpi.solvers.stepper import Clock, StepFailure, Stepper
+from fraclap_mpi.solvers.stepper import StepFailure, Stepper
 
 # Called on every rank at the start and after each step. True on any rank stops the run.
 Observer = Callable[[Step], bool | None]
 
 
 class March:
-    """One pass from `start`, which is u − far_field, to the schedule's end. Collective."""
+    """One pass from `start`, the stepper's stack, to the schedule's end. Collective."""
 
     def __init__(
         self,
         problem: Problem,
         start: Array,
-        reaction: Reaction,
         schedule: Schedule,
-        diagnostics: Callable[[Stepper], dict[str, float]],
+        make_stepper: Callable[[Objects], Stepper],
+        columns: Callable[[Stepper], dict[str, float]],
         observer: Observer | None,
     ) -> None:
-        self._problem, self._reaction, self._schedule = problem, reaction, schedule
-        self._grid, self._start = problem.grid, start
-        self._diagnostics, self._observer = diagnostics, observer
+        self._problem, self._grid, self._start = problem, problem.grid, start
+        self._schedule, self._make_stepper = schedule, make_stepper
+        self._columns, self._observer = columns, observer
         self._iterations = 0
         self._row: dict[str, Any] = {}
 
     def in_memory(self) -> Evolution:
         columns: dict[str, array[float]] = {}
         with self._problem.solving(self._make_stepper) as stepper:
-            stepper.start(self._start)
-            self._measure(stepper)
+            self._restore(stepper, None)
             while True:
                 for name, value in self._row.items():
                     columns.setdefault(name, array("d")).append(value)
@@ -60,7 +59,7 @@ class March:
                 try:
                     self._advance(stepper)
                 except StepFailure as failure:
-                    raise ConvergenceError(f"{failure} {stepper.advice()}") from None
+                    raise ConvergenceError(f"{failure} {advice(stepper)}") from None
 
     def in_directory(self, run: Run) -> Evolution:
         problem, end = self._problem, self._schedule.end
@@ -69,11 +68,16 @@ class March:
             return on_root(self._grid.comm, run.directory.read_diagnostics)
 
         if stored := run.stored_result(lambda summary: summary["time"] == end):
-            u = problem.field(stored["u"])
-            steps, iterations = run.earlier["steps"], run.earlier["iterations"]
-            history = _arrays(columns())
-            errors = run.amend_errors(problem.errors(u, end))
-            return Evolution(u, end, steps, iterations, True, history, errors)
+            fields = problem.fields(stored)
+            return Evolution(
+                time=end,
+                steps=run.earlier["steps"],
+                iterations=run.earlier["iterations"],
+                finished=True,
+                diagnostics=_arrays(columns()),
+                errors=run.amend_errors(problem.errors(fields, end)),
+                **self._unknowns(fields),
+            )
         checkpoint = run.newest_checkpoint()
         reached = 0.0 if checkpoint is None else checkpoint.state["row"]["time"]
         if run.earlier.get("status") == "finished":
@@ -86,9 +90,13 @@ class March:
         if checkpoint is None and run.earlier.get("steps"):
             run.note("No checkpoint is left, so the run starts again from t = 0.", logging.WARNING)
         run.begin()
+        if late := [stop for stop in self._schedule.stops if stop > end * (1 + 1e-12)]:
+            run.note(
+                f"snapshot_times from {late[0]:g} on lie after the end, {end:g}.", logging.WARNING
+            )
         with problem.solving(self._make_stepper) as stepper:
             self._restore(stepper, checkpoint)
-            self._series = Series(run.directory, self._grid, stepper.clock.step)
+            self._series = run.series(stepper.clock.step)
             try:
                 self._step_in(run, stepper)
             except LockLost:
@@ -101,13 +109,13 @@ class March:
                     f" Step {stepper.clock.step} is checkpointed, and the run can go on from there."
                 )
                 kept *= self._try_saving(run, stepper)  # first, since the advice takes time
-                raise ConvergenceError(f"{failure} {stepper.advice()}{kept}") from None
+                raise ConvergenceError(f"{failure} {advice(stepper)}{kept}") from None
             self._save(run, stepper)
             result = self._result(stepper, columns())
         if result.errors is not None:
             run.summary.figures["errors"] = result.errors
         if result.finished:
-            run.finish(result.u, step=result.steps, time=result.time)
+            run.finish(result.species or {"u": result.u}, step=result.steps, time=result.time)
         else:
             run.close("stopped")
         return result
@@ -118,10 +126,13 @@ class March:
         while True:
             step, time, left = stepper.clock.step, stepper.time, stepper.steps_left
             self._series.add_row(self._row)
-            if every and (step % every == 0 or not left):
-                self._series.add_snapshot(stepper.solution(), run.attributes(step=step, time=time))
-            text = f"t = {time:.6g}, mass = {self._row['mass']:.6g}"
-            figures = {"steps": step, "time": time, "end": self._schedule.end}
+            is_counted = every and (step % every == 0 or not left)
+            if is_counted or stepper.clock.is_at_a_stop(self._schedule):
+                attributes = run.attributes(step=step, time=time)
+                self._series.add_snapshot(self._fields(stepper), attributes)
+            mass = next(name for name in self._row if name.startswith("mass"))
+            text = f"t = {time:.6g}, {mass} = {self._row[mass]:.6g}"
+            figures = {"steps": step, "time": time, "end": self._schedule.end, **stepper.figures}
             run.report(step, step + left, text, **figures, iterations=self._iterations)
             # A resumed run's observer has seen this step already.
             unseen = step > first or step == 0
@@ -133,33 +144,18 @@ class March:
                 run.stop_if_asked()
             self._advance(stepper)
 
-    def _make_stepper(self, objects: Any) -> Stepper:
-        problem = self._problem
-        return Stepper(
-            objects,
-            problem.scheme,
-            self._reaction,
-            problem.exterior,
-            self._schedule,
-            problem.settings,
-        )
-
     def _advance(self, stepper: Stepper) -> None:
         stepper.newton.newton_iterations = stepper.newton.krylov_iterations = 0
-        applications = self._problem.scheme.applications
+        applications = self._problem.applications
         stepper.advance()
         self._iterations += stepper.newton.krylov_iterations
-        self._measure(stepper, self._problem.scheme.applications - applications)
+        self._measure(stepper, self._problem.applications - applications)
 
     def _measure(self, stepper: Stepper, applications: int = 0) -> None:
-        lowest, highest = stepper.extremes()
         self._row = {
             "step": stepper.clock.step,
             "time": stepper.time,
-            "mass": stepper.mass(),
-            **self._diagnostics(stepper),
-            "min": lowest,
-            "max": highest,
+            **self._columns(stepper),
             "newton_iterations": stepper.newton.newton_iterations,
             "krylov_iterations": stepper.newton.krylov_iterations,
             "operator_applications": applications,
@@ -168,19 +164,17 @@ class March:
     def _observer_stops(self, stepper: Stepper) -> bool:
         if self._observer is None:
             return False
-        step = Step(stepper.clock.step, stepper.time, dict(self._row), stepper.solution())
+        unknowns = self._unknowns(self._fields(stepper))
+        step = Step(stepper.clock.step, stepper.time, dict(self._row), **unknowns)
         return bool(self._grid.comm.allreduce(bool(self._observer(step)), op=MPI.LOR))
 
     def _save(self, run: Run, stepper: Stepper) -> None:
-        clock = stepper.clock
+        step, (blocks, numbers) = stepper.clock.step, stepper.state()
         self._series.secure()
-        state = {
-            "clock": dataclasses.asdict(clock),
-            "row": self._row,
-            "iterations": self._iterations,
-        }
-        checkpoint = Checkpoint(clock.step, {"v": stepper.v, "previous": stepper.previous}, state)
-        run.save(checkpoint, stepper.solution(), step=clock.step, time=stepper.time)
+        state = {**numbers, "row": self._row, "iterations": self._iterations}
+        run.save(
+            Checkpoint(step, blocks, state), self._fields(stepper), step=step, time=stepper.time
+        )
 
     def _try_saving(self, run: Run, stepper: Stepper) -> bool:
         with suppress(StorageError):  # the older checkpoints still stand
@@ -193,16 +187,32 @@ class March:
             stepper.start(self._start)
             self._measure(stepper)
         else:
-            fields, state = checkpoint.fields, checkpoint.state
-            stepper.start(fields["v"], fields["previous"], Clock(**state["clock"]))
-            self._row, self._iterations = state["row"], state["iterations"]
+            stepper.restore(checkpoint.fields, checkpoint.state)
+            self._row, self._iterations = checkpoint.state["row"], checkpoint.state["iterations"]
         del self._start
 
+    def _fields(self, stepper: Stepper) -> dict[str, Field]:
+        fields = stepper.solutions()
+        return {each.name: fields[each.name] for each in self._problem.main_first}
+
+    def _unknowns(self, fields: dict[str, Field]) -> dict[str, Any]:
+        """As a result has them."""
+        return {
+            "u": next(iter(fields.values())),
+            "species": fields if self._problem.is_system else None,
+        }
+
     def _result(self, stepper: Stepper, columns: Mapping[str, Sequence[float]]) -> Evolution:
-        u, time, finished = stepper.solution(), stepper.time, not stepper.steps_left
-        errors = self._problem.errors(u, time)
-        step = stepper.clock.step
-        return Evolution(u, time, step, self._iterations, finished, _arrays(columns), errors)
+        fields = self._fields(stepper)
+        return Evolution(
+            time=stepper.time,
+            steps=stepper.clock.step,
+            iterations=self._iterations,
+            finished=not stepper.steps_left,
+            diagnostics=_arrays(columns),
+            errors=self._problem.errors(fields, stepper.time),
+            **self._unknowns(fields),
+        )
 
 
 def _arrays(columns: Mapping[str, Sequence[float]]) -> dict[str, Array]:

@@ -1,100 +1,138 @@
-"""What the equations have in common: operator, exterior data, solver settings and identity."""
+"""What the equations have in common: operators, exterior data and solver settings."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
 
+from fraclap_mpi.equations.base import identity
+from fraclap_mpi.grid.domain import require_finite
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.functions import NodeFunction, is_function
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.sources import FieldSource, values_of
-from fraclap_mpi.operator import stencils
-from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
+from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.solvers import petsc
-from fraclap_mpi.solvers.exterior import Exterior
+from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import Settings
+from fraclap_mpi.solvers.species import Species
 
 Solver = TypeVar("Solver")
 
 
 class Problem:
-    """Checked input. Making one does no heavy work, and all its methods are collective."""
+    """Checked input. Making one does no heavy work, and all its methods are collective.
+
+    `scheme` and `exterior` are the main species': u if there is one, and else the first.
+    """
 
     def __init__(
         self,
-        scheme: Scheme,
+        species: Sequence[Species],
         settings: Settings,
-        exterior: Exterior,
-        exact: FieldSource | None,
+        exact: Mapping[str, FieldSource | None],
         end: float,
+        *,
+        is_system: bool,
+        is_complex: bool,
     ) -> None:
-        self.scheme, self.settings, self.exterior = scheme, settings, exterior
-        self.grid, self.domain = scheme.grid, scheme.domain
-        self._exact, self._end = exact, end
+        self.species, self.settings, self.is_system = species, settings, is_system
+        self.main_first = sorted(species, key=lambda each: each.name != "u")
+        self.scheme, self.exterior = self.main_first[0].scheme, self.main_first[0].exterior
+        self.grid, self.domain = self.scheme.grid, self.scheme.domain
+        self._exact = {name: source for name, source in exact.items() if source is not None}
+        self._end, self._is_complex = end, is_complex
         self.sample_times = sorted({0.0, 0.37 * end, end})  # at which users' functions are checked
-        exterior.check(self.sample_times)
-        if exact is not None:
-            self._exact_values(end)  # finds a fault now, and not after hours of work
+        for each in species:
+            each.exterior.check(self.sample_times)
+        for name in self._exact:
+            self._exact_values(name, end)  # finds a fault now, and not after hours of work
+
+    @property
+    def applications(self) -> int:
+        return sum(scheme.applications for scheme in {each.scheme for each in self.species})
+
+    def owner(self, name: str) -> str:
+        """What stands before a species' keys."""
+        return f"species.{name}." if self.is_system else ""
 
     def field(self, values: Array) -> Field:
         """A solution's block as a field."""
         return self.domain.solution(values, self.exterior.value_beyond)
 
+    def fields(self, blocks: Mapping[str, Array]) -> dict[str, Field]:
+        return {
+            each.name: self.domain.solution(blocks[each.name], each.exterior.value_beyond)
+            for each in self.main_first
+        }
+
+    def potential(self, source: FieldSource | None) -> Array | None:
+        """V in the domain, or None if it is zero."""
+        if source is None:
+            return None
+        values = self.domain.values(source, "potential")
+        return values if Field(self.grid, values).any() else None
+
+    def start(self, initial: Mapping[str, FieldSource], reaction: Reaction) -> Array:
+        """The stack of u − far_field, on which the reaction must be sound."""
+        u = np.stack(
+            [
+                self.domain.values(initial[s.name], f"{self.owner(s.name)}initial")
+                for s in self.species
+            ]
+        )
+        v = self.domain.restrict(u - self.far)
+        reaction.check(u := v + self.far, self.sample_times)
+        with agreed(self.grid.comm), np.errstate(all="ignore"):
+            rates = self.domain.restrict(reaction.rate(u, 0.0))
+        for each, rate in zip(self.species, rates, strict=True):
+            whose = f" for {each.name}" * self.is_system
+            require_finite(self.grid, rate, f"The reaction of the initial state{whose}")
+        return v
+
+    @property
+    def far(self) -> Array:
+        """u − v, shaped to broadcast over a stack."""
+        return np.reshape([s.exterior.far_field for s in self.species], (-1, *[1] * self.grid.ndim))
+
     @contextmanager
     def solving(self, make: Callable[[petsc.Objects], Solver]) -> Iterator[Solver]:
-        """Build the operator and a solver, time the body, and destroy what PETSc made."""
+        """Build the operators and a solver, time the body, and destroy what PETSc made."""
         with petsc.Objects(self.grid) as objects, self.scheme.engine.sole_use_of_threads():
             with petsc.stage(self.grid, "set-up"), self.grid.timers.phase("setup"):
-                self.scheme.build()
+                for each in self.species:
+                    each.scheme.build()
                 solver = make(objects)
             with petsc.stage(self.grid, "solve"), self.grid.timers.phase("other"):
                 yield solver
 
-    def errors(self, u: Field, time: float = 0.0) -> dict[str, float] | None:
-        if self._exact is None:
+    def errors(self, fields: Mapping[str, Field], time: float = 0.0) -> dict[str, float] | None:
+        """Over all species that have an exact solution."""
+        sizes = []
+        for name in self._exact:
+            error = fields[name].local - self._exact_values(name, time)
+            field = Field(self.grid, self.domain.restrict(error))
+            sizes.append((field.norm("max"), field.norm()))
+        if not sizes:
             return None
-        error = Field(self.grid, self.domain.restrict(u.local - self._exact_values(time)))
-        return {"max": error.norm("max"), "l2": error.norm()}
+        return {"max": max(size for size, _ in sizes), "l2": math.hypot(*(l2 for _, l2 in sizes))}
 
     def identity(self) -> Identity:
-        grid, scheme, exterior = self.grid, self.scheme, self.exterior
-        identity: Identity = {
-            "alpha": scheme.alpha,
-            "gamma": scheme.gamma,
-            "grid.box": [list(edges) for edges in grid.box],
-            "grid.n": grid.n,
-            "domain.shape": "box",
-            "domain.boundary_correction": scheme.is_corrected,
-            "domain.far_field (domain.exterior)": exterior.far_field,
-        }
-        if scheme.stencil_name != stencils.DEFAULT:
-            identity["stencil"] = scheme.stencil_name
-        if self.domain.shape is not None and (keys := self.domain.shape.identity()):
-            identity |= keys
-        elif self.domain.inside is not None:
-            identity["domain.inside (domain.mask)"] = fingerprint(grid, self._outline())
-        for key, values_at, is_timed, formula in exterior.parts():
-            identity[key] = fingerprint_in_time(grid, values_at, self._end * is_timed, formula)
-        return identity
+        keys = identity.of_setting(self.scheme, any(s.scheme.is_corrected for s in self.species))
+        for each in self.species:
+            keys.update(identity.of_species(each, self.owner(each.name), self._end))
+        return keys
 
-    def _outline(self) -> Array:
-        """The mask. The correction also depends on where the boundary runs between the nodes."""
-        outline = self.domain.mask.astype(float)
-        if self.scheme.is_corrected:
-            # Whole numbers add up alike in any order.
-            ticks = np.rint(self.domain.crossings.points * 2**16).astype(np.int64)
-            outline *= 1 + self.grid.comm.allreduce(int((ticks % 1009).sum())) % 1009 / 1009
-        return outline
-
-    def _exact_values(self, time: float) -> Array:
-        exact = self._exact
-        assert exact is not None
+    def _exact_values(self, name: str, time: float) -> Array:
+        exact, key, may_be_complex = self._exact[name], f"{self.owner(name)}exact", self._is_complex
         if is_function(exact):
-            function = NodeFunction(exact, self.grid, "exact", of_time=True)
+            function = NodeFunction(
+                exact, self.grid, key, of_time=True, may_be_complex=may_be_complex
+            )
             exact = Field(self.grid, values_of(function, time))
-        return self.domain.values(exact, "exact")
+        return self.domain.values(exact, key, may_be_complex)

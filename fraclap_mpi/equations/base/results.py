@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 
+from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 
@@ -28,17 +29,36 @@ def _brief(value: object) -> str:
 
 @dataclass(eq=False, repr=False)
 class Solution(_Described):
-    """`residual` is ‖f − Au‖/‖f‖. `errors` holds "max" and "l2", given `exact`."""
+    """`residual` is ‖f − Au‖/‖f‖. `errors` holds "max" and "l2", given `exact`.
+
+    `trivial` says whether a nonlinear problem's u is its constant value outside the domain.
+    """
 
     u: Field
     iterations: int
     residual: float
     errors: dict[str, float] | None = None
+    trivial: bool | None = None
+
+
+class _WithSpecies(_Described):
+    u: Field
+    species: dict[str, Field] | None
+
+    def __getitem__(self, name: str) -> Field:
+        """A species by its name."""
+        fields = self.species or {"u": self.u}
+        if name not in fields:
+            raise InputError(f"There is no species {name!r}. Choose from: {', '.join(fields)}.")
+        return fields[name]
 
 
 @dataclass(eq=False, repr=False)
-class Evolution(_Described):
-    """`finished` is False if an observer stopped the run. `diagnostics` maps columns to arrays."""
+class Evolution(_WithSpecies):
+    """`finished` is False if an observer stopped the run. `diagnostics` maps columns to arrays.
+
+    A system's fields are in `species`, and `u` is the one of that name, or else the first.
+    """
 
     u: Field
     time: float
@@ -47,6 +67,7 @@ class Evolution(_Described):
     finished: bool
     diagnostics: dict[str, Array]
     errors: dict[str, float] | None = None
+    species: dict[str, Field] | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -63,10 +84,11 @@ Result = Solution | Evolution | Eigenpairs
 
 
 @dataclass(eq=False, repr=False)
-class Step(_Described):
+class Step(_WithSpecies):
     """What an observer sees: the step's number, time and diagnostics, and a copy of u."""
 
     step: int
     time: float
     diagnostics: dict[str, float]
     u: Field
+    species: dict[str, Field] | None = None

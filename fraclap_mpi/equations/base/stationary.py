@@ -10,15 +10,19 @@ from typing import Any, Generic, TypeVar
 
 from fraclap_mpi.equations.base.equation import Equation, ResultT
 from fraclap_mpi.equations.base.problem import Problem
+from fraclap_mpi.equations.base.results import Solution
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.grid.field import Field
 from fraclap_mpi.runs.checkpoints import Checkpoint
 from fraclap_mpi.runs.launch import Launch
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.iteration import Iteration
+from fraclap_mpi.solvers.linear import LinearSolver
+from fraclap_mpi.solvers.nonlinear import NonlinearSolver
 from fraclap_mpi.solvers.petsc import Objects
 
 SolverT = TypeVar("SolverT", bound=Iteration)
+FieldSolverT = TypeVar("FieldSolverT", LinearSolver, NonlinearSolver)
 
 # A failed solve is worth a checkpoint unless its relative residual has grown beyond this.
 _WILD_RESIDUAL = 1e3
@@ -58,11 +62,42 @@ class Stationary(Equation[ResultT], Generic[SolverT, ResultT]):
             run.begin()
             with solving as solver:
                 if checkpoint is not None:
-                    solver.restore(checkpoint.fields, checkpoint.step)
+                    solver.restore(checkpoint.fields, checkpoint.state, checkpoint.step)
                 _Checkpointing(run, solver, partial(self.shown, solver)).solve()
             result = self.result(problem, solver)
             self.store(run, result)
             return result
+
+
+class OneField(Stationary[FieldSolverT, Solution]):
+    """Its solver gives u, and so a `Solution`."""
+
+    fields_in_state = 1
+
+    def figures(self, solver: FieldSolverT) -> dict[str, Any]:
+        """For the summary."""
+        return {}
+
+    def shown(self, solver: FieldSolverT) -> Field:
+        return solver.solution()
+
+    def result(self, problem: Problem, solver: FieldSolverT) -> Solution:
+        u, self._figures = solver.solution(), self.figures(solver)
+        errors, trivial = problem.errors({"u": u}), self._figures.get("trivial")
+        return Solution(u, solver.iterations, solver.residual, errors, trivial)
+
+    def store(self, run: Run, result: Solution) -> None:
+        run.summary.figures.update(
+            self._figures, **{"errors": result.errors} if result.errors else {}
+        )
+        run.finish({"u": result.u})
+
+    def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Solution:
+        u, summary = problem.field(fields["u"]), run.earlier
+        errors = run.amend_errors(problem.errors({"u": u}))
+        return Solution(
+            u, summary["iterations"], summary["residual"], errors, summary.get("trivial")
+        )
 
 
 @dataclass
@@ -92,5 +127,7 @@ class _Checkpointing:
         return self.run.watch.checkpoint_is_due(done)
 
     def take_state(self) -> bool:
-        self.run.save(Checkpoint(self.solver.iterations, self.solver.state(), {}), self.shown())
+        solver = self.solver
+        checkpoint = Checkpoint(solver.iterations, solver.state(), solver.numbers())
+        self.run.save(checkpoint, {"u": self.shown()})
         return self.run.watch.stop_reason is not None

@@ -1,0 +1,119 @@
+"""Reaction–diffusion systems, ∂u_i/∂t = −κ_i·(−Δ)^(α_i/2) u_i + r_i(u_1, u_2, …, x, t)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from fraclap_mpi.equations.base.evolving import TIME, Evolving
+from fraclap_mpi.equations.base.keys import Key
+from fraclap_mpi.equations.base.problem import Problem
+from fraclap_mpi.errors import InputError, suggestion
+from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.grid.syntax import normal_name
+from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.operator.schemes import scheme_for
+from fraclap_mpi.runs.identity import Identity
+from fraclap_mpi.solvers.exterior import ZERO, Exterior, FarField
+from fraclap_mpi.solvers.memory import GMRES_FIELDS_IN_A_STEP
+from fraclap_mpi.solvers.reaction import GivenReaction, Reaction
+from fraclap_mpi.solvers.species import Species
+from fraclap_mpi.solvers.stepper import Stepper
+
+# Expressions know these, or the HDF5 files hold them.
+_TAKEN = "x y z t time pi e h alpha if else and or not inside metadata mode"
+
+
+class System(Evolving):
+    """A species that has no `alpha`, `coefficient` or exterior data of its own takes the case's."""
+
+    name = "reaction-diffusion"
+    keys: ClassVar[Mapping[str, Key]] = TIME
+    species_keys: ClassVar[Mapping[str, Key]] = {
+        "initial": Key("field"),
+        "reaction": Key("formula", 0.0, of_state=True, of_time=True),
+        "alpha": Key("quantity", None),
+        "coefficient": Key("quantity", None),
+        "exterior": Key("field", None, of_time=True),
+        "far_field": Key("formula", None, of_time=True),
+        "exact": Key("field", None, of_time=True),
+    }
+
+    def __init__(self, species: Mapping[str, Mapping[str, Any]], **shared: Any) -> None:
+        super().__init__(0.0, **shared)
+        self._species = _checked(species)
+        self.initials = {name: own["initial"] for name, own in self._species.items()}
+        # A row of the nodes' Jacobians, and GMRES in place of conjugate gradients.
+        self.fields_in_memory += len(species) - 1 + GMRES_FIELDS_IN_A_STEP * (len(species) > 1)
+
+    def species(self, scheme: Scheme, exterior: FieldSource, far_field: FarField) -> list[Species]:
+        found = []
+        for name, own in self._species.items():
+            owner, outside = f"species.{name}.", (exterior, far_field)
+            if "exterior" in own or "far_field" in own:
+                outside = own.get("exterior", ZERO), own.get("far_field")
+            changes = {key: own[key] for key in ("alpha", "coefficient") if key in own}
+            try:
+                definition = replace(scheme.definition, **changes)
+                ours = scheme_for(scheme.domain, definition) if changes else scheme
+            except InputError as error:
+                raise InputError(f"species.{name}: {error}") from None
+            found.append(Species(name, ours, Exterior(scheme.domain, *outside, owner=owner)))
+        return found
+
+    def exact_solutions(self) -> Mapping[str, FieldSource | None]:
+        return {name: own.get("exact") for name, own in self._species.items()}
+
+    def make_reaction(self, problem: Problem) -> Reaction:
+        given = {name: own.get("reaction", 0.0) for name, own in self._species.items()}
+        return GivenReaction(problem.grid, given)
+
+    def measure(self, stepper: Stepper) -> dict[str, float]:
+        row = {}
+        for index, name in enumerate(self._species):
+            row[f"mass_{name}"] = stepper.mass(index)
+            row[f"min_{name}"], row[f"max_{name}"] = stepper.extremes(index)
+        return row
+
+    def identity(self, problem: Problem) -> Identity:
+        """The species' order is that of the columns, and of a checkpoint's numbers."""
+        keys = {**super().identity(problem), **self.reaction_identity(problem)}
+        return {"species": list(self._species), **keys}
+
+
+def check_names(names: Iterable[str]) -> None:
+    seen: set[str] = set()
+    for name in names:
+        if not (isinstance(name, str) and name.isidentifier() and name.isascii()):
+            raise InputError(
+                f"species.{name} is no name. Start with a letter, and use only a-z, 0-9 and _."
+            )
+        if normal_name(name) in (*_TAKEN.split(), *seen):
+            raise InputError(
+                f"species.{name} would hide the '{normal_name(name)}' of expressions or of the "
+                "result files, where capitals make no difference. Choose another name."
+            )
+        seen.add(normal_name(name))
+
+
+def _checked(species: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    is_nested = isinstance(species, Mapping) and all(
+        isinstance(s, Mapping) for s in species.values()
+    )
+    if not is_nested or not species:
+        raise InputError(
+            'species must map each name to its keys, as in {"u": {"initial": 1, "reaction": '
+            '"-u*v"}, "v": {"initial": 0}}.'
+        )
+    check_names(species)
+    for name, own in species.items():
+        for key in own.keys() - System.species_keys.keys():
+            hint = suggestion(str(key), System.species_keys)
+            raise InputError(f"species.{name} has no key '{key}'. {hint}")
+        if own.get("initial") is None:
+            raise InputError(f"species.{name} lacks initial. Give it its values at t = 0.")
+    return {
+        name: {key: value for key, value in own.items() if value is not None}
+        for name, own in species.items()
+    }

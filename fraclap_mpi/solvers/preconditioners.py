@@ -1,0 +1,143 @@
+"""Approximate inverses of shift(x) + K, all made of those for one order and one shift."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.coefficient import VaryingCoefficient
+from fraclap_mpi.operator.order import VaryingOrder, frequency_range, preconditioning_orders
+from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.operator.sine import Preconditioner, SinePreconditioner
+from fraclap_mpi.operator.uniform import Uniform
+from fraclap_mpi.solvers.multigrid import multigrid
+from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.settings import Settings
+
+Shift = float | Array  # not negative
+
+# One shift stands for those within this ratio of each other.
+_SHIFT_RATIO = 30
+
+
+class Inverse(ABC):
+    """Collective throughout."""
+
+    @abstractmethod
+    def set_shift(self, shift: Shift) -> None: ...
+
+    @abstractmethod
+    def apply(self, source: Array, target: Array) -> None: ...
+
+
+def inverse_of(objects: Objects, scheme: Scheme, settings: Settings, shifted: bool) -> Inverse:
+    """`shifted` says that a large shift will come, as in a time step."""
+
+    def uniform(part: Uniform, correction: Array | None) -> Inverse:
+        masked, n = part.domain.inside is not None, min(part.grid.shape)
+        if settings.choose_preconditioner(part.effective_order, n, masked, shifted) == "multigrid":
+            return _ByShift(part, multigrid(objects, part, correction))
+        return _ByShift(part, SinePreconditioner(part, correction))
+
+    with scheme.grid.timers.phase("setup"):
+        if isinstance(scheme, Uniform):
+            return uniform(scheme, scheme.correction)
+        if isinstance(scheme, VaryingCoefficient):
+            return _Scaled(scheme, inverse_of(objects, scheme.inner, settings, shifted))
+        if isinstance(scheme, VaryingOrder):
+            orders = preconditioning_orders(scheme.grid, *scheme.orders, scheme.values)
+            return _ByOrder(scheme, {a: uniform(scheme.at(a), scheme.correction) for a in orders})
+    return _Pointwise()
+
+
+def _hats(values: Array, nodes: list[float]) -> list[Array]:
+    """The piecewise linear functions that are 1 at one node, and 0 at the others."""
+    return [np.interp(values, nodes, unit) for unit in np.eye(len(nodes))]
+
+
+class _ByShift(Inverse):
+    """Σ_j w_j·(s_j + K)⁻¹·w_j, where w_j² is about 1 at the nodes whose shift is near s_j."""
+
+    def __init__(self, scheme: Uniform, inverse: Preconditioner) -> None:
+        self._scheme, self._inverse = scheme, inverse
+        self._weights: dict[float, Array] = {}
+
+    def set_shift(self, shift: Shift) -> None:
+        self._weights = {}
+        if not isinstance(shift, np.ndarray):
+            self._inverse.set_shift(shift)
+            return
+        lowest, centre = self._scheme.lowest, self._scheme.centre
+        least, most = self._scheme.domain.extremes(shift)
+        if most + lowest < 2 * (least + lowest):
+            self._inverse.set_shift(least)
+            return
+        # Beyond A's own diagonal, scaling by the shift is enough.
+        low, high = (math.log(end + lowest) for end in (least, min(most, max(centre, least))))
+        count = math.ceil((high - low) / math.log(_SHIFT_RATIO)) or 1
+        levels = (low + (high - low) * (np.arange(count) + 0.5) / count).tolist()
+        for level, hat in zip(levels, _hats(np.log(shift + lowest), levels), strict=True):
+            own = max(math.exp(level) - lowest, 0)
+            self._weights[own] = np.sqrt(hat * (own + centre) / (shift + centre))
+
+    def apply(self, source: Array, target: Array) -> None:
+        if not self._weights:
+            self._inverse.apply(source, target)
+            return
+        part, target[...] = np.empty_like(target), 0
+        for shift, weight in self._weights.items():
+            self._inverse.set_shift(shift)
+            self._inverse.apply(weight * source, part)
+            target += np.multiply(part, weight, out=part)
+
+
+class _Scaled(Inverse):
+    """shift + a·L·a = a·(shift/κ + L)·a."""
+
+    def __init__(self, scheme: VaryingCoefficient, inner: Inverse) -> None:
+        self._scheme, self._inner = scheme, inner
+        self._unit = math.sqrt(scheme.centre / scheme.inner.centre)  # for single precision's range
+
+    def set_shift(self, shift: Shift) -> None:
+        is_zero = not isinstance(shift, np.ndarray) and shift == 0
+        self._inner.set_shift(0.0 if is_zero else shift / self._scheme.coefficient)
+
+    def apply(self, source: Array, target: Array) -> None:
+        factor = self._unit / self._scheme.root
+        self._inner.apply(source * factor, target)
+        target *= np.divide(factor, self._unit**2, out=factor)
+
+
+class _ByOrder(Inverse):
+    """Σ_j (shift + K_j)⁻¹·w_j for a few orders. The weights are right at the middle frequency."""
+
+    def __init__(self, scheme: VaryingOrder, inverses: dict[float, Inverse]) -> None:
+        self._scheme, self._inverses = scheme, inverses
+        self.set_shift(0.0)
+
+    def set_shift(self, shift: Shift) -> None:
+        order, scale = np.asarray(self._scheme.order), self._scheme.coefficient
+        k = math.sqrt(math.prod(frequency_range(self._scheme.grid)))
+        self._weights, symbol = _hats(order, list(self._inverses)), shift + scale * k**order
+        for (alpha, inverse), weight in zip(self._inverses.items(), self._weights, strict=True):
+            inverse.set_shift(shift)
+            weight *= (shift + scale * k**alpha) / symbol
+
+    def apply(self, source: Array, target: Array) -> None:
+        part, target[...] = np.empty_like(target), 0
+        for inverse, weight in zip(self._inverses.values(), self._weights, strict=True):
+            inverse.apply(weight * source, part)
+            target += part
+
+
+class _Pointwise(Inverse):
+    """For K = 0."""
+
+    def set_shift(self, shift: Shift) -> None:
+        self._shift = shift
+
+    def apply(self, source: Array, target: Array) -> None:
+        np.divide(source, self._shift, out=target)
