@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fraclap_mpi.equations.eigen import solve_eigen
     from fraclap_mpi.equations.poisson import solve_poisson
     from fraclap_mpi.equations.reaction_diffusion import solve_reaction_diffusion
+    from fraclap_mpi.equations.steady import solve_steady
     from fraclap_mpi.files.fieldfile import FieldFile
     from fraclap_mpi.grid.field import Field
     from fraclap_mpi.grid.geometry.facets import Polygon
@@ -57,6 +58,7 @@ __all__ = [
     "solve_eigen",
     "solve_poisson",
     "solve_reaction_diffusion",
+    "solve_steady",
 ]
 
 _MODULES = {
@@ -71,6 +73,7 @@ _MODULES = {
     "equations.eigen": ("solve_eigen",),
     "equations.poisson": ("solve_poisson",),
     "equations.reaction_diffusion": ("solve_reaction_diffusion",),
+    "equations.steady": ("solve_steady",),
     "cases.execute": ("run_case",),
     "runs.loading": ("load",),
     "runs.output": ("Output",),

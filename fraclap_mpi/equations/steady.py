@@ -1,0 +1,97 @@
+"""Steady nonlinear problems, (−Δ)^(α/2) u = r(u, x), from a guess."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from fraclap_mpi.equations.base import identity
+from fraclap_mpi.equations.base.keys import EXACT, REACTION, Key
+from fraclap_mpi.equations.base.problem import Problem
+from fraclap_mpi.equations.base.results import Solution
+from fraclap_mpi.equations.base.stationary import OneField
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.runs.identity import Identity, fingerprint
+from fraclap_mpi.runs.launch import Destination, Launch, launch_to
+from fraclap_mpi.solvers.exterior import ZERO, FarField
+from fraclap_mpi.solvers.nonlinear import NonlinearSolver
+from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.reaction import GivenReaction
+from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
+
+
+def solve_steady(
+    A: FractionalLaplacian,
+    initial: FieldSource,
+    reaction: FieldSource,
+    *,
+    exterior: FieldSource = ZERO,
+    far_field: FarField = None,
+    rtol: float = RTOL,
+    max_iterations: int = MAX_ITERATIONS,
+    preconditioner: str = "auto",
+    exact: FieldSource | None = None,
+    output: Destination = None,
+) -> Solution:
+    """Solve (−Δ)^(α/2) u = r by Newton's method, from the guess `initial`. Collective.
+
+    `reaction` is r(u) or r(u, x, y), with z after y in 3D, and needs no derivative. The result's
+    `iterations` are Newton's. The keywords are those of `solve_poisson`.
+
+    In 1D with α = 1, the soliton 2/(1 + x²) solves it for r = u² − u:
+
+    >>> import fraclap_mpi as fl
+    >>> A = fl.FractionalLaplacian(fl.Grid([(-50, 50)], n=4000), alpha=1)
+    >>> round(fl.solve_steady(A, "2*exp(-x^2)", "u^2 - u").u.max(), 2)
+    2.0
+    """
+    settings = Settings(rtol, max_iterations, preconditioner)
+    equation = Steady(initial, reaction, exact)
+    return equation.solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
+
+
+class Steady(OneField[NonlinearSolver]):
+    name = "steady"
+    keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **REACTION, **EXACT}
+    fields_in_memory = 26
+
+    def __init__(
+        self, initial: FieldSource, reaction: FieldSource, exact: FieldSource | None = None
+    ) -> None:
+        self._initial, self._given, self.exact = initial, reaction, exact
+
+    def prepare(self, problem: Problem) -> None:
+        self._reaction = GivenReaction(problem.grid, self._given)
+        if self._reaction.functions[0].uses_time:
+            raise InputError(
+                f"The reaction depends on t, but '{self.name}' has no time. Leave t out."
+            )
+        self._guess = problem.start({"u": self._initial}, self._reaction)
+
+    def identity(self, problem: Problem) -> Identity:
+        """The guess counts, since it decides which solution is found."""
+        near = self._guess + problem.far
+        (reaction,) = identity.of_reactions(self._reaction, problem.scheme, near, end=0.0)
+        return {
+            "problem.initial": fingerprint(problem.grid, self._guess[0]),
+            "problem.reaction": reaction,
+        }
+
+    def make_solver(self, problem: Problem, objects: Objects) -> NonlinearSolver:
+        (unknown,), (guess,) = problem.species, vars(self).pop("_guess")
+        return NonlinearSolver(objects, unknown, self._reaction, guess, problem.settings)
+
+    def figures(self, solver: NonlinearSolver) -> dict[str, Any]:
+        return {"trivial": solver.is_trivial, "krylov_iterations": solver.krylov_iterations}
+
+    def run(self, problem: Problem, launch: Launch | None) -> Solution:
+        result, value = super().run(problem, launch), problem.exterior.far_field
+        if result.trivial and problem.grid.comm.rank == 0:
+            logging.getLogger(__name__).warning(
+                f"Newton's method ended at the trivial solution, u = {value:g}. If there is "
+                "another, start from a guess that is larger, or nearer to it."
+            )
+        return result
