@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fraclap_mpi.equations.eigen import solve_eigen
     from fraclap_mpi.equations.poisson import solve_poisson
     from fraclap_mpi.equations.reaction_diffusion import solve_reaction_diffusion
+    from fraclap_mpi.equations.schrodinger import solve_schrodinger
     from fraclap_mpi.equations.steady import solve_steady
     from fraclap_mpi.files.fieldfile import FieldFile
     from fraclap_mpi.grid.field import Field
@@ -58,6 +59,7 @@ __all__ = [
     "solve_eigen",
     "solve_poisson",
     "solve_reaction_diffusion",
+    "solve_schrodinger",
     "solve_steady",
 ]
 
@@ -73,6 +75,7 @@ _MODULES = {
     "equations.eigen": ("solve_eigen",),
     "equations.poisson": ("solve_poisson",),
     "equations.reaction_diffusion": ("solve_reaction_diffusion",),
+    "equations.schrodinger": ("solve_schrodinger",),
     "equations.steady": ("solve_steady",),
     "cases.execute": ("run_case",),
     "runs.loading": ("load",),

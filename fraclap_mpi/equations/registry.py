@@ -9,13 +9,14 @@ from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.equations.eigen import Eigen
 from fraclap_mpi.equations.poisson import Poisson
 from fraclap_mpi.equations.reaction_diffusion import ReactionDiffusion
+from fraclap_mpi.equations.schrodinger import Schrodinger
 from fraclap_mpi.equations.steady import Steady
 from fraclap_mpi.equations.system import System
 
 Kind = TypeVar("Kind", bound=type[Equation[Any]])
 
 EQUATIONS: dict[str, type[Equation[Any]]] = {
-    kind.name: kind for kind in (Poisson, Eigen, AllenCahn, ReactionDiffusion, Steady)
+    kind.name: kind for kind in (Poisson, Eigen, AllenCahn, ReactionDiffusion, Steady, Schrodinger)
 }
 # Those that stand in for an equation of the same name where a case has species.
 SYSTEMS: dict[str, type[Equation[Any]]] = {System.name: System}

@@ -1,0 +1,119 @@
+"""The Schrödinger equation, i·ψ_t = (−Δ)^(α/2) ψ + V·ψ + g·|ψ|^(2p)·ψ, with ψ = 0 outside."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from fraclap_mpi.equations.base.keys import POTENTIAL, Key
+from fraclap_mpi.equations.base.march import Observer
+from fraclap_mpi.equations.base.problem import Problem
+from fraclap_mpi.equations.base.results import Evolution
+from fraclap_mpi.equations.base.stepped import Stepped
+from fraclap_mpi.errors import require_number, require_positive
+from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
+from fraclap_mpi.runs.launch import Destination, launch_to
+from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.potential import Potential
+from fraclap_mpi.solvers.settings import MAX_ITERATIONS, Schedule, Settings
+from fraclap_mpi.solvers.stepper import Stepper
+from fraclap_mpi.solvers.unitary import Interaction, UnitaryStepper
+
+# Mass and energy are conserved as well as the steps are solved.
+_RTOL = 1e-13
+
+
+def solve_schrodinger(
+    A: FractionalLaplacian,
+    initial: FieldSource,
+    *,
+    dt: float,
+    end: float,
+    potential: FieldSource | None = None,
+    interaction: float = 0.0,
+    power: float = 1.0,
+    observer: Observer | None = None,
+    rtol: float = _RTOL,
+    max_iterations: int = MAX_ITERATIONS,
+    preconditioner: str = "auto",
+    exact: FieldSource | None = None,
+    output: Destination = None,
+) -> Evolution:
+    """Step i·ψ_t = (−Δ)^(α/2) ψ + V·ψ + g·|ψ|^(2p)·ψ from t = 0 to `end`. Collective.
+
+    V is `potential`, g `interaction` and p `power`. The result's `u` is complex. The other
+    keywords are those of `solve_allen_cahn`.
+
+    >>> import fraclap_mpi as fl
+    >>> A = fl.FractionalLaplacian(fl.Grid([(-8, 8)], n=64), alpha=1.5)
+    >>> run = fl.solve_schrodinger(A, "exp(-x^2 + 2j*x)", interaction=-1, dt=0.1, end=1)
+    >>> bool(np.ptp(run.diagnostics["energy"]) < 1e-11)
+    True
+    """
+    settings = Settings(rtol, max_iterations, preconditioner)
+    equation = Schrodinger(initial, dt, end, potential, interaction, power, exact, observer)
+    return equation.solve(scheme_of(A), settings, launch_to(output))
+
+
+class Schrodinger(Stepped):
+    name = "schrodinger"
+    keys: ClassVar[Mapping[str, Key]] = {
+        "problem.initial": Key("field", may_be_complex=True),
+        **POTENTIAL,
+        "problem.interaction": Key("number", 0.0),
+        "problem.power": Key("number", 1.0),
+        "problem.exact": Key("field", None, of_time=True, may_be_complex=True),
+        **Stepped.keys,
+    }
+    default_rtol = _RTOL
+    vanishes_outside = is_complex = needs_symmetry = True
+    fields_in_memory = 88
+    fields_in_state = 4
+
+    def __init__(
+        self,
+        initial: FieldSource,
+        dt: float,
+        end: float,
+        potential: FieldSource | None,
+        interaction: float,
+        power: float,
+        exact: FieldSource | None = None,
+        observer: Observer | None = None,
+        snapshot_times: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(Schedule(dt, end), snapshot_times, observer)
+        self._initial, self._given_potential, self.exact = initial, potential, exact
+        self.interaction = require_number("interaction", interaction)
+        self.power = require_positive("power", power)
+
+    def prepare(self, problem: Problem) -> None:
+        wave = problem.domain.values(self._initial, "initial", may_be_complex=True)
+        self.start = np.stack([wave.real, wave.imag])
+        self._potential = Potential(problem.domain, self._given_potential, problem.sample_times)
+
+    def make_stepper(self, problem: Problem, objects: Objects) -> Stepper:
+        (wave,), interaction = problem.species, Interaction(self.interaction, self.power)
+        return UnitaryStepper(
+            objects, wave, self._potential.at, interaction, self.schedule, problem.settings
+        )
+
+    def measure(self, stepper: Stepper) -> dict[str, float]:
+        assert isinstance(stepper, UnitaryStepper)
+        return stepper.invariants()
+
+    def identity(self, problem: Problem) -> Identity:
+        grid, potential = problem.grid, self._potential
+        return {
+            **super().identity(problem),
+            "problem.initial (real part)": fingerprint(grid, self.start[0]),
+            "problem.initial (imaginary part)": fingerprint(grid, self.start[1]),
+            "problem.potential": fingerprint_in_time(
+                grid, potential.at, self.end * potential.uses_time, potential.formula
+            ),
+            "time.dt": self.schedule.dt,
+        }
