@@ -168,8 +168,8 @@ def names(folder):
     return sorted(path.name for path in Path(folder).iterdir())
 
 
-def assert_same_run(ours, theirs):
-    np.testing.assert_array_equal(solution(ours), solution(theirs))
+def assert_same_run(ours, theirs, dataset="u"):
+    np.testing.assert_array_equal(solution(ours, dataset), solution(theirs, dataset))
     for name in ("diagnostics.csv", "snapshots.xdmf"):
         assert Path(ours, name).read_text() == Path(theirs, name).read_text()
     assert names(f"{ours}/snapshots") == names(f"{theirs}/snapshots")

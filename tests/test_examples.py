@@ -16,7 +16,7 @@ def example(name, n, **keys):
 
 def test_listing_and_writing():
     listed = fraclap("example").out
-    assert all(name in listed for name in bundled()) and len(bundled()) == 11
+    assert all(name in listed for name in bundled()) and len(bundled()) == 20
     fraclap("example", "drum")
     Path("drum.toml").write_text("edited")
     assert "exists" in the_error(fraclap("example", "drum", code=2))

@@ -45,7 +45,7 @@ def test_verify_fails_on_a_wrong_operator():
         from fraclap_mpi.studies import verify
         right = weights._face_integral
         weights._face_integral = lambda ndim, power: 1.01 * right(ndim, power)
-        verify._closed_forms = list
+        verify.closed_forms.checks = list
         raise SystemExit(main(["verify"]))
     """
     job = script(source, code=1)

@@ -26,7 +26,7 @@ class ProgressDisplay:
     def __init__(self) -> None:
         self._bar: Any = None
         self._terminal = on_terminal()
-        self._first: tuple[float, int] | None = None
+        self._first: tuple[float, int, int | None] | None = None
         self._last_line = monotonic()
 
     def __call__(self, done: int, total: int | None, text: str) -> None:
@@ -52,15 +52,19 @@ class ProgressDisplay:
 
     def _show_line(self, done: int, total: int | None, text: str) -> None:
         now = monotonic()
-        self._first = self._first or (now, done)
+        self._first = self._first or (now, done, total)
         elapsed, made = now - self._first[0], done - self._first[1]
         # Lines thin out in a long run, down to one in five minutes.
         due = now - self._last_line >= min(300, max(LINE_SECONDS, elapsed / 20))
-        if not (due or (total and (made == 1 or done == total))):
+        # With adaptive steps the total is an estimate, and a wild one at first.
+        is_fixed = total == self._first[2]
+        if not (due or (total and ((made == 1 and is_fixed) or done == total))):
             return
         self._last_line = now
         if total is None:
             _log.info(f"iteration {done}: {text}")
         else:
             left = datetime.timedelta(seconds=round(elapsed / max(made, 1) * (total - done)))
-            _log.info(f"step {done}/{total}: {text}, {left} left")
+            _log.info(
+                f"step {done}/{'~' * (not is_fixed and done < total)}{total}: {text}, {left} left"
+            )

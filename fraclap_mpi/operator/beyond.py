@@ -161,8 +161,11 @@ class Beyond:
         """This rank's share of one ring's pull, and of a bound on it."""
         grid, margin = self._grid, self._margin * 2**ring
         step = rule * margin / _POINTS_A_MARGIN[grid.ndim]
+        # Seen from afar, a jump runs through the box's centre, and so half way between two points.
+        counts = (math.ceil(((high - low) / 2 + margin) / step) for low, high in self._edges)
         axes = [
-            np.arange(low - margin + step / 4, high + margin, step) for low, high in self._edges
+            np.mean(edges) + step * (np.arange(-count, count) + 0.5)
+            for edges, count in zip(self._edges, counts, strict=True)
         ]
         shares, weight = len(axes[0]) // grid.comm.size + 1, step**grid.ndim
         rows = np.arange(grid.comm.rank, shares * grid.comm.size, grid.comm.size)

@@ -66,7 +66,7 @@ class VaryingCoefficient(Scheme):
         self.inner.transform(source, target, root, diagonal, rough)
 
     def box_product(self, source: Array) -> Array:
-        return super().box_product(source) + self._drift * source
+        return super().box_product(source) + self.drift * source
 
     def far_image(self, name: str) -> FarImage:
         image = self.inner.far_image(name)
@@ -75,16 +75,17 @@ class VaryingCoefficient(Scheme):
     def _build(self) -> None:
         inner, grid = self.inner, self.grid
         inner.build()
-        # L ignores a constant, and its sums do so only up to their errors.
-        level = float(take(grid, self.root, [np.zeros(1, int)] * grid.ndim)[0])
+        # L ignores a constant, but its sums only up to their errors. So the far value is taken out.
+        far_away = np.ix_(*([upper + 1e3 * (upper - lower)] for lower, upper in grid.box))
+        level = float(np.fmin(self._root_at(far_away, is_checked=False).item(), self._largest**0.5))
         image = inner.box_product(self.root - level)
         image += inner.far_image("The root of coefficient")(lambda at: self._root_at(at) - level)
-        self.diagonal = self._drift = self.domain.restrict(-self.root * image)
+        self.diagonal = self.drift = self.domain.restrict(-self.root * image)
         if inner.correction is not None:
             self.correction = self.coefficient * inner.correction
-            self.diagonal = self._drift + self.correction
+            self.diagonal = self.drift + self.correction
 
-    def _root_at(self, at: Sequence[Array]) -> Array:
+    def _root_at(self, at: Sequence[Array], is_checked: bool = True) -> Array:
         grid = self.grid
         if self.formula is None:
             nearest = [
@@ -99,7 +100,12 @@ class VaryingCoefficient(Scheme):
             return found[np.ix_(*map(np.ravel, places))]
         values = self.formula.plainly(at)
         try:
-            require_at(at, ~(values < 0), values, "coefficient must not be negative, but is")
+            require_at(
+                at,
+                ~(values < 0) | (not is_checked),
+                values,
+                "coefficient must not be negative, but is",
+            )
         except InputError as error:
             raise InputError(f"{error} {_BEYOND}") from None
-        return np.asarray(np.sqrt(values))
+        return np.asarray(np.sqrt(np.abs(values)))

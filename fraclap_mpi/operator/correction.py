@@ -19,23 +19,37 @@ from fraclap_mpi.operator.weights import LEAST_REACH, Stencil, gauss_legendre
 
 # Offsets up to this are summed across the other axes. Beyond it, two asymptotic terms serve.
 _SUMMED_OFFSETS = 48
+# From a distance to the boundary, in cells, to the share of D that is left there.
+Fading = Callable[[Array], Array]
 
 
-def boundary_diagonal(domain: Domain, stencil: Stencil, apply: Callable[[Array], Array]) -> Array:
+def boundary_diagonal(
+    domain: Domain, stencil: Stencil, apply: Callable[[Array], Array], fading: Fading | None
+) -> Array:
     """D on this rank's block, and zero outside the domain. `apply` is the plain A."""
     grid = domain.grid
     diagonal = np.zeros(grid.local_shape)
     if domain.ellipsoid is None:
         line = line_stencil(stencil, max(grid.shape)) * grid.h**-stencil.alpha
-        terms = (_slab_term(grid, axis, line, stencil.alpha) for axis in range(grid.ndim))
-        for term in np.ix_(*terms):
-            diagonal += term
+        for axis, (x, (lower, upper)) in enumerate(zip(grid.coordinates, grid.box, strict=True)):
+            term = _slab_term(grid, axis, line, stencil.alpha).reshape(x.shape)
+            diagonal += term * (fading(np.minimum(x - lower, upper - x) / grid.h) if fading else 1)
     else:
         assert domain.inside is not None
         depth = domain.restrict(domain.ellipsoid.depth(grid.coordinates))
         profile = depth ** (stencil.alpha / 2) / _image_of_profile(domain.ellipsoid, stencil.alpha)
         np.divide(1 - apply(profile), profile, out=diagonal, where=domain.inside)
+        if fading:
+            diagonal *= fading(_rough_distance(domain.ellipsoid, grid) / grid.h)
     return diagonal
+
+
+def _rough_distance(shape: Ellipsoid, grid: Grid) -> Array:
+    """To the boundary. It is exact for a ball, and near the boundary of any ellipsoid."""
+    radius = np.sqrt(np.maximum(1 - shape.depth(grid.coordinates), 1e-12))
+    arms = zip(grid.coordinates, shape.center, shape.radii, strict=True)
+    steepness = np.sqrt(sum(((x - c) / r**2) ** 2 for x, c, r in arms)) / radius
+    return np.asarray((1 - radius) / np.maximum(steepness, 1 / max(shape.radii)))
 
 
 def _image_of_profile(ellipsoid: Ellipsoid, alpha: float) -> float:

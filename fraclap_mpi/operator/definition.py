@@ -13,6 +13,9 @@ from fraclap_mpi.grid.mesh import AXES, Mesh
 from fraclap_mpi.operator import stencils
 from fraclap_mpi.operator.weights import check_exponents
 
+# In cells. The boundary layer is no wider than the kernel's range.
+LEAST_CORRECTED_RANGE = 4
+
 
 @dataclass(frozen=True)
 class Definition:
@@ -60,7 +63,7 @@ class Definition:
             boundary_correction=require_flag("boundary_correction", self.boundary_correction),
         )
         ours._check_ranges(mesh)
-        ours._check_combination()
+        ours._check_combination(mesh)
         return ours
 
     def effective_order(self, mesh: Mesh, alpha: float) -> float:
@@ -88,7 +91,7 @@ class Definition:
                 "have the sign already."
             )
 
-    def _check_combination(self) -> None:
+    def _check_combination(self, mesh: Mesh) -> None:
         used = {
             "boundary_correction": self.boundary_correction,
             "gamma": self.gamma != 2,
@@ -102,6 +105,13 @@ class Definition:
             )
         if used["gamma"] and self.has_varying_order:
             raise InputError("gamma does not go with an alpha that varies. Leave gamma out.")
+        if self.boundary_correction and self.kernel_range < LEAST_CORRECTED_RANGE * mesh.h:
+            option = "horizon" if self.kernel_range == self.horizon else "tempering"
+            raise InputError(
+                f"boundary_correction does not go with this {option}, which leaves the kernel a "
+                f"range of {self.kernel_range / mesh.h:.2g} cells. It gains from "
+                f"{LEAST_CORRECTED_RANGE} on. Raise n, or turn it off."
+            )
 
 
 def _number_or_field(name: str, value: Any, mesh: Mesh) -> Any:

@@ -13,8 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
+from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.domain import Domain
-from fraclap_mpi.grid.mesh import Array, Mesh, pieces
+from fraclap_mpi.grid.mesh import Array, Mesh, grown, pieces
 from fraclap_mpi.operator import layer
 from fraclap_mpi.operator.definition import Definition
 from fraclap_mpi.operator.scheme import FarImage, Scheme
@@ -24,6 +25,7 @@ from fraclap_mpi.parallel.collective import largest
 
 # Relative to the symbol |k|^α, at every frequency of the grid.
 INTERPOLATION_ERROR = 1e-10
+_JUMP = 1.5
 
 
 def frequency_range(mesh: Mesh) -> tuple[float, float]:
@@ -80,6 +82,14 @@ class VaryingOrder(Scheme):
 
     def at(self, alpha: float) -> Uniform:
         return Uniform(self.domain, replace(self.definition, alpha=alpha))
+
+    def has_jumps(self) -> bool:
+        """Whether the highest frequency's symbol changes much from some node to the next."""
+        order = np.where(self.domain.mask, self.order, 0)
+        around = fetch_block(self.grid, order, grown(self.grid.local_slices, 1))
+        around[around == 0] = np.nan
+        steps = (np.nan_to_num(np.abs(np.diff(around, axis=a))).max() for a in range(order.ndim))
+        return bool(largest(self.grid.comm, max(steps)) * math.log(self.grid.n) > _JUMP)
 
     @cached_property
     def centre(self) -> float:

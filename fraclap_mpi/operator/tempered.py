@@ -49,6 +49,15 @@ class TemperedStencil(Stencil):
         self._origin_cell = weight.over_origin_cell()
         self.diagonal = self.constant * self._bracket(grid)
 
+    def share_of_a_plane(self, distances: Array) -> Array:
+        """The kernel's integral over a plane at each distance, over the plain kernel's."""
+        known = np.geomspace(0.01, 1e7, 1000)
+        angles = (np.arange(200) + 0.5) * math.pi / 400 * (self.ndim > 1)
+        weights = np.cos(angles) ** self.alpha * np.sin(angles) ** max(self.ndim - 2, 0)
+        r = known[:, None] / np.cos(angles)
+        shares = (np.exp(-self.tempering * r) * (r < self.horizon)) @ weights / weights.sum()
+        return np.asarray(np.interp(distances, known, shares))
+
     def _bracket(self, grid: Grid) -> float:
         """Σ_m T_m/|m|^γ + 2^d·R, over a block of cells and beyond it."""
         d, reach = self.ndim, min(grid.n, self.horizon + 1, 2 + 45 / (self.tempering or 1e-99))

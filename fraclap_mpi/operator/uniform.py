@@ -28,8 +28,10 @@ _SINGLE_PRECISION_CONDITION = 2e6
 class Uniform(Scheme):
     """Its stencil and its preconditioners' parts serve without `build`."""
 
-    def __init__(self, domain: Domain, definition: Definition) -> None:
+    def __init__(self, domain: Domain, definition: Definition, precise: bool = False) -> None:
+        """With `precise`, no part works in single precision."""
         super().__init__(domain, definition)
+        self._is_precise = precise
         self.alpha: float = definition.alpha
         self.order, self.orders = self.alpha, (self.alpha, self.alpha)
         self.coefficient = definition.coefficient
@@ -39,7 +41,9 @@ class Uniform(Scheme):
 
     def on(self, domain: Domain) -> Uniform:
         """The same operator for another domain or grid, without the correction."""
-        return Uniform(domain, replace(self.definition, boundary_correction=False))
+        return Uniform(
+            domain, replace(self.definition, boundary_correction=False), self._is_precise
+        )
 
     @cached_property
     def stencil(self) -> stencils.AnyStencil:
@@ -67,6 +71,7 @@ class Uniform(Scheme):
     def preconditioner_dtype(self) -> type:
         condition = min(self.grid.shape) ** self.effective_order
         is_safe = condition < _SINGLE_PRECISION_CONDITION and 1e-8 < self.centre < 1e12
+        is_safe &= not self._is_precise
         return np.float32 if is_safe and self.engine.has_single_precision else np.float64
 
     @cached_property
@@ -104,7 +109,7 @@ class Uniform(Scheme):
         return Beyond(self.grid, self.stencil, self.definition.coefficient, self._product_on, name)
 
     def boundary_diagonal(self, around: layer.Surroundings | None) -> Array:
-        """D. A short range changes nothing at the boundary, so it is always the plain kernel's."""
+        """D. A short range leaves the boundary layer as it is, and fades its pull further in."""
         plain = self
         if self.definition.is_short_ranged:
             plain = Uniform(self.domain, replace(self.definition, tempering=0.0, horizon=None))
@@ -116,10 +121,14 @@ class Uniform(Scheme):
             image = product(source)
             return np.divide(image, scale, out=image)
 
+        fading = (
+            self.stencil.share_of_a_plane if isinstance(self.stencil, TemperedStencil) else None
+        )
         if around is None:
-            diagonal = boundary_diagonal(self.domain, stencil, unscaled)
+            diagonal = boundary_diagonal(self.domain, stencil, unscaled, fading)
         else:
             diagonal = layer.diagonal(self.domain, around, stencil, unscaled)
+            diagonal *= fading(around.widening.narrow(around.distances)) if fading else 1
         return np.multiply(diagonal, scale, out=diagonal)
 
     def _build(self) -> None:

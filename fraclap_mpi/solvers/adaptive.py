@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,16 @@ from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.solvers.clock import Span
 from fraclap_mpi.solvers.control import Control
+from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.reaction import Reaction
+from fraclap_mpi.solvers.settings import Schedule, Settings
+from fraclap_mpi.solvers.species import Species
 from fraclap_mpi.solvers.stepper import Stepper
+
+# The solver's own error must not show in the estimate of a step's.
+_RTOL_PER_TOLERANCE = 1e-3
+# GMRES can stall on a long step of a system, and a shorter one is then the cheaper way.
+_STALLED_ITERATIONS = 300
 
 
 class AdaptiveStepper(Stepper):
@@ -21,6 +30,20 @@ class AdaptiveStepper(Stepper):
 
     kept_states = 3
     most_newton_iterations = 10  # a shorter step is cheaper than more of them
+
+    def __init__(
+        self,
+        objects: Objects,
+        species: Sequence[Species],
+        reaction: Reaction,
+        schedule: Schedule,
+        settings: Settings,
+    ) -> None:
+        rtol = min(settings.rtol, _RTOL_PER_TOLERANCE * schedule.tolerance)
+        settings = dataclasses.replace(settings, rtol=rtol)
+        if len(species) > 1 and settings.preconditioner != "none":
+            settings.max_iterations = min(settings.max_iterations, _STALLED_ITERATIONS)
+        super().__init__(objects, species, reaction, schedule, settings)
 
     def start(self, v: Array) -> None:
         super().start(v)

@@ -86,7 +86,7 @@ class EigenSolver:
         ksp.setType("preonly")  # the default, five steps of GMRES, doubles the time
         self._inverse: Inverse | None = None
         if shells.wants_ours(objects, pc := objects.own(ksp.getPC()), settings):
-            self._inverse = inverse_of(objects, scheme, settings, shifted=False)
+            self._inverse = inverse_of(objects, scheme, settings)
             shells.attach(objects, pc, grid.local_shape, self._inverse.apply)
         eps.setMonitor(self._watch)
         with objects.checking_options():

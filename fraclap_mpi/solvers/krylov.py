@@ -55,7 +55,7 @@ class Krylov:
         shells.configure_krylov(objects, self._ksp, settings, method)
         self._inverse: Inverse | None = None
         if shells.wants_ours(objects, pc := objects.own(self._ksp.getPC()), settings):
-            self._inverse = inverse_of(objects, scheme, settings, shifted=False)
+            self._inverse = inverse_of(objects, scheme, settings, precise=method == "minres")
             shells.attach(objects, pc, rhs.shape, self._inverse.apply)
         with objects.checking_options():
             self._ksp.setFromOptions()

@@ -47,7 +47,8 @@ class LinearSolver(Krylov):
             if self._continued is not None:
                 self.rhs -= scheme.domain.restrict(scheme.box_product(self._continued))
         if potential is not None:
-            self.set_potential(potential, np.maximum(potential, 0))
+            depth = scheme.domain.mean(np.maximum(-potential, 0))
+            self.set_potential(potential, np.maximum(potential, 0) + depth)
             known = exterior.far_field + (0.0 if self._continued is None else self._continued)
             self.rhs -= potential * known
 

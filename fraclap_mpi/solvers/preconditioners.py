@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.coefficient import VaryingCoefficient
 from fraclap_mpi.operator.order import VaryingOrder, frequency_range, preconditioning_orders
@@ -21,6 +23,8 @@ Shift = float | Array  # not negative
 
 # One shift stands for those within this ratio of each other.
 _SHIFT_RATIO = 30
+# A coefficient's scaling is exact for waves whose length is about the box's over this.
+_MATCHED_WAVES = 30
 
 
 class Inverse(ABC):
@@ -33,24 +37,44 @@ class Inverse(ABC):
     def apply(self, source: Array, target: Array) -> None: ...
 
 
-def inverse_of(objects: Objects, scheme: Scheme, settings: Settings, shifted: bool) -> Inverse:
-    """`shifted` says that a large shift will come, as in a time step."""
+def inverse_of(
+    objects: Objects,
+    scheme: Scheme,
+    settings: Settings,
+    shifted: bool = False,
+    precise: bool = False,
+) -> Inverse:
+    """`shifted` says that a large shift will come, as in a time step.
 
-    def uniform(part: Uniform, correction: Array | None) -> Inverse:
+    `precise` is for MINRES, which single precision slows down without bound.
+    """
+
+    def uniform(part: Uniform, correction: Array | None, is_region: bool = False) -> Inverse:
+        part = Uniform(part.domain, part.definition, precise) if precise else part
         masked, n = part.domain.inside is not None, min(part.grid.shape)
-        if settings.choose_preconditioner(part.effective_order, n, masked, shifted) == "multigrid":
+        kind = settings.choose_preconditioner(part.effective_order, n, masked, shifted)
+        # In a sweep over regions, the restricted sine transform's overshoot would be passed on.
+        if kind == "multigrid" or (is_region and settings.preconditioner == "auto"):
             return _ByShift(part, multigrid(objects, part, correction))
         return _ByShift(part, SinePreconditioner(part, correction))
+
+    def by_order(scheme: VaryingOrder) -> Inverse:
+        orders = preconditioning_orders(scheme.grid, *scheme.orders, scheme.values)
+        if not scheme.has_jumps():
+            return _ByOrder(scheme, {a: uniform(scheme.at(a), scheme.correction) for a in orders})
+        inverses = {}
+        for alpha, hat in zip(orders, _hats(np.asarray(scheme.order), orders), strict=True):
+            if (region := Field(scheme.grid, (hat > 0) & scheme.domain.mask)).any():
+                part = scheme.at(alpha).on(Domain(scheme.grid, region))
+                inverses[alpha] = uniform(part, scheme.correction, is_region=True)
+        return _ByRegion(scheme, inverses)
 
     with scheme.grid.timers.phase("setup"):
         if isinstance(scheme, Uniform):
             return uniform(scheme, scheme.correction)
         if isinstance(scheme, VaryingCoefficient):
-            return _Scaled(scheme, inverse_of(objects, scheme.inner, settings, shifted))
-        if isinstance(scheme, VaryingOrder):
-            orders = preconditioning_orders(scheme.grid, *scheme.orders, scheme.values)
-            return _ByOrder(scheme, {a: uniform(scheme.at(a), scheme.correction) for a in orders})
-    return _Pointwise()
+            return _Scaled(scheme, inverse_of(objects, scheme.inner, settings, shifted, precise))
+        return by_order(scheme) if isinstance(scheme, VaryingOrder) else _Pointwise()
 
 
 def _hats(values: Array, nodes: list[float]) -> list[Array]:
@@ -95,20 +119,38 @@ class _ByShift(Inverse):
 
 
 class _Scaled(Inverse):
-    """shift + a·L·a = a·(shift/κ + L)·a."""
+    """shift + K = a·(shift/κ + q + L)·a, with q = −L(a)/a.
+
+    q's mean is a shift, and a scaling makes up for the rest at one low frequency. Where κ jumps,
+    q grows like h^(−α). Then L alone serves, since K lies between two multiples of it.
+    """
 
     def __init__(self, scheme: VaryingCoefficient, inner: Inverse) -> None:
         self._scheme, self._inner = scheme, inner
-        self._unit = math.sqrt(scheme.centre / scheme.inner.centre)  # for single precision's range
+        self._unit = scheme.centre / scheme.inner.centre  # keeps single precision in its range
+        self.set_shift(0.0)
 
     def set_shift(self, shift: Shift) -> None:
-        is_zero = not isinstance(shift, np.ndarray) and shift == 0
-        self._inner.set_shift(0.0 if is_zero else shift / self._scheme.coefficient)
+        scheme, inner = self._scheme, self._scheme.inner
+        q = scheme.drift / scheme.coefficient
+        own = shift / scheme.coefficient if isinstance(shift, np.ndarray) or shift else 0.0
+        symbol = own + inner.local_centre * min(_MATCHED_WAVES / scheme.grid.n, 1) ** inner.order
+        least, most = scheme.domain.extremes(np.asarray(scheme.coefficient))
+        # Where the two ways were measured to take about as many iterations.
+        if Field(scheme.grid, q / symbol).norm("max") > (most / least) ** 0.7:
+            middle = math.sqrt(least * most)
+            self._inner.set_shift(shift / middle)
+            self._weight = np.sqrt(self._unit / middle)
+            return
+        mean = max(scheme.domain.mean(q), 0)
+        self._inner.set_shift(own + mean)
+        share = (symbol + mean) / np.maximum(symbol + q, 0.3 * symbol)
+        self._weight = np.sqrt(share * self._unit / scheme.coefficient)
 
     def apply(self, source: Array, target: Array) -> None:
-        factor = self._unit / self._scheme.root
-        self._inner.apply(source * factor, target)
-        target *= np.divide(factor, self._unit**2, out=factor)
+        self._inner.apply(source * self._weight, target)
+        target *= self._weight
+        target /= self._unit
 
 
 class _ByOrder(Inverse):
@@ -130,6 +172,31 @@ class _ByOrder(Inverse):
         part, target[...] = np.empty_like(target), 0
         for inverse, weight in zip(self._inverses.values(), self._weights, strict=True):
             inverse.apply(weight * source, part)
+            target += part
+
+
+class _ByRegion(_ByOrder):
+    """Across a jump in the order, the higher one would magnify the sum's own jumps without bound.
+
+    So each order has its own region, and takes what the lower ones have left of the residual.
+    """
+
+    def set_shift(self, shift: Shift) -> None:
+        super().set_shift(shift)
+        self._shift, left = shift, np.ones(self._scheme.grid.local_shape)
+        hats = _hats(np.asarray(self._scheme.order), list(self._inverses))
+        for weight, hat in zip(self._weights, hats, strict=True):
+            np.divide(weight, left, out=weight, where=left > 1e-9)
+            left -= hat
+
+    def apply(self, source: Array, target: Array) -> None:
+        part, target[...], residual = np.empty_like(target), 0, source
+        for index, (inverse, weight) in enumerate(
+            zip(self._inverses.values(), self._weights, strict=True)
+        ):
+            if index:
+                residual = source - self._scheme.product(target) - self._shift * target
+            inverse.apply(weight * residual, part)
             target += part
 
 

@@ -30,7 +30,9 @@ class Diffusion:
         self.round_off = 0.0  # in units of ε·|u|, a residual that passes whatever rtol is
 
     def build_preconditioner(self, objects: Objects, settings: Settings) -> None:
-        self._inverses = [inverse_of(objects, scheme, settings, True) for scheme in self.schemes]
+        self._inverses = [
+            inverse_of(objects, scheme, settings, shifted=True) for scheme in self.schemes
+        ]
 
     def multiply(self, source: Array, target: Array) -> None:
         for scheme, own, image in zip(self.schemes, source, target, strict=True):
@@ -46,16 +48,31 @@ class Diffusion:
         return sizes
 
     def linearise(self, local: Array, sigma: float) -> list[float]:
-        """Take over `local`, and give each component's mean shift."""
-        self._local, shifts = local, []
+        """Take over `local`, and give each component's shift."""
+        self._local, shifts = local, [self._shift(local, i, sigma) for i in range(len(local))]
         for index, scheme in enumerate(self.schemes):
-            shift = self.domain.mean(local[index, index])
-            shifts.append(max(shift, 0.01 * sigma) if shift < np.inf else sigma)
             if scheme.diagonal is not None:
                 local[index, index] += scheme.diagonal
         for inverse, shift in zip(self._inverses, shifts, strict=False):
             inverse.set_shift(shift)
         return shifts
+
+    def _shift(self, local: Array, index: int, sigma: float) -> float:
+        """The mean entry. In a system, that of what exchange leaves, and not far above the least.
+
+        Those are the Schur complement's first terms. Without them, slow modes would get the rate
+        of a fast exchange.
+        """
+        own, domain = local[index, index], self.domain
+        if len(local) == 1:
+            shift = domain.mean(own)
+        else:
+            for other in set(range(len(local))) - {index}:
+                returned = np.maximum(local[index, other] * local[other, index], 0)
+                own = own - returned / np.maximum(local[other, other], sigma)
+            own = domain.restrict(np.maximum(own, sigma))
+            shift = min(domain.mean(own), 3 * domain.extremes(own)[0])
+        return max(shift, 0.01 * sigma) if shift < np.inf else sigma
 
     def release(self) -> None:
         self._local = np.empty(0)
@@ -83,7 +100,7 @@ class Dispersion(Diffusion):
         self.round_off = scheme.centre  # conservation asks for the least that the grid allows
 
     def build_preconditioner(self, objects: Objects, settings: Settings) -> None:
-        self._inverses = [inverse_of(objects, self.schemes[0], settings, True)]
+        self._inverses = [inverse_of(objects, self.schemes[0], settings, shifted=True)]
 
     def multiply(self, source: Array, target: Array) -> None:
         super().multiply(source[::-1], target)

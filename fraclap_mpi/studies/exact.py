@@ -6,22 +6,58 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+from scipy import integrate, special
 
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.weights import kernel_constant
 
 Function = Callable[..., Array]
 
 
-def gaussian(alpha: float) -> tuple[Function, Function]:
+def gaussian(alpha: float | Function) -> tuple[Function, Function]:
     """u = exp(−r²), and (−Δ)^s u = 4^s·Γ(d/2 + s)/Γ(d/2)·₁F₁(d/2 + s; d/2; −r²) with s = α/2."""
 
     def image(*x: Array) -> Array:
-        half, s = len(x) / 2, alpha / 2
-        factor = 4**s * math.gamma(half + s) / math.gamma(half)
+        half, s = len(x) / 2, (alpha(*x) if callable(alpha) else alpha) / 2
+        factor = 4**s * special.gamma(half + s) / math.gamma(half)
         return factor * special.hyp1f1(half + s, half, -_radius_squared(x))
 
     return lambda *x: np.exp(-_radius_squared(x)), image
+
+
+def short_range_gaussian(alpha: float, tempering: float, horizon: float) -> Function:
+    """The tempered and truncated operator on exp(−r²), as an integral over the distance ρ.
+
+    On the sphere of radius ρ around x, the Gaussian's mean is exp(−r² − ρ²)·₀F₁(d/2; r²ρ²).
+    """
+
+    def image(*x: Array) -> Array:
+        d, (squares, places) = len(x), np.unique(_radius_squared(x), return_inverse=True)
+        reach = min(horizon, math.sqrt(squares[-1]) + 7)  # beyond it, the mean is zero
+        # Gauss and Jacobi's rule takes the factor ρ^(1−α).
+        nodes, weights = special.roots_jacobi(80, 0, 1 - alpha)
+        rho, weights = (nodes + 1) * reach / 2, weights * (reach / 2) ** (2 - alpha)
+        ratio = np.exp(-(rho**2)) * special.hyp0f1(d / 2, squares[:, None] * rho**2)
+        near = (1 - ratio) * np.exp(-tempering * rho) / rho**2 @ weights
+        far = integrate.quad(lambda r: r ** (-1 - alpha) * math.exp(-tempering * r), reach, horizon)
+        sphere = 2 * math.pi ** (d / 2) / math.gamma(d / 2)
+        values = kernel_constant(d, alpha) * sphere * np.exp(-squares) * (near + far[0])
+        return np.asarray(values[places].reshape(np.broadcast_shapes(*map(np.shape, x))))
+
+    return image
+
+
+def gaussian_in_a_lens(alpha: float, height: float) -> tuple[Function, Function]:
+    """κ = a² with a = 1 + height·exp(−r²), and a·L(a·u) − a·u·L(a) for u = exp(−r²)."""
+    u, image = gaussian(alpha)
+
+    def result(*x: Array) -> Array:
+        of_square = 2 ** (alpha / 2) * image(*(math.sqrt(2) * axis for axis in x))
+        return np.asarray(
+            (1 + height * u(*x)) * ((1 - height * u(*x)) * image(*x) + height * of_square)
+        )
+
+    return lambda *x: (1 + height * u(*x)) ** 2, result
 
 
 def slowly_decaying(alpha: float) -> tuple[Function, Function]:

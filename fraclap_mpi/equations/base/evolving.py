@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import ClassVar
 
 from fraclap_mpi.equations.base import identity
@@ -25,8 +24,6 @@ TIME = {
     "time.damped_start": Key("flag", False),
     "time.tolerance": Key("number", None),
 }
-# The solver's own error must not show in the estimate of a step's.
-_RTOL_PER_TOLERANCE = 1e-3
 
 
 class Evolving(Stepped):
@@ -66,11 +63,8 @@ class Evolving(Stepped):
         self.start = problem.start(self.initials, self.reaction)
 
     def make_stepper(self, problem: Problem, objects: Objects) -> Stepper:
-        kind, settings = Stepper, problem.settings
-        if tolerance := self.schedule.tolerance:
-            kind = AdaptiveStepper
-            settings = replace(settings, rtol=min(settings.rtol, _RTOL_PER_TOLERANCE * tolerance))
-        return kind(objects, problem.species, self.reaction, self.schedule, settings)
+        kind = AdaptiveStepper if self.schedule.tolerance else Stepper
+        return kind(objects, problem.species, self.reaction, self.schedule, problem.settings)
 
     def measure(self, stepper: Stepper) -> dict[str, float]:
         least, most = stepper.extremes()

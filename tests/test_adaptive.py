@@ -1,0 +1,138 @@
+"""Steps that follow a tolerance, and steps that end on given times."""
+
+import math
+
+import dense
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate
+from support import TIME_CASE, column, fraclap, run, summary, the_error, write
+
+import fraclap_mpi as fl
+
+
+def line(n=16, alpha=1.5, **options):
+    return fl.FractionalLaplacian(fl.Grid([(-1, 1)], n), alpha, planning="repeatable", **options)
+
+
+@pytest.mark.parametrize("damped_start", [False, True])
+def test_the_error_falls_with_the_tolerance(damped_start):
+    """With order 2, like its power 2/3."""
+    A = line(coefficient=0.1)
+    start, matrix = A.grid.field("0.3*noise(1)"), 0.1 * dense.matrix(A.grid, 1.5)
+
+    def rate(t, u):
+        return 5 * (u - u**3) + math.sin(3 * t) - matrix @ u
+
+    reference = integrate.solve_ivp(rate, (0, 2), start.local, rtol=1e-11, atol=1e-12).y[:, -1]
+    errors = []
+    for tolerance in (1e-3, 1e-4, 1e-5, 1e-6):
+        steps = {"dt": 1, "end": 2, "tolerance": tolerance, "damped_start": damped_start}
+        u = fl.solve_reaction_diffusion(A, start, "5*(u - u^3) + sin(3*t)", **steps).u
+        errors.append(np.abs(u.local - reference).max())
+    assert (np.diff(np.log10(errors)) < -0.4).all() and errors[-1] < 1e-4
+
+
+def test_each_steps_error_is_near_the_tolerance():
+    A, states = line(coefficient=0), []
+    fl.solve_reaction_diffusion(
+        A,
+        2,
+        "-u^2",
+        dt=1,
+        end=50,
+        tolerance=1e-5,
+        observer=lambda s: states.append((s.time, s.u.max())),
+    )
+    times, values = np.transpose(states)
+    errors = np.abs(values[1:] - 1 / (1 / values[:-1] + np.diff(times))) / values[:-1]
+    assert errors.max() < 1e-5 and np.median(errors) > 3e-6
+
+
+def test_a_step_that_fails_is_tried_again_shorter():
+    """With dt = 1, Newton's method fails on this problem."""
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 16), 1)
+    result = fl.solve_allen_cahn(
+        A, "0.1*noise(1)", delta=0.01, dt=1, end=1, tolerance=0.01, output="out"
+    )
+    assert result.finished and summary()["rejected_steps"] > 0 and result.steps < 150
+    assert (np.diff(result.diagnostics["energy"]) < 1e-6).all()
+
+
+def test_a_source_that_switches_on():
+    result = fl.solve_reaction_diffusion(
+        line(coefficient=0), 0, "t > 0.7", dt=0.1, end=2, tolerance=1e-6
+    )
+    assert result.u.max() == pytest.approx(1.3, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("reaction", "message"),
+    [
+        ("u^2", r"from t = (0\.99|1\.00).* blows up"),
+        ("sqrt(0.25 - t)", "from t = 0.25, .* must be finite"),
+        pytest.param("-sign(u)", "from t = 1, .* jumps in u", marks=pytest.mark.slow),
+    ],
+)
+def test_a_run_that_cannot_go_on_says_where(reaction, message):
+    with pytest.raises(fl.ConvergenceError, match=message):
+        fl.solve_reaction_diffusion(
+            line(4, coefficient=0), 1, reaction, dt=0.1, end=2, tolerance=1e-3
+        )
+
+
+@given(
+    st.lists(st.floats(0, 1).map(lambda t: round(t, 9)), max_size=4), st.sampled_from([None, 1e-3])
+)
+def test_snapshot_times_are_hit_exactly(times, tolerance):
+    times, output = (
+        [*times, 0.1 + 0.2],
+        fl.Output("out", snapshot_times=[*times, 0.1 + 0.2], overwrite=True),
+    )
+    fl.solve_reaction_diffusion(
+        line(4, coefficient=0), 0, 1, dt=0.25, end=1, tolerance=tolerance, output=output
+    )
+    shots = fl.load("out").snapshots
+    assert [shot.time for shot in shots] == pytest.approx(
+        sorted({round(t, 12) for t in times}), rel=1e-12, abs=0
+    )
+    assert set(times) >= {shot.time for shot in shots}
+    assert all(shot.u.max() == pytest.approx(shot.time, abs=1e-9) for shot in shots)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"time.tolerance": -1}, "tolerance = -1 is out of range"),
+        ({"output.snapshot_times": [-1]}, "runs start at t = 0"),
+        ({"output.snapshot_times": 0.5}, "must be a list"),
+    ],
+)
+def test_refusals(keys, message):
+    with pytest.raises(fl.InputError, match=message):
+        fl.run_case(write(TIME_CASE), overrides=keys)
+    with pytest.raises(fl.InputError, match="has no time"):
+        fl.solve_poisson(line(), 1, output=fl.Output("out", snapshot_times=[1]))
+
+
+def test_a_run_may_change_between_fixed_and_adaptive_steps():
+    write(TIME_CASE)
+    run("--set", "time.end=0.002")
+    assert "time.tolerance" in the_error(run("--set", "time.tolerance=1e-3", code=2))
+    for tolerance, end in ((1e-3, 0.02), (0, 0.021)):
+        fraclap(
+            "resume",
+            "out",
+            "--no-plot",
+            "--set",
+            f"time.tolerance={tolerance}",
+            "--set",
+            f"time.end={end}",
+            ranks=2,
+        )
+    lengths = np.diff(column("time"))
+    assert lengths[[0, -1]] == pytest.approx(0.0005) and lengths.max() > 0.001
+    fixed = fl.run_case("case.toml", overrides={"time.end": 0.021})
+    assert column("mass")[-1] == pytest.approx(fixed.diagnostics["mass"][-1], rel=0.01)

@@ -1,0 +1,105 @@
+"""Complex fields, and their refusal wherever a real one is needed."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import loadmat, savemat
+from scipy.sparse import csc_matrix
+from support import on_ranks
+
+import fraclap_mpi as fl
+from fraclap_mpi.files.hdf5 import open_file
+
+BOX, WAVE = [(-1, 1), (0, 1.5)], "(1 + x) * exp(2j*y)"
+AS_FOR_AN_ARRAY = """
+    u + 1; u * 1j; u**2; abs(u); u.real; u.imag; u.conj(); np.angle(u); np.exp(u); np.real(u) > 0
+    u.sum(); u.mean(0); u.var(); np.vdot(u, 1j * u); np.linalg.norm(u); u[2, 3]; u[::2]; u == u
+    np.where(u.real > 0, u, 0); np.iscomplexobj(u); np.allclose(u, u.real); u.real.astype(complex)
+"""
+
+
+def acts_like_an_array():
+    grid = fl.Grid(BOX, 8)
+    u, (x, y) = grid.field(WAVE), np.meshgrid(grid.axis(0), grid.axis(1), indexing="ij")
+    whole = (1 + x) * np.exp(2j * y)
+    for text in (
+        t.strip() for line in AS_FOR_AN_ARRAY.strip().splitlines() for t in line.split(";")
+    ):
+        ours, expected = (np.asarray(eval(text, {"np": np, "u": values})) for values in (u, whole))
+        assert ours.dtype == expected.dtype and np.allclose(ours, expected), text
+    assert u(0.125, 0.25) == pytest.approx(1.125 * np.exp(0.5j)) and u.norm("max") == pytest.approx(
+        1.75
+    )
+    assert u.dot(u) == pytest.approx(u.norm() ** 2) and u.dot(1j * u) == pytest.approx(
+        1j * u.dot(u)
+    )
+    A = fl.FractionalLaplacian(grid, 1.2)
+    assert np.allclose(A @ u, A @ u.real + 1j * (A @ u.imag))
+    for name in ("u.h5", "u.npy", "u.mat"):
+        u.save(name)
+        assert (grid.field(Path(name)) == u).all()
+    assert np.allclose(np.load("u.npy"), whole) and np.allclose(loadmat("u.mat")["u"], whole)
+
+
+def test_a_complex_field_acts_like_an_array():
+    acts_like_an_array()
+
+
+def test_the_same_on_ranks():
+    on_ranks(3, acts_like_an_array)
+
+
+def pairs_in_hdf5(path, values):
+    with open_file(path, "w") as file:
+        file["psi"] = np.rec.fromarrays([values.real, values.imag], names="real,imag")
+
+
+@pytest.mark.parametrize(
+    ("name", "writer"),
+    [
+        ("f.npy", lambda p, a: np.save(p, np.asfortranarray(a, ">c8"))),
+        ("f.npz", lambda p, a: np.savez_compressed(p, psi=a)),
+        ("f.mat", lambda p, a: savemat(p, {"psi": a}, do_compression=True)),
+        ("f.mat", lambda p, a: savemat(p, {"psi": a}, format="4")),
+        ("f.mat", lambda p, a: savemat(p, {"psi": csc_matrix(a)})),
+        ("f.h5", pairs_in_hdf5),
+    ],
+)
+def test_other_programs_files(name, writer):
+    grid = fl.Grid(BOX, 8)
+    writer(name, grid.field(WAVE).local)
+    assert np.allclose(grid.field(Path(name)), grid.field(WAVE))
+    with pytest.raises(fl.InputError, match="f must give real numbers"):
+        fl.solve_poisson(fl.FractionalLaplacian(grid, 1), Path(name))
+
+
+@pytest.mark.parametrize("source", [1j, WAVE, lambda x, y: 1j * x, np.full((7, 5), 1j)])
+def test_no_imaginary_part_is_dropped_in_silence(source):
+    grid = fl.Grid(BOX, 8)
+    A, u = fl.FractionalLaplacian(grid, 1, domain="x < 0"), grid.field()
+    for call in (
+        lambda: fl.solve_poisson(A, source),
+        lambda: fl.solve_poisson(A, 1, exterior=source),
+        lambda: fl.solve_poisson(A, 1, far_field=source),
+        lambda: fl.solve_poisson(A, 1, potential=source),
+        lambda: fl.solve_poisson(A, 1, exact=source),
+        lambda: fl.solve_steady(A, source, 1),
+        lambda: fl.solve_reaction_diffusion(A, 1, grid.field(source), dt=1, end=1),
+        lambda: fl.FractionalLaplacian(grid, 1, domain=source),
+        lambda: fl.FractionalLaplacian(grid, source),
+        lambda: A.apply(grid.field(source), out=u),
+        lambda: u.__setitem__((0, 0), 1j),
+        lambda: np.add(u, grid.field(source), out=u),
+        lambda: setattr(u, "local", grid.field(source).local),
+        lambda: grid.field(source).astype(float),
+        lambda: grid.field(source).save("u.csv"),
+    ):
+        with pytest.raises(fl.InputError, match=r"real|complex|finite number"):
+            call()
+
+
+def test_parts_are_copies():
+    u = fl.Grid(BOX, 8).field("x")
+    u.real[0, 0] = u.imag[0, 0] = 5
+    assert u[0, 0] == -0.75
