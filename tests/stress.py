@@ -1,4 +1,4 @@
-"""Ends a run by seeded faults many times, resumes it on 1 to 4 ranks, and compares the result."""
+"""Ends runs by seeded faults many times, resumes them on 1 to 4 ranks, and compares the results."""
 
 import argparse
 import collections
@@ -13,14 +13,43 @@ from pathlib import Path
 
 import numpy as np
 from cluster import ALWAYS, Unavailable, faulty, small_disk, two_hosts
-from support import FRACLAP, TIME_CASE, Job, column, names, run, solution, steps_done, write
+from support import FRACLAP, TIME_CASE, Job, column, names, run, steps_done, write
 
 from fraclap_mpi.files.hdf5 import open_file
+from fraclap_mpi.runs.directory import RunDirectory
 
 OUT = Path("disk/out")
 FAULTS = ("kill all", "kill one", "passing error", "lose a host", "full disk")
 MOMENTS = ("write", "step", "write", "start", "step", "step", "write")
 CALLS = ("any", "open", "read", "write", "sync", "rename", "stat", "unlink")
+_SHARED = """
+alpha = 1.5
+grid = { box = [[-3, 3], [-3, 2.5]], n = 96 }
+solver.planning = "repeatable"
+"""
+# None of them comes to rest, or to its end. Each has its datasets, and its own settings.
+RUNS = {
+    "bubbles": (
+        TIME_CASE.replace("end = 0.01", "end = 100"),
+        ["u"],
+        ["grid.n=96", "alpha=0.8", "time.dt=0.0001", "solver.rtol=1e-11"],
+    ),
+    "system": (
+        f"""equation = "reaction-diffusion" {_SHARED}
+        time = {{ dt = 0.01, end = 1e6, tolerance = 1e-4 }}
+        species.u = {{ initial = "exp(-x^2 - y^2)", reaction = "sin(t + x) - u*v^2" }}
+        species.v = {{ initial = 0, reaction = "u - v", alpha = 0.7, exterior = 0.2 }}""",
+        ["u", "v"],
+        ["solver.rtol=1e-11"],
+    ),
+    "wave": (
+        f"""equation = "schrodinger" {_SHARED}
+        time = {{ dt = 0.002, end = 1e4 }}
+        problem = {{ initial = "exp(-x^2 - y^2 + 2j*x)", potential = "x^2", interaction = 1 }}""",
+        ["u"],
+        [],
+    ),
+}
 
 
 def half_written():
@@ -121,37 +150,35 @@ class Stress:
             self.hosts.do("crash", host)
 
 
-def stress(kills, seed):
+def stress(kills, seed, name="bubbles"):
     """Works in the current directory. Gives the largest difference, and the faults by kind."""
-    keys = ["grid.n=96", "alpha=0.8", "time.dt=0.0001", "solver.rtol=1e-11"]
-    keys += ["output.snapshot_every=3", "output.checkpoint_every=2"]
+    case, datasets, keys = RUNS[name]
+    keys = [*keys, "output.snapshot_every=3", "output.checkpoint_every=2"]
     settings = [word for key in keys for word in ("--set", key)]
-    write(TIME_CASE.replace("end = 0.01", "end = 100"))
+    write(case)
     with contextlib.ExitStack() as stack:
         trial = Stress(seed, settings, stack)
         for number in range(kills):
             trial.inflict(FAULTS[number % len(FAULTS)], MOMENTS[number % len(MOMENTS)])
-        steps = steps_done(OUT) + 10
-        trial.command += ("--set", f"time.end={steps / 10_000}")
+        before, last = RunDirectory(OUT).read_diagnostics()["time"][-2:]
+        trial.command += ("--set", f"time.end={last + 10 * (last - before):.12g}")
         trial.launch(trial.rng.randint(1, 4)).finish()
         run(*settings, *trial.command[-2:], to="reference", timeout=3600)
         assert not logged("damaged") and not logged("again from t = 0")
-        return difference_from_reference(steps), {**trial.counts, "steps": steps}
+        return difference_from_reference(datasets), {**trial.counts, "steps": steps_done(OUT)}
 
 
-def difference_from_reference(steps):
-    assert column("step", OUT) == list(range(steps + 1))
-    assert column("time", OUT) == column("time", "reference")
-    np.testing.assert_allclose(column("mass", OUT), column("mass", "reference"), rtol=1e-8)
+def difference_from_reference(datasets):
+    ours, theirs = (RunDirectory(path).read_diagnostics() for path in (OUT, "reference"))
+    assert column("step", OUT) == theirs["step"] and ours["time"] == theirs["time"]
+    for name in (name for name in theirs if name.startswith("mass")):
+        np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-8, atol=1e-9)
     assert names(OUT / "snapshots") == names("reference/snapshots")
     assert (OUT / "snapshots.xdmf").read_text() == Path("reference/snapshots.xdmf").read_text()
-    largest = np.abs(solution(OUT) - solution("reference")).max()
-    for name in names(OUT / "snapshots"):
-        with (
-            open_file(OUT / "snapshots" / name) as ours,
-            open_file(f"reference/snapshots/{name}") as theirs,
-        ):
-            largest = max(largest, np.abs(ours["u"][...] - theirs["u"][...]).max())
+    largest = 0.0
+    for name in ["solution.h5", *(f"snapshots/{name}" for name in names(OUT / "snapshots"))]:
+        with open_file(OUT / name) as ours, open_file(f"reference/{name}") as theirs:
+            largest = max(largest, *(np.abs(ours[d][...] - theirs[d][...]).max() for d in datasets))
     assert largest < 1e-8
     return largest
 
@@ -160,12 +187,19 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="scripts/stress", description=__doc__)
     parser.add_argument("--faults", "--kills", type=int, default=300)
     parser.add_argument("--seed", type=int, default=1)
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        os.chdir(scratch)
-        difference, counts = stress(arguments.faults, arguments.seed)
-    print(", ".join(f"{kind}: {count}" for kind, count in counts.items()))
-    print(
-        "No row or snapshot is missing or doubled, and the fields differ from the uninterrupted "
-        f"run's by {difference:.1e}."
+    parser.add_argument(
+        "--runs", nargs="+", choices=RUNS, default=list(RUNS), help="which share the faults"
     )
+    arguments = parser.parse_args()
+    for name in arguments.runs:
+        with tempfile.TemporaryDirectory() as scratch:
+            os.chdir(scratch)
+            difference, counts = stress(
+                arguments.faults // len(arguments.runs), arguments.seed, name
+            )
+        print(f"{name}:", ", ".join(f"{kind}: {count}" for kind, count in counts.items()))
+        print(
+            "No row or snapshot is missing or doubled, and the fields differ from the "
+            f"uninterrupted run's by {difference:.1e}.",
+            flush=True,
+        )

@@ -32,7 +32,8 @@ def test_the_error_falls_with_the_tolerance(damped_start):
         steps = {"dt": 1, "end": 2, "tolerance": tolerance, "damped_start": damped_start}
         u = fl.solve_reaction_diffusion(A, start, "5*(u - u^3) + sin(3*t)", **steps).u
         errors.append(np.abs(u.local - reference).max())
-    assert (np.diff(np.log10(errors)) < -0.4).all() and errors[-1] < 1e-4
+    assert (np.diff(errors) < 0).all() and errors[-1] < 1e-5
+    assert math.log10(errors[1] / errors[3]) / 2 == pytest.approx(2 / 3, abs=0.1)
 
 
 def test_each_steps_error_is_near_the_tolerance():

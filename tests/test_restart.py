@@ -291,8 +291,9 @@ def test_an_observer_stop_resumes_too():
 
 
 @pytest.mark.slow
-def test_kills_at_random_moments():
-    assert stress(kills=5, seed=1)[0] < 1e-8
+@pytest.mark.parametrize(("name", "kills"), [("bubbles", 5), ("system", 2), ("wave", 2)])
+def test_kills_at_random_moments(name, kills):
+    assert stress(kills, seed=1, name=name)[0] < 1e-8
 
 
 @pytest.mark.parametrize("name", ["allen-cahn", "poisson", "eigen"])

@@ -21,6 +21,9 @@ BENCHMARKS = {
     "accuracy": on_two_ranks("domains", "accuracy"),
     "outlines": on_two_ranks("outlines", "accuracy"),
     "outline-cost": on_two_ranks("outlines", "cost"),
+    "operators": on_two_ranks("equations", "operators"),
+    "equations": on_two_ranks("equations", "iterations"),
+    "coarsening": on_two_ranks("equations", "coarsening"),
     "plan": whole_runs.plan,
     "large": whole_runs.large,
 }

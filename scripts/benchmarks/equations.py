@@ -1,0 +1,109 @@
+"""What the further equations and operators cost: iterations, products and time."""
+
+from collections.abc import Iterator
+from functools import partial
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import fraclap_mpi as fl
+from benchmarks import timing
+from fraclap_mpi.operator.laplacian import scheme_of
+from fraclap_mpi.parallel.mpi import MPI
+
+Rows = Iterator[dict[str, Any]]
+SIZES = (128, 256, 512, 1024)
+OPERATORS: dict[str, dict[str, Any]] = {
+    "tempering = 5": {"alpha": 1.2, "tempering": 5},
+    "horizon = 0.2": {"alpha": 1.2, "horizon": 0.2},
+    "κ = 10^(sin πx·cos πy)": {"alpha": 1.2, "coefficient": "10^(sin(pi*x)*cos(pi*y))"},
+    "α = 1.05 + 0.85·sin πx·sin πy": {"alpha": "1.05 + 0.85*sin(pi*x)*sin(pi*y)"},
+    "α = 1.9 in a disc, and 0.2 around it": {"alpha": "1.9 if hypot(x, y) < 0.5 else 0.2"},
+    "α = 0.2, 1 and 1.9 in three parts": {"alpha": "1.9 if x > 0.3 else 0.2 if y > 0 else 1"},
+    "κ = 100 in a disc, and 1 around it": {
+        "alpha": 1.2,
+        "coefficient": "1 + 99*(hypot(x, y) < 0.5)",
+    },
+}
+
+
+def cube(n: int, reach: float = 1.0, ndim: int = 2, **keys: Any) -> fl.FractionalLaplacian:
+    return fl.FractionalLaplacian(fl.Grid([(-reach, reach)] * ndim, n), **keys)
+
+
+def operators(_folder: Path) -> Rows:
+    """Iterations to 1e-8 for f = 1, and a matvec's time over the plain one's at the largest n."""
+    plain = cube(SIZES[-1], alpha=1.2)
+    u, out = plain.grid.field("noise(1)"), plain.grid.field()
+    for name, keys in OPERATORS.items():
+        row: dict[str, Any] = {"operator": name}
+        for n in SIZES:
+            A = cube(n, **keys)
+            row[f"n = {n}"] = fl.solve_poisson(A, 1).iterations
+        times = timing.laps([partial(each.apply, u, out) for each in (A, plain)], rounds=15)
+        cost = timing.ratio(name, *times)
+        yield {
+            **row,
+            "stencils": scheme_of(A).stencil_count,
+            "matvec": cost["ratio"],
+            "spread": cost["spread"],
+        }
+
+
+def iterations(_folder: Path) -> Rows:
+    """Products in all, or for each step and species."""
+
+    def example(name: str, n: int, **keys: Any) -> float:
+        path = resources.files("fraclap_mpi.examples") / f"{name}.toml"
+        result: Any = fl.run_case(str(path), overrides={"grid.n": n, **keys})
+        products = result.diagnostics["operator_applications"][1:].mean()
+        return round(products / len(result.species or "u"), 1)
+
+    def products(solve: Any, n: int, *data: Any, **keys: Any) -> int:
+        A = cube(n, 6, alpha=1.5)
+        solve(A, *data, **keys)
+        return A.applications
+
+    source = "exp(-x^2 - (y - 1)^2)"
+    problems = {
+        "gray-scott to t = 600, a step and species": partial(
+            example, "gray-scott", **{"time.end": 600}
+        ),
+        "wave-packet, a step": partial(example, "wave-packet", **{"time.end": 0.1}),
+        "Poisson, V = r²": lambda n: products(fl.solve_poisson, n, source, potential="x^2 + y^2"),
+        "Poisson, V = −0.5": lambda n: products(fl.solve_poisson, n, source, potential=-0.5),
+        "3 eigenvalues, V = r²": lambda n: products(fl.solve_eigen, n, 3, potential="x^2 + y^2"),
+        "the ground state": lambda n: products(
+            fl.solve_steady, n, "3*exp(-(x^2 + y^2)/2)", "u^2 - u"
+        ),
+    }
+    for name, count in problems.items():
+        yield {"products": name, **{f"n = {n}": count(n) for n in SIZES[:3]}}
+
+
+def coarsening(_folder: Path) -> Rows:
+    """Allen–Cahn from noise until the last domains are left. Errors are in the 2-norm at the end.
+
+    The fixed step shrinks by √2 until its error is as small as the adaptive run's.
+    """
+    for ndim, n, delta, end in ((1, 1024, 0.004, 0.5), (2, 192, 0.005, 0.05)):
+        comm = MPI.COMM_SELF if ndim == 1 else MPI.COMM_WORLD
+        A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * ndim, n, comm=comm), 1.5)
+        solve = partial(fl.solve_allen_cahn, A, "0.3*noise(1)", delta=delta, end=end, rtol=1e-6)
+        reference, dt, fixed = solve(dt=1e-6, tolerance=2e-6).u, delta**1.5 * 2**0.5, []
+        for tolerance in (1e-2, 1e-3):
+            ours = _measured(solve(dt=1e-6, tolerance=tolerance), reference)
+            while not fixed or (fixed[-1][1] > ours[1] and fixed[-1][0] < 10 * ours[0]):
+                dt /= 2**0.5
+                fixed.append(_measured(solve(dt=dt), reference))
+            yield {
+                "axes": ndim,
+                "tolerance": tolerance,
+                **dict(zip(("products", "error"), ours, strict=True)),
+                **dict(zip(("fixed: products", "fixed: error"), fixed[-1], strict=True)),
+                "ratio": round(ours[0] / fixed[-1][0], 2),
+            }
+
+
+def _measured(result: fl.Evolution, reference: fl.Field) -> tuple[int, float]:
+    return int(result.diagnostics["operator_applications"].sum()), (result.u - reference).norm()
