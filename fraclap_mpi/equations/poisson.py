@@ -68,7 +68,7 @@ class Poisson(OneField[LinearSolver]):
         self._f, self._given_potential, self.exact = f, potential, exact
         # f, u, three vectors of CG, the true residual, and the heap's slack. A potential brings
         # itself, the diagonal, the preconditioner's weights, and perhaps MINRES.
-        self.fields_in_memory = 6.5 + 9 * (potential is not None)
+        self.fields_in_memory = 6.5 + 11 * (potential is not None)
 
     def prepare(self, problem: Problem) -> None:
         self._rhs = problem.domain.values(self._f, "f")

@@ -24,7 +24,7 @@ Shift = float | Array  # not negative
 # One shift stands for those within this ratio of each other.
 _SHIFT_RATIO = 30
 # A coefficient's scaling is exact for waves whose length is about the box's over this.
-_MATCHED_WAVES = 30
+_MATCHED_WAVES = 25
 
 
 class Inverse(ABC):
@@ -179,6 +179,7 @@ class _ByRegion(_ByOrder):
     """Across a jump in the order, the higher one would magnify the sum's own jumps without bound.
 
     So each order has its own region, and takes what the lower ones have left of the residual.
+    What the higher ones leave is magnified in the same way, so they get a second turn.
     """
 
     def set_shift(self, shift: Shift) -> None:
@@ -191,9 +192,8 @@ class _ByRegion(_ByOrder):
 
     def apply(self, source: Array, target: Array) -> None:
         part, target[...], residual = np.empty_like(target), 0, source
-        for index, (inverse, weight) in enumerate(
-            zip(self._inverses.values(), self._weights, strict=True)
-        ):
+        turns = list(zip(self._inverses.values(), self._weights, strict=True))
+        for index, (inverse, weight) in enumerate(turns + turns[1:]):
             if index:
                 residual = source - self._scheme.product(target) - self._shift * target
             inverse.apply(weight * residual, part)

@@ -48,7 +48,7 @@ def run(folder: Path, ranks: int, example: str, *settings: str) -> dict[str, Any
 
 def peak(folder: Path, ranks: int, n: int, *what: str) -> tuple[dict[str, float], dict[str, Any]]:
     """A run's peak memory less that of the same case on a tiny grid, with its summary."""
-    tiny, summary = (run(folder, ranks, *what, f"grid.n={size}") for size in (32, n))
+    tiny, summary = (run(folder, ranks, *what, f"grid.n={size}") for size in (20, n))
     return {key: summary["memory"][key] - own for key, own in tiny["memory"].items()}, summary
 
 
@@ -80,7 +80,7 @@ def plan(folder: Path) -> Rows:
         (2, 2048, "labyrinth"),
         (2, 2048, *SQUARE, "domain.far_field=x"),
         (2, 768, "drum", "solver.rtol=1e-3"),
-        (2, 128, "gray-scott-3d", "time.end=0.5", "output.snapshot_times=[]"),
+        (2, 1024, "gray-scott", "time.end=100", "output.snapshot_times=[]"),
         (2, 1024, "wave-packet", "time.end=0.02", "output.snapshot_times=[]"),
         (2, 1024, "soliton"),
         (2, 1536, *SQUARE, "problem.potential=100*x^2 - 9"),
