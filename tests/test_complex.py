@@ -99,6 +99,12 @@ def test_no_imaginary_part_is_dropped_in_silence(source):
             call()
 
 
+@pytest.mark.parametrize("call", [np.max, np.argmin, lambda u: u > 0, lambda u: np.clip(u, 0, 1)])
+def test_complex_numbers_have_no_order(call):
+    with pytest.raises(fl.InputError, match="no order"):
+        call(fl.Grid(BOX, 8).field(WAVE))
+
+
 def test_parts_are_copies():
     u = fl.Grid(BOX, 8).field("x")
     u.real[0, 0] = u.imag[0, 0] = 5

@@ -40,7 +40,6 @@ COLLECTIVE = """
 UNSUPPORTED = """
     np.dot(u, u); u @ u; np.sort(u); np.cumsum(u); np.median(u); np.fft.fftn(u); np.gradient(u)
     np.linalg.norm(u, 2); np.where(u > 0); np.add.accumulate(u); np.sum(u, where=u > 0)
-    (u * 1j).max(); u * 1j > 0; np.clip(u * 1j, 0, 1)
     bool(u > 0); float(u); math.sin(u); u.T; u.reshape(-1); np.add(u, 1, out=a); u[u]
     np.concatenate([u, u]); np.argmax(u, axis=0); u.astype(int); np.average(u, weights=a)
 """

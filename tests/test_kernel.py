@@ -45,6 +45,25 @@ def compare(grid, width, dtype, seed):
         error, size = (max(grid.comm.allgather(abs(a).max())) for a in (found - expected, expected))
         assert error <= (1e-13 if dtype == np.float64 else 2e-6) * size, (kind, grid.shape, width)
         np.testing.assert_array_equal(in_place, found)
+    if dtype == np.float64 and seed % 4 == 0:
+        compare_banks(grid, width, planner, rng.normal(size=(2, 2, *shape)), u, weight)
+
+
+def compare_banks(grid, width, planner, pairs, u, weight):
+    """Both engines' with a sum of single convolutions."""
+    (stencils, shares), expected, part = pairs, u.copy(), np.empty_like(u)
+    for stencil, share in zip(stencils, shares, strict=True):
+        reference.Convolution(grid, stencil, planner).apply(
+            u * (1 if weight is None else weight), part
+        )
+        expected += share * part
+    for bank in (
+        filters.Bank(grid, stencils, planner, [width]),
+        reference.Bank(grid, stencils, planner),
+    ):
+        bank.add(u, weight, shares, found := u.copy())
+        error, size = (max(grid.comm.allgather(abs(a).max())) for a in (found - expected, expected))
+        assert error <= 1e-13 * size, (bank, grid.shape, width)
 
 
 def test_the_kernel_is_built():
@@ -107,3 +126,9 @@ def test_what_does_not_fit_never_reaches_the_kernel():
         along.lines(axis.THERE_AND_BACK, [lines], [symbol[:, :, 1:]])
     with pytest.raises(ValueError, match="kernel cannot take"):
         along.rows(tiles[1:])
+
+
+def test_a_build_of_other_sources_is_not_used(monkeypatch):
+    assert library.load.__wrapped__("double", 16) is not None
+    monkeypatch.setattr(library, "INTERFACE_VERSION", 1)
+    assert library.load.__wrapped__("double", 16) is None

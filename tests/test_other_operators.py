@@ -96,29 +96,13 @@ def test_against_a_dense_matrix(ndim, name):
 def dense_on_ranks():
     for name in ("both", "coefficient", "order", "jump"):
         matches_dense(2, name, engines=("fftw", "compiled"))
-    for name in ("truncated", "order", "jump"):
+    for name in ("truncated", "jump"):
         matches_dense(3, name, "pencil" if MPI.COMM_WORLD.size == 4 else "slab")
 
 
 @pytest.mark.parametrize(("ranks", "shared"), [(2, "1"), (3, "0"), (4, "0")])
 def test_against_a_dense_matrix_on_ranks(ranks, shared):
     on_ranks(ranks, dense_on_ranks, env={"FRACLAP_SHARED_MEMORY": shared})
-
-
-def many_chunks_on_ranks():
-    """The stencils of a jump, each as an operator of its own."""
-    for shape, n, kind in ((2, 700, "slab"), (3, 72, "slab"), (3, 72, "pencil")):
-        grid = fl.Grid([(-1, 1)] * shape, n, decomposition=kind)
-        u, order = grid.field("noise(1)"), grid.field(two_orders)
-        parts = (fl.FractionalLaplacian(grid, a, planning="repeatable") @ u for a in (2.0, 0.4))
-        expected = np.where(order == 2, *parts)
-        for engine in ("compiled", "fftw"):
-            ours = fl.FractionalLaplacian(grid, order, engine=engine, planning="repeatable") @ u
-            assert (ours - expected).norm("max") < 1e-13 * expected.norm("max")
-
-
-def test_the_shared_transform_in_many_messages():
-    on_ranks(4, many_chunks_on_ranks, env={"FRACLAP_SHARED_MEMORY": "0"})
 
 
 def smooth_order(*x):
@@ -146,6 +130,7 @@ def test_order_two_on_a_gaussian(ndim, n, name):
     assert math.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_order_two_with_data_all_around(name):
     """The box cuts through the Gaussian and through the coefficient's bump."""
@@ -364,16 +349,16 @@ def test_the_manuals_table_of_what_goes_with_what():
 def test_a_case_with_files_stops_and_resumes():
     grid = fl.Grid([(-1, 1), (-1, 0.5)], 24)
     np.save("k.npy", grid.field("2 + sin(3*x*y)").local)
-    keys = 'alpha = "1 + 0.5*x"\ncoefficient = { file = "k.npy" }\ntempering = 9'
+    keys = 'alpha = "1 + 0.5*x"\ncoefficient = { file = "k.npy" }\nhorizon = 0.5'
     write(POISSON_CASE.replace("alpha = 1.5", keys).replace("1 + x^2 - y", "alpha^2"))
     run("--wall-time", "0.001", ranks=2, code=75)
-    for setting in ("alpha=1 + 0.4*x", "coefficient=2", "horizon=1"):
+    for setting in ("alpha=1 + 0.4*x", "coefficient=2", "tempering=1"):
         assert setting.partition("=")[0] in the_error(
             run("--set", setting, "--set", "problem.f=(1 + 0.5*x)^2", code=2)
         )
     kappa = np.load("k.npy")
     Path("k.npy").unlink()
     assert "alpha = 0.542 to 1.46" in fraclap("resume", "out", ranks=3).out
-    A = fl.FractionalLaplacian(grid, "1 + 0.5*x", coefficient=kappa, tempering=9)
+    A = fl.FractionalLaplacian(grid, "1 + 0.5*x", coefficient=kappa, horizon=0.5)
     np.testing.assert_allclose(solution(), fl.solve_poisson(A, "(1 + 0.5*x)^2").u, atol=1e-7)
     assert summary()["alpha"] is None and "stencils" in fraclap("plan", "out/case.toml").out

@@ -120,7 +120,7 @@ def _engine() -> Finding:
 
     if widths := library.widths():
         return Finding(f"compiled, with {library.WIDTHS[widths[0]]}")
-    return Finding("fftw, which is slower, because the kernel is not built", NOT_BUILT)
+    return Finding("fftw, which is slower, because the kernel is not built, or is stale", NOT_BUILT)
 
 
 def _fftw() -> Finding:

@@ -56,7 +56,8 @@ def solve_reaction_diffusion(
         "tolerance": tolerance,
     }
     equation: Evolving
-    if species is None and initial is not None:
+    is_keyed = isinstance(initial, Mapping) or isinstance(reaction, Mapping)
+    if species is None and initial is not None and not is_keyed:
         equation = ReactionDiffusion(reaction, initial, exact=exact, observer=observer, **steps)
     elif species is not None and initial is None and reaction is ZERO and exact is None:
         equation = System(species, observer=observer, **steps)

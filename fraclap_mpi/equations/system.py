@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
 from fraclap_mpi.equations.base.evolving import TIME, Evolving
-from fraclap_mpi.equations.base.keys import Key
+from fraclap_mpi.equations.base.keys import Key, check_species_names
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.errors import InputError, suggestion
 from fraclap_mpi.grid.sources import FieldSource
-from fraclap_mpi.grid.syntax import normal_name
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.operator.schemes import scheme_for
 from fraclap_mpi.runs.identity import Identity
@@ -20,9 +20,6 @@ from fraclap_mpi.solvers.memory import GMRES_FIELDS_IN_A_STEP
 from fraclap_mpi.solvers.reaction import GivenReaction, Reaction
 from fraclap_mpi.solvers.species import Species
 from fraclap_mpi.solvers.stepper import Stepper
-
-# Expressions know these, or the HDF5 files hold them.
-_TAKEN = "x y z t time pi e h alpha if else and or not inside metadata mode"
 
 
 class System(Evolving):
@@ -51,8 +48,10 @@ class System(Evolving):
         found = []
         for name, own in self._species.items():
             owner, outside = f"species.{name}.", (exterior, far_field)
-            if "exterior" in own or "far_field" in own:
-                outside = own.get("exterior", ZERO), own.get("far_field")
+            if "far_field" in own or isinstance(own.get("exterior"), numbers.Real):
+                outside = own.get("exterior", ZERO), own.get("far_field")  # one implies the other
+            elif "exterior" in own:
+                outside = own["exterior"], far_field
             changes = {key: own[key] for key in ("alpha", "coefficient") if key in own}
             try:
                 definition = replace(scheme.definition, **changes)
@@ -82,21 +81,6 @@ class System(Evolving):
         return {"species": list(self._species), **keys}
 
 
-def check_names(names: Iterable[str]) -> None:
-    seen: set[str] = set()
-    for name in names:
-        if not (isinstance(name, str) and name.isidentifier() and name.isascii()):
-            raise InputError(
-                f"species.{name} is no name. Start with a letter, and use only a-z, 0-9 and _."
-            )
-        if normal_name(name) in (*_TAKEN.split(), *seen):
-            raise InputError(
-                f"species.{name} would hide the '{normal_name(name)}' of expressions or of the "
-                "result files, where capitals make no difference. Choose another name."
-            )
-        seen.add(normal_name(name))
-
-
 def _checked(species: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
     is_nested = isinstance(species, Mapping) and all(
         isinstance(s, Mapping) for s in species.values()
@@ -106,7 +90,7 @@ def _checked(species: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, An
             'species must map each name to its keys, as in {"u": {"initial": 1, "reaction": '
             '"-u*v"}, "v": {"initial": 0}}.'
         )
-    check_names(species)
+    check_species_names(species)
     for name, own in species.items():
         for key in own.keys() - System.species_keys.keys():
             hint = suggestion(str(key), System.species_keys)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import functools
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,93 +14,23 @@ from fraclap_mpi.errors import InputError, suggestion
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.grid.syntax import ONLY_MATHEMATICS, SIGNS, TOO_DEEP, Mistake, parse
+from fraclap_mpi.grid.vocabulary import (
+    CONSTANTS,
+    DECIDING,
+    FUNCTIONS,
+    OPERATORS,
+    OTHER_SPELLINGS,
+    TO_COMPLEX,
+    TO_REAL,
+    folded,
+    heaviside,
+)
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 100
 MAX_TERMS = 400
 
 Term = Callable[[Mapping[str, Any]], Any]
-
-
-def _special(name: str) -> Callable[..., Any]:
-    def call(*arguments: Any) -> Any:
-        import scipy.special
-
-        return getattr(scipy.special, name)(*arguments)
-
-    return call
-
-
-def _folded(operation: np.ufunc) -> Callable[..., Any]:
-    return lambda *arguments: functools.reduce(operation, arguments)
-
-
-def _jacobi(degree: Any, a: Any, b: Any, x: Any) -> Any:
-    # The cost grows with the degree, so a huge one would look like a hang.
-    return _special("eval_jacobi")(np.where(np.abs(degree) > 1000, np.nan, degree), a, b, x)
-
-
-def _heaviside(x: Any, at_zero: Any = 0.5) -> Any:
-    return np.heaviside(x, at_zero)
-
-
-def _round(x: Any) -> Any:
-    """Halves go away from zero, as in MATLAB and C."""
-    return np.sign(x) * np.floor(abs(x) + 0.5)
-
-
-_NUMPY = "sin cos tan sinh cosh tanh exp expm1 log log2 log10 log1p sqrt cbrt abs sign floor ceil"
-# Each function with its number of arguments, where None stands for two or more.
-FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
-    **{name: (getattr(np, name), 1) for name in _NUMPY.split()},
-    **{
-        prefix + name: (getattr(np, "arc" + name), 2 if name == "tan2" else 1)
-        for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
-        for prefix in ("a", "arc")
-    },
-    **{name: (_special(name), 1) for name in ("gamma", "erf", "erfc")},
-    **dict.fromkeys(("min", "minimum", "fmin"), (_folded(np.minimum), None)),
-    **dict.fromkeys(("max", "maximum", "fmax"), (_folded(np.maximum), None)),
-    "ln": (np.log, 1),
-    **dict.fromkeys(("pow", "power"), (np.power, 2)),
-    **dict.fromkeys(("trunc", "fix"), (np.trunc, 1)),
-    **dict.fromkeys(("fmod", "rem"), (np.fmod, 2)),
-    "mod": (np.mod, 2),
-    "fabs": (np.abs, 1),
-    "rint": (np.rint, 1),
-    "round": (_round, 1),
-    "heaviside": (_heaviside, 1),
-    "sech": (lambda x: 1 / np.cosh(x), 1),
-    "hypot": (_folded(np.hypot), None),
-    **dict.fromkeys(("where", "if"), (np.where, 3)),
-    "clip": (np.clip, 3),
-    "besselj": (_special("jv"), 2),
-    "hyp1f1": (_special("hyp1f1"), 3),
-    "hyp2f1": (_special("hyp2f1"), 4),
-    "jacobi": (_jacobi, 4),
-    "noise": (noise, 1),
-    **{name: (getattr(np, name), 1) for name in ("real", "imag", "conj", "angle")},
-    "arg": (np.angle, 1),
-}
-_OPERATORS: dict[type, np.ufunc] = {
-    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
-    ast.Pow: np.power, ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive,
-    ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal,
-    ast.Eq: np.equal, ast.NotEq: np.not_equal,
-    ast.And: np.logical_and, ast.Or: np.logical_or, ast.Not: np.logical_not,
-}  # fmt: skip
-_CONSTANTS = {"pi": math.pi, "e": math.e}
-_OTHER_SPELLINGS = {
-    "_pi": math.pi, "m_pi": math.pi, "_e": math.e, "m_e": math.e, "true": 1.0, "false": 0.0,
-}  # fmt: skip
-# Of those that take complex numbers: the ones that give real ones, and the others.
-_TO_REAL = (np.abs, np.real, np.imag, np.angle)
-_ANALYTIC = "sin cos tan sinh cosh tanh sech exp expm1 log log2 log10 log1p sqrt pow conj erf erfc"
-_TO_COMPLEX = (
-    *(FUNCTIONS[name][0] for name in _ANALYTIC.split()),
-    *(np.add, np.subtract, np.multiply, np.divide, np.negative, np.positive, np.where),
-)
-_DECIDING = (np.sign, np.floor, np.ceil, np.trunc, np.rint, np.mod, np.fmod, _heaviside, _round)
 
 
 class Expression:
@@ -155,17 +84,17 @@ class Expression:
                 return self._number(number)
             case ast.Name(id=name):
                 return self._name(name, node.col_offset)
-            case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
-                return self._apply(_OPERATORS[type(op)], terms(node.operand))
+            case ast.UnaryOp(op=op) if type(op) in OPERATORS:
+                return self._apply(OPERATORS[type(op)], terms(node.operand))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self._sum(node, depth)
             case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int(count))) if 2 <= count <= 4:
                 return self._apply(_small_power(count), terms(node.left), like=np.power)
-            case ast.BinOp(op=op) if type(op) in _OPERATORS:
-                return self._apply(_OPERATORS[type(op)], terms(node.left, node.right))
+            case ast.BinOp(op=op) if type(op) in OPERATORS:
+                return self._apply(OPERATORS[type(op)], terms(node.left, node.right))
             case ast.BoolOp(op=op):
-                return self._apply(_folded(_OPERATORS[type(op)]), terms(*node.values))
-            case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
+                return self._apply(folded(OPERATORS[type(op)]), terms(*node.values))
+            case ast.Compare(ops=ops) if all(type(op) in OPERATORS for op in ops):
                 self.decides = True
                 return self._apply(_chain(ops), terms(node.left, *node.comparators))
             case ast.IfExp():
@@ -178,7 +107,7 @@ class Expression:
         """a + b − c + …, which parses as a deep tree but is not nested to its writer."""
         rest = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            rest.append((_OPERATORS[type(node.op)], self._compile(node.right, depth + 1)))
+            rest.append((OPERATORS[type(node.op)], self._compile(node.right, depth + 1)))
             node = node.left
         if len(rest) >= MAX_TERMS:
             raise Mistake(TOO_DEEP)
@@ -206,11 +135,11 @@ class Expression:
             self.used.add(name)
             value = self._constants[name]
             return self._inserted(value, place) if callable(value) else _Constant(value)
-        if name in _CONSTANTS or name in _OTHER_SPELLINGS:
-            return _Constant({**_CONSTANTS, **_OTHER_SPELLINGS}[name])
+        if name in CONSTANTS or name in OTHER_SPELLINGS:
+            return _Constant({**CONSTANTS, **OTHER_SPELLINGS}[name])
         if name in FUNCTIONS:
             raise Mistake(f"{name} is a function. Give it an argument, as in {name}(x).", place)
-        known = ", ".join([*self.variables, *_CONSTANTS, *self._constants])
+        known = ", ".join([*self.variables, *CONSTANTS, *self._constants])
         unit = ", and write 1j for the imaginary unit" if name in "ij" else ""
         raise Mistake(f"'{name}' is not known. Use {known}{unit}.", place)
 
@@ -223,13 +152,13 @@ class Expression:
 
     def _call(self, name: str, arguments: list[Term], place: int) -> Term:
         if name not in FUNCTIONS:
-            if name in (*self.variables, *self._constants, *_CONSTANTS):
+            if name in (*self.variables, *self._constants, *CONSTANTS):
                 raise Mistake(
                     f"{name} is no function. Write products with *, as in {name}*(...).", place
                 )
             raise Mistake(f"'{name}' is not a known function. {suggestion(name, FUNCTIONS)}", place)
         function, count = FUNCTIONS[name]
-        if function is _heaviside and len(arguments) == 2:  # NumPy's, with the value at 0
+        if function is heaviside and len(arguments) == 2:  # NumPy's, with the value at 0
             count = 2
         if len(arguments) < 2 if count is None else len(arguments) != count:
             comma = " For a decimal comma, write a point." if len(arguments) > (count or 2) else ""
@@ -246,14 +175,14 @@ class Expression:
     def _apply(
         self, function: Callable[..., Any], arguments: list[Term], like: np.ufunc | None = None
     ) -> Term:
-        self.decides |= function in _DECIDING
+        self.decides |= function in DECIDING
         is_complex = not self._complex_terms.isdisjoint(arguments)
-        if is_complex and (like or function) not in (*_TO_REAL, *_TO_COMPLEX):
+        if is_complex and (like or function) not in (*TO_REAL, *TO_COMPLEX):
             raise Mistake(
                 "a complex number cannot be compared or rounded, and most special functions "
                 "refuse it. Take abs(...) or real(...) first."
             )
-        is_complex &= function not in _TO_REAL
+        is_complex &= function not in TO_REAL
         kind = complex if is_complex else float
 
         def term(values: Mapping[str, Any]) -> Any:
@@ -302,6 +231,6 @@ def _small_power(count: int) -> Callable[[Any], Any]:
 def _chain(comparisons: Sequence[ast.cmpop]) -> Callable[..., Any]:
     def compare(*values: Any) -> Any:
         links = zip(comparisons, values, values[1:], strict=False)
-        return _folded(np.logical_and)(*(_OPERATORS[type(op)](a, b) for op, a, b in links))
+        return folded(np.logical_and)(*(OPERATORS[type(op)](a, b) for op, a, b in links))
 
     return compare

@@ -50,15 +50,14 @@ class Definition:
 
     def checked(self, mesh: Mesh) -> Definition:
         """With floats for all numbers. A message starts with the key that is at fault."""
+        is_endless = isinstance(self.horizon, float | None) and self.horizon in (None, math.inf)
         ours = replace(
             self,
             alpha=_number_or_field("alpha", self.alpha, mesh),
             gamma=require_number("gamma", self.gamma),
             stencil=require_choice("stencil", self.stencil, list(stencils.STENCILS)),
-            tempering=require_number("tempering", self.tempering),
-            horizon=None
-            if self.horizon is None or self.horizon == math.inf
-            else require_number("horizon", self.horizon),
+            tempering=require_number("tempering", 0 if self.tempering is None else self.tempering),
+            horizon=None if is_endless else require_number("horizon", self.horizon),
             coefficient=_number_or_field("coefficient", self.coefficient, mesh),
             boundary_correction=require_flag("boundary_correction", self.boundary_correction),
         )
@@ -105,7 +104,7 @@ class Definition:
             )
         if used["gamma"] and self.has_varying_order:
             raise InputError("gamma does not go with an alpha that varies. Leave gamma out.")
-        if self.boundary_correction and self.kernel_range < LEAST_CORRECTED_RANGE * mesh.h:
+        if self.boundary_correction and self.kernel_range / mesh.h + 1e-9 < LEAST_CORRECTED_RANGE:
             option = "horizon" if self.kernel_range == self.horizon else "tempering"
             raise InputError(
                 f"boundary_correction does not go with this {option}, which leaves the kernel a "

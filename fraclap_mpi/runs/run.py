@@ -121,7 +121,7 @@ class Run:
         on_root(grid.comm, lambda: self._write_summary("running"))
         self._active = True
         self.note(
-            f"{self._subject.equation}, alpha = {order_text(self.summary.record('running'))}: "
+            f"{self._subject.equation}, alpha = {order_text(self._subject.orders)}: "
             f"{self._subject.scheme.domain.size:,} unknowns on {format_shape(grid.shape)} nodes, "
             f"{grid.comm.size} rank(s), {grid.decomposition.kind}"
         )

@@ -24,8 +24,11 @@ class Subject:
         self.scheme, self.names = self.species[0].scheme, [each.name for each in self.species]
         self._schemes = {each.scheme for each in self.species}
         orders = [alpha for scheme in self._schemes for alpha in scheme.orders]
-        self.orders = min(orders), max(orders)
-        self.alpha = orders[0] if min(orders) == max(orders) else None
+        ends = min(orders), max(orders)
+        # As the summary has them.
+        self.orders: dict[str, Any] = (
+            {"alpha": ends[0]} if ends[0] == ends[1] else {"alpha": None, "alpha_range": ends}
+        )
 
     @property
     def applications(self) -> int:
@@ -35,7 +38,7 @@ class Subject:
         """Of its HDF5 files, with NaN for what is not one number."""
         far_fields = {s.name: _or_nan(s.exterior.value_beyond) for s in self.species}
         attributes: dict[str, Any] = {
-            "alpha": _or_nan(self.alpha),
+            "alpha": _or_nan(self.orders["alpha"]),
             "gamma": self.scheme.definition.gamma,
             "far_field": far_fields[self.names[0]],
         }

@@ -55,8 +55,7 @@ class Summary:
         return {
             "status": status,
             "equation": subject.equation,
-            "alpha": subject.alpha,
-            **({} if subject.alpha else {"alpha_range": subject.orders}),
+            **subject.orders,
             **({} if subject.names == ["u"] else {"species": subject.names}),
             "shape": grid.shape,
             "unknowns": subject.scheme.domain.size,

@@ -98,7 +98,7 @@ class AdaptiveStepper(Stepper):
         miss -= new
         share, order = control.error_share(span.length, self.clock.last_length)
         errors = share * np.array([Field(self.grid, own).norm("max") for own in miss])
-        sizes = control.sizes(self._sizes(self.v), self._sizes(new))
+        sizes = control.sizes(self._sizes(self.v), self._sizes(new), self.scale)
         return float(np.max(errors / sizes) / self.schedule.tolerance), order
 
     def _sizes(self, stack: Array) -> Array:

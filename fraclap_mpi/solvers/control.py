@@ -16,7 +16,8 @@ from fraclap_mpi.grid.mesh import Array
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.9, 2.0, 0.1
 # Lengths are powers of 2^(1/8), so that round-off, and with it the rank count, changes none.
 _RUNGS_AN_OCTAVE = 8
-# As shares of the time so far: a step that gets nowhere, and one that must not go on for long.
+# As shares of the time so far: a step that gets nowhere, and one to which Newton's method must not
+# hold a run for long.
 _SHORTEST, _CRAWL, _MOST_CRAWLING = 1e-13, 1e-7, 2000
 
 
@@ -36,15 +37,16 @@ class Control:
             return length / (length + last), 2
         return length**2 / (2 * (length + last) * (length + last + self.earlier_length)), 3
 
-    def sizes(self, before: Array, after: Array) -> Array:
+    def sizes(self, before: Array, after: Array, largest: Array) -> Array:
         """Of each species. One that starts from nothing has no relative error below 1 in any step.
 
-        So it is given the size that the first try at such a step has reached.
+        So it is given the size that the first try at such a step has reached. One that has died out
+        keeps the round-off of its `largest` size.
         """
         least = np.array(self.least_sizes or np.zeros(len(after)))
         least = np.where((before <= 1e-6 * after) & (least <= 1e-6 * after), after, least)
         self.least_sizes = least.tolist()
-        return np.asarray(np.max([before, after, least], axis=0).clip(1e-130))
+        return np.asarray(np.max([before, after, least, 1e-14 * largest], axis=0).clip(1e-130))
 
     def after_try(self, length: float, excess: float, order: int) -> float:
         """The next length, from the error over the tolerance."""
@@ -60,7 +62,7 @@ class Control:
         return _rounded_down(length / 4)
 
     def gets_nowhere(self, length: float, now: float, first_length: float) -> bool:
-        self.crawled = self.crawled + 1 if length < _CRAWL * now else 0
+        self.crawled = self.crawled + 1 if self.ceiling and length < _CRAWL * now else 0
         return length < _SHORTEST * (now or 1e-7 * first_length) or self.crawled > _MOST_CRAWLING
 
 

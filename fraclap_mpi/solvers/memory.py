@@ -9,7 +9,7 @@ from fraclap_mpi.grid.decomposition import Decomposition
 from fraclap_mpi.grid.mesh import Mesh
 from fraclap_mpi.operator import footprint
 from fraclap_mpi.operator.definition import Definition
-from fraclap_mpi.operator.order import preconditioning_orders
+from fraclap_mpi.operator.order import node_count, preconditioning_orders
 from fraclap_mpi.operator.widening import margin_for_far_field
 from fraclap_mpi.solvers.settings import Settings
 from fraclap_mpi.solvers.species import Species
@@ -61,6 +61,8 @@ def solver_bytes(
         )
         for alpha in orders
     ]
+    if 1 < load.stencils < node_count(mesh, *load.orders) and settings.preconditioner == "auto":
+        kinds = ["multigrid"] * min(load.stencils, len(orders) + 1)  # for the regions between jumps
     fields += load.masked / 8 + corrected * (2 + 2 * stepping) + load.exterior_data * (1 + stepping)
     margin = margin_for_far_field(split.shape, 10, (ours.horizon or math.inf) / mesh.h)
     # The operator and a few arrays on a widened grid.

@@ -158,7 +158,8 @@ class Newton:
         shifts = linear.linearise(local, sigma)
         # As v → 0, rounding u = v + far_field limits how well r can be known.
         noise = 2 * _EPSILON * self._scale * math.sqrt(linear.domain.size)
-        self._round_off = np.minimum(steepest, sigma) @ noise + linear.round_off * noise
+        self._round_off = np.minimum(steepest, sigma) @ noise
+        self._round_off += linear.round_off * _EPSILON * self._reference / sigma
         # Solving more exactly than Newton's own quadratic error would waste products.
         aim, quadratic = self._tolerances.max(), min(0.01, 0.3 * min(self._reached, 1))
         rtol = min(0.1, max(0.5 * aim / self._norm, quadratic))

@@ -27,7 +27,7 @@ class Diffusion:
         self.is_symmetric = len(schemes) == 1 and schemes[0].is_symmetric
         self._inverses: list[Inverse] = []
         self._local = np.empty(0)
-        self.round_off = 0.0  # in units of ε·|u|, a residual that passes whatever rtol is
+        self.round_off = 0.0  # in units of ε·‖u‖, a residual that passes whatever rtol is
 
     def build_preconditioner(self, objects: Objects, settings: Settings) -> None:
         self._inverses = [
@@ -97,7 +97,7 @@ class Dispersion(Diffusion):
 
     def __init__(self, scheme: Scheme) -> None:
         super().__init__([scheme, scheme])
-        self.round_off = scheme.centre  # conservation asks for the least that the grid allows
+        self.round_off = 8 * scheme.centre  # conservation asks for the least that the grid allows
 
     def build_preconditioner(self, objects: Objects, settings: Settings) -> None:
         self._inverses = [inverse_of(objects, self.schemes[0], settings, shifted=True)]

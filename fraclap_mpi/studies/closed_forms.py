@@ -17,6 +17,7 @@ from fraclap_mpi.equations.reaction_diffusion import solve_reaction_diffusion
 from fraclap_mpi.equations.schrodinger import solve_schrodinger
 from fraclap_mpi.equations.steady import solve_steady
 from fraclap_mpi.grid.domain import Region
+from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.geometry.shapes import Ball
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
@@ -51,11 +52,16 @@ def checks() -> Iterator[Check]:
         yield on_cubes(1, 256, _oscillator, reach=24.0)
 
 
+def _sampled(grid: Grid, function: exact.Function) -> Field:
+    """Without the further calls by which `Grid.field` checks a user's function."""
+    return Field(grid, function(*grid.coordinates))
+
+
 def _gaussian(n: int, cube: Cubes) -> list[Check]:
     (u, image), errors, centres = exact.gaussian(_ALPHA), [], []
     for grid in (cube(n), cube(2 * n)):
         ours = FractionalLaplacian(grid, _ALPHA, planning="repeatable") @ grid.field(u)
-        expected = grid.field(image)
+        expected = _sampled(grid, image)
         errors.append((ours - expected).norm("max"))
         centres.append(ours.max())
     name, extrapolated = f"Gaussian in {grid.ndim}D", (4 * centres[1] - centres[0]) / 3
@@ -86,7 +92,7 @@ def _spectral(cube: Cubes) -> Check:
         FractionalLaplacian(cube(48), _ALPHA, stencil="spectral"),
         exact.gaussian(_ALPHA),
     )
-    ours, expected = (A @ A.grid.field(u)).max(), A.grid.field(image).max()
+    ours, expected = (A @ A.grid.field(u)).max(), _sampled(A.grid, image).max()
     return Check("Spectral stencil: the Gaussian's centre", ours, expected, 1e-11)
 
 
@@ -127,7 +133,9 @@ def _other_operators(cube: Cubes) -> list[Check]:
 
     def error(grid: Grid, keys: dict[str, Any], image: exact.Function) -> float:
         A = FractionalLaplacian(grid, **{"alpha": _ALPHA, **keys}, planning="repeatable")
-        return float((A @ grid.field(exact.gaussian(_ALPHA)[0]) - grid.field(image)).norm("max"))
+        return float(
+            (A @ grid.field(exact.gaussian(_ALPHA)[0]) - _sampled(grid, image)).norm("max")
+        )
 
     coarse, fine = cube(80), cube(160)
     return [
@@ -142,7 +150,7 @@ def _potential(cube: Cubes) -> Check:
         exact.gaussian(_ALPHA),
     )
     potential, expected = A.grid.field("x^2 + y^2 - 4"), A.grid.field(u)
-    ours = solve_poisson(A, A.grid.field(image) + potential * expected, potential=potential).u
+    ours = solve_poisson(A, _sampled(A.grid, image) + potential * expected, potential=potential).u
     return Check("Indefinite potential: 2-norm of u", ours.norm(), expected.norm(), 1e-6)
 
 
@@ -175,7 +183,7 @@ def _wave(cube: Cubes) -> Check:
     """The potential 1 − (L + |u|²)u/u makes exp(−r² − it) a solution."""
     A, (u, image) = FractionalLaplacian(cube(48), 2, stencil="spectral"), exact.gaussian(2)
     start = A.grid.field(u)
-    potential = 1 - A.grid.field(image) / start - start**2
+    potential = 1 - _sampled(A.grid, image) / start - start**2
     end = solve_schrodinger(A, start, potential=potential, interaction=1, dt=0.02, end=1).u
     return Check("Schrodinger: the phase of a bound state", -cmath.phase(start.dot(end)), 1, 1e-4)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import integrate, special
@@ -20,7 +21,9 @@ def gaussian(alpha: float | Function) -> tuple[Function, Function]:
     def image(*x: Array) -> Array:
         half, s = len(x) / 2, (alpha(*x) if callable(alpha) else alpha) / 2
         factor = 4**s * special.gamma(half + s) / math.gamma(half)
-        return factor * special.hyp1f1(half + s, half, -_radius_squared(x))
+        if callable(alpha):
+            return factor * special.hyp1f1(half + s, half, -_radius_squared(x))
+        return factor * _by_radius(lambda squares: special.hyp1f1(half + s, half, -squares), x)
 
     return lambda *x: np.exp(-_radius_squared(x)), image
 
@@ -31,8 +34,7 @@ def short_range_gaussian(alpha: float, tempering: float, horizon: float) -> Func
     On the sphere of radius ρ around x, the Gaussian's mean is exp(−r² − ρ²)·₀F₁(d/2; r²ρ²).
     """
 
-    def image(*x: Array) -> Array:
-        d, (squares, places) = len(x), np.unique(_radius_squared(x), return_inverse=True)
+    def radial(d: int, squares: Array) -> Array:
         reach = min(horizon, math.sqrt(squares[-1]) + 7)  # beyond it, the mean is zero
         # Gauss and Jacobi's rule takes the factor ρ^(1−α).
         nodes, weights = special.roots_jacobi(80, 0, 1 - alpha)
@@ -41,10 +43,9 @@ def short_range_gaussian(alpha: float, tempering: float, horizon: float) -> Func
         near = (1 - ratio) * np.exp(-tempering * rho) / rho**2 @ weights
         far = integrate.quad(lambda r: r ** (-1 - alpha) * math.exp(-tempering * r), reach, horizon)
         sphere = 2 * math.pi ** (d / 2) / math.gamma(d / 2)
-        values = kernel_constant(d, alpha) * sphere * np.exp(-squares) * (near + far[0])
-        return np.asarray(values[places].reshape(np.broadcast_shapes(*map(np.shape, x))))
+        return np.asarray(kernel_constant(d, alpha) * sphere * np.exp(-squares) * (near + far[0]))
 
-    return image
+    return lambda *x: _by_radius(partial(radial, len(x)), x)
 
 
 def gaussian_in_a_lens(alpha: float, height: float) -> tuple[Function, Function]:
@@ -95,6 +96,13 @@ def on_unit_ball(alpha: float) -> tuple[Function, Function]:
         return np.maximum(1 - _radius_squared(x), 0) ** s * modes(x, scaled=False)
 
     return u, lambda *x: modes(x, scaled=True)
+
+
+def _by_radius(function: Function, x: tuple[Array, ...]) -> Array:
+    """A costly function of the rising squares r², once for each."""
+    squares = _radius_squared(x)
+    distinct, places = np.unique(squares, return_inverse=True)
+    return np.asarray(function(distinct)[places].reshape(squares.shape))
 
 
 def _radius_squared(x: tuple[Array, ...]) -> Array:

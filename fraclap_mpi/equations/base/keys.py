@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from fraclap_mpi.errors import InputError
+
 REQUIRED = object()
+# Expressions know these, or the HDF5 files hold them.
+_TAKEN = "x y z t time pi e h alpha if else and or not inside metadata mode"
 
 
 @dataclass(frozen=True)
@@ -34,3 +39,18 @@ class Key:
 EXACT = {"problem.exact": Key("field", None, of_time=True)}
 POTENTIAL = {"problem.potential": Key("field", None, of_time=True)}
 REACTION = {"problem.reaction": Key("formula", 0.0, of_state=True, of_time=True)}
+
+
+def check_species_names(names: Iterable[str]) -> None:
+    seen: set[str] = set()
+    for name in names:
+        if not (isinstance(name, str) and name.isidentifier() and name.isascii()):
+            raise InputError(
+                f"species.{name} is no name. Start with a letter, and use only a-z, 0-9 and _."
+            )
+        if name.lower() in (*_TAKEN.split(), *seen):
+            raise InputError(
+                f"species.{name} would hide the '{name.lower()}' of expressions or of the "
+                "result files, where capitals make no difference. Choose another name."
+            )
+        seen.add(name.lower())

@@ -10,17 +10,19 @@ from typing import Any
 
 # Of a vector, in bytes.
 WIDTHS = {64: "AVX-512", 32: "AVX2", 16: "128-bit vectors"}
+INTERFACE_VERSION = 2
 
 _is_forked = False
 
 
 @functools.cache
 def load(precision: str, width: int) -> Any:
-    """None where that build is missing."""
+    """None where that build is missing, or is of other sources, as after a `git pull`."""
     folder = Path(os.environ.get("FRACLAP_KERNELS") or Path(__file__).parent)
     try:
-        return ctypes.CDLL(str(next(folder.glob(f"_kernel_{precision}_{width}.*so"))))
-    except (StopIteration, OSError):
+        build = ctypes.CDLL(str(next(folder.glob(f"_kernel_{precision}_{width}.*so"))))
+        return build if build.interface_version() == INTERFACE_VERSION else None
+    except (StopIteration, OSError, AttributeError):
         return None
 
 

@@ -1,4 +1,4 @@
-/* The kernel's entry points are `transform_rows`, `transform_lines` and the two below. They trust
+/* The kernel's entry points are `transform_rows`, `transform_lines` and the three below. They trust
  * their arguments. `axis.py` checks them, and repeats the structures. */
 #include <string.h>
 #ifdef _OPENMP
@@ -22,6 +22,9 @@
 #include "sine.h"
 #include "lines.h"
 #include "rows.h"
+
+/* Raise it, here and in `library.py`, with any change to the arguments or the structures. */
+int interface_version(void) { return 2; }
 
 int widest_vector(void) {
 #ifdef __x86_64__
