@@ -17,6 +17,7 @@ def line(n=16, alpha=1.5, **options):
     return fl.FractionalLaplacian(fl.Grid([(-1, 1)], n), alpha, planning="repeatable", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damped_start", [False, True])
 def test_the_error_falls_with_the_tolerance(damped_start):
     """With order 2, like its power 2/3."""
@@ -84,6 +85,7 @@ def test_a_run_that_cannot_go_on_says_where(reaction, message):
         )
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.floats(0, 1).map(lambda t: round(t, 9)), max_size=4), st.sampled_from([None, 1e-3])
 )

@@ -142,3 +142,10 @@ def test_a_run_is_not_resumed_with_another_parameter():
     fl.run_case("case.toml", "out", overrides={"time.end": 0.001})
     with pytest.raises(fl.InputError, match=r"problem\.reaction"):
         fl.run_case("case.toml", "out", overrides={"parameters.onset": 6})
+
+
+def test_settings_are_forgiven_as_files_are():
+    settings = ["grid.box=[[-.5, 1.], [0, 1]]", "horizon=inf", "problem.f=.5*x.^2"]
+    case = Case.read(write("horizon = 1\n" + POISSON_CASE), parse_settings(settings))
+    assert case["grid.box"] == [[-0.5, 1], [0, 1]] and case["horizon"] is None
+    assert case["problem.f"] == ".5*x.^2"

@@ -10,6 +10,8 @@ from support import on_ranks
 
 import fraclap_mpi as fl
 from fraclap_mpi.files.hdf5 import open_file
+from fraclap_mpi.pictures import runs as pictures
+from fraclap_mpi.pictures.stored import open_runs
 
 BOX, WAVE = [(-1, 1), (0, 1.5)], "(1 + x) * exp(2j*y)"
 AS_FOR_AN_ARRAY = """
@@ -109,3 +111,28 @@ def test_parts_are_copies():
     u = fl.Grid(BOX, 8).field("x")
     u.real[0, 0] = u.imag[0, 0] = 5
     assert u[0, 0] == -0.75
+
+
+def test_paraview_gets_two_components():
+    u = fl.Grid(BOX, 8).field(WAVE)
+    u.save("u.vti")
+    head, _, data = Path("u.vti").read_bytes().partition(b"\n  _")
+    parts = np.frombuffer(data, "<f8", 2 * u.size, offset=8).reshape(5, 7, 2)
+    assert b'NumberOfComponents="2"' in head
+    np.testing.assert_array_equal(parts.T, [u.real, u.imag])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ndim", [1, 2])
+def test_pictures_show_the_modulus_and_the_phase(ndim):
+    A, output = (
+        fl.FractionalLaplacian(fl.Grid([(-4, 4)] * ndim, 24), 1),
+        fl.Output("out", snapshot_every=1),
+    )
+    u = fl.solve_schrodinger(A, "exp(-x^2 + 2j*x)", dt=0.1, end=0.2, output=output).u
+    figures = dict(pictures._figures(open_runs(["out"], None), 100, quick=False, level=None))
+    labels = {name: {axes.get_ylabel() for axes in figure.axes} for name, figure in figures.items()}
+    assert labels["solution"] >= {"|u|", "arg u"} and "drift of the mass" in labels["diagnostics"]
+    panel = figures["solution"].axes[0]
+    shown = panel.lines[0].get_ydata() if ndim == 1 else panel.images[0].get_array().T
+    np.testing.assert_array_equal(shown, abs(u))

@@ -91,3 +91,32 @@ def test_the_3d_bubbles_merge_only_above_the_papers_radius(radius, peak):
     fl.run_case(write(case), "out", overrides={**keys, "solver.planning": "repeatable"})
     ours = max(snapshot.u(0.5, 0.5, 0.5) for snapshot in fl.load("out").snapshots)
     assert ours == pytest.approx(peak, abs=0.01)
+
+
+def test_the_oscillator_has_the_classical_levels_at_alpha_2():
+    pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
+    np.testing.assert_allclose(
+        example("oscillator", 32, alpha=2).values, [2, 4, 4, 6, 6, 6], atol=1e-6
+    )
+
+
+def test_the_ground_state_meets_pohozaevs_identity():
+    """With ∫ u·Lu = ∫ u³ − ∫ u², it gives ∫ u³ = 3α/(3α − d)·∫ u²."""
+    u = example("soliton", 128).u
+    assert (u**3).sum() / (u**2).sum() == pytest.approx(4.5 / 2.5, rel=5e-3)
+
+
+def test_the_other_operators_show_what_they_say():
+    assert example("tempered", 32).u.max() > 3 * example("tempered", 32, tempering=0).u.max()
+    rooms = example("truncated", 96).u
+    assert abs(rooms(-1, 0)) < 1e-7 and rooms(0.5, 0) > 0.1
+    medium = example("variable-coefficient", 32).u
+    assert medium(0.5, -0.5) > 2 * medium(0.5, 0.5)
+    rim = example("variable-order", 32).u
+    assert rim(-0.9, 0) > 5 * rim(0.9, 0)
+
+
+@pytest.mark.slow
+def test_a_droplet_grows_in_3d():
+    history = example("gray-scott-3d", 40, **{"time.end": 200}).diagnostics
+    assert history["mass_v"][-1] > history["mass_v"][0] and history["max_v"][-1] > history["max_v"][0]

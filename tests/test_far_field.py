@@ -16,6 +16,7 @@ def operator(ndim, n, alpha, reach=1.5, comm=None, **options):
     return fl.FractionalLaplacian(grid, alpha, planning="repeatable", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ndim", "n", "alpha"), [(1, 128, 0.8), (2, 64, 0.8), (2, 64, 1.6), (3, 24, 0.8)]
 )

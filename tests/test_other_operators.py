@@ -163,6 +163,21 @@ def test_the_limits_are_the_plain_operator(ndim):
         assert (ours - expected).norm("max") < 1e-12 * plain.norm("max"), options
 
 
+def test_the_manuals_factors_give_the_laplacian():
+    alpha, size, grid = 0.7, 0.02, fl.Grid([(-1, 1)] * 2, 200)
+    scale, u = (
+        4 / (dense.constant(2, alpha) * 2 * math.pi * size ** (2 - alpha)),
+        grid.field("exp(-9*(x^2 + y^2))"),
+    )
+    for options in (
+        {"horizon": size, "coefficient": scale * (2 - alpha)},
+        {"tempering": 3 / size, "coefficient": scale * 3 ** (2 - alpha) / math.gamma(2 - alpha)},
+    ):
+        assert (fl.FractionalLaplacian(grid, alpha, **options) @ u)(0, 0) == pytest.approx(
+            36, rel=5e-3
+        )
+
+
 @given(st.floats(0.1, 2), st.floats(0, 30), st.floats(0.25, 4), st.integers(0, 99))
 def test_symmetry_and_positivity(alpha, tempering, horizon, seed):
     options = {"tempering": tempering, "horizon": horizon, "coefficient": f"2 + 1.9*noise({seed})"}
@@ -172,6 +187,7 @@ def test_symmetry_and_positivity(alpha, tempering, horizon, seed):
     assert matrix.sum(axis=1).min() > -1e-12 * matrix.max() and np.linalg.eigvalsh(matrix)[0] > 0
 
 
+@pytest.mark.slow
 def test_a_thin_box_does_not_sum_a_whole_cube():
     grid = fl.Grid([(0, 1), (0, 0.002), (0, 0.002)], 2000)
     u = grid.field("noise(1)")
@@ -189,6 +205,7 @@ def test_an_array_has_its_nearest_value_beyond_the_box():
     assert (ours - theirs).norm("max") < 1e-4 * theirs.norm("max")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["2 + sin(pi*x)", "2 + tanh(5*x - 1)"])
 def test_a_coefficient_that_goes_on_varying_far_away(formula, caplog):
     """It depends on x alone, so L(a) is a 1D integral. A product with 1 is a·∫ a·kernel outside."""
@@ -223,6 +240,7 @@ def test_iterations_do_not_grow(options, most):
     assert fine <= min(coarse + 2, most)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -232,9 +250,7 @@ def test_iterations_do_not_grow(options, most):
         {"alpha": "1.1 + 0.4*x"},
     ],
 )
-@pytest.mark.parametrize(
-    "domain", [None, pytest.param("hypot(x, y) < 0.9", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("domain", [None, "hypot(x, y) < 0.9"])
 def test_the_correction_gains(options, domain):
     def solved(n, corrected):
         A = cube(2, n, domain=domain, boundary_correction=corrected, **options)
@@ -245,6 +261,7 @@ def test_the_correction_gains(options, domain):
     assert ours < plain / (20 if domain else 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["both", "coefficient", "jump"])
 def test_equations_against_dense_solutions(name):
     grid = fl.Grid(BOXES[2], 10)
@@ -319,6 +336,7 @@ PARTNERS = {
 }
 
 
+@pytest.mark.slow
 def test_the_manuals_table_of_what_goes_with_what():
     pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
     page = Path(ROOT, "docs/operators.md").read_text().partition("## What goes with what")[2]

@@ -36,6 +36,7 @@ def test_a_potential_against_a_dense_matrix(ndim, n, potential):
     np.testing.assert_allclose(ours, np.linalg.eigvalsh(matrix)[:3], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_potential_with_the_correction_and_exterior_data():
     (smooth, image), (layer, f) = exact.slowly_decaying(1.2), exact.on_unit_ball(1.2)
 
@@ -156,3 +157,12 @@ def test_a_run_stops_resumes_and_reports():
     assert (summary()["iterations"], summary()["trivial"]) == (alone.iterations, False)
     job = run("--set", "problem.initial=0.1", to="zero", ranks=2)
     assert job.err.count("trivial solution") == 1 and summary("zero")["trivial"]
+
+
+@pytest.mark.parametrize("guess", ["10*exp(-x^2)", "1.5*exp(-(x - 1)^2)"])
+def test_a_ground_state_from_a_guess_that_is_too_high_or_out_of_place(guess):
+    A = cube(1, 256, 1.5, 10)
+    ours, expected = (
+        fl.solve_steady(A, g, "u^3 - u", rtol=1e-11).u for g in (guess, "1.5*exp(-x^2)")
+    )
+    assert (ours - expected).norm("max") < 1e-4

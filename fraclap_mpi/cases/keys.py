@@ -26,7 +26,7 @@ _SETTING = {
     "gamma": Key("number", 2.0),
     "stencil": Key("choice", stencils.DEFAULT, tuple(stencils.STENCILS)),
     "tempering": Key("number", None),
-    "horizon": Key("number", None),
+    "horizon": Key("number", None, is_a_bound=True),
     "coefficient": Key("quantity", None),
     "grid.box": Key("box"),
     "grid.n": Key("integer"),

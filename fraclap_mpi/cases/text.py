@@ -90,8 +90,8 @@ def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
         if not equals:
             raise InputError(f"--set takes KEY=VALUE, as in --set grid.n=256, not '{setting}'.")
         try:
-            values[normal_key(key)] = tomllib.loads(f"value = {text}")["value"]
-        except (ValueError, RecursionError):
+            values[normal_key(key)] = parse_toml(f"value = {text}", "--set")["value"]
+        except InputError:
             values[normal_key(key)] = text.strip()
     return values
 

@@ -33,6 +33,8 @@ Evaluate = Callable[[str, str], float | str]
 def convert(name: str, key: Key, value: Any, evaluate: Evaluate) -> Any:
     if key.kind == "choice":
         return _choice(name, value, key.choices)
+    if key.is_a_bound and isinstance(value, float) and value == math.inf:
+        return None
     if key.kind == "quantity" and isinstance(value, str):
         _field(name, value)  # refuses a file's name
     if key.kind in ("number", "integer", "numbers", "points", "box", "quantity"):

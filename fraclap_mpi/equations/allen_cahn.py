@@ -93,7 +93,7 @@ class DoubleWell(Reaction):
             rate *= strength
         return result
 
-    def slope(self, u: Array, time: float, rate: Array, scale: Array) -> Array:
+    def slope(self, u: Array, time: float, rate: Array, scale: Array, share: float = 0.0) -> Array:
         result = np.empty(u.shape)
         for slope, own, strength in self._pieces(result, u):
             np.multiply(own, own, out=slope)

@@ -57,6 +57,7 @@ class Steady(OneField[NonlinearSolver]):
     name = "steady"
     keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **REACTION, **EXACT}
     fields_in_memory = 26
+    fields_in_state = 2
 
     def __init__(
         self, initial: FieldSource, reaction: FieldSource, exact: FieldSource | None = None

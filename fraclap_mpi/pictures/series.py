@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,20 +33,24 @@ def diagnostics(runs: Sequence[StoredRun]) -> Any:
     shown += ["step"] * any("rejected_steps" in run.summary for run in runs)
     figure = style.new_figure(4.5 * len(shown), 3.4)
     for axes, name in zip(figure.subplots(1, len(shown)), shown, strict=True):
-        for index, (_, history) in enumerate(curves):
-            times, values = (
-                (history["time"], history[name]) if {name, "time"} <= history.keys() else ([], [])
-            )
-            axes.plot(times, values, color=f"C{index}", marker="o" if len(times) == 1 else "")
-        axes.set(
-            xlabel="t",
-            ylabel=_COLUMNS.get(name, name),
-            yscale="log" if name == "step" else "linear",
-        )
-        axes.locator_params(axis="x", nbins=5)
-        axes.grid(alpha=0.3)
+        _draw_column(axes, name, [history for _, history in curves])
     style.legend(figure.axes[0], figure.axes[0].lines, [label for label, _ in curves])
     return figure
+
+
+def _draw_column(axes: Any, name: str, histories: Sequence[Mapping[str, Any]]) -> None:
+    lines: list[tuple[Any, Any]] = [
+        (h["time"], h[name]) if {name, "time"} <= h.keys() else ([], []) for h in histories
+    ]
+    label, known = _COLUMNS.get(name, name), [values for _, values in lines if len(values) > 1]
+    if known and all(np.ptp(values) < 1e-7 * abs(values[0]) for values in known):  # conserved
+        lines = [(times, np.subtract(values, values[:1])) for times, values in lines]
+        label = f"drift of the {label}"
+    for index, (times, values) in enumerate(lines):
+        axes.plot(times, values, color=f"C{index}", marker="o" if len(times) == 1 else "")
+    axes.set(xlabel="t", ylabel=label, yscale="log" if name == "step" else "linear")
+    axes.locator_params(axis="x", nbins=5)
+    axes.grid(alpha=0.3)
 
 
 def strips(runs: Sequence[StoredRun], nodes: int) -> Any:

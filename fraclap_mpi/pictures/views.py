@@ -100,6 +100,7 @@ def colour_scale(shown: Sequence[View], signed: bool = False) -> dict[str, Any]:
 
 def draw_curve(axes: Any, view: View, options: Mapping[str, Any]) -> Any:
     (line,) = axes.plot(view.axes["x"], view.values, **options)
+    axes.update_datalim([(x, 0) for x in view.axes["x"][[0, -1]]], updatey=False)  # past any blanks
     axes.set(xlabel="x", ylabel=view.name)
     return line
 

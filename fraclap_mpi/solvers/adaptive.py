@@ -13,6 +13,7 @@ from fraclap_mpi.grid.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.solvers.clock import Span
 from fraclap_mpi.solvers.control import Control
+from fraclap_mpi.solvers.newton import STALLED_ITERATIONS
 from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import Schedule, Settings
@@ -21,8 +22,6 @@ from fraclap_mpi.solvers.stepper import Stepper
 
 # The solver's own error must not show in the estimate of a step's.
 _RTOL_PER_TOLERANCE = 1e-3
-# GMRES can stall on a long step of a system, and a shorter one is then the cheaper way.
-_STALLED_ITERATIONS = 300
 
 
 class AdaptiveStepper(Stepper):
@@ -42,7 +41,7 @@ class AdaptiveStepper(Stepper):
         rtol = min(settings.rtol, _RTOL_PER_TOLERANCE * schedule.tolerance)
         settings = dataclasses.replace(settings, rtol=rtol)
         if len(species) > 1 and settings.preconditioner != "none":
-            settings.max_iterations = min(settings.max_iterations, _STALLED_ITERATIONS)
+            settings.max_iterations = min(settings.max_iterations, STALLED_ITERATIONS)
         super().__init__(objects, species, reaction, schedule, settings)
 
     def start(self, v: Array) -> None:

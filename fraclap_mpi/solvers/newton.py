@@ -20,6 +20,8 @@ from fraclap_mpi.solvers.stacks import Diffusion
 _EPSILON = float(np.finfo(float).eps)
 _SINGLE_ROUND_OFF = 1e-7
 _TINY = 1e-140
+# By now GMRES has stalled on a step that is too long, and a shorter one is the cheaper way.
+STALLED_ITERATIONS = 300
 
 
 class Newton:
@@ -39,6 +41,9 @@ class Newton:
     ) -> None:
         """`far` is u − v, shaped to broadcast."""
         self._objects, self._linear, self._reaction, self._far = objects, linear, reaction, far
+        self._is_short_of_iterations = (
+            linear.is_symmetric or settings.max_iterations < STALLED_ITERATIONS
+        )
         self._rtol, shape = settings.rtol, linear.shape
         self.v, self.product, self._u, residual = (np.zeros(shape) for _ in range(4))
         self.krylov_iterations = self.newton_iterations = 0
@@ -89,7 +94,10 @@ class Newton:
     def remedy(self) -> str | None:
         """For a failure that the solver's settings have caused."""
         reasons, schemes = self._objects.PETSc.KSP.ConvergedReason, self._linear.schemes
-        if self._ksp.getConvergedReason() == reasons.DIVERGED_MAX_IT:
+        if (
+            self._ksp.getConvergedReason() == reasons.DIVERGED_MAX_IT
+            and self._is_short_of_iterations
+        ):
             return "Raise max_iterations."
         if self._reached < 1e-13 * self._linear.grid.n ** max(s.orders[1] for s in schemes):
             return f"Round-off allows no less on this grid. Set rtol = {10 * self._reached:.0e}."

@@ -23,12 +23,12 @@ class Reaction:
     def check(self, u: Array, times: Sequence[float]) -> None:
         """Refuse a reaction that would give a wrong answer. Collective."""
 
-    def slope(self, u: Array, time: float, rate: Array, scale: Array) -> Array:
-        """[i, j]: ∂r_i/∂u_j by a forward difference. `scale` is each species' size in this run."""
+    def slope(self, u: Array, time: float, rate: Array, scale: Array, share: float = 3e-8) -> Array:
+        """[i, j]: ∂r_i/∂u_j by a one-sided difference. `scale` is each species' size."""
         slopes = np.empty((len(u), *u.shape))
         for j, size in enumerate(scale):
             slope, moved = slopes[:, j], u.copy()
-            step = 3e-8 * (np.abs(u[j]) + 1e-2 * (size or 1.0))
+            step = share * (np.abs(u[j]) + 1e-2 * (size or 1.0))
             with np.errstate(all="ignore"):
                 moved[j] += step
                 np.divide(np.subtract(self.rate(moved, time), rate, out=slope), step, out=slope)

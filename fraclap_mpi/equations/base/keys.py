@@ -30,6 +30,7 @@ class Key:
     of_time: bool = False  # a field or a formula that may use t, where the equation has a time
     is_constant: bool = False  # a number that expressions know by the key's name
     may_be_complex: bool = False
+    is_a_bound: bool = False  # inf unsets it
 
     @property
     def varies(self) -> bool:
