@@ -28,7 +28,7 @@ def operator_bytes(split: Decomposition, engine: str, stencils: int = 1) -> floa
         return 3 * field_bytes(split)
     # Line buffers and the weights' tables grow with the side, and MPI keeps buffers for each peer.
     small = 4096 * min(split.shape[-1], math.prod(split.shape) / 25)
-    small += 2**20 * min(max(split.parts), 32)
+    small += 2**19 * min(max(split.parts), 32)
     if tiling := _tiling(split, 0, engine):
         return tiling.bytes() + small
     layout = Layout(split, fourier_frequencies(split.shape), rank=0)
