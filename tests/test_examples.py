@@ -119,4 +119,5 @@ def test_the_other_operators_show_what_they_say():
 @pytest.mark.slow
 def test_a_droplet_grows_in_3d():
     history = example("gray-scott-3d", 40, **{"time.end": 200}).diagnostics
-    assert history["mass_v"][-1] > history["mass_v"][0] and history["max_v"][-1] > history["max_v"][0]
+    assert history["mass_v"][-1] > history["mass_v"][0]
+    assert history["max_v"][-1] > history["max_v"][0]
