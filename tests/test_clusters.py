@@ -128,9 +128,10 @@ def test_multigrid_does_not_depend_on_the_rank_count(ranks, n):
 
 
 def collectives_on_ranks():
-    def note(_frame, event, function):
-        if event == "c_call":
-            used.append(function.__name__)
+    def note(frame, event, _):
+        # A profiler does not see calls into mpi4py 4, so take the names that the caller uses.
+        if event == "call":
+            used.extend(name for name in frame.f_code.co_names if hasattr(MPI.Intracomm, name))
 
     def forget_the_set_up(step):
         seen.extend(used * (step.step > 0))

@@ -181,6 +181,7 @@ def test_any_communicator_and_none_leaks():
 
 def memory_on_ranks():
     """Bytes an unknown on one rank: bounded, and falling with the ranks."""
+    fl.FractionalLaplacian(fl.Grid([(0, 1)] * 3, 16), 1.5)  # so that no import counts below
     for box, n in (([(0, 1)] * 3, 96), ([(0, 256), (0, 1), (0, 1)], 4096)):
         peaks = []
         for comm in (MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // 2)):
