@@ -177,7 +177,12 @@ def real_values(grid: Grid, source: FieldSource, name: str) -> Array:
 
 
 def require_finite(grid: Grid, values: Array, name: str) -> None:
-    require_everywhere(grid, np.isfinite(values), values, f"{name} must be finite, but is")
+    with agreed(grid.comm):
+        require_finite_at(grid.coordinates, values, name)
+
+
+def require_finite_at(coordinates: Sequence[Array], values: Array, name: str) -> None:
+    require_at(coordinates, np.isfinite(values), values, f"{name} must be finite, but is")
 
 
 def require_everywhere(grid: Grid, good: Array, values: Array, complaint: str) -> None:

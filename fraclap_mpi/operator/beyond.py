@@ -14,11 +14,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.domain import require_finite_at
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.stencils import AnyStencil
 from fraclap_mpi.operator.weights import tempered_share
-from fraclap_mpi.operator.widening import Data, Widening, margin_for_far_field, require_finite_at
+from fraclap_mpi.operator.widening import Data, Widening, margin_for_far_field
 from fraclap_mpi.parallel.collective import agreed, largest
 from fraclap_mpi.parallel.mpi import MPI
 

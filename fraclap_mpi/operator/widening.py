@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fraclap_mpi.grid.access import fetch_block
-from fraclap_mpi.grid.domain import require_at
+from fraclap_mpi.grid.domain import require_finite_at
 from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.grid.mesh import Array, Block
 from fraclap_mpi.parallel.collective import agreed
@@ -49,10 +49,6 @@ class Widening:
     def narrow(self, block: Array) -> Array:
         wanted = _moved(self._narrow.local_slices, self.margin)
         return fetch_block(self.grid, block, wanted) if self.margin else block
-
-
-def require_finite_at(coordinates: Sequence[Array], values: Array, name: str) -> None:
-    require_at(coordinates, np.isfinite(values), values, f"{name} must be finite, but is")
 
 
 def _moved(block: Block, nodes: int) -> Block:

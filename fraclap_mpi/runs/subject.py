@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.runs.identity import Identity
-from fraclap_mpi.solvers.species import Species
+from fraclap_mpi.solvers.species import Species, applications
 
 
 @dataclass
@@ -22,8 +22,7 @@ class Subject:
 
     def __post_init__(self) -> None:
         self.scheme, self.names = self.species[0].scheme, [each.name for each in self.species]
-        self._schemes = {each.scheme for each in self.species}
-        orders = [alpha for scheme in self._schemes for alpha in scheme.orders]
+        orders = [alpha for each in self.species for alpha in each.scheme.orders]
         ends = min(orders), max(orders)
         # As the summary has them.
         self.orders: dict[str, Any] = (
@@ -32,7 +31,7 @@ class Subject:
 
     @property
     def applications(self) -> int:
-        return sum(scheme.applications for scheme in self._schemes)
+        return applications(self.species)
 
     def attributes(self) -> dict[str, Any]:
         """Of its HDF5 files, with NaN for what is not one number."""

@@ -125,11 +125,12 @@ class NonlinearSolver:
         return self._exterior.solution(self._point.v)
 
     def _step(self) -> None:
-        slope = self._slope(self._point)
-        if not (self._way.bounded_steps or self._way.damping) and self._search(slope):
-            return
-        if not self._way.damping and self._bounded_step(slope):
-            return
+        if not self._way.damping:
+            slope = self._slope(self._point)
+            if not self._way.bounded_steps and self._search(slope):
+                return
+            if self._bounded_step(slope):
+                return
         self._follow_flow()
 
     def _search(self, slope: Array) -> bool:

@@ -128,6 +128,7 @@ class _Scaled(Inverse):
     def __init__(self, scheme: VaryingCoefficient, inner: Inverse) -> None:
         self._scheme, self._inner = scheme, inner
         self._unit = scheme.centre / scheme.inner.centre  # keeps single precision in its range
+        self._extremes = scheme.domain.extremes(np.asarray(scheme.coefficient))
         self.set_shift(0.0)
 
     def set_shift(self, shift: Shift) -> None:
@@ -135,7 +136,7 @@ class _Scaled(Inverse):
         q = scheme.drift / scheme.coefficient
         own = shift / scheme.coefficient if isinstance(shift, np.ndarray) or shift else 0.0
         symbol = own + inner.local_centre * min(_MATCHED_WAVES / scheme.grid.n, 1) ** inner.order
-        least, most = scheme.domain.extremes(np.asarray(scheme.coefficient))
+        least, most = self._extremes
         # Where the two ways were measured to take about as many iterations.
         if Field(scheme.grid, q / symbol).norm("max") > (most / least) ** 0.7:
             middle = math.sqrt(least * most)

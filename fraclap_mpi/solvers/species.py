@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.solvers.exterior import Exterior
 
@@ -13,3 +17,14 @@ class Species:
     name: str
     scheme: Scheme
     exterior: Exterior
+
+
+def far_fields(species: Sequence[Species]) -> Array:
+    """u − v, shaped to broadcast over a stack."""
+    ndim = species[0].scheme.grid.ndim
+    return np.reshape([each.exterior.far_field for each in species], (-1, *[1] * ndim))
+
+
+def applications(species: Sequence[Species]) -> int:
+    """The products so far. An operator that species share counts once."""
+    return sum(scheme.applications for scheme in {each.scheme for each in species})

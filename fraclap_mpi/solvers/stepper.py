@@ -26,7 +26,7 @@ from fraclap_mpi.solvers.petsc import Objects
 from fraclap_mpi.solvers.pull import Pull
 from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import Schedule, Settings
-from fraclap_mpi.solvers.species import Species
+from fraclap_mpi.solvers.species import Species, far_fields
 from fraclap_mpi.solvers.stacks import Diffusion
 
 # Rannacher's start: this many steps are each two of backward Euler, which keeps order 2.
@@ -57,7 +57,7 @@ class Stepper:
         self.species, self.reaction, self.schedule = species, reaction, schedule
         self.linear = linear = linear or Diffusion([each.scheme for each in species])
         self.grid, self.domain = linear.grid, linear.domain
-        self.far = np.reshape([s.exterior.far_field for s in species], (-1, *[1] * self.grid.ndim))
+        self.far = far_fields(species)
         self.newton = Newton(
             objects, linear, reaction, self.far, settings, self.most_newton_iterations
         )

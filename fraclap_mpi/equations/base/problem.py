@@ -20,7 +20,7 @@ from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.solvers import petsc
 from fraclap_mpi.solvers.reaction import Reaction
 from fraclap_mpi.solvers.settings import Settings
-from fraclap_mpi.solvers.species import Species
+from fraclap_mpi.solvers.species import Species, applications, far_fields
 
 Solver = TypeVar("Solver")
 
@@ -45,6 +45,7 @@ class Problem:
         self.main_first = sorted(species, key=lambda each: each.name != "u")
         self.scheme, self.exterior = self.main_first[0].scheme, self.main_first[0].exterior
         self.grid, self.domain = self.scheme.grid, self.scheme.domain
+        self.far = far_fields(species)
         self._exact = {name: source for name, source in exact.items() if source is not None}
         self._end, self._is_complex = end, is_complex
         self.sample_times = sorted({0.0, 0.37 * end, end})  # at which users' functions are checked
@@ -55,7 +56,7 @@ class Problem:
 
     @property
     def applications(self) -> int:
-        return sum(scheme.applications for scheme in {each.scheme for each in self.species})
+        return applications(self.species)
 
     def owner(self, name: str) -> str:
         """What stands before a species' keys."""
@@ -94,11 +95,6 @@ class Problem:
             whose = f" for {each.name}" * self.is_system
             require_finite(self.grid, rate, f"The reaction of the initial state{whose}")
         return v
-
-    @property
-    def far(self) -> Array:
-        """u − v, shaped to broadcast over a stack."""
-        return np.reshape([s.exterior.far_field for s in self.species], (-1, *[1] * self.grid.ndim))
 
     @contextmanager
     def solving(self, make: Callable[[petsc.Objects], Solver]) -> Iterator[Solver]:
