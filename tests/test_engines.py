@@ -25,6 +25,7 @@ from fraclap_mpi.cli.example import bundled
 from fraclap_mpi.operator.scheme import Scheme
 from fraclap_mpi.parallel import shared_memory
 from fraclap_mpi.studies.plan import describe, plan
+from fraclap_mpi.transforms.compiled import library
 
 
 def test_a_run_says_which_engine_ran_and_goes_on_with_the_other(tmp_path):
@@ -94,7 +95,21 @@ def test_blas_leaves_the_cores_to_the_kernel_during_a_solve():
     assert (during, after) == ("1", before)
 
 
-def test_the_plan_tells_when_ranks_would_idle_in_the_kernel():
+@pytest.mark.parametrize(
+    ("width", "name", "memory"),
+    [(16, "128-bit vectors", 243), (32, "AVX2", 255), (64, "AVX-512", 279), (None, "FFTW", 339)],
+)
+def test_the_plan_names_the_vectors_that_its_numbers_hold_for(width, name, memory, monkeypatch):
+    """A plan runs no kernel, so any processor can stand in for any other."""
+    monkeypatch.setattr(library, "widths", lambda: [w for w in library.WIDTHS if w <= (width or 0)])
+    model = plan(Case.read(write(bundled()["poisson-3d"]), {"grid.n": 2048}), 4096)
+    assert model["vector_bytes"] == width
+    assert name in describe(model) and f"{memory} MiB, plus" in describe(model)
+
+
+@pytest.mark.parametrize("widths", [[16], [32, 16], [64, 32, 16]])
+def test_the_plan_tells_when_ranks_would_idle_in_the_kernel(widths, monkeypatch):
+    monkeypatch.setattr(library, "widths", lambda: widths)
     case = Case.read(write(bundled()["poisson-3d"]), {"grid.n": 512})
     assert plan(case, 511)["transform_balance"] == 256 / 511  # blocks of two frequencies
     assert "pencil" in describe(plan(case, 511)).splitlines()[-1]

@@ -65,6 +65,11 @@ def uses_kernel(split: Decomposition, engine: str) -> bool:
     return bool(library.widths()) and is_compiled(engine, len(split.shape), is_built=True)
 
 
+def vector_bytes(split: Decomposition, engine: str) -> int | None:
+    """The widest vectors that the model allows the kernel, or None where FFTW would run."""
+    return max(library.widths()) if uses_kernel(split, engine) else None
+
+
 def _tiling(split: Decomposition, rank: int, engine: str, is_sine: bool = False) -> Tiling | None:
     """As on this machine's processor, or None where FFTW would run."""
     if not uses_kernel(split, engine):

@@ -11,6 +11,7 @@ from fraclap_mpi.grid.decomposition import decompose
 from fraclap_mpi.grid.mesh import format_shape, shape_of
 from fraclap_mpi.operator import footprint
 from fraclap_mpi.parallel.machine import format_bytes
+from fraclap_mpi.transforms.compiled.library import WIDTHS
 
 _POOR_BALANCE = 0.75
 
@@ -31,6 +32,7 @@ def plan(case: Case, ranks: int) -> dict[str, Any]:
         "largest_block": shape_of(split.block(0)),
         "load_balance": 1 / split.imbalance,
         "transform_balance": footprint.balance(split, case["solver.engine"]),
+        "vector_bytes": footprint.vector_bytes(split, case["solver.engine"]),
         "memory_per_rank": round(memory_per_rank(case, split)),
         "stencils": stencils,
         "messages_per_rank": max(messages for messages, _ in traffic),
@@ -49,6 +51,7 @@ def describe(model: dict[str, Any]) -> str:
         "process grid": f"{format_shape(model['process_grid'])} ({model['decomposition']})",
         "load balance": f"{model['load_balance']:.1%}; the largest block is "
         + format_shape(model["largest_block"]),
+        "transforms": _transforms(model["vector_bytes"]),
         "memory per rank": f"{size['memory_per_rank']}, plus the interpreter's own; {total} in all",
         "messages per matvec": "{messages_per_rank:,} a rank; {messages:,} in all".format(**model),
         "bytes per matvec": f"{size['bytes_per_rank']} a rank; {size['bytes']} in all",
@@ -65,3 +68,10 @@ def describe(model: dict[str, Any]) -> str:
         )
     rows = [*lines.items(), *(("note", note) for note in notes)]
     return "\n".join(f"{name:<20} {text}" for name, text in rows)
+
+
+def _transforms(vector_bytes: int | None) -> str:
+    """Memory and messages depend on this, and a cluster's nodes may differ from this machine."""
+    if vector_bytes is None:
+        return "FFTW"
+    return f"compiled, for nodes with {WIDTHS[vector_bytes]}, as a run here would be"
