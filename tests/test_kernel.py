@@ -90,7 +90,9 @@ def agreement_on_ranks(ranks):
         ndim = 2 + seed % 2
         shape = rng.integers(ranks, LONGEST[ndim], ndim).tolist()
         grid = grid_of(shape, decomposition=rng.choice(["slab", "pencil"]))
-        compare(grid, int(rng.choice(WIDTHS)), (np.float64, np.float32)[seed % 5 == 4], seed // 2)
+        # The draw ignores how many widths there are, so every processor gets the same grids.
+        width = WIDTHS[rng.integers(6) % len(WIDTHS)]
+        compare(grid, width, (np.float64, np.float32)[seed % 5 == 4], seed // 2)
 
 
 @pytest.mark.parametrize(("ranks", "threads"), [(1, 2), (2, 1), (3, 1), (4, 1), (6, 1)])

@@ -22,7 +22,6 @@ from support import (
 )
 
 import fraclap_mpi as fl
-from fraclap_mpi.parallel.machine import usable_cores
 from fraclap_mpi.pictures import runs as pictures
 from fraclap_mpi.studies import paper
 
@@ -79,19 +78,21 @@ def test_convergence_by_differences_in_space_and_time():
 
 
 def test_a_scaling_study_marks_failed_and_oversubscribed_points():
-    cores = len(usable_cores())
-    if cores > 8:
-        pytest.skip("oversubscribing this machine would take too many ranks")
-    write(POISSON_CASE.replace("n = 24", f"n = {cores + 2}").replace("0.5]", "1]"))
-    out = fraclap(
-        "scaling", "run", "case.toml", "-o", "a study", "--ranks", 1, cores + 1, cores + 2, code=1
-    ).out
+    """The study is held to one core, so that two ranks are too many on any machine."""
+    write(POISSON_CASE.replace("n = 24", "n = 3").replace("0.5]", "1]"))
+    one_core = ("taskset", "--cpu-list", min(os.sched_getaffinity(0)))
+    unbound = {  # or Open MPI 4 and 5 would move the ranks to cores of their own choice
+        "OMPI_MCA_hwloc_base_binding_policy": "none",
+        "PRTE_MCA_hwloc_default_binding_policy": "none",
+    }
+    study = ("scaling", "run", "case.toml", "-o", "a study", "--ranks", 1, 2, 3)
+    out = Job(*one_core, *FRACLAP, *study, env=unbound).finish(code=1).out
     rows = table("a study/report.csv")
     assert [row["status"] for row in rows] == ["finished", "oversubscribed", "failed"]
     assert [row["efficiency"] for row in rows] == ["1.0", "", ""] and "counts that work" in out
     record = json.loads(Path("a study/ranks-000001.json").read_text())
     assert {"setup", "fft", "communication", "preconditioner", "io"} <= record["seconds"].keys()
-    assert record["memory"]["peak_rank"] > 0 and record["hardware"]["cores"] >= 1
+    assert record["memory"]["peak_rank"] > 0 and record["hardware"]["cores"] == 1
     assert "not empty" in the_error(
         fraclap("scaling", "run", "case.toml", "-o", "a study", "--ranks", 1, code=2)
     )
