@@ -4,6 +4,7 @@ import contextlib
 import csv
 import inspect
 import json
+import math
 import os
 import signal
 import subprocess
@@ -173,3 +174,29 @@ def assert_same_run(ours, theirs, dataset="u"):
     for name in ("diagnostics.csv", "snapshots.xdmf"):
         assert Path(ours, name).read_text() == Path(theirs, name).read_text()
     assert names(f"{ours}/snapshots") == names(f"{theirs}/snapshots")
+
+
+def assert_kept(now, then, place):
+    """Compare with what a release recorded. A table may have gained keys."""
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert_kept(now[key], value, f"{place}/{key}")
+    elif isinstance(then, list):
+        assert len(now) == len(then), place
+        for index, value in enumerate(then):
+            assert_kept(now[index], value, f"{place}/{index}")
+    elif isinstance(then, float):
+        assert math.isclose(now, then, rel_tol=1e-8, abs_tol=1e-9), (place, now, then)
+    else:
+        assert now == then, (place, now, then)
+
+
+def assert_signatures_kept(signatures, released):
+    """An argument may have gained a default, and a new one must have one."""
+    for name, then in released.items():
+        now = signatures[name]
+        by_name = {parameter[0]: parameter for parameter in now}
+        for index, (argument, kind, default) in enumerate(then):
+            assert by_name.pop(argument)[1:] == [kind, default] or default is None, name
+            assert kind == "KEYWORD_ONLY" or now[index][:2] == [argument, kind], name
+        assert all(default or "VAR" in kind for _, kind, default in by_name.values()), name

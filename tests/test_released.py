@@ -4,7 +4,7 @@ import json
 import sys
 
 import pytest
-from support import TESTS, Job
+from support import TESTS, Job, assert_kept, assert_signatures_kept
 
 pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
 pytestmark = pytest.mark.slow
@@ -16,29 +16,8 @@ def today(*parts, ranks=None):
     return json.loads(job.finish().out)
 
 
-def assert_kept(now, then, place):
-    """A table may have gained keys."""
-    if isinstance(then, dict):
-        for key, value in then.items():
-            assert_kept(now[key], value, f"{place}/{key}")
-    elif isinstance(then, list):
-        assert len(now) == len(then), place
-        for index, value in enumerate(then):
-            assert_kept(now[index], value, f"{place}/{index}")
-    elif isinstance(then, float):
-        assert now == pytest.approx(then, rel=1e-8, abs=1e-9), place
-    else:
-        assert now == then, place
-
-
 def test_arguments_keep_their_names_places_and_defaults():
-    for name, now in today("signatures")["signatures"].items():
-        then = RELEASED["signatures"][name]
-        by_name = {parameter[0]: parameter for parameter in now}
-        for index, (argument, kind, default) in enumerate(then):
-            assert by_name.pop(argument)[1:] == [kind, default] or default is None, name
-            assert kind == "KEYWORD_ONLY" or now[index][:2] == [argument, kind], name
-        assert all(default or "VAR" in kind for _, kind, default in by_name.values()), name
+    assert_signatures_kept(today("signatures")["signatures"], RELEASED["signatures"])
 
 
 @pytest.mark.parametrize("ranks", [None, 3])

@@ -1,0 +1,160 @@
+"""Programs, stopped runs and pickles of the second release, commit 7152ef2, keep working.
+
+That commit, unmodified, wrote everything in `data/second-release`. Nothing there is ever
+regenerated or changed to get a pass. The runs were stored without their logs, locks and older
+checkpoints. Their input files' folder was replaced by one that does not exist, so a run that
+resumes must use its own copies.
+"""
+
+import json
+import pickle
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from second_release_program import described, digest, measured, stored
+from support import TESTS, Job, assert_kept, assert_signatures_kept, fraclap, on_ranks, summary
+
+import fraclap_mpi as fl
+
+DATA = TESTS / "data" / "second-release"
+PRINTED, RUNS, PICKLES = (
+    json.loads((DATA / f"{name}.json").read_text()) for name in ("printed", "runs", "pickles")
+)
+
+
+def need_slepc():
+    pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
+
+
+def today(*parts, ranks=None):
+    job = Job(sys.executable, TESTS / "second_release_program.py", *parts, ranks=ranks)
+    return json.loads(job.finish().out)
+
+
+@pytest.mark.slow
+def test_arguments_keep_their_names_places_and_defaults():
+    assert_signatures_kept(today("signatures")["signatures"], PRINTED["signatures"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [None, 3])
+def test_functions_give_the_released_numbers(ranks):
+    need_slepc()
+    parts = ("fields", "pictures", "files", "operators", "solvers", "copies")
+    assert_kept(today(*parts, ranks=ranks), {part: PRINTED[part] for part in parts}, "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", ["commands", "environment"])
+def test_commands_case_keys_and_variables_give_the_released_numbers(part):
+    need_slepc()
+    assert_kept(today(part)[part], PRINTED[part], part)
+
+
+def state_of(run):
+    """What `fl.load` shows of a run."""
+    return {
+        "state": [run.summary["status"], run.finished, run.time],
+        "fields": {name: digest(run[name]) for name in run.summary.get("species", ["u"])},
+        "diagnostics": measured(run.diagnostics),
+        "snapshots": [[each.step, each.time, digest(each.u)] for each in run.snapshots],
+    }
+
+
+def scripted_run(output):
+    """The call that began the run "script". Of its functions, the directory has only samples."""
+    A = fl.FractionalLaplacian(
+        fl.Grid([(-1, 1), (-1, 0.75)], 8),
+        lambda x, y: 1.2 + 0.2 * x,
+        domain=lambda x, y: x + y < 0.6,
+        coefficient=lambda x, y: 2 + np.tanh(y),
+    )
+    species = {
+        "u": {"initial": lambda x, y: 1 + x * y, "reaction": lambda u, v: -u * v},
+        "v": {
+            "initial": 1,
+            "reaction": lambda u, v, t: u - v + t,
+            "far_field": lambda x, y, t: t / (1 + x**2 + y**2),
+        },
+    }
+    fl.solve_reaction_diffusion(A, species=species, dt=0.02, end=0.12, rtol=1e-12, output=output)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stopped_run_loads(name):
+    shutil.copytree(DATA / "runs" / name, "out")
+    assert_kept(state_of(fl.load("out")), RUNS[name]["stopped"], name)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stopped_run_resumes_and_ends_as_if_never_stopped(name, ranks):
+    if name.startswith("eigen"):
+        need_slepc()
+    shutil.copytree(DATA / "runs" / name, "out")
+    if name == "script":
+        on_ranks(ranks, scripted_run, "out")
+    else:
+        fraclap("resume", "out", "--no-plot", ranks=ranks)
+    assert "resuming" in Path("out/run.log").read_text()
+    assert summary()["ranks"] == ranks and not list(Path("out").rglob("*.damaged"))
+    assert_kept(stored("out"), RUNS[name]["uninterrupted"], name)
+
+
+def contents(thing):
+    """What a user can see of an object, as lists and tables of numbers and text."""
+
+    def attributes(*names):
+        return {name: contents(getattr(thing, name)) for name in names}
+
+    if thing is None or isinstance(thing, str | int | float):
+        return thing
+    if isinstance(thing, list | tuple):
+        return [contents(item) for item in thing]
+    if isinstance(thing, dict):
+        return {key: contents(value) for key, value in thing.items()}
+    if isinstance(thing, np.ndarray | np.generic | complex):
+        return digest(thing)
+    if isinstance(thing, Path):
+        return str(thing)
+    if isinstance(thing, fl.FraclapError):
+        kinds = (fl.InputError, fl.ConvergenceError, fl.StorageError, fl.Interrupted, TypeError)
+        return [str(thing), thing.exit_code, [isinstance(thing, kind) for kind in kinds]]
+    if isinstance(thing, fl.Field):
+        in_use = [str(thing.dtype), digest(2 * thing + 1), digest(thing(0.1, -0.2))]
+        return [in_use, attributes("local", "grid", "inside", "boundary", "far_field")]
+    if isinstance(thing, fl.FractionalLaplacian):
+        product = thing @ thing.grid.field("cos(x) + y")
+        return [digest(product), attributes("grid", "alpha", "gamma")]
+    for kind, names in {
+        "Grid": "box n h shape local_shape",
+        "Ball": "center radius radii",
+        "Ellipsoid": "center radii",
+        "Polygon": "vertices holes",
+        "FieldFile": "path dataset axes",
+        "Output": "directory snapshot_every checkpoint_every checkpoint_seconds keep_checkpoints"
+        " wall_seconds overwrite snapshot_times",
+        "Solution": "u iterations residual errors trivial",
+        "Eigenpairs": "values functions iterations residual",
+        "Evolution": "u time steps iterations finished diagnostics errors species",
+        "Step": "step time diagnostics u species",
+    }.items():
+        if isinstance(thing, getattr(fl, kind)):
+            by_name = described(thing) if kind in ("Evolution", "Step") else None
+            return [kind, attributes(*names.split()), by_name]
+    if hasattr(thing, "snapshots"):
+        return state_of(thing)
+    if hasattr(thing, "step"):  # a snapshot
+        return attributes("step", "time", "u")
+    # The surface of an STL file has no public name, but serves as a domain.
+    return contents(fl.FractionalLaplacian(fl.Grid([(-1, 1)] * 3, 6), 1, domain=thing))
+
+
+@pytest.mark.parametrize("name", PICKLES)
+def test_a_pickle_loads_with_its_values(name):
+    shutil.copytree(DATA / "runs" / "system", "out")  # a loaded run points to its directory
+    thing = pickle.loads((DATA / "pickles" / f"{name}.pickle").read_bytes())
+    assert_kept(contents(thing), PICKLES[name], name)
