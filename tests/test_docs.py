@@ -44,6 +44,10 @@ def test_links_lead_somewhere():
                 assert anchor in slugs, (page.name, anchor)
 
 
+def test_the_citation_has_the_packages_version():
+    assert f"version: {fl.__version__}" in (ROOT / "CITATION.cff").read_text().splitlines()
+
+
 def test_the_reference_is_complete():
     case_page, python_page = (
         Path(ROOT, "docs", f).read_text() for f in ("case-file.md", "python.md")

@@ -255,7 +255,7 @@ def test_no_function_is_called_outside_the_run(stride, steps, unit, damped):
 
 @pytest.mark.parametrize("by_script", [False, True])
 def test_a_stored_run_goes_on_with_the_nodes_that_it_began_with(by_script):
-    """Release 0.1.0 stopped it after one step, with the edge's nodes inside on one side."""
+    """The first release stopped it after one step, with the edge's nodes inside on one side."""
     shutil.copytree(TESTS / "data" / "format-1" / "lopsided", "out")
     with open_file("out/checkpoints/step-0000000001.h5") as file:
         mask = file["inside"][...]

@@ -104,6 +104,15 @@ def test_a_stopped_run_resumes_and_ends_as_if_never_stopped(name, ranks):
     assert_kept(stored("out"), RUNS[name]["uninterrupted"], name)
 
 
+@pytest.mark.parametrize("directory", ["format-1/allen-cahn", "second-release/runs/system"])
+def test_a_run_stored_as_version_0_1_0_resumes_under_todays_version(directory):
+    shutil.copytree(TESTS / "data" / directory, "out")
+    assert summary()["versions"]["fraclap_mpi"] == "0.1.0" != fl.__version__
+    assert "resuming" in fraclap("resume", "out", "--no-plot").out
+    assert summary()["status"] == "finished"
+    assert summary()["versions"]["fraclap_mpi"] == fl.__version__
+
+
 def contents(thing):
     """What a user can see of an object, as lists and tables of numbers and text."""
 

@@ -32,7 +32,7 @@ _is_enabled = ContextVar("is_enabled", default=True)
 
 @contextmanager
 def enabled(wanted: bool) -> Iterator[None]:
-    """Runs that release 0.1.0 began go on with its plain comparisons."""
+    """Runs that the first release began go on with its plain comparisons."""
     token = _is_enabled.set(wanted)
     try:
         yield

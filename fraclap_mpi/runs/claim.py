@@ -24,7 +24,7 @@ def settle(launch: Launch, comm: MPI.Comm) -> None:
     record = on_root(comm, lambda: _kept_record(launch))
     if record and launch.output.overwrite:
         launch.output = dataclasses.replace(launch.output, overwrite=False)
-    # A run that release 0.1.0 began keeps the nodes that round-off gave it.
+    # A run that the first release began keeps the nodes that round-off gave it.
     launch.follows_round_off = bool(record.get("follows_round_off", not record))
 
 

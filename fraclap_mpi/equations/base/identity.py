@@ -22,7 +22,7 @@ from fraclap_mpi.solvers.species import Species
 
 
 def of_setting(scheme: Scheme, is_corrected: bool) -> Identity:
-    """What all species share. Keys that release 0.1.0 lacks stand only where they are set."""
+    """What all species share. Keys that the first release lacks stand only where they are set."""
     grid, domain, ours = scheme.grid, scheme.domain, scheme.definition
     identity: Identity = {
         "gamma": ours.gamma,
