@@ -9,7 +9,6 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from fraclap_mpi.errors import ConvergenceError, FraclapError, InputError, Interrupted, StorageError
-from fraclap_mpi.grid import hooks as _hooks
 from fraclap_mpi.parallel.startup import prepare_process as _prepare_process
 from fraclap_mpi.version import __version__ as __version__
 
@@ -22,16 +21,15 @@ if TYPE_CHECKING:
     from fraclap_mpi.equations.reaction_diffusion import solve_reaction_diffusion
     from fraclap_mpi.equations.schrodinger import solve_schrodinger
     from fraclap_mpi.equations.steady import solve_steady
+    from fraclap_mpi.fields.field import Field, Grid
     from fraclap_mpi.files.fieldfile import FieldFile
-    from fraclap_mpi.grid.field import Field
-    from fraclap_mpi.grid.geometry.facets import Polygon
-    from fraclap_mpi.grid.geometry.shapes import Ball, Ellipsoid
-    from fraclap_mpi.grid.grid import Grid
+    from fraclap_mpi.geometry.facets import Polygon
+    from fraclap_mpi.geometry.shapes import Ball, Ellipsoid
     from fraclap_mpi.grid.noise import noise
     from fraclap_mpi.operator.laplacian import FractionalLaplacian
     from fraclap_mpi.runs.loading import load
     from fraclap_mpi.runs.output import Output
-    from fraclap_mpi.solvers.shells import petsc_matrix
+    from fraclap_mpi.solvers.linear.matrix import petsc_matrix
 
 __all__ = [
     "Ball",
@@ -64,11 +62,10 @@ __all__ = [
 ]
 
 _MODULES = {
-    "grid.geometry.shapes": ("Ball", "Ellipsoid"),
-    "grid.geometry.facets": ("Polygon",),
-    "grid.field": ("Field",),
+    "geometry.shapes": ("Ball", "Ellipsoid"),
+    "geometry.facets": ("Polygon",),
+    "fields.field": ("Field", "Grid"),
     "files.fieldfile": ("FieldFile",),
-    "grid.grid": ("Grid",),
     "grid.noise": ("noise",),
     "operator.laplacian": ("FractionalLaplacian",),
     "equations.allen_cahn": ("solve_allen_cahn",),
@@ -81,7 +78,7 @@ _MODULES = {
     "runs.loading": ("load",),
     "runs.output": ("Output",),
     "equations.base.results": ("Eigenpairs", "Evolution", "Solution", "Step"),
-    "solvers.shells": ("petsc_matrix",),
+    "solvers.linear.matrix": ("petsc_matrix",),
 }
 
 
@@ -96,10 +93,4 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-_hooks.providers.update(
-    open="fraclap_mpi.files.fieldfile:FieldFile",
-    place="fraclap_mpi.files.formats.netcdf:place_labelled",
-    save="fraclap_mpi.files.saving:save",
-    plot="fraclap_mpi.pictures.field:plot",
-)
 _prepare_process()

@@ -4,8 +4,8 @@ from types import CodeType
 import pytest
 from hypothesis import HealthCheck, settings
 
-from fraclap_mpi.files.hdf5 import load_h5py
 from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.storage.hdf5 import load_h5py
 
 # Leave for Open MPI to run as root, as in containers, and on more ranks than cores.
 os.environ.update(

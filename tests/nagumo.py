@@ -6,10 +6,10 @@ Run this file as the `fraclap` command, and cases can name it.
 from typing import ClassVar
 
 from fraclap_mpi.cli.main import main
-from fraclap_mpi.equations.base.evolving import Evolving
 from fraclap_mpi.equations.base.keys import Key
+from fraclap_mpi.equations.base.parabolic import Evolving
 from fraclap_mpi.equations.registry import register
-from fraclap_mpi.solvers.reaction import GivenReaction
+from fraclap_mpi.solvers.nonlinear.reaction import GivenReaction
 
 
 @register

@@ -15,8 +15,8 @@ import numpy as np
 from cluster import ALWAYS, Unavailable, faulty, small_disk, two_hosts
 from support import FRACLAP, TIME_CASE, Job, column, names, run, steps_done, write
 
-from fraclap_mpi.files.hdf5 import open_file
 from fraclap_mpi.runs.directory import RunDirectory
+from fraclap_mpi.storage.hdf5 import open_file
 
 OUT = Path("disk/out")
 FAULTS = ("kill all", "kill one", "passing error", "lose a host", "full disk")

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fraclap_mpi.files.hdf5 import open_file
+from fraclap_mpi.storage.hdf5 import open_file
 
 TESTS = Path(__file__).resolve().parent
 ROOT = TESTS.parent

@@ -14,7 +14,7 @@ from PIL import Image, ImageDraw
 from support import POISSON_CASE, fraclap, on_ranks, run, solution, the_error, write
 
 import fraclap_mpi as fl
-from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.operator.laplacian import scheme_of
 from fraclap_mpi.studies import exact
 

@@ -31,18 +31,18 @@ from support import (
 
 import fraclap_mpi as fl
 from fraclap_mpi.operator.laplacian import scheme_of
-from fraclap_mpi.runs import watch
-from fraclap_mpi.solvers.multigrid import Level, multigrid
-from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.operator.preconditioners.multigrid import Level, multigrid
+from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.runs import checkpoint_policy
 
 
 @pytest.mark.parametrize(("cost", "minutes"), [(None, 46), (120, 54), (1500, 27)])
 def test_a_huge_run_works_for_most_of_its_hour(cost, minutes, monkeypatch):
     """2048³ on a clock that moves by a minute a step."""
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(watch, "monotonic", lambda: clock.now)
+    monkeypatch.setattr(checkpoint_policy, "monotonic", lambda: clock.now)
     grid = SimpleNamespace(comm=MPI.COMM_SELF, size=2047**3)
-    budget = watch.Watch(grid, fl.Output("out", wall_seconds=3600), started=0.0)
+    budget = checkpoint_policy.Watch(grid, fl.Output("out", wall_seconds=3600), started=0.0)
     budget.checkpoint_cost = cost
     while budget.stop_reason is None:
         clock.now += 60
@@ -154,7 +154,7 @@ OTHER_BUILDS = {
     # h5py compares this version, and refuses `locking` before 1.10.7.
     "HDF5 1.10.6": """
 from mpi4py import MPI
-from fraclap_mpi.files.hdf5 import load_h5py
+from fraclap_mpi.storage.hdf5 import load_h5py
 h5py = load_h5py()
 h5py.version.hdf5_version, opened = "1.10.6", h5py.File.__init__
 def refusing(*arguments, locking=None, **options):

@@ -9,9 +9,9 @@ from scipy.sparse import csc_matrix
 from support import on_ranks
 
 import fraclap_mpi as fl
-from fraclap_mpi.files.hdf5 import open_file
-from fraclap_mpi.pictures import runs as pictures
-from fraclap_mpi.pictures.stored import open_runs
+from fraclap_mpi.runs.plots import drawing as pictures
+from fraclap_mpi.runs.plots.stored_run import open_runs
+from fraclap_mpi.storage.hdf5 import open_file
 
 BOX, WAVE = [(-1, 1), (0, 1.5)], "(1 + x) * exp(2j*y)"
 AS_FOR_AN_ARRAY = """

@@ -10,7 +10,7 @@ from support import ROOT, Job, write
 
 import fraclap_mpi as fl
 from fraclap_mpi.cases.keys import all_keys
-from fraclap_mpi.grid.vocabulary import FUNCTIONS
+from fraclap_mpi.expressions.vocabulary import FUNCTIONS
 
 KEYS = all_keys()
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

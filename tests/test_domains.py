@@ -7,8 +7,8 @@ from mpi4py import MPI
 from support import on_ranks
 
 import fraclap_mpi as fl
-from fraclap_mpi.operator.correction import line_stencil
-from fraclap_mpi.operator.weights import Stencil
+from fraclap_mpi.operator.boundary.closed_form import line_stencil
+from fraclap_mpi.operator.stencils.duo_zhang import Stencil
 from fraclap_mpi.studies import exact
 
 

@@ -22,7 +22,7 @@ from support import (
 import fraclap_mpi as fl
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cli.example import bundled
-from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.operator.base import Scheme
 from fraclap_mpi.parallel import shared_memory
 from fraclap_mpi.studies.plan import describe, plan
 from fraclap_mpi.transforms.compiled import library

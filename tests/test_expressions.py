@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fraclap_mpi as fl
-from fraclap_mpi.grid.expressions import Expression
+from fraclap_mpi.expressions.expression import Expression
 
 
 @pytest.mark.parametrize(

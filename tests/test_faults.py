@@ -127,9 +127,9 @@ def test_a_full_or_read_only_disk_loses_nothing(small_disk):
 
 def test_a_disk_that_fills_in_mid_write_keeps_the_old_file(small_disk):
     source = """
-        from fraclap_mpi.files import together
+        from fraclap_mpi.storage import parallel_writer
         fl.Grid([(0, 1)] * 2, 8).field(1).save("disk/u.h5")
-        together._require_space = lambda *_: None  # as when another job takes the space just then
+        parallel_writer._require_space = lambda *_: None  # as if another job took the space
         fl.Grid([(0, 1)] * 2, 512).field(2).save("disk/u.h5")
     """
     assert "Cannot write disk/u.h5" in the_error(script(source, ranks=2, code=1))

@@ -25,9 +25,9 @@ from support import (
 )
 
 import fraclap_mpi as fl
-from fraclap_mpi.files import system
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs import run as runs
+from fraclap_mpi.storage import file_system
 
 SMALL_CASE = (
     TIME_CASE.replace("n = 40", "n = 10")
@@ -46,7 +46,7 @@ def contents(folder="out"):
 
 def each_call_fails_on_ranks(mode, count, victim, stride):
     """A run resumes with a fault at its first call, then at its second, and so on."""
-    system.PAUSES, comm = (0, 0), MPI.COMM_WORLD
+    file_system.PAUSES, comm = (0, 0), MPI.COMM_WORLD
 
     def resume(to, end=0.0015):
         return fl.run_case("case.toml", to, overrides={"time.end": end})

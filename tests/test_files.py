@@ -10,8 +10,8 @@ from scipy.io import savemat
 from support import on_ranks, script
 
 import fraclap_mpi as fl
-from fraclap_mpi.files import hdf5, store
 from fraclap_mpi.grid.mesh import Mesh
+from fraclap_mpi.storage import field_store, hdf5
 
 BOX, N = [(0, 1), (0, 0.625)], 8
 VALUES = np.arange(28.0).reshape(7, 4) / 4 - 2
@@ -141,7 +141,7 @@ def test_a_grey_picture_is_no_domain():
 
 
 def store_on_ranks(serial):
-    store.TRANSFER_ITEMS = 7  # so that the ranks make different numbers of transfers
+    field_store.TRANSFER_ITEMS = 7  # so that the ranks make different numbers of transfers
     if serial:
         hdf5.has_parallel_hdf5 = lambda: False
     grids = [fl.Grid([(0, 1), (0, 0.9), (0, 0.7)], 12, decomposition=k) for k in ("pencil", "slab")]
@@ -149,10 +149,10 @@ def store_on_ranks(serial):
     deep.mkdir(parents=True, exist_ok=True)
     for path in (Path("f.h5"), Path("g.h5"), *([] if serial else [deep / "f.h5"])):
         u = grids[0].field("noise(1)")
-        store.write_fields(path, grids[0], {"u": u.local, "stack": [u.local, 2 * u.local]})
+        field_store.write_fields(path, grids[0], {"u": u.local, "stack": [u.local, 2 * u.local]})
         with hdf5.open_file(path) as file:
             np.testing.assert_array_equal(file["u"], u.gather())
-        fields = store.read_fields(path, grids[1])
+        fields = field_store.read_fields(path, grids[1])
         np.testing.assert_array_equal(fields["stack"][1], 2 * grids[1].field("noise(1)").local)
 
 
@@ -177,12 +177,13 @@ def test_an_open_reader_does_not_stop_the_writer():
 def test_more_than_two_gibibytes_from_one_rank():
     source = """
         from pathlib import Path
-        from fraclap_mpi.files import hdf5, store
+        from fraclap_mpi.storage import hdf5
+        from fraclap_mpi.storage import field_store
         grid = fl.Grid([(0, 1)] * 2, 23400)
         u = grid.field("x + 3*y")
         assert u.local.nbytes > 2**31 and hdf5.has_parallel_hdf5()
         u.save("large.h5")
-        assert (store.read_fields(Path("large.h5"), grid)["u"] == u.local).all()
+        assert (field_store.read_fields(Path("large.h5"), grid)["u"] == u.local).all()
     """
     script(source, ranks=2)
     assert Path("large.h5").stat().st_size > 2**32

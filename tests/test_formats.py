@@ -22,7 +22,7 @@ from support import FRACLAP, POISSON_CASE, Job, on_ranks, write
 from writers import WRITERS, as_seen, labelled
 
 import fraclap_mpi as fl
-from fraclap_mpi.files import placing
+from fraclap_mpi.files import placement
 from fraclap_mpi.grid.mesh import Mesh
 
 GRID = [(0, 1), (0, 0.625)], 8
@@ -70,7 +70,7 @@ def test_a_lopsided_field_reads_back_equal(name, counts, seed, data):
 
 
 def every_format_on_ranks():
-    placing._PIECE_ITEMS = 1
+    placement._PIECE_ITEMS = 1
     for ndim in (2, 3):
         mesh, values, _ = lopsided((9, 7, 5)[:ndim], seed=0)
         grid = fl.Grid(mesh.box, mesh.n, decomposition="pencil")

@@ -21,8 +21,8 @@ from scipy.io import savemat
 from support import POISSON_CASE, TESTS, fraclap, on_ranks, run, solution, the_error, write
 
 import fraclap_mpi as fl
-from fraclap_mpi.files.hdf5 import open_file
-from fraclap_mpi.grid.domain import Domain
+from fraclap_mpi.domain.domain import Domain
+from fraclap_mpi.storage.hdf5 import open_file
 
 SQUARE = [(-1, 1)] * 2
 X = np.arange(-15, 16) / 16

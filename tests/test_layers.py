@@ -14,14 +14,20 @@ LAYERS = [
     "errors",
     "parallel",
     "grid",
+    "expressions",
+    "geometry",
+    "storage",
     "files",
+    "plotting",
+    "fields",
+    "domain",
     "transforms",
+    "petsc",
     "operator",
     "solvers",
     "runs",
     "equations",
     "cases",
-    "pictures",
     "studies",
     "cli",
 ]
@@ -40,13 +46,13 @@ def imports(path):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_point_down_and_only_solvers_know_petsc():
+def test_imports_point_down_and_only_one_folder_imports_petsc():
     for height, layer in enumerate(LAYERS[2:], start=2):
         paths = list((ROOT / "fraclap_mpi" / layer).rglob("*.py"))
         assert paths
         for path in paths:
             for package, _, rest in (name.partition(".") for name in imports(path)):
-                assert layer == "solvers" or package not in ("petsc4py", "slepc4py"), path
+                assert layer == "petsc" or package not in ("petsc4py", "slepc4py"), path
                 if package == "fraclap_mpi" and rest:
                     assert LAYERS.index(rest.split(".")[0]) <= height, path
 

@@ -11,7 +11,7 @@ from support import on_ranks, script
 
 import fraclap_mpi as fl
 from fraclap_mpi.operator.laplacian import scheme_of
-from fraclap_mpi.operator.weights import Stencil
+from fraclap_mpi.operator.stencils.duo_zhang import Stencil
 from fraclap_mpi.studies import exact
 from fraclap_mpi.transforms import layout, lines
 

@@ -15,7 +15,7 @@ from scipy import integrate
 from support import POISSON_CASE, ROOT, fraclap, on_ranks, run, solution, summary, the_error, write
 
 import fraclap_mpi as fl
-from fraclap_mpi.grid.expressions import Expression
+from fraclap_mpi.expressions.expression import Expression
 from fraclap_mpi.studies import exact
 
 BOXES = {1: [(-1, 1)], 2: [(-1, 1), (0, 1.6)], 3: [(-1, 1), (0, 2), (0, 1.6)]}

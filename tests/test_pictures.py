@@ -11,9 +11,9 @@ from PIL import Image
 from support import TIME_CASE, Job, fraclap, the_error, write
 
 import fraclap_mpi as fl
-from fraclap_mpi.pictures import runs as pictures
-from fraclap_mpi.pictures import style
-from fraclap_mpi.pictures.curves import draw_curves
+from fraclap_mpi.plotting import style
+from fraclap_mpi.plotting.curves import draw_curves
+from fraclap_mpi.runs.plots import drawing as pictures
 
 LONG_NAME = "a run with a rather long name, and $5 or $6 in it"
 

@@ -27,7 +27,7 @@ from support import (
 )  # fmt: skip
 
 import fraclap_mpi as fl
-from fraclap_mpi.files.hdf5 import open_file
+from fraclap_mpi.storage.hdf5 import open_file
 
 
 def run_here(to="out", **overrides):

@@ -12,7 +12,7 @@ from support import TESTS, TIME_CASE, column, names, on_ranks, run, script, solu
 import fraclap_mpi as fl
 from fraclap_mpi.files import streams
 from fraclap_mpi.files.formats import table
-from fraclap_mpi.files.hdf5 import open_file
+from fraclap_mpi.storage.hdf5 import open_file
 
 BOX, FORMULA = [(0, 1), (1, 1.75), (2, 2.5)], ["x/3", "10*y", "100*z"]
 SUFFIXES = ["h5", "npy", "mat", "csv", "txt", "vti", "vtk"]

@@ -6,7 +6,7 @@ from scipy import integrate
 from support import BUBBLES, POISSON_CASE, on_ranks, run, the_error, write
 
 import fraclap_mpi as fl
-from fraclap_mpi.operator.spectral import SpectralStencil
+from fraclap_mpi.operator.stencils.spectral import SpectralStencil
 from fraclap_mpi.studies import exact
 
 

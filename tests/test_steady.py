@@ -8,7 +8,7 @@ from support import fraclap, run, solution, summary, the_error, write
 
 import fraclap_mpi as fl
 from fraclap_mpi.cli.example import bundled
-from fraclap_mpi.grid.expressions import Expression
+from fraclap_mpi.expressions.expression import Expression
 from fraclap_mpi.studies import exact
 
 

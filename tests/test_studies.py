@@ -22,7 +22,7 @@ from support import (
 )
 
 import fraclap_mpi as fl
-from fraclap_mpi.pictures import runs as pictures
+from fraclap_mpi.runs.plots import drawing as pictures
 from fraclap_mpi.studies import paper
 
 
@@ -40,10 +40,10 @@ def test_verify_passes():
 def test_verify_fails_on_a_wrong_operator():
     source = """
         from fraclap_mpi.cli.main import main
-        from fraclap_mpi.operator import weights
+        from fraclap_mpi.operator.stencils import duo_zhang
         from fraclap_mpi.studies import verify
-        right = weights._face_integral
-        weights._face_integral = lambda ndim, power: 1.01 * right(ndim, power)
+        right = duo_zhang._face_integral
+        duo_zhang._face_integral = lambda ndim, power: 1.01 * right(ndim, power)
         verify.closed_forms.checks = list
         raise SystemExit(main(["verify"]))
     """

@@ -12,7 +12,7 @@ import xarray as xr
 from PIL import Image
 from scipy.io import savemat
 
-from fraclap_mpi.files.hdf5 import load_h5py
+from fraclap_mpi.storage.hdf5 import load_h5py
 
 # By file name: the writer, its numbers of axes, and whether the file has coordinates.
 WRITERS = {}

@@ -16,9 +16,9 @@ from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.operator.definition import Definition
+from fraclap_mpi.petsc.settings import Settings
 from fraclap_mpi.runs.directory import CASE_HEADER
 from fraclap_mpi.runs.output import Output
-from fraclap_mpi.solvers.settings import Settings
 
 
 class Case:

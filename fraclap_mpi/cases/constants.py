@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.expressions import Expression
-from fraclap_mpi.grid.syntax import normal_name
+from fraclap_mpi.expressions.expression import Expression
+from fraclap_mpi.expressions.syntax import normal_name
 
 PREFIX = "parameters."
 Value = float | Expression  # an alpha that varies is its formula

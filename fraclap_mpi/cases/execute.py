@@ -13,21 +13,20 @@ import numpy as np
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.sizing import memory_per_rank
 from fraclap_mpi.cases.text import parse_toml, read_case_text
+from fraclap_mpi.domain.boundary_condition import ZERO
+from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.equations.base.results import Result
-from fraclap_mpi.files import system
+from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.files.fieldfile import FieldFile
-from fraclap_mpi.files.sameness import require_same_everywhere
+from fraclap_mpi.files.input_consistency import require_same_everywhere
 from fraclap_mpi.grid.arrays import widest
-from fraclap_mpi.grid.domain import Domain
-from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.grid import Grid
-from fraclap_mpi.operator.schemes import scheme_for
+from fraclap_mpi.operator.factory import scheme_for
 from fraclap_mpi.parallel.collective import agreed, check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.runs import claim, signals
+from fraclap_mpi.runs import ownership, signals
 from fraclap_mpi.runs.directory import RunDirectory
 from fraclap_mpi.runs.launch import Launch
-from fraclap_mpi.solvers.exterior import ZERO
+from fraclap_mpi.storage import file_system
 
 
 def run_case(
@@ -73,7 +72,7 @@ def execute(
     )
     files = case.files()
     if launch is not None:
-        claim.settle(launch, comm)
+        ownership.settle(launch, comm)
     if launch is not None and files and not launch.output.overwrite:
         directory = RunDirectory(launch.output.directory)
         files = on_root(comm, lambda: _available(case, directory, prefer_copies))
@@ -105,17 +104,17 @@ def _read(grid: Grid, key: str, file: FieldFile) -> Field:
 def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:
     """The case's input files, or the run's own copies of those that have gone."""
     files = case.files()
-    is_run = system.exists(directory.identity) and system.exists(directory.case)
+    is_run = file_system.exists(directory.identity) and file_system.exists(directory.case)
     copied = Case.read(directory.case).files() if is_run else {}
     for key, source in files.items():
         # A new name for a file that is missing is a mistake, and not a move.
         same = key in copied and Path(copied[key].path).name == Path(source.path).name
-        wanted = (prefer_copies and copied.get(key) == source) or not system.exists(
+        wanted = (prefer_copies and copied.get(key) == source) or not file_system.exists(
             Path(source.path)
         )
         original = directory.original(key, Path(source.path))
-        if same and wanted and case["domain.boundary_correction"] and system.exists(original):
+        if same and wanted and case["domain.boundary_correction"] and file_system.exists(original):
             files[key] = replace(source, path=original)
-        elif same and wanted and system.exists(directory.input_copy(key)):
+        elif same and wanted and file_system.exists(directory.input_copy(key)):
             files[key] = FieldFile(directory.input_copy(key))
     return files

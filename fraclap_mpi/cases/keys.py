@@ -14,9 +14,9 @@ from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.registry import EQUATIONS, SYSTEMS
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.decomposition import KINDS
-from fraclap_mpi.operator import stencils
+from fraclap_mpi.operator.stencils import registry as stencils
+from fraclap_mpi.petsc.settings import PRECONDITIONERS, Settings
 from fraclap_mpi.runs.output import Output
-from fraclap_mpi.solvers.settings import PRECONDITIONERS, Settings
 from fraclap_mpi.transforms import ENGINES, PLANNING_MODES
 
 FORMAT_VERSION = 1

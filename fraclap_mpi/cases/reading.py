@@ -18,10 +18,10 @@ from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.equations.base.keys import REQUIRED, Key, check_species_names
 from fraclap_mpi.equations.registry import EQUATIONS, SYSTEMS
 from fraclap_mpi.errors import InputError, suggestion
+from fraclap_mpi.expressions.expression import Expression
 from fraclap_mpi.files.fieldfile import FieldFile
-from fraclap_mpi.files.hdf5 import require_version
-from fraclap_mpi.grid.expressions import Expression
 from fraclap_mpi.grid.mesh import AXES, Mesh
+from fraclap_mpi.storage.hdf5 import require_version
 
 
 class Reading:

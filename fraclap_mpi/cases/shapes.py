@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.geometry.facets import Polygon
-from fraclap_mpi.grid.geometry.shapes import Ball, Ellipsoid, Shape
+from fraclap_mpi.geometry.facets import Polygon
+from fraclap_mpi.geometry.shapes import Ball, Ellipsoid, Shape
 from fraclap_mpi.grid.mesh import Mesh
 
 # What makes each, and the keys of [domain] that are its arguments.

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from fraclap_mpi.cases.case import Case
+from fraclap_mpi.geometry.shapes import Ellipsoid
 from fraclap_mpi.grid.decomposition import Decomposition
-from fraclap_mpi.grid.geometry.shapes import Ellipsoid
 from fraclap_mpi.operator.definition import Definition
 from fraclap_mpi.operator.footprint import operator_bytes
-from fraclap_mpi.operator.order import node_count
+from fraclap_mpi.operator.varying_order import node_count
 from fraclap_mpi.solvers.memory import Load, solver_bytes
 
 _SAMPLES_AN_AXIS = 64

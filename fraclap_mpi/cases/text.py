@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files import system
 from fraclap_mpi.files.text import open_text
+from fraclap_mpi.storage import file_system
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -41,8 +41,8 @@ def read_case_text(path: Path) -> str:
             return file.read(MAX_CHARACTERS + 1)
 
     try:
-        text = system.attempt("read", path, read)
-    except system.SystemFault as fault:
+        text = file_system.attempt("read", path, read)
+    except file_system.SystemFault as fault:
         if fault.is_passing:
             raise
         cause = os.strerror(fault.code) if fault.code else "it is no text"

@@ -138,8 +138,8 @@ def _petsc() -> Finding:
     import numpy as np
     from mpi4py import MPI
 
-    from fraclap_mpi.grid.grid import Grid
-    from fraclap_mpi.solvers import petsc
+    from fraclap_mpi.fields.field import Grid
+    from fraclap_mpi.petsc import objects as petsc
 
     if (launch := startup.launcher()) and launch[1] != MPI.COMM_WORLD.size:
         return Finding("not tried under this launcher")
@@ -156,7 +156,7 @@ def _slepc() -> Finding:
 
 
 def _hdf5() -> Finding:
-    from fraclap_mpi.files import hdf5
+    from fraclap_mpi.storage import hdf5
 
     h5py = hdf5.load_h5py()
     text = f"h5py {h5py.__version__}, HDF5 {h5py.version.hdf5_version}"

@@ -8,7 +8,7 @@ from importlib import resources
 from pathlib import Path
 
 from fraclap_mpi.errors import InputError, quoted, require_choice
-from fraclap_mpi.files import atomic, system
+from fraclap_mpi.storage import atomic, file_system
 
 NOTEBOOK = "notebook"
 _FOLDER = "fraclap_mpi.examples"
@@ -38,7 +38,7 @@ def example(arguments: Namespace) -> None:
     path = path / (name + (".ipynb" if name == NOTEBOOK else ".toml")) if path.is_dir() else path
     if path.exists() and path.read_bytes() != cases[name].encode():
         raise InputError(f"{path} exists and differs. Move it away, or choose a name with -o.")
-    system.make_folder(path.parent)
+    file_system.make_folder(path.parent)
     atomic.write_text(path, cases[name])
     run = f"mpirun -n 2 fraclap run {quoted(path)} -o results/{name}"
     print(

@@ -7,9 +7,9 @@ from argparse import Namespace
 from typing import Any
 
 from fraclap_mpi.errors import quoted
-from fraclap_mpi.files import system
 from fraclap_mpi.runs.directory import RunDirectory, step_files
 from fraclap_mpi.runs.status import current_summary, order_text
+from fraclap_mpi.storage import file_system
 
 
 def status(arguments: Namespace) -> None:
@@ -29,7 +29,7 @@ def status(arguments: Namespace) -> None:
         print(summary["message"])
     print(f"checkpoints at steps: {', '.join(map(str, summary['checkpoints'])) or 'none'}")
     if summary["status"] in ("stopped", "killed"):
-        script = not system.exists(directory.case)
+        script = not file_system.exists(directory.case)
         print(
             "run its script again to go on"
             if script
@@ -64,7 +64,7 @@ def describe_result(summary: dict[str, Any]) -> str:
 
 
 def plot(arguments: Namespace) -> None:
-    from fraclap_mpi.pictures import runs as pictures
+    from fraclap_mpi.runs.plots import drawing as pictures
 
     options = {
         name: getattr(arguments, name) for name in ("animate", "level", "formats", "dpi", "field")

@@ -13,14 +13,14 @@ from fraclap_mpi.cases.text import parse_settings
 from fraclap_mpi.cli.inspect import describe_result
 from fraclap_mpi.cli.progress import ProgressDisplay
 from fraclap_mpi.errors import FraclapError, InputError
-from fraclap_mpi.files import system
 from fraclap_mpi.parallel.collective import agreed, check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.runs import signals
 from fraclap_mpi.runs.directory import RunDirectory
 from fraclap_mpi.runs.identity import STEPPING_KEYS
 from fraclap_mpi.runs.launch import Launch
-from fraclap_mpi.solvers import petsc
+from fraclap_mpi.storage import file_system
 from fraclap_mpi.studies.advice import misses_the_correction
 
 _log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ def resume(arguments: Namespace) -> None:
 
     def require_case() -> None:
         directory.require_run()
-        if not system.exists(directory.case):
+        if not file_system.exists(directory.case):
             raise InputError(f"A script made {directory.path}. Run that script again to resume.")
 
     check_launcher()
@@ -72,10 +72,12 @@ def _launch(arguments: Namespace, path: Path, directory: RunDirectory, resuming:
 
 
 def _draw(directory: RunDirectory) -> None:
-    from fraclap_mpi.pictures import runs as pictures
+    from fraclap_mpi.runs.plots import drawing as pictures
 
     try:
-        picture, result = map(system.status, (directory.path / "solution.png", directory.solution))
+        picture, result = map(
+            file_system.status, (directory.path / "solution.png", directory.solution)
+        )
         if not (picture and result and picture.st_mtime > result.st_mtime):
             list(pictures.plot([directory.path], quick=True))
     except (FraclapError, ImportError) as error:  # the results are safe

@@ -12,7 +12,7 @@ from fraclap_mpi.cases.text import parse_settings
 from fraclap_mpi.errors import FraclapError
 from fraclap_mpi.parallel.collective import check_launcher
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.solvers import petsc
+from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.studies import checks, tables
 from fraclap_mpi.studies import convergence as refinement
 from fraclap_mpi.studies import verify as verification

@@ -7,21 +7,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fraclap_mpi.equations.base.evolving import Evolving
+from fraclap_mpi.domain.boundary_condition import FarField, Unset
 from fraclap_mpi.equations.base.keys import Key
-from fraclap_mpi.equations.base.march import Observer
+from fraclap_mpi.equations.base.parabolic import Evolving
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
+from fraclap_mpi.equations.base.time_loop import Observer
 from fraclap_mpi.errors import require_positive
-from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.grid.mesh import Array, in_pieces
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, Settings
 from fraclap_mpi.runs.launch import Destination, launch_to
-from fraclap_mpi.solvers.exterior import FarField, Unset
-from fraclap_mpi.solvers.passes import in_pieces
-from fraclap_mpi.solvers.reaction import Reaction
-from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
-from fraclap_mpi.solvers.stepper import Stepper
+from fraclap_mpi.solvers.nonlinear.reaction import Reaction
+from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
 
 _OUTER_PHASE = Unset(-1)
 

@@ -13,15 +13,15 @@ from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Eigenpairs
 from fraclap_mpi.equations.base.stationary import Stationary
 from fraclap_mpi.errors import InputError, require_integer
-from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.fields.field import Field
+from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.petsc.objects import Objects, require_slepc
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, Settings
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.launch import Destination, launch_to
 from fraclap_mpi.runs.run import Run
-from fraclap_mpi.solvers.eigen import EigenSolver, block_size, require_slepc
-from fraclap_mpi.solvers.petsc import Objects
-from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
+from fraclap_mpi.solvers.linear.eigen import EigenSolver, block_size
 
 
 def solve_eigen(

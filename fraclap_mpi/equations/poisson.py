@@ -5,19 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import ClassVar
 
+from fraclap_mpi.domain.boundary_condition import ZERO, FarField
 from fraclap_mpi.equations.base.identity import of_potential
 from fraclap_mpi.equations.base.keys import EXACT, POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution
 from fraclap_mpi.equations.base.stationary import OneField
-from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, Settings
 from fraclap_mpi.runs.identity import Identity, fingerprint
 from fraclap_mpi.runs.launch import Destination, launch_to
-from fraclap_mpi.solvers.exterior import ZERO, FarField
-from fraclap_mpi.solvers.linear import LinearSolver
-from fraclap_mpi.solvers.petsc import Objects
-from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
+from fraclap_mpi.solvers.linear.boundary_value import LinearSolver
 
 
 def solve_poisson(

@@ -5,20 +5,20 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from fraclap_mpi.equations.base.evolving import Evolving
+from fraclap_mpi.domain.boundary_condition import ZERO, FarField
 from fraclap_mpi.equations.base.keys import REACTION, Key
-from fraclap_mpi.equations.base.march import Observer
+from fraclap_mpi.equations.base.parabolic import Evolving
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
+from fraclap_mpi.equations.base.time_loop import Observer
 from fraclap_mpi.equations.system import System
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, Settings
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.launch import Destination, launch_to
-from fraclap_mpi.solvers.exterior import ZERO, FarField
-from fraclap_mpi.solvers.reaction import GivenReaction, Reaction
-from fraclap_mpi.solvers.settings import MAX_ITERATIONS, RTOL, Settings
+from fraclap_mpi.solvers.nonlinear.reaction import GivenReaction, Reaction
 
 
 def solve_reaction_diffusion(

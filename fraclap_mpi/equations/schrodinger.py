@@ -8,20 +8,21 @@ from typing import ClassVar
 import numpy as np
 
 from fraclap_mpi.equations.base.keys import POTENTIAL, Key
-from fraclap_mpi.equations.base.march import Observer
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
-from fraclap_mpi.equations.base.stepped import Stepped
+from fraclap_mpi.equations.base.time_dependent import Stepped
+from fraclap_mpi.equations.base.time_loop import Observer
 from fraclap_mpi.errors import require_number, require_positive
-from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
+from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, Settings
 from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
 from fraclap_mpi.runs.launch import Destination, launch_to
-from fraclap_mpi.solvers.petsc import Objects
-from fraclap_mpi.solvers.potential import Potential
-from fraclap_mpi.solvers.settings import MAX_ITERATIONS, Schedule, Settings
-from fraclap_mpi.solvers.stepper import Stepper
-from fraclap_mpi.solvers.unitary import Interaction, UnitaryStepper
+from fraclap_mpi.solvers.timestepping.clock import Schedule
+from fraclap_mpi.solvers.timestepping.conservative import Interaction, UnitaryStepper
+from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
+from fraclap_mpi.solvers.timestepping.potential import Potential
 
 # Mass and energy are conserved as well as the steps are solved.
 _RTOL = 1e-13

@@ -7,19 +7,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
-from fraclap_mpi.equations.base.evolving import TIME, Evolving
+from fraclap_mpi.domain.boundary_condition import ZERO, Exterior, FarField
 from fraclap_mpi.equations.base.keys import Key, check_species_names
+from fraclap_mpi.equations.base.parabolic import TIME, Evolving
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.errors import InputError, suggestion
-from fraclap_mpi.grid.sources import FieldSource
-from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.operator.schemes import scheme_for
+from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.factory import scheme_for
 from fraclap_mpi.runs.identity import Identity
-from fraclap_mpi.solvers.exterior import ZERO, Exterior, FarField
 from fraclap_mpi.solvers.memory import GMRES_FIELDS_IN_A_STEP
-from fraclap_mpi.solvers.reaction import GivenReaction, Reaction
+from fraclap_mpi.solvers.nonlinear.reaction import GivenReaction, Reaction
 from fraclap_mpi.solvers.species import Species
-from fraclap_mpi.solvers.stepper import Stepper
+from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
 
 
 class System(Evolving):

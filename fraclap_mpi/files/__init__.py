@@ -1,1 +1,1 @@
-"""Fields to and from disk: what users bring, and what we store."""
+"""Reading users' data onto a grid, and saving fields in other programs' formats."""

@@ -12,17 +12,17 @@ from pathlib import Path
 from typing import TypeVar
 
 from fraclap_mpi.errors import FraclapError, InputError
-from fraclap_mpi.files import hdf5, system
 from fraclap_mpi.files.formats import excel, image, matlab, netcdf, npy, stl, table
-from fraclap_mpi.files.placing import contour_of, place
+from fraclap_mpi.files.input_consistency import require_same_everywhere
+from fraclap_mpi.files.placement import contour_of, place
 from fraclap_mpi.files.raster import Raster, Request
-from fraclap_mpi.files.sameness import require_same_everywhere
-from fraclap_mpi.files.stored import Damaged, confirmed
-from fraclap_mpi.grid.geometry.contour import Contour
-from fraclap_mpi.grid.geometry.facets import Surface
+from fraclap_mpi.geometry.contour import Contour
+from fraclap_mpi.geometry.facets import Surface
+from fraclap_mpi.grid.distributed_mesh import SplitMesh
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
-from fraclap_mpi.grid.split import SplitMesh
 from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.storage import file_system, hdf5
+from fraclap_mpi.storage.safe_reading import Damaged, confirmed
 
 T = TypeVar("T")
 
@@ -105,9 +105,9 @@ class FieldFile:
             except FraclapError:
                 raise
             except Exception as error:  # the libraries report damage with a dozen types
-                if (code := system.error_code(error)) in (None, errno.EINVAL):
+                if (code := file_system.error_code(error)) in (None, errno.EINVAL):
                     raise Damaged(f"cannot read {path} ({error}). Save it again.") from None
-                with system.reporting("read", path):
+                with file_system.reporting("read", path):
                     raise OSError(code, "") from None
 
         try:
@@ -116,7 +116,7 @@ class FieldFile:
             raise InputError(f"{name}: cannot use {path}. {error}") from None
         except Damaged as error:
             raise InputError(f"{name}: {error}") from None
-        except system.SystemFault as fault:
+        except file_system.SystemFault as fault:
             if fault.code == errno.ENOENT:
                 raise InputError(f"{name}: {path} does not exist. Check the path.") from None
             raise (fault if fault.is_passing else InputError(f"{name}: {fault}")) from None
@@ -143,9 +143,9 @@ def _open(path: Path, request: Request) -> Raster:
 
 def _open_folder(folder: Path, request: Request) -> Raster:
     summary, solution = folder / "summary.json", folder / "solution.h5"
-    if not system.exists(summary) and not system.exists(solution):
+    if not file_system.exists(summary) and not file_system.exists(solution):
         return image.read(folder, request)
     # While a run is being extended, its solution.h5 is still the one of its earlier end.
-    if system.exists(summary) and json.loads(summary.read_text()).get("status") != "finished":
+    if file_system.exists(summary) and json.loads(summary.read_text()).get("status") != "finished":
         raise InputError("That run has not finished. Resume it, or name one of its .h5 files.")
     return _open(solution, request)

@@ -9,15 +9,15 @@ from functools import partial
 from pathlib import Path
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files import atomic, store, system
 from fraclap_mpi.files.formats import matlab, npy, table, vtk
 from fraclap_mpi.files.streams import Pick
-from fraclap_mpi.files.together import hidden_until_whole
 from fraclap_mpi.grid.access import gather_block
-from fraclap_mpi.grid.field import Field
+from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import Mesh
 from fraclap_mpi.parallel.collective import agreed, on_root
 from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.storage import atomic, field_store, file_system
+from fraclap_mpi.storage.parallel_writer import hidden_until_whole
 
 ENCODERS: dict[str, Callable[[Mesh, Pick], Iterator[bytes]]] = {
     ".npy": npy.encode,
@@ -34,12 +34,12 @@ _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg", ".tif", ".tiff", ".gif")
 _OTHER_FORMATS = (".npz", ".xlsx", ".xls", ".vtu", ".vts", ".vtr", ".xdmf", ".json", ".pkl", ".gz")
 
 
-def save(u: Field, path: str | os.PathLike[str]) -> None:
+def save(u: FieldData, path: str | os.PathLike[str]) -> None:
     suffix, choices = Path(path).suffix.lower(), ", ".join([".h5", *ENCODERS])
     if suffix in ENCODERS:
         pick = partial(gather_block, u.grid, u.local)
         encode = partial(ENCODERS[suffix], u.grid, pick)
-        system.persist(lambda: _write_stream(Path(path), u.grid.comm, encode()))
+        file_system.persist(lambda: _write_stream(Path(path), u.grid.comm, encode()))
         return
     if suffix in (*_PICTURES, *_OTHER_FORMATS):
         draw = ", or draw the field with plot" if suffix in _PICTURES else ""
@@ -47,19 +47,19 @@ def save(u: Field, path: str | os.PathLike[str]) -> None:
     if suffix not in _HDF5 and u.grid.comm.rank == 0:
         logging.getLogger(__name__).warning(f"{path} ends in none of {choices}, so it is HDF5.")
     attributes = {} if u.far_field is None else {"far_field": u.far_field}
-    store.write_fields(path, u.grid, {"u": u.local}, inside=u.inside, attributes=attributes)
+    field_store.write_fields(path, u.grid, {"u": u.local}, inside=u.inside, attributes=attributes)
 
 
 def _write_stream(path: Path, comm: MPI.Comm, stream: Iterator[bytes]) -> None:
     """Every rank takes part in making each piece, and the first writes it."""
 
     def append(piece: bytes) -> None:
-        with system.reporting("write", path), open(hidden, "ab") as file:
+        with file_system.reporting("write", path), open(hidden, "ab") as file:
             file.write(piece)
 
     with hidden_until_whole(path, comm) as hidden:
         for piece in stream:
             on_root(comm, partial(append, piece))
-        with agreed(comm), system.reporting("write", path):
+        with agreed(comm), file_system.reporting("write", path):
             if comm.rank == 0:
                 atomic.sync(hidden)

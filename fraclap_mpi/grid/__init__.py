@@ -1,1 +1,1 @@
-"""The box, its nodes, their split over the ranks, domains and fields."""
+"""The nodes of a box, their division among the ranks, and access to other ranks' values."""

@@ -12,8 +12,8 @@ import numpy as np
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.arrays import widest
 from fraclap_mpi.grid.decomposition import share
+from fraclap_mpi.grid.distributed_mesh import SplitMesh
 from fraclap_mpi.grid.mesh import AXES, Array, Block, overlap, shape_of
-from fraclap_mpi.grid.split import SplitMesh
 from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.parallel.mpi import MPI
 

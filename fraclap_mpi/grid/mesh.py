@@ -114,3 +114,13 @@ def _checked_box(box: Sequence[Sequence[float]]) -> tuple[tuple[float, float], .
                 "Give each axis as [lower, upper] with lower < upper."
             )
     return edges
+
+
+# On smaller pieces, NumPy's calls cost more than the cache saves.
+CACHED_ITEMS = 2**17
+
+
+def in_pieces(*blocks: Array) -> Iterator[list[Array]]:
+    """The same piece of each block, which stays in cache from one operation to the next."""
+    for piece in pieces(blocks[0].shape, CACHED_ITEMS):
+        yield [block[piece] for block in blocks]

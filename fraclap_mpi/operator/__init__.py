@@ -1,1 +1,1 @@
-"""The discrete operator: weights, symbol, preconditioner and boundary correction."""
+"""The discrete fractional Laplacian and its variants, with their preconditioners."""

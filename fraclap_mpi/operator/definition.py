@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fraclap_mpi.errors import InputError, require_choice, require_flag, require_number
-from fraclap_mpi.grid.expressions import Expression
+from fraclap_mpi.expressions.expression import Expression
 from fraclap_mpi.grid.mesh import AXES, Mesh
-from fraclap_mpi.operator import stencils
-from fraclap_mpi.operator.weights import check_exponents
+from fraclap_mpi.operator.stencils import registry as stencils
+from fraclap_mpi.operator.stencils.duo_zhang import check_exponents
 
 # In cells. The boundary layer is no wider than the kernel's range.
 LEAST_CORRECTED_RANGE = 4

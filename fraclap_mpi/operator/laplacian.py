@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from fraclap_mpi.domain.domain import Domain, Region
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.domain import Domain, Region
-from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Field, Grid
+from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.sources import FieldSource
+from fraclap_mpi.operator.base import Scheme
 from fraclap_mpi.operator.definition import Definition
-from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.operator.schemes import scheme_for
+from fraclap_mpi.operator.factory import scheme_for
 
 
 class FractionalLaplacian:

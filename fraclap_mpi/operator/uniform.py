@@ -8,16 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
-from fraclap_mpi.grid.domain import Domain
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.domain.domain import Domain
+from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator import footprint, layer, stencils
-from fraclap_mpi.operator.beyond import Beyond
-from fraclap_mpi.operator.correction import boundary_diagonal
+from fraclap_mpi.operator import footprint
+from fraclap_mpi.operator.base import FarImage, Scheme
+from fraclap_mpi.operator.boundary import any_domain
+from fraclap_mpi.operator.boundary.closed_form import boundary_diagonal
 from fraclap_mpi.operator.definition import Definition
-from fraclap_mpi.operator.scheme import FarImage, Scheme
-from fraclap_mpi.operator.tempered import TemperedStencil
-from fraclap_mpi.operator.weights import Stencil
+from fraclap_mpi.operator.exterior.far_field import Beyond
+from fraclap_mpi.operator.stencils import registry as stencils
+from fraclap_mpi.operator.stencils.duo_zhang import Stencil
+from fraclap_mpi.operator.stencils.tempered import TemperedStencil
 from fraclap_mpi.transforms.engines import Filter, Inverse
 
 # Single precision halves the preconditioner's cost. Its round-off, magnified by the condition
@@ -108,7 +110,7 @@ class Uniform(Scheme):
     def beyond(self, name: str) -> Beyond:
         return Beyond(self.grid, self.stencil, self.definition.coefficient, self._product_on, name)
 
-    def boundary_diagonal(self, around: layer.Surroundings | None) -> Array:
+    def boundary_diagonal(self, around: any_domain.Surroundings | None) -> Array:
         """D. A short range leaves the boundary layer as it is, and fades its pull further in."""
         plain = self
         if self.definition.is_short_ranged:
@@ -127,14 +129,16 @@ class Uniform(Scheme):
         if around is None:
             diagonal = boundary_diagonal(self.domain, stencil, unscaled, fading)
         else:
-            diagonal = layer.diagonal(self.domain, around, stencil, unscaled)
+            diagonal = any_domain.diagonal(self.domain, around, stencil, unscaled)
             diagonal *= fading(around.widening.narrow(around.distances)) if fading else 1
         return np.multiply(diagonal, scale, out=diagonal)
 
     def _build(self) -> None:
         self._convolution = self.engine.convolution(self.grid, self.entries())
         if self.is_corrected:
-            around = None if self.has_closed_form_correction else layer.Surroundings(self.domain)
+            around = (
+                None if self.has_closed_form_correction else any_domain.Surroundings(self.domain)
+            )
             self.diagonal = self.correction = self.boundary_diagonal(around)
 
     def _product_on(self, grid: Grid) -> Callable[[Array], Array]:

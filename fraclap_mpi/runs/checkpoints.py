@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.errors import StorageError
-from fraclap_mpi.files import store, system
-from fraclap_mpi.files.stored import Damaged
-from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs.directory import RunDirectory, step_files, step_name
 from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
+from fraclap_mpi.storage import field_store, file_system
+from fraclap_mpi.storage.safe_reading import Damaged
 
 
 @dataclass
@@ -42,10 +41,10 @@ class Checkpoints:
         def prune() -> None:
             older = [path for step, path in step_files(folder).items() if step <= checkpoint.step]
             for path in older[: -self._keep]:
-                system.discard(path)
+                file_system.discard(path)
 
-        on_root(self._grid.comm, lambda: system.make_folder(folder))
-        store.write_unknowns(
+        on_root(self._grid.comm, lambda: file_system.make_folder(folder))
+        field_store.write_unknowns(
             folder / step_name(checkpoint.step),
             fields,
             checkpoint.fields,
@@ -77,14 +76,14 @@ class Checkpoints:
         return None
 
     def _read(self, path: Path) -> Checkpoint:
-        state = on_root(self._grid.comm, lambda: store.read_metadata(path))
+        state = on_root(self._grid.comm, lambda: field_store.read_metadata(path))
         if difference := first_difference(state.get("identity", {}), self._identity, STEPPING_KEYS):
             raise Damaged(f"{path} is from another case: {difference}.")
         with self._grid.timers.phase("io"):
-            fields = store.read_fields(path, self._grid)
+            fields = field_store.read_fields(path, self._grid)
         return Checkpoint(state["step"], fields, state)
 
 
 def _set_aside(paths: list[Path]) -> None:
     for path in paths:
-        system.rename(path, path.with_suffix(".damaged"))
+        file_system.rename(path, path.with_suffix(".damaged"))

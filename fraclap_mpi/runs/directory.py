@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files import atomic, system
-from fraclap_mpi.files.atomic import PARTIAL
-from fraclap_mpi.files.hdf5 import require_version
-from fraclap_mpi.files.stored import read_header
 from fraclap_mpi.files.text import open_text
-from fraclap_mpi.grid.geometry.facets import Polygon
-from fraclap_mpi.grid.geometry.shapes import Ellipsoid, Shape
+from fraclap_mpi.geometry.facets import Polygon
+from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.mesh import Mesh
+from fraclap_mpi.storage import atomic, file_system
+from fraclap_mpi.storage.atomic import PARTIAL
+from fraclap_mpi.storage.hdf5 import require_version
+from fraclap_mpi.storage.safe_reading import read_header
 
 # Of summary.json, identity.json and diagnostics.csv, and of the directory's layout.
 FORMAT_VERSION = 1
@@ -56,13 +56,13 @@ class RunDirectory:
         """
         paths = [self.summary, self.solution, *step_files(self.checkpoints).values()]
         paths += [self.diagnostics, self.index, *step_files(self.snapshots).values(), self.points]
-        return list(filter(system.exists, paths))
+        return list(filter(file_system.exists, paths))
 
     def pictures(self) -> list[Path]:
         stills = [f"{name}.{kind}" for name in _PICTURES for kind in PICTURE_FORMATS]
         return [
             self.path / name
-            for name in system.names(self.path)
+            for name in file_system.names(self.path)
             if name in (*stills, "snapshots.gif")
         ]
 
@@ -75,18 +75,18 @@ class RunDirectory:
         return [
             folder / name
             for folder in folders
-            for name in fnmatch.filter(system.names(folder), pattern)
+            for name in fnmatch.filter(file_system.names(folder), pattern)
         ]
 
     def require_run(self) -> None:
-        if not system.exists(self.identity) and not system.exists(self.solution):
+        if not file_system.exists(self.identity) and not file_system.exists(self.solution):
             raise InputError(f"{self.path} holds no run. Start one with `fraclap run CASE -o DIR`.")
 
     def states(self) -> list[Path]:
         """The result of a finished run, or else the snapshots and checkpoints, newest first."""
         by_step = {**step_files(self.snapshots), **step_files(self.checkpoints)}
         finished = self.read_summary().get("status", "finished") == "finished"
-        if system.exists(self.solution) and (finished or not by_step):
+        if file_system.exists(self.solution) and (finished or not by_step):
             return [self.solution]
         if not by_step:
             raise InputError(
@@ -110,9 +110,9 @@ class RunDirectory:
 
     def read_diagnostics(self) -> dict[str, list[float]]:
         """The columns, without a half-written last line or lines that are no rows of numbers."""
-        if not system.exists(self.diagnostics):
+        if not file_system.exists(self.diagnostics):
             return {}
-        return system.attempt("read", self.diagnostics, self._columns)
+        return file_system.attempt("read", self.diagnostics, self._columns)
 
     def _columns(self) -> dict[str, list[float]]:
         with open_text(self.diagnostics) as file:
@@ -131,14 +131,14 @@ def step_name(step: int) -> str:
 
 def step_files(folder: Path) -> dict[int, Path]:
     """A folder's checkpoints or snapshots, by rising step."""
-    matches = (re.fullmatch(r"step-(\d+)\.h5", name) for name in system.names(folder))
+    matches = (re.fullmatch(r"step-(\d+)\.h5", name) for name in file_system.names(folder))
     return dict(sorted((int(match[1]), folder / match[0]) for match in matches if match))
 
 
 def read_json(path: Path) -> dict[str, Any]:
     """One of our records, or nothing if the file is missing, damaged or someone else's."""
     try:
-        record = json.loads(system.read_bytes(path) or b"")
+        record = json.loads(file_system.read_bytes(path) or b"")
     except ValueError:
         return {}
     if not isinstance(record, dict) or "format_version" not in record:

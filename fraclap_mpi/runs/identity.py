@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
 

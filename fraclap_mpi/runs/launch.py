@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from time import monotonic
 
-from fraclap_mpi.grid.field import Field
+from fraclap_mpi.fields.field import Field
 from fraclap_mpi.runs.output import Output
 
 Destination = Output | str | os.PathLike[str] | None

@@ -12,16 +12,15 @@ from typing import Any, overload
 import numpy as np
 
 from fraclap_mpi.errors import InputError, StorageError, suggestion
-from fraclap_mpi.files import store, system
-from fraclap_mpi.files.stored import Damaged, Header, read_header
+from fraclap_mpi.fields.field import Field, Grid
+from fraclap_mpi.geometry.shapes import Shape
 from fraclap_mpi.grid.decomposition import best_decomposition
-from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.geometry.shapes import Shape
-from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.parallel.collective import check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs.directory import RunDirectory, step_files
 from fraclap_mpi.runs.status import current_summary
+from fraclap_mpi.storage import field_store, file_system
+from fraclap_mpi.storage.safe_reading import Damaged, Header, read_header
 
 
 def load(directory: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None) -> LoadedRun:
@@ -57,7 +56,10 @@ class Snapshot:
         header = vars(self)["_header"] = on_root(grid.comm, lambda: read_header(path))
         if name not in header.fields:
             raise InputError(f"{path} has no field '{name}'. {suggestion(name, header.fields)}")
-        blocks, inside = store.read_fields(path, grid, [name])[name], store.read_inside(path, grid)
+        blocks, inside = (
+            field_store.read_fields(path, grid, [name])[name],
+            field_store.read_inside(path, grid),
+        )
 
         far_field = header.far_fields[name]
 
@@ -138,7 +140,9 @@ class LoadedRun:
             try:
                 state.u  # noqa: B018  (a live run may just have pruned it)
             except StorageError as error:
-                if not isinstance(error, Damaged) and on_root(comm, partial(system.exists, path)):
+                if not isinstance(error, Damaged) and on_root(
+                    comm, partial(file_system.exists, path)
+                ):
                     raise
                 if comm.rank == 0:
                     logging.getLogger(__name__).warning(f"{error} An earlier state is used.")

@@ -16,7 +16,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from fraclap_mpi.errors import InputError, StorageError
-from fraclap_mpi.files import atomic, system
+from fraclap_mpi.storage import atomic, file_system
 
 LOCK_NAME = ".lock"
 HEARTBEAT_SECONDS = 2.0
@@ -35,14 +35,14 @@ class Lock:
     def __init__(self, directory: Path) -> None:
         self._path = directory / LOCK_NAME
         self.holder = f"process {os.getpid()} on {socket.gethostname()}\n".encode()
-        self._file = system.attempt("write", directory, self._acquire)
+        self._file = file_system.attempt("write", directory, self._acquire)
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
         self._heart.start()
 
     def require_held(self) -> None:
         """A file system that stalls for long enough makes this run look dead to another host."""
-        holder = system.read_bytes(self._path)
+        holder = file_system.read_bytes(self._path)
         if holder and holder != self.holder:
             raise LockLost(
                 f"Another run has taken over {self._path.parent} ({holder.decode().strip()}), so "
@@ -54,7 +54,7 @@ class Lock:
         self._heart.join()
         with suppress(StorageError):
             self.require_held()
-            system.attempt("write", self._path, lambda: os.ftruncate(self._file, 0))
+            file_system.attempt("write", self._path, lambda: os.ftruncate(self._file, 0))
         with suppress(OSError):
             os.close(self._file)
 
@@ -75,7 +75,7 @@ class Lock:
                     "). Wait for it, stop it, or choose another directory."
                 )
             os.ftruncate(file, 0)
-            system.write_fully(file, self.holder, 0)
+            file_system.write_fully(file, self.holder, 0)
             atomic.sync(self._path)  # so that other hosts see it
             undoing.pop_all()
         return file
@@ -107,7 +107,7 @@ def is_live(directory: Path) -> bool:
             fresh = time.time() - _touched(path) < SILENT_BEATS * HEARTBEAT_SECONDS
             return locked is False or (_is_unseen(file.read(), locked) and fresh)
 
-    return system.exists(path) and system.attempt("read", path, look)
+    return file_system.exists(path) and file_system.attempt("read", path, look)
 
 
 def _try_lock(file: int, mode: int) -> bool | None:

@@ -13,24 +13,24 @@ from time import monotonic
 from typing import Any
 
 from fraclap_mpi.errors import FraclapError, Interrupted
-from fraclap_mpi.files import atomic, store, system
-from fraclap_mpi.files.stored import Damaged
-from fraclap_mpi.grid.field import Field
+from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import format_shape
 from fraclap_mpi.parallel.collective import all_arrive, on_root
+from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.runs import signals
+from fraclap_mpi.runs.checkpoint_policy import Watch
 from fraclap_mpi.runs.checkpoints import Checkpoint, Checkpoints
-from fraclap_mpi.runs.claim import Claim
 from fraclap_mpi.runs.directory import CASE_HEADER, RunDirectory, write_json
 from fraclap_mpi.runs.launch import Launch
 from fraclap_mpi.runs.lock import LockLost
-from fraclap_mpi.runs.pace import Pace
+from fraclap_mpi.runs.metadata import Subject
+from fraclap_mpi.runs.ownership import Claim
 from fraclap_mpi.runs.series import Series
 from fraclap_mpi.runs.status import order_text
-from fraclap_mpi.runs.subject import Subject
 from fraclap_mpi.runs.summary import Summary
-from fraclap_mpi.runs.watch import Watch
-from fraclap_mpi.solvers import petsc
+from fraclap_mpi.runs.throttle import Pace
+from fraclap_mpi.storage import atomic, field_store, file_system
+from fraclap_mpi.storage.safe_reading import Damaged
 
 _log = logging.getLogger(__name__)
 _SUMMARY_SECONDS = 2.0
@@ -79,10 +79,10 @@ class Run:
         """The solution's fields, if the run has finished and its summary meets the request."""
         if self.earlier.get("status") != "finished" or not is_enough(self.earlier):
             return None
-        if not on_root(self._grid.comm, lambda: system.exists(self.directory.solution)):
+        if not on_root(self._grid.comm, lambda: file_system.exists(self.directory.solution)):
             return None
         try:
-            fields = store.read_fields(self.directory.solution, self._grid)
+            fields = field_store.read_fields(self.directory.solution, self._grid)
         except Damaged as error:
             self.note(f"{error} It is made again.", logging.WARNING)
             return None
@@ -168,14 +168,14 @@ class Run:
     def finish(
         self,
         fields: Mapping[str, Field],
-        stacks: store.Blocks | None = None,
+        stacks: field_store.Blocks | None = None,
         by_mode: Mapping[str, Sequence[float]] | None = None,
         **attributes: float,
     ) -> None:
         """Write the result: the unknowns, and perhaps stacks of fields with a number for each."""
         on_root(self._grid.comm, self._claim.require_held)
         with petsc.stage(self._grid, "I/O"):
-            store.write_unknowns(
+            field_store.write_unknowns(
                 self.directory.solution,
                 fields,
                 stacks or {},
@@ -213,7 +213,7 @@ class Run:
     def _record_inputs(self) -> None:
         while self._launch.inputs:  # popped, so that their memory is free for the solver
             key, values = self._launch.inputs.popitem()
-            on_root(self._grid.comm, lambda: system.make_folder(self.directory.inputs))
+            on_root(self._grid.comm, lambda: file_system.make_folder(self.directory.inputs))
             if isinstance(values, Field):
                 values.save(self.directory.input_copy(key))
             else:
@@ -233,16 +233,16 @@ class Run:
                 atomic.write_bytes(copy, source.read_bytes())
 
         if source.resolve() != copy.resolve():
-            system.attempt("copy", source, once)
+            file_system.attempt("copy", source, once)
 
     def _record_case(self) -> None:
         case, text = self.directory.case, self._launch.case_text
-        if (found := system.read_bytes(case)) is not None:
+        if (found := file_system.read_bytes(case)) is not None:
             ours = found.startswith(CASE_HEADER.encode())
             if text is not None and not ours:  # the user's own file, with their comments
-                system.rename(case, _unused(case.with_name("case.original.toml")))
+                file_system.rename(case, _unused(case.with_name("case.original.toml")))
             elif text is None and ours:  # `fraclap resume` must not run a stale case
-                system.remove(case)
+                file_system.remove(case)
         if text is not None:
             atomic.write_text(case, text)
 
@@ -262,10 +262,10 @@ class Run:
 
         if self._grid.comm.rank == 0:
             with suppress(FraclapError):
-                system.attempt("write", self.directory.log, append)
+                file_system.attempt("write", self.directory.log, append)
 
 
 def _unused(path: Path) -> Path:
-    while system.exists(path):
+    while file_system.exists(path):
         path = path.with_suffix(".old.toml")
     return path

@@ -8,14 +8,13 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from fraclap_mpi.files import atomic, store, system
-from fraclap_mpi.files.stored import Damaged, read_header
-from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs.directory import RunDirectory, step_files, step_name
-from fraclap_mpi.runs.index import Index
-from fraclap_mpi.runs.pace import Pace
+from fraclap_mpi.runs.throttle import Pace
+from fraclap_mpi.runs.xdmf import Index
+from fraclap_mpi.storage import atomic, field_store, file_system
+from fraclap_mpi.storage.safe_reading import Damaged, read_header
 
 
 class Series:
@@ -32,7 +31,7 @@ class Series:
         self._is_complex = is_complex  # which XDMF cannot show
         self._index = Index(directory.index, grid.shape, ["density"] if is_complex else names)
         self._snapshot_steps = on_root(grid.comm, lambda: self._trim(step))
-        self._has_points = on_root(grid.comm, lambda: system.exists(directory.points))
+        self._has_points = on_root(grid.comm, lambda: file_system.exists(directory.points))
 
     def add_row(self, row: Mapping[str, float]) -> None:
         """On a slow or failing disk the rows wait, at the longest until `secure`."""
@@ -42,7 +41,11 @@ class Series:
             self._unwritten = ",".join(row) + "\n"
         self._unwritten += ",".join(map(repr, row.values())) + "\n"
         if self._pace.is_due():
-            with self._grid.timers.phase("io"), self._pace.timing(), suppress(system.SystemFault):
+            with (
+                self._grid.timers.phase("io"),
+                self._pace.timing(),
+                suppress(file_system.SystemFault),
+            ):
                 self._write_rows()
 
     def secure(self) -> None:
@@ -54,7 +57,7 @@ class Series:
             try:
                 atomic.sync(path)
             except OSError:
-                atomic.write_bytes(path, system.read_bytes(path) or b"")
+                atomic.write_bytes(path, file_system.read_bytes(path) or b"")
 
         with self._grid.timers.phase("io"):
             on_root(self._grid.comm, write_and_sync)
@@ -64,24 +67,27 @@ class Series:
         if step in self._snapshot_steps:
             return
         if not self._has_points:
-            store.write_points(directory.points, self._grid)
+            field_store.write_points(directory.points, self._grid)
             self._has_points = True
-        on_root(comm, lambda: system.make_folder(directory.snapshots))
+        on_root(comm, lambda: file_system.make_folder(directory.snapshots))
         path = directory.snapshots / step_name(step)
         more = {"density": abs(fields["u"].local) ** 2} if self._is_complex else {}
-        store.write_unknowns(path, fields, more, attributes=attributes)
+        field_store.write_unknowns(path, fields, more, attributes=attributes)
         on_root(comm, partial(self._index.add, step, attributes["time"]))
 
     def _write_rows(self) -> None:
         if data := self._unwritten.encode():
-            system.write_at(self._directory.diagnostics, self._size, data)
+            file_system.write_at(self._directory.diagnostics, self._size, data)
             self._size, self._unwritten = self._size + len(data), ""
 
     def _trim(self, step: int) -> set[int]:
         """Drop the rows from `step` on, and the snapshots after it. Give the others' steps."""
         directory, times = self._directory, {}
         # All is read before anything is changed.
-        snapshots, rows = step_files(directory.snapshots), system.read_bytes(directory.diagnostics)
+        snapshots, rows = (
+            step_files(directory.snapshots),
+            file_system.read_bytes(directory.diagnostics),
+        )
         for number, path in snapshots.items():
             with suppress(Damaged):  # it must not keep the run from resuming
                 if number <= step and (time := read_header(path).time) is not None:
@@ -92,10 +98,10 @@ class Series:
                 break
             self._size += len(line)
         if rows is not None:
-            system.write_at(directory.diagnostics, self._size, b"")
+            file_system.write_at(directory.diagnostics, self._size, b"")
         for number, path in snapshots.items():
             if number > step:
-                system.remove(path)
-        if times or system.exists(directory.index):
+                file_system.remove(path)
+        if times or file_system.exists(directory.index):
             self._index.rewrite(times)
         return set(times)

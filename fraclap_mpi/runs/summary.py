@@ -7,7 +7,7 @@ from typing import Any
 
 from fraclap_mpi.parallel import machine
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.runs.subject import Subject
+from fraclap_mpi.runs.metadata import Subject
 from fraclap_mpi.runs.versions import versions
 
 SOLVE_PHASES = ("fft", "communication", "preconditioner", "other")

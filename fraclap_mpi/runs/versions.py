@@ -5,8 +5,8 @@ from __future__ import annotations
 import platform
 import sys
 
-from fraclap_mpi.files.hdf5 import load_h5py
 from fraclap_mpi.parallel.collective import mpi_library
+from fraclap_mpi.storage.hdf5 import load_h5py
 from fraclap_mpi.version import __version__
 
 

@@ -1,1 +1,1 @@
-"""Linear solves, Newton, time stepping and eigenvalues. The only layer that imports PETSc."""
+"""Linear and nonlinear solvers and time schemes, on PETSc's KSP and SNES."""

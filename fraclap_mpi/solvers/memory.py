@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from fraclap_mpi.domain.padded_grid import margin_for_far_field
 from fraclap_mpi.grid.decomposition import Decomposition
 from fraclap_mpi.grid.mesh import Mesh
 from fraclap_mpi.operator import footprint
 from fraclap_mpi.operator.definition import Definition
-from fraclap_mpi.operator.order import node_count, preconditioning_orders
-from fraclap_mpi.operator.widening import margin_for_far_field
-from fraclap_mpi.solvers.settings import Settings
+from fraclap_mpi.operator.varying_order import node_count, preconditioning_orders
+from fraclap_mpi.petsc.settings import Settings
 from fraclap_mpi.solvers.species import Species
 
 # GMRES keeps two vectors an iteration, and takes them about ten at a time.

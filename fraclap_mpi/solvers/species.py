@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fraclap_mpi.domain.boundary_condition import Exterior
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.solvers.exterior import Exterior
+from fraclap_mpi.operator.base import Scheme
 
 
 @dataclass

@@ -6,7 +6,7 @@ import numpy as np
 
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.equations.base.results import Eigenpairs, Result
-from fraclap_mpi.operator import stencils
+from fraclap_mpi.operator.stencils import registry
 from fraclap_mpi.parallel.collective import largest
 
 
@@ -15,7 +15,7 @@ def misses_the_correction(case: Case, result: Result) -> bool:
 
     Only the last axis is looked along, which no rank cuts. Collective.
     """
-    if case["domain.boundary_correction"] or case["stencil"] != stencils.DEFAULT:
+    if case["domain.boundary_correction"] or case["stencil"] != registry.DEFAULT:
         return False
     ours = case.definition()
     if case.species or ours.has_varying_order or ours.kernel_range < 8 * case.mesh.h:

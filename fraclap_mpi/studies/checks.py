@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
+from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.decomposition import on_most_ranks
-from fraclap_mpi.grid.grid import Grid
 from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.parallel.mpi import MPI
 

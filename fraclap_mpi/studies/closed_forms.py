@@ -11,15 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from fraclap_mpi.domain.domain import Region
 from fraclap_mpi.equations.eigen import solve_eigen
 from fraclap_mpi.equations.poisson import solve_poisson
 from fraclap_mpi.equations.reaction_diffusion import solve_reaction_diffusion
 from fraclap_mpi.equations.schrodinger import solve_schrodinger
 from fraclap_mpi.equations.steady import solve_steady
-from fraclap_mpi.grid.domain import Region
-from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.geometry.shapes import Ball
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Field, Grid
+from fraclap_mpi.geometry.shapes import Ball
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
 from fraclap_mpi.studies import exact

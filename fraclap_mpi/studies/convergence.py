@@ -15,12 +15,12 @@ from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.execute import execute
 from fraclap_mpi.equations.base.results import Eigenpairs, Evolution, Result, Solution
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files import system
-from fraclap_mpi.grid.field import Field
+from fraclap_mpi.fields.field import Field
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.pictures.curves import draw_curves, observed_order
-from fraclap_mpi.solvers.sampling import resample
+from fraclap_mpi.petsc.sparse import resample
+from fraclap_mpi.plotting.curves import draw_curves, observed_order
+from fraclap_mpi.storage import file_system
 from fraclap_mpi.studies import tables
 
 
@@ -47,7 +47,7 @@ def study(
             "a side of the box is no multiple of h, so its effective length changes with n and "
             "orders can be erratic"
         )
-    on_root(comm, lambda: system.make_folder(folder))
+    on_root(comm, lambda: file_system.make_folder(folder))
     results = (execute(case, None, comm) for case in cases)
     measured = (
         map(_errors, results)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import integrate, special
 
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.weights import kernel_constant
+from fraclap_mpi.operator.stencils.duo_zhang import kernel_constant
 
 Function = Callable[..., Array]
 

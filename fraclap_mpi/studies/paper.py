@@ -10,10 +10,9 @@ from functools import partial
 from importlib import resources
 
 from fraclap_mpi.equations.poisson import solve_poisson
-from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
-from fraclap_mpi.solvers.sampling import resample
+from fraclap_mpi.petsc.sparse import resample
 from fraclap_mpi.studies.checks import Check, Cubes, on_cubes
 
 # Tables 1 to 4 take the scheme itself at h = 2⁻¹² for the exact operator.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from fraclap_mpi.files import atomic
-from fraclap_mpi.pictures.scaling import draw_scaling
+from fraclap_mpi.plotting.scaling import draw_scaling
+from fraclap_mpi.storage import atomic
 from fraclap_mpi.studies import tables
 from fraclap_mpi.studies.scaling import Study
 

@@ -15,9 +15,9 @@ from typing import Any
 
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.errors import FraclapError, InputError, require_integer
-from fraclap_mpi.files import atomic, system
 from fraclap_mpi.parallel import machine
 from fraclap_mpi.runs.directory import RunDirectory, read_json, write_json
+from fraclap_mpi.storage import atomic, file_system
 
 _FRACLAP = (sys.executable, "-m", "fraclap_mpi")
 _NO_ANSWER = re.compile("timed out|Unable to contact|Zero Bytes", re.IGNORECASE)
@@ -52,7 +52,7 @@ class Study:
             ) from None
         growth = [(count / counts[0]) ** (weak / case.mesh.ndim) for count in counts]
         sizes = [case.mesh.n if g == 1 else _fast_size(case.mesh.n * g) for g in growth]
-        system.make_folder(folder)
+        file_system.make_folder(folder)
         atomic.write_text(folder / "case.toml", case.to_toml())
         description = {
             "kind": "weak" if weak else "strong",
@@ -64,8 +64,8 @@ class Study:
 
     def record(self, ranks: int) -> dict[str, Any]:
         """A point that has left the queue without a result has failed."""
-        path, job = self._path(ranks, ".json"), system.read_bytes(self._path(ranks, ".job"))
-        if not system.exists(path) and job and _is_queued(job.decode().strip()):
+        path, job = self._path(ranks, ".json"), file_system.read_bytes(self._path(ranks, ".job"))
+        if not file_system.exists(path) and job and _is_queued(job.decode().strip()):
             return {**self._blank(ranks), "status": "waiting"}
         return read_json(path) or self._blank(ranks, "it ended without a result, or never ran")
 
@@ -79,7 +79,7 @@ class Study:
         run = ["run", self.folder / "case.toml", "-o", directory.path, "--overwrite", "--no-plot"]
         extra = _OVERSUBSCRIBE if ranks > len(machine.usable_cores()) else {}
         log = self._path(ranks, ".log")
-        with system.reporting("write", log), open(log, "w") as file:
+        with file_system.reporting("write", log), open(log, "w") as file:
             try:
                 code = subprocess.call(
                     [*launcher, *_FRACLAP, *map(str, run), "--set", f"grid.n={record['n']}"],
@@ -102,7 +102,7 @@ class Study:
             record = self._blank(ranks, errors[0] if errors else f"{reason}; see {log}")
         for path in directory.results():
             if path.suffix == ".h5":
-                system.discard(path)
+                file_system.discard(path)
         self._keep(record)
         return record
 

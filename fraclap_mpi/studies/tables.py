@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fraclap_mpi.files import atomic
+from fraclap_mpi.storage import atomic
 
 Rows = Sequence[Mapping[str, Any]]
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from pathlib import Path
 
-from fraclap_mpi.files import atomic, system
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.pictures.curves import Curves, draw_curves, observed_order
+from fraclap_mpi.plotting.curves import Curves, draw_curves, observed_order
+from fraclap_mpi.storage import atomic, file_system
 from fraclap_mpi.studies import closed_forms, paper, tables
 from fraclap_mpi.studies.checks import Check
 
@@ -21,7 +21,7 @@ def quick() -> Iterator[Check]:
 def full(folder: Path) -> Iterator[Check]:
     """Also writes tables.csv, tables.md and two plots."""
     world, done = MPI.COMM_WORLD, []
-    on_root(world, lambda: system.make_folder(folder))
+    on_root(world, lambda: file_system.make_folder(folder))
     for part in (
         closed_forms.checks(),
         paper.tables_1_to_4(),

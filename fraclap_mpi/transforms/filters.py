@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.layout import Layout, fourier_frequencies, padded_length
 from fraclap_mpi.transforms.lines import (

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fraclap_mpi.files import atomic, system
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel import machine
+from fraclap_mpi.storage import atomic, file_system
 
 FORWARD, BACKWARD, REAL_TO_COMPLEX, COMPLEX_TO_REAL = -1, 1, -2, 2
 
@@ -89,4 +89,4 @@ def _save(library: Any, cache: Path) -> None:
         cache.parent.mkdir(parents=True, exist_ok=True)
         if library.export_wisdom(os.fsencode(partial)):
             os.replace(partial, cache)
-    system.discard(partial)
+    file_system.discard(partial)

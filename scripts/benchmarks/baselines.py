@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy import fft
 
 import fraclap_mpi as fl
-from fraclap_mpi.operator.weights import Stencil
+from fraclap_mpi.operator.stencils.duo_zhang import Stencil
 
 Product = Callable[[np.ndarray], np.ndarray]
 WORKERS = 2

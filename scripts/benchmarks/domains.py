@@ -8,10 +8,10 @@ from typing import Any
 
 import fraclap_mpi as fl
 from benchmarks.timing import WORLD, race
-from fraclap_mpi.pictures import style
-from fraclap_mpi.pictures.curves import draw_curves
-from fraclap_mpi.solvers.sampling import resample
-from fraclap_mpi.solvers.settings import Settings
+from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.petsc.sparse import resample
+from fraclap_mpi.plotting import style
+from fraclap_mpi.plotting.curves import draw_curves
 from fraclap_mpi.studies import exact
 
 Row = dict[str, Any]

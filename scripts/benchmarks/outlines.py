@@ -13,7 +13,7 @@ from PIL import Image, ImageDraw
 import fraclap_mpi as fl
 from benchmarks.speed import BUBBLES
 from benchmarks.timing import WORLD, race
-from fraclap_mpi.solvers.sampling import resample
+from fraclap_mpi.petsc.sparse import resample
 from fraclap_mpi.studies import exact
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))

@@ -6,23 +6,23 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar, Generic, TypeVar
 
+from fraclap_mpi.domain.boundary_condition import Exterior, FarField
+from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid import rounding
-from fraclap_mpi.grid.domain import Domain
-from fraclap_mpi.grid.functions import is_function
-from fraclap_mpi.grid.sources import FieldSource
-from fraclap_mpi.operator.immobile import Immobile
-from fraclap_mpi.operator.scheme import Scheme
-from fraclap_mpi.operator.schemes import scheme_for
-from fraclap_mpi.runs import claim
+from fraclap_mpi.expressions import round_off
+from fraclap_mpi.fields.node_function import is_function
+from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.factory import scheme_for
+from fraclap_mpi.operator.zero import Immobile
+from fraclap_mpi.petsc.settings import RTOL, Settings
+from fraclap_mpi.runs import ownership
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.launch import Launch
-from fraclap_mpi.runs.subject import Subject
-from fraclap_mpi.solvers.exterior import Exterior, FarField
+from fraclap_mpi.runs.metadata import Subject
 from fraclap_mpi.solvers.memory import Load, solver_bytes
-from fraclap_mpi.solvers.settings import RTOL, Settings
 from fraclap_mpi.solvers.species import Species
 
 ResultT = TypeVar("ResultT")
@@ -61,9 +61,9 @@ class Equation(ABC, Generic[ResultT]):
     ) -> ResultT:
         """Check the input and solve, in a run directory if there is a `launch`. Collective."""
         if launch is not None:
-            claim.settle(launch, scheme.grid.comm)
+            ownership.settle(launch, scheme.grid.comm)
         follows_round_off = launch is None or launch.follows_round_off
-        with rounding.enabled(follows_round_off):
+        with round_off.enabled(follows_round_off):
             if not follows_round_off and is_function(scheme.domain.region):
                 scheme = scheme_for(Domain(scheme.grid, scheme.domain.region), scheme.definition)
             problem = self._checked_problem(self.species(scheme, exterior, far_field), settings)

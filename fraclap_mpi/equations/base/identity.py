@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.grid.functions import far_samples
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Grid
+from fraclap_mpi.fields.node_function import far_samples
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
-from fraclap_mpi.operator import stencils
-from fraclap_mpi.operator.coefficient import VaryingCoefficient
-from fraclap_mpi.operator.scheme import Scheme
+from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.stencils import registry as stencils
+from fraclap_mpi.operator.varying_coefficient import VaryingCoefficient
 from fraclap_mpi.parallel.collective import agreed
 from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
-from fraclap_mpi.solvers.reaction import GivenReaction
+from fraclap_mpi.solvers.nonlinear.reaction import GivenReaction
 from fraclap_mpi.solvers.species import Species
 
 

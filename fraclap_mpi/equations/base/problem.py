@@ -10,16 +10,16 @@ from typing import TypeVar
 import numpy as np
 
 from fraclap_mpi.equations.base import identity
-from fraclap_mpi.grid.domain import require_finite
-from fraclap_mpi.grid.field import Field
-from fraclap_mpi.grid.functions import NodeFunction, is_function
+from fraclap_mpi.fields.field import Field
+from fraclap_mpi.fields.node_function import NodeFunction, is_function
+from fraclap_mpi.fields.sources import FieldSource, values_of
+from fraclap_mpi.fields.validation import require_finite
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.grid.sources import FieldSource, values_of
 from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.petsc import objects as petsc
+from fraclap_mpi.petsc.settings import Settings
 from fraclap_mpi.runs.identity import Identity
-from fraclap_mpi.solvers import petsc
-from fraclap_mpi.solvers.reaction import Reaction
-from fraclap_mpi.solvers.settings import Settings
+from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species, applications, far_fields
 
 Solver = TypeVar("Solver")

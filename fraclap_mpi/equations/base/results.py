@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.field import Field
+from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 
 

@@ -12,14 +12,14 @@ from fraclap_mpi.equations.base.equation import Equation, ResultT
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution
 from fraclap_mpi.errors import ConvergenceError
-from fraclap_mpi.grid.field import Field
+from fraclap_mpi.fields.field import Field
+from fraclap_mpi.petsc.objects import Objects
 from fraclap_mpi.runs.checkpoints import Checkpoint
 from fraclap_mpi.runs.launch import Launch
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.iteration import Iteration
-from fraclap_mpi.solvers.linear import LinearSolver
-from fraclap_mpi.solvers.nonlinear import NonlinearSolver
-from fraclap_mpi.solvers.petsc import Objects
+from fraclap_mpi.solvers.linear.boundary_value import LinearSolver
+from fraclap_mpi.solvers.nonlinear.stationary import NonlinearSolver
 
 SolverT = TypeVar("SolverT", bound=Iteration)
 FieldSolverT = TypeVar("FieldSolverT", LinearSolver, NonlinearSolver)

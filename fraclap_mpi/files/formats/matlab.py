@@ -14,12 +14,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files import hdf5
 from fraclap_mpi.files.raster import Lazy, Raster, Request, reversed_axes, sparse, streamed
 from fraclap_mpi.files.streams import Pick, holds_complex, raw_bytes
 from fraclap_mpi.files.variables import Variable, raster_of
 from fraclap_mpi.grid.arrays import widest
 from fraclap_mpi.grid.mesh import AXES, Array, Mesh
+from fraclap_mpi.storage import hdf5
 
 # Codes from MathWorks' "MAT-File Format".
 _NUMBER_TYPES = {

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files import hdf5
-from fraclap_mpi.files.placing import place
+from fraclap_mpi.files.placement import place
 from fraclap_mpi.files.raster import Axis, Lazy, Raster, Request
-from fraclap_mpi.files.stored import far_field_of, unknowns_of
 from fraclap_mpi.files.variables import Variable, choose, raster_of
+from fraclap_mpi.grid.distributed_mesh import SplitMesh
 from fraclap_mpi.grid.mesh import Array, Block, Mesh
-from fraclap_mpi.grid.split import SplitMesh
+from fraclap_mpi.storage import hdf5
+from fraclap_mpi.storage.safe_reading import far_field_of, unknowns_of
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 

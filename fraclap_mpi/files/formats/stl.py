@@ -11,7 +11,7 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.text import open_text
-from fraclap_mpi.grid.geometry.facets import Surface
+from fraclap_mpi.geometry.facets import Surface
 from fraclap_mpi.grid.mesh import Array
 
 MAX_TRIANGLES = 5_000_000

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, THERE_AND_BACK, Call
 from fraclap_mpi.transforms.compiled.route import Place, Route

@@ -8,7 +8,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel import shared_memory
 from fraclap_mpi.parallel.mpi import MPI

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.compiled import symbol
 from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, Axis, Call

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fraclap_mpi.grid.grid import Grid
+from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.compiled import plans
 from fraclap_mpi.transforms.compiled.tiling import Sharing, Tiling

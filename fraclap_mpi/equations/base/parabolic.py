@@ -1,0 +1,91 @@
+"""Equations of the form u_t = −(−Δ)^(α/2) u + r(u, x, t)."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+from fraclap_mpi.equations.base import identity
+from fraclap_mpi.equations.base.keys import EXACT, Key
+from fraclap_mpi.equations.base.problem import Problem
+from fraclap_mpi.equations.base.time_dependent import Stepped
+from fraclap_mpi.equations.base.time_loop import Observer
+from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.runs.identity import Identity, fingerprint
+from fraclap_mpi.solvers.nonlinear.reaction import GivenReaction, Reaction
+from fraclap_mpi.solvers.timestepping.adaptive import AdaptiveStepper
+from fraclap_mpi.solvers.timestepping.clock import Schedule
+from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
+
+TIME = {
+    **Stepped.keys,
+    "time.damped_start": Key("flag", False),
+    "time.tolerance": Key("number", None),
+}
+
+
+class Evolving(Stepped):
+    """A subclass gives r in `make_reaction`, and adds the keys that it depends on."""
+
+    keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **EXACT, **TIME}
+    fields_in_memory = 19.5
+    fields_in_state = 2
+
+    def __init__(
+        self,
+        initial: FieldSource,
+        dt: float,
+        end: float,
+        damped_start: bool = False,
+        exact: FieldSource | None = None,
+        observer: Observer | None = None,
+        tolerance: float | None = None,
+        snapshot_times: Sequence[float] | None = None,
+    ) -> None:
+        schedule = Schedule(dt, end, damped_start, 0.0 if tolerance is None else tolerance)
+        super().__init__(schedule, snapshot_times, observer)
+        self.initials, self.exact = {"u": initial}, exact
+        if schedule.tolerance:  # one more state, with its product
+            self.fields_in_memory += 2
+            self.fields_in_state += 1
+
+    @abstractmethod
+    def make_reaction(self, problem: Problem) -> Reaction: ...
+
+    def diagnostics(self, stepper: Stepper) -> dict[str, float]:
+        """The equation's own columns, beside mass, min and max. Collective."""
+        return {}
+
+    def prepare(self, problem: Problem) -> None:
+        self.reaction = self.make_reaction(problem)
+        self.start = problem.start(self.initials, self.reaction)
+
+    def make_stepper(self, problem: Problem, objects: Objects) -> Stepper:
+        kind = AdaptiveStepper if self.schedule.tolerance else Stepper
+        return kind(objects, problem.species, self.reaction, self.schedule, problem.settings)
+
+    def measure(self, stepper: Stepper) -> dict[str, float]:
+        least, most = stepper.extremes()
+        return {"mass": stepper.mass(), **self.diagnostics(stepper), "min": least, "max": most}
+
+    def identity(self, problem: Problem) -> Identity:
+        schedule, owners = (
+            self.schedule,
+            [problem.owner(s.name) or "problem." for s in problem.species],
+        )
+        keys = super().identity(problem)
+        for owner, start in zip(owners, self.start, strict=True):
+            keys[f"{owner}initial"] = fingerprint(problem.grid, start)
+        keys |= {"time.dt": schedule.dt, "time.damped_start": schedule.damped_start}
+        return keys | ({"time.tolerance": schedule.tolerance} if schedule.tolerance else {})
+
+    def reaction_identity(self, problem: Problem) -> Identity:
+        """For a reaction that the user has given."""
+        assert isinstance(self.reaction, GivenReaction)
+        values = identity.of_reactions(
+            self.reaction, problem.scheme, self.start + problem.far, self.end
+        )
+        owners = (problem.owner(each.name) or "problem." for each in problem.species)
+        return {f"{owner}reaction": each for owner, each in zip(owners, values, strict=True)}

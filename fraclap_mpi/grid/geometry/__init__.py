@@ -1,1 +1,0 @@
-"""Where exactly a domain ends: shapes, their crossings with the grid, and the distance to them."""

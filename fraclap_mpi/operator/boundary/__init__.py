@@ -1,0 +1,1 @@
+"""The boundary correction: a diagonal that restores accuracy near the boundary."""

@@ -1,0 +1,1 @@
+"""What the values given outside the domain add to the equations inside it."""

@@ -1,0 +1,1 @@
+"""Approximate inverses of shift + K, for the discrete operator K."""

@@ -1,0 +1,1 @@
+"""The entries of the Toeplitz matrix, for each discretisation of the kernel."""

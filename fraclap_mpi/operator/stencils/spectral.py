@@ -1,0 +1,85 @@
+"""The spectral stencil of Zhou and Zhang (arXiv 2311.07814), for h = 1. Its symbol is |k|^α itself:
+
+    t_m = π^(−d) ∫ |k|^α Π cos(k_a·m_a) dk over [0, π]^d.
+
+With |k|^α = Σ k_a²·|k|^(α−2), and the last factor as a sum of Gaussians, every term is a product of
+integrals along the axes.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fraclap_mpi.grid.mesh import Array, Block
+from fraclap_mpi.operator.stencils.duo_zhang import gauss_legendre, kernel_constant, separable_sum
+
+# Beyond this rate, a Gaussian has died out before k = π.
+_NARROW = 4.2
+# Beyond this offset, the integrals come from their series at k = π.
+_SUMMED_OFFSETS = 128
+
+
+class SpectralStencil:
+    """At α = 2 in 1D, it is the second derivative of sinc interpolation:
+
+    >>> SpectralStencil(ndim=1, alpha=2.0, gamma=2.0, n=8).block((slice(0, 4),)).round(6).tolist()
+    [3.289868, -2.0, 0.5, -0.222222]
+    """
+
+    least_margin, tempering, horizon = 32, 0.0, math.inf
+
+    def __init__(self, ndim: int, alpha: float, gamma: float, n: int) -> None:
+        self.ndim, self.alpha = ndim, alpha
+        self._rates, self._weights, self.far_terms = np.zeros(1), np.ones(1), []
+        if alpha < 2:
+            # |k|^(α−2) = ∫ τ^p·exp(−τ|k|²) d(ln τ)/Γ(p), with p = 1 − α/2 and ln τ = u − e^(−u) − 5
+            step, p = 0.2, 1 - alpha / 2
+            u = np.arange(-math.log(45 / p), 2 * math.log(n + 64) + 5 + 72 / (ndim + alpha), step)
+            log_rates = u - np.exp(-u) - 5
+            self._rates = np.exp(log_rates)
+            self._weights = step * (1 + np.exp(-u)) * np.exp(p * log_rates) / math.gamma(p)
+            self.far_terms = [(-kernel_constant(ndim, alpha), alpha)]
+        self.diagonal = float(self.block((slice(0, 1),) * ndim).sum())
+        self.largest = (ndim * math.pi**2) ** (alpha / 2)
+
+    def block(self, offsets: Block) -> Array:
+        factors = [self._along_axis(np.arange(axis.start, axis.stop)) for axis in offsets]
+        entries = np.zeros([len(plain) for plain, _ in factors])
+        for squared in range(self.ndim):
+            chosen = [pair[axis == squared] for axis, pair in enumerate(factors)]
+            entries += separable_sum(self._weights, chosen)
+        return entries
+
+    def _along_axis(self, offsets: Array) -> tuple[Array, Array]:
+        """[m, q]: ∫ f(k)·cos(km) dk/π over [0, π], for f = exp(−τ_q·k²) and for k² times that."""
+        m, wide = offsets[:, None].astype(float), self._rates < _NARROW
+        plain, squared = (np.empty((len(m), len(self._rates))) for _ in range(2))
+        rate = self._rates[~wide]
+        plain[:, ~wide] = np.exp(-(m**2) / (4 * rate)) / (2 * np.sqrt(math.pi * rate))
+        squared[:, ~wide] = plain[:, ~wide] * (1 - m**2 / (2 * rate)) / (2 * rate)
+        near, (k, weight) = offsets < _SUMMED_OFFSETS, _panels()
+        gaussians = np.exp(-np.outer(k**2, self._rates[wide]))
+        for power, table in ((0, plain), (2, squared)):
+            table[np.ix_(near, wide)] = (np.cos(m[near] * k) * weight * k**power) @ gaussians
+            table[np.ix_(~near, wide)] = _from_the_end(m[~near], self._rates[wide], power)
+        return plain, squared
+
+
+def _panels() -> tuple[Array, Array]:
+    """A rule for the mean over [0, π]."""
+    nodes, weights = gauss_legendre(20)
+    return (np.arange(32)[:, None] + nodes).ravel() * math.pi / 32, np.tile(weights, 32) / 32
+
+
+def _from_the_end(m: Array, rates: Array, power: int) -> Array:
+    """By parts: (−1)^m·(f′/m² − f‴/m⁴ + …)/π at k = π, for f = k^power·exp(−τk²)."""
+    terms = 8
+    factor = np.zeros((2 * terms + 4, len(rates)))  # f's derivative is this polynomial · exp(−τk²)
+    factor[power], degrees, odd = 1, np.arange(len(factor)), []
+    for order in range(1, 2 * terms):
+        factor = np.roll(degrees[:, None] * factor, -1, 0) - 2 * rates * np.roll(factor, 1, 0)
+        odd += [math.pi**degrees @ factor] * (order % 2)
+    series = -((-1 / m**2) ** np.arange(1, terms + 1)) @ odd
+    return np.asarray((1 - 2 * (m % 2)) * series * np.exp(-rates * math.pi**2) / math.pi)

@@ -1,0 +1,112 @@
+"""A coefficient κ(x) that varies. It multiplies the kernel by √(κ(x)·κ(y)).
+
+With a = √κ the operator is a·L(a·u) − a·u·L(a): one product, and a diagonal.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fraclap_mpi.domain.domain import Domain
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.fields import function_checks
+from fraclap_mpi.fields.node_function import NodeFunction, is_function
+from fraclap_mpi.fields.validation import real_values, require_at, require_everywhere
+from fraclap_mpi.grid.access import take
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.base import FarImage, Scheme
+from fraclap_mpi.operator.definition import Definition
+from fraclap_mpi.parallel.collective import largest
+
+_BEYOND = "A formula holds beyond the box too: bound it with clip or max, or give an array."
+
+
+class VaryingCoefficient(Scheme):
+    """Beyond the box, κ comes from its formula. An array has its nearest node's value there."""
+
+    def __init__(self, domain: Domain, definition: Definition, inner: Scheme) -> None:
+        """`inner` is L."""
+        super().__init__(domain, definition)
+        grid, source = self.grid, definition.coefficient
+        self.inner, self.order, self.orders = inner, inner.order, inner.orders
+        self.is_symmetric, self.stencil_count = inner.is_symmetric, inner.stencil_count
+        self.formula = NodeFunction(source, grid, "coefficient") if is_function(source) else None
+        if self.formula is not None:
+            function_checks.check_repeated(self.formula, [0.0], at_any_points=True)
+        values = real_values(grid, source, "coefficient")
+        is_sound = (values > 0) & np.isfinite(values)
+        require_everywhere(
+            grid, is_sound, values, "coefficient must be positive and finite, but is"
+        )
+        self.coefficient, self.root = values, np.sqrt(values)
+        self._root_inside = self.root if domain.inside is None else self.root * domain.inside
+        self._largest = float(largest(grid.comm, values.max()))
+
+    @property
+    def centre(self) -> float:
+        return self._largest * self.inner.centre
+
+    @property
+    def local_centre(self) -> Array:
+        return np.asarray(self.coefficient * self.inner.local_centre)
+
+    def build_rough(self) -> bool:
+        return self.inner.build_rough() and 1e-8 < self.centre < 1e12
+
+    def transform(
+        self,
+        source: Array,
+        target: Array,
+        weight: Array | None,
+        diagonal: Array | None,
+        rough: bool,
+    ) -> None:
+        root = self.root if weight is None else self._root_inside
+        self.inner.transform(source, target, root, diagonal, rough)
+
+    def box_product(self, source: Array) -> Array:
+        return super().box_product(source) + self.drift * source
+
+    def far_image(self, name: str) -> FarImage:
+        image = self.inner.far_image(name)
+        return lambda data: self.root * image(lambda at: self._root_at(at) * data(at))
+
+    def _build(self) -> None:
+        inner, grid = self.inner, self.grid
+        inner.build()
+        # L ignores a constant, but its sums only up to their errors. So the far value is taken out.
+        far_away = np.ix_(*([upper + 1e3 * (upper - lower)] for lower, upper in grid.box))
+        level = float(np.fmin(self._root_at(far_away, is_checked=False).item(), self._largest**0.5))
+        image = inner.box_product(self.root - level)
+        image += inner.far_image("The root of coefficient")(lambda at: self._root_at(at) - level)
+        self.diagonal = self.drift = self.domain.restrict(-self.root * image)
+        if inner.correction is not None:
+            self.correction = self.coefficient * inner.correction
+            self.diagonal = self.drift + self.correction
+
+    def _root_at(self, at: Sequence[Array], is_checked: bool = True) -> Array:
+        grid = self.grid
+        if self.formula is None:
+            nearest = [
+                np.rint((x - lower) / grid.h - 1).clip(0, count - 1).astype(int)
+                for x, (lower, _), count in zip(at, grid.box, grid.shape, strict=True)
+            ]
+            # Each rank's points are a product of few distinct indices along the axes.
+            distinct, places = zip(
+                *(np.unique(i, return_inverse=True) for i in nearest), strict=True
+            )
+            found = take(grid, self.root, np.broadcast_arrays(*np.ix_(*distinct)))
+            return found[np.ix_(*map(np.ravel, places))]
+        values = self.formula.plainly(at)
+        try:
+            require_at(
+                at,
+                ~(values < 0) | (not is_checked),
+                values,
+                "coefficient must not be negative, but is",
+            )
+        except InputError as error:
+            raise InputError(f"{error} {_BEYOND}") from None
+        return np.asarray(np.sqrt(np.abs(values)))

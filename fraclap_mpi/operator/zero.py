@@ -1,0 +1,35 @@
+"""The operator with the coefficient 0, for a species that stays where it is."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fraclap_mpi.domain.domain import Domain
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.base import FarImage, Scheme
+from fraclap_mpi.operator.definition import Definition
+
+
+class Immobile(Scheme):
+    centre = coefficient = 0.0
+
+    def __init__(self, domain: Domain, definition: Definition, like: Scheme) -> None:
+        """`like` is the same operator with another coefficient."""
+        super().__init__(domain, definition)
+        self.order, self.orders = like.order, like.orders
+
+    def transform(
+        self,
+        source: Array,
+        target: Array,
+        weight: Array | None,
+        diagonal: Array | None,
+        rough: bool,
+    ) -> None:
+        np.multiply(source, 0.0 if diagonal is None else diagonal, out=target)
+
+    def far_image(self, name: str) -> FarImage:
+        return lambda _data: np.zeros(self.grid.local_shape)
+
+    def _build(self) -> None:
+        return

@@ -1,0 +1,1 @@
+"""The glue to PETSc: its start, the lifetime of its objects, and shell matrices."""

@@ -1,1 +1,0 @@
-"""Every figure, in one style. Matplotlib loads only when one is drawn."""

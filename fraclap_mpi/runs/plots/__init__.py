@@ -1,0 +1,1 @@
+"""The pictures that `fraclap plot` draws from run directories."""

@@ -1,0 +1,62 @@
+"""snapshots.xdmf, which shows ParaView the snapshots as a time series."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from fraclap_mpi.runs.directory import step_name
+from fraclap_mpi.storage import atomic, file_system
+
+_HEAD = """<?xml version="1.0"?>
+<Xdmf Version="2.0">
+ <Domain>
+  <Grid Name="u" GridType="Collection" CollectionType="Temporal">"""
+_FOOT = """
+  </Grid>
+ </Domain>
+</Xdmf>
+"""
+
+
+class Index:
+    """A new entry overwrites only the closing tags. Each launch first writes the whole anew."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], datasets: Sequence[str]) -> None:
+        self._path, self._shape, self._datasets = path, shape, datasets
+        self._foot: int | None = None  # where the closing tags start
+
+    def rewrite(self, times: Mapping[int, float]) -> None:
+        body = _HEAD + "".join(self._entry(step, time) for step, time in sorted(times.items()))
+        atomic.write_text(self._path, body + _FOOT)
+        self._foot = len(body)
+
+    def add(self, step: int, time: float) -> None:
+        if self._foot is None:
+            self.rewrite({step: time})
+            return
+        entry = self._entry(step, time)
+        file_system.write_at(self._path, self._foot, (entry + _FOOT).encode())
+        self._foot += len(entry)
+
+    def _entry(self, step: int, time: float) -> str:
+        """XDMF takes a regular mesh's last index for x, so ours lists every node's position."""
+        ndim = max(len(self._shape), 2)
+        nodes = " ".join(map(str, (1, *self._shape)[-ndim:]))
+
+        def item(dimensions: str, source: str) -> str:
+            kind = 'NumberType="Float" Precision="8" Format="HDF"'
+            return f'<DataItem Dimensions="{dimensions}" {kind}>{source}</DataItem>'
+
+        points = item(f"{nodes} {ndim}", "points.h5:/points")
+        fields = "".join(
+            f'\n    <Attribute Name="{name}" Center="Node">'
+            f"{item(nodes, f'snapshots/{step_name(step)}:/{name}')}</Attribute>"
+            for name in self._datasets
+        )
+        return f"""
+   <Grid Name="step {step}" GridType="Uniform">
+    <Time Value="{time!r}"/>
+    <Topology TopologyType="{ndim}DSMesh" Dimensions="{nodes}"/>
+    <Geometry GeometryType="{"XYZ"[:ndim]}">{points}</Geometry>{fields}
+   </Grid>"""

@@ -1,0 +1,58 @@
+"""(K + V)·u = f in the domain, with u given outside it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fraclap_mpi.domain.boundary_condition import Exterior
+from fraclap_mpi.fields.field import Field
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.exterior.source_term import Pull
+from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.solvers.linear.krylov import Krylov
+
+
+class LinearSolver(Krylov):
+    """Solves for w = u − far_field − L, where L is the exterior data. `f` is overwritten.
+
+    With the boundary correction, L includes the data's continuation into the domain.
+    """
+
+    def __init__(
+        self,
+        objects: Objects,
+        scheme: Scheme,
+        f: Array,
+        potential: Array | None,
+        exterior: Exterior,
+        settings: Settings,
+    ) -> None:
+        is_definite = potential is None or scheme.domain.extremes(potential)[0] >= 0
+        super().__init__(
+            objects,
+            scheme,
+            f,
+            settings,
+            has_potential=potential is not None,
+            is_definite=is_definite,
+        )
+        self._exterior = exterior
+        self._continued: Array | None = None
+        if not exterior.is_uniform:
+            with Objects(scheme.grid) as scratch:
+                pull, self._continued = Pull(scratch, scheme, exterior).at(0.0)
+            self.rhs += pull
+            if self._continued is not None:
+                self.rhs -= scheme.domain.restrict(scheme.box_product(self._continued))
+        if potential is not None:
+            depth = scheme.domain.mean(np.maximum(-potential, 0))
+            self.set_potential(potential, np.maximum(potential, 0) + depth)
+            known = exterior.far_field + (0.0 if self._continued is None else self._continued)
+            self.rhs -= potential * known
+
+    def solution(self) -> Field:
+        """u on the whole box."""
+        w, continued = self.current(), self._continued
+        return self._exterior.solution(w if continued is None else w + continued)

@@ -1,0 +1,178 @@
+"""(K + V)·w = b to a true residual, by PETSc's KSP."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fraclap_mpi.errors import ConvergenceError, InputError
+from fraclap_mpi.fields.field import Field
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.preconditioners.blends import Inverse, Shift, inverse_of
+from fraclap_mpi.petsc import shells
+from fraclap_mpi.petsc.objects import Objects, reason_name, write
+from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.solvers.iteration import Monitor
+from fraclap_mpi.solvers.linear.matrix import scheme_matrix
+
+
+@dataclass
+class _Attempt:
+    """One call of KSP. Its own residual can be too hopeful, and then another call follows."""
+
+    aim: float  # the relative residual at which it ends
+    iterations_before: int
+    residual_per_norm: float = math.nan  # turns KSP's norm into a relative residual
+    is_running: bool = True
+    was_stopped: bool = False
+
+
+class Krylov:
+    """`rhs` holds b, and `iterate` w. Collective throughout."""
+
+    def __init__(
+        self,
+        objects: Objects,
+        scheme: Scheme,
+        rhs: Array,
+        settings: Settings,
+        *,
+        has_potential: bool = False,
+        is_definite: bool = True,
+    ) -> None:
+        self._objects, self._scheme, self.rhs = objects, scheme, rhs
+        self.iterate = np.zeros(scheme.grid.local_shape)
+        self.iterations, self.residual = 0, 1.0
+        self._attempt = _Attempt(aim=0.0, iterations_before=0, is_running=False)
+        self._diagonal = np.zeros_like(rhs) if has_potential else scheme.diagonal
+        self._is_definite, self._largest_potential = is_definite, 0.0
+        self._ksp = objects.own(objects.PETSc.KSP().create(scheme.grid.comm))
+        self._ksp.setOperators(scheme_matrix(objects, scheme, self._diagonal))
+        method = "fgmres" if not scheme.is_symmetric else "cg" if is_definite else "minres"
+        shells.configure_krylov(objects, self._ksp, settings, method)
+        self._inverse: Inverse | None = None
+        if shells.wants_ours(objects, pc := objects.own(self._ksp.getPC()), settings):
+            self._inverse = inverse_of(objects, scheme, settings, precise=method == "minres")
+            shells.attach(objects, pc, rhs.shape, self._inverse.apply)
+        with objects.checking_options():
+            self._ksp.setFromOptions()
+        self.rtol, self._atol, _, self._most_iterations = self._ksp.getTolerances()
+        self._vectors: tuple[Any, ...] = ()
+
+    def set_potential(self, potential: Array, shift: Shift) -> None:
+        """V, which is zero outside the domain, and what stands for it in the preconditioner."""
+        assert self._diagonal is not None
+        own = self._scheme.diagonal
+        np.add(potential, 0.0 if own is None else own, out=self._diagonal)
+        self._largest_potential = Field(self._scheme.grid, potential).norm("max")
+        if self._inverse is not None:
+            self._inverse.set_shift(shift)
+
+    @property
+    def is_out_of_iterations(self) -> bool:
+        return self.iterations >= self._last_iteration
+
+    def solve(self, monitor: Monitor | None = None) -> bool:
+        """Iterate until the true residual meets rtol, or the monitor stops it (False)."""
+        objects, self._last_iteration = self._objects, self.iterations + self._most_iterations
+        b, x = self._vectors = self._vectors or tuple(map(objects.vector, (self.rhs, self.iterate)))
+        write(b, self.rhs.shape)  # tells PETSc that it has changed
+        largest = Field(self._scheme.grid, self.rhs).norm("max")
+        if largest == 0:
+            self.iterate[...], self.residual = 0, 0.0
+            return True
+        if not 1e-120 < largest < 1e120:
+            raise InputError(f"The right-hand side reaches {largest:g}. Rescale the problem.")
+        self._rhs_norm, self._monitor = b.norm(), monitor
+        self._ksp.setConvergenceTest(self._after_iteration)
+        aim = goal = max(self.rtol, self._atol / self._rhs_norm)
+        best = math.inf
+        while True:
+            self._attempt = _Attempt(aim, self.iterations)
+            self._ksp.setInitialGuessNonzero(self.iterations > 0)
+            with self._objects.checking_options():
+                self._ksp.solve(b, x)
+            self._attempt.is_running = False
+            if self._attempt.was_stopped:
+                return False
+            self._correct_residual(x.norm())
+            if self.residual <= goal:
+                return True
+            if self._ksp.getConvergedReason() < 0 or not self.residual < 0.8 * best:
+                raise ConvergenceError(self._failure())
+            best, aim = self.residual, aim / 4
+
+    def state(self) -> dict[str, Any]:
+        return {"iterate": self.current()}
+
+    def numbers(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
+        self.iterate[...], self.iterations = state.pop("iterate"), iterations
+
+    def _after_iteration(self, ksp: Any, iteration: int, norm: float) -> int:
+        """KSP's convergence test: a reason to end, or 0 to go on."""
+        reasons, attempt = self._objects.PETSc.KSP.ConvergedReason, self._attempt
+        if iteration == 0:
+            attempt.residual_per_norm = self._residual_per_norm(ksp, first_norm=norm)
+        self.iterations = attempt.iterations_before + iteration
+        self.residual = norm * attempt.residual_per_norm
+        if self.residual <= attempt.aim:
+            return int(reasons.CONVERGED_RTOL)
+        if not math.isfinite(norm):
+            return int(reasons.DIVERGED_BREAKDOWN)
+        if iteration > 0 and self._monitor and self._monitor.wants_state():
+            attempt.was_stopped = self._monitor.take_state()
+        if attempt.was_stopped:
+            return int(reasons.CONVERGED_RTOL)
+        return int(reasons.DIVERGED_MAX_IT) if self.is_out_of_iterations else 0
+
+    def _residual_per_norm(self, ksp: Any, first_norm: float) -> float:
+        """A preconditioned norm has other units, and is matched to the last true residual."""
+        is_true = ksp.getNormType() == self._objects.PETSc.KSP.NormType.UNPRECONDITIONED
+        return float(
+            1 / self._rhs_norm if is_true or first_norm == 0 else self.residual / first_norm
+        )
+
+    def _correct_residual(self, size_of_iterate: float) -> None:
+        """CG's own residual drifts from the true one by round-off, about ε·‖K‖·‖w‖."""
+        scheme, PETSc = self._scheme, self._objects.PETSc
+        size = 2 * scheme.centre + self._largest_potential
+        drift = np.finfo(float).eps * size * size_of_iterate / self._rhs_norm
+        is_plain_cg = self._ksp.getType() == "cg" and not PETSc.Options().hasName("ksp_norm_type")
+        if is_plain_cg and self.residual > 50 * drift:
+            return
+        work = np.empty_like(self.iterate)
+        scheme.multiply(self.iterate, work, self._diagonal)
+        work -= self.rhs
+        squares = scheme.grid.comm.allreduce(float(np.vdot(work, work)))
+        self.residual = math.sqrt(squares) / self._rhs_norm
+
+    def current(self) -> Array:
+        if not self._attempt.is_running or self._ksp.getType() == "cg":
+            return self.iterate
+        block = np.empty_like(self.iterate)  # GMRES and its like form the iterate on request
+        with Objects(self._scheme.grid) as scratch:
+            self._ksp.buildSolution(scratch.vector(block))
+        return block
+
+    def _failure(self) -> str:
+        reason = self._ksp.getConvergedReason()
+        if self.is_out_of_iterations:
+            advice = "Raise max_iterations, or rtol."
+        elif self.residual < 1e-13 * self._scheme.grid.n ** self._scheme.orders[1]:
+            advice = f"Round-off allows no less on this grid. Set rtol = {2 * self.residual:.0e}."
+        else:
+            name = reason_name(self._objects.PETSc.KSP.ConvergedReason, reason)
+            advice = f"PETSc's {self._ksp.getType()} ended with {name}. Try the default options."
+        if not self._is_definite:
+            advice += " If the potential brings an eigenvalue to 0, there may be no solution."
+        return (
+            f"The linear solve did not converge: the relative residual is {self.residual:.2e} "
+            f"after {self.iterations} iterations, and rtol is {self.rtol:g}. {advice}"
+        )

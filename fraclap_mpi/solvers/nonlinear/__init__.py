@@ -1,0 +1,1 @@
+"""Newton's method, for stationary problems and for the implicit part of a time step."""

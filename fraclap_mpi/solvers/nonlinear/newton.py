@@ -1,0 +1,201 @@
+"""The implicit part of a time step, σ·v + K·v − r(v, t) = b, by PETSc's SNES."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fraclap_mpi.errors import ConvergenceError
+from fraclap_mpi.grid.mesh import Array, in_pieces
+from fraclap_mpi.parallel.collective import largest
+from fraclap_mpi.petsc import shells
+from fraclap_mpi.petsc.objects import Objects, read, reason_name, write
+from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.solvers.nonlinear.linear_part import Diffusion
+from fraclap_mpi.solvers.nonlinear.reaction import Reaction
+
+_EPSILON = float(np.finfo(float).eps)
+_SINGLE_ROUND_OFF = 1e-7
+_TINY = 1e-140
+# By now GMRES has stalled on a step that is too long, and a shorter one is the cheaper way.
+STALLED_ITERATIONS = 300
+
+
+class Newton:
+    """Inexact Newton on stacks. Each species must meet rtol relative to its own terms.
+
+    `v` and `product` = K·v hold the guess before `solve`, and the solution after it.
+    """
+
+    def __init__(
+        self,
+        objects: Objects,
+        linear: Diffusion,
+        reaction: Reaction,
+        far: Array,
+        settings: Settings,
+        most_iterations: int,
+    ) -> None:
+        """`far` is u − v, shaped to broadcast."""
+        self._objects, self._linear, self._reaction, self._far = objects, linear, reaction, far
+        self._is_short_of_iterations = (
+            linear.is_symmetric or settings.max_iterations < STALLED_ITERATIONS
+        )
+        self._rtol, shape = settings.rtol, linear.shape
+        self.v, self.product, self._u, residual = (np.zeros(shape) for _ in range(4))
+        self.krylov_iterations = self.newton_iterations = 0
+        self._has_single = [scheme.build_rough() for scheme in linear.schemes]
+        self._weights: Array | None = None  # bring the species' rows to one size
+        self._unknowns, self._residual_vector = objects.vector(self.v), objects.vector(residual)
+        self._snes = snes = objects.own(objects.PETSc.SNES().create(linear.grid.comm))
+        snes.setFunction(self._residual, self._residual_vector)
+        jacobian = shells.shell_matrix(
+            objects, shape, self._multiply, linear.jacobian_diagonal, linear.is_symmetric
+        )
+        snes.setJacobian(self._linearise, jacobian)
+        snes.setTolerances(max_it=most_iterations)
+        self._ksp = objects.own(snes.getKSP())
+        method = "cg" if linear.is_symmetric else "fgmres"
+        shells.configure_krylov(objects, self._ksp, settings, method)
+        if shells.wants_ours(objects, pc := objects.own(self._ksp.getPC()), settings):
+            linear.build_preconditioner(objects, settings)
+            shells.attach(objects, pc, shape, self._precondition)
+        # Full steps: the default line search spends a product with K on each.
+        options, search = objects.PETSc.Options(), "snes_linesearch_type"
+        chosen_by_user = options.hasName(search)
+        if not chosen_by_user:
+            options[search] = "basic" if objects.PETSc.Sys.getVersion() < (3, 18) else "none"
+        with objects.checking_options():
+            snes.setFromOptions()
+        if not chosen_by_user:
+            del options[search]
+        snes.setConvergenceTest(self._test)
+
+    def solve(self, sigma: float, rhs: Array, time: float, scale: Array) -> None:
+        """`scale` is each species' largest |u| of the run so far. Collective."""
+        self._sigma, self._rhs, self._time = sigma, rhs, time
+        self._scale, self._evaluations = self._linear.pooled(scale), 0
+        self._round_off, self._reference = np.zeros(len(rhs)), self._sizes(rhs)
+        self._norms, self._size_of_rhs = np.full(len(rhs), math.nan), self._reference
+        write(self._unknowns, rhs.shape)  # tells PETSc that the guess has changed
+        with np.errstate(all="ignore"), self._objects.checking_options():
+            self._snes.solve(None, self._unknowns)
+        self._linear.release()
+        self.newton_iterations += self._snes.getIterationNumber()
+        self.krylov_iterations += self._snes.getLinearSolveIterations()
+        if self._snes.getConvergedReason() <= 0:
+            raise ConvergenceError(self._failure())
+        if self._evaluations == 1:  # still the guess's product, which a resumed run would not find
+            self._linear.multiply(self.v, self.product)
+
+    def remedy(self) -> str | None:
+        """For a failure that the solver's settings have caused."""
+        reasons, schemes = self._objects.PETSc.KSP.ConvergedReason, self._linear.schemes
+        if (
+            self._ksp.getConvergedReason() == reasons.DIVERGED_MAX_IT
+            and self._is_short_of_iterations
+        ):
+            return "Raise max_iterations."
+        if self._reached < 1e-13 * self._linear.grid.n ** max(s.orders[1] for s in schemes):
+            return f"Round-off allows no less on this grid. Set rtol = {10 * self._reached:.0e}."
+        return None
+
+    @property
+    def _reached(self) -> float:
+        """The largest relative residual."""
+        return float(np.max(self._norms / np.maximum(self._reference, _TINY)))
+
+    @property
+    def _tolerances(self) -> Array:
+        return np.asarray(np.maximum(self._rtol * self._reference, self._round_off).clip(_TINY))
+
+    def _residual(self, _snes: Any, x: Any, f: Any) -> None:
+        linear = self._linear
+        v, residual = read(x, linear.shape), write(f, linear.shape)
+        if self._evaluations:  # the guess comes with its product
+            linear.multiply(v, self.product)
+        np.add(v, self._far, out=self._u)
+        self._rate = linear.domain.restrict(self._reaction.rate(self._u, self._time))
+        # A species may have no terms at all until the others have moved.
+        if not self._evaluations or len(v) > 1:
+            np.add(self._rhs, self._rate, out=residual)
+            self._reference = np.maximum(self._size_of_rhs, self._sizes(residual))
+        terms = self._rhs, self._rate, self.product, v
+        for piece, rhs, rate, product, own in in_pieces(residual, *terms):
+            np.add(rhs, rate, out=piece)
+            np.subtract(product, piece, out=piece)
+            piece += self._sigma * own
+        self._evaluations += 1
+        if len(v) > 1:
+            self._balance(residual)
+
+    def _sizes(self, stack: Array) -> Array:
+        pairs = zip(self._linear.schemes, stack, strict=True)
+        return self._linear.pooled(np.array([scheme.weighted_norm(own) for scheme, own in pairs]))
+
+    def _balance(self, residual: Array) -> None:
+        squares = self._linear.grid.comm.allreduce(np.array([np.vdot(r, r) for r in residual]))
+        self._norms, tolerances = self._linear.pooled(np.sqrt(squares)), self._tolerances
+        weights = np.where(self._reference > _TINY, tolerances.max() / tolerances, 1)
+        self._weights = weights.reshape(self._far.shape) if (weights > 1).any() else None
+        if self._weights is not None:
+            residual *= self._weights
+
+    def _test(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+        reasons, self._norm = self._objects.PETSc.SNES.ConvergedReason, norms[2]
+        if len(self.v) == 1:
+            self._norms = np.array([self._norm])
+        # One iteration at least, or changes below the tolerance would never add up.
+        if (self._norms <= (self._tolerances if iteration else _TINY)).all():
+            return int(reasons.CONVERGED_FNORM_ABS)
+        return 0 if math.isfinite(self._norm) else int(reasons.DIVERGED_LOCAL_MIN)
+
+    def _linearise(self, _snes: Any, _x: Any, _jacobian: Any, _pmat: Any) -> None:
+        """J = K + σ − ∂r/∂u, at the point of the last residual."""
+        linear, sigma = self._linear, self._sigma
+        linear.release()
+        local = self._reaction.slope(self._u, self._time, self._rate, self._scale)
+        entries = linear.domain.restrict(local).reshape(*local.shape[:2], -1)
+        steepest = largest(linear.grid.comm, np.maximum(entries.max(axis=2), -entries.min(axis=2)))
+        np.negative(local, out=local)
+        for index in range(len(local)):
+            linear.domain.restrict(np.add(local[index, index], sigma, out=local[index, index]))
+        shifts = linear.linearise(local, sigma)
+        # As v → 0, rounding u = v + far_field limits how well r can be known.
+        noise = 2 * _EPSILON * self._scale * math.sqrt(linear.domain.size)
+        self._round_off = np.minimum(steepest, sigma) @ noise
+        self._round_off += linear.round_off * _EPSILON * self._reference / sigma
+        # Solving more exactly than Newton's own quadratic error would waste products.
+        aim, quadratic = self._tolerances.max(), min(0.01, 0.3 * min(self._reached, 1))
+        rtol = min(0.1, max(0.5 * aim / self._norm, quadratic))
+        self._ksp.setTolerances(rtol=rtol)
+        self._is_rough = [self._allows_single_precision(rtol, *each) for each in enumerate(shifts)]
+
+    def _allows_single_precision(self, rtol: float, index: int, shift: float) -> bool:
+        """For one linear solve. Newton's residual stays in double, and so does the result."""
+        is_balanced = self._weights is None or self._weights.max() < 1e9
+        in_range = is_balanced and 1e-12 < self._norm < 1e12 and 1e-8 < shift < 1e12
+        error = _SINGLE_ROUND_OFF * (1 + self._linear.schemes[index].centre / shift)
+        return bool(self._has_single[index] and in_range and error < rtol)
+
+    def _multiply(self, source: Array, target: Array) -> None:
+        self._linear.jacobian(source, target, self._is_rough)
+        if self._weights is not None:
+            target *= self._weights
+
+    def _precondition(self, source: Array, target: Array) -> None:
+        self._linear.precondition(source, target)
+        if self._weights is not None:
+            target /= self._weights
+
+    def _failure(self) -> str:
+        PETSc = self._objects.PETSc
+        if not math.isfinite(self._residual_vector.norm()):
+            return "the solution or the reaction is no longer finite"
+        reached = f"the relative residual at {self._reached:.2e}"
+        if self._snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+            name = reason_name(PETSc.KSP.ConvergedReason, self._ksp.getConvergedReason())
+            return f"a linear solve did not converge ({name}), with {reached}"
+        return f"Newton's method did not converge: it left {reached}, and rtol is {self._rtol:g}"

@@ -1,0 +1,74 @@
+"""The term r(u, x, t) of u_t = −(−Δ)^(α/2) u + r, for one species or several."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fraclap_mpi.fields import function_checks
+from fraclap_mpi.fields.field import Grid
+from fraclap_mpi.fields.node_function import NodeFunction, is_function
+from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.fields.validation import real_values
+from fraclap_mpi.grid.mesh import Array
+
+
+class Reaction:
+    """Works node by node on stacks [species, …]. The caller may change what it gets."""
+
+    def rate(self, u: Array, time: float) -> Array:
+        raise NotImplementedError
+
+    def check(self, u: Array, times: Sequence[float]) -> None:
+        """Refuse a reaction that would give a wrong answer. Collective."""
+
+    def slope(self, u: Array, time: float, rate: Array, scale: Array, share: float = 3e-8) -> Array:
+        """[i, j]: ∂r_i/∂u_j by a one-sided difference. `scale` is each species' size."""
+        slopes = np.empty((len(u), *u.shape))
+        for j, size in enumerate(scale):
+            slope, moved = slopes[:, j], u.copy()
+            step = share * (np.abs(u[j]) + 1e-2 * (size or 1.0))
+            with np.errstate(all="ignore"):
+                moved[j] += step
+                np.divide(np.subtract(self.rate(moved, time), rate, out=slope), step, out=slope)
+                if not np.isfinite(slope).all():  # r ends just above u, as sqrt(1 − u) does at 1
+                    moved[j] = u[j] - step
+                    backward = np.nan_to_num((rate - self.rate(moved, time)) / step)
+                    np.copyto(slope, backward, where=~np.isfinite(slope))
+        return slopes
+
+
+class GivenReaction(Reaction):
+    """From the user's reaction for u, or from one for each species by its name.
+
+    Anything but a function or an expression is a source that does not change.
+    """
+
+    def __init__(self, grid: Grid, given: FieldSource | Mapping[str, FieldSource]) -> None:
+        is_system = isinstance(given, Mapping)
+        reactions = given if isinstance(given, Mapping) else {"u": given}
+        self.functions: list[NodeFunction] = []
+        for name, reaction in reactions.items():
+            key = f"species.{name}.reaction" if is_system else "reaction"
+            if not is_function(reaction):
+                source = real_values(grid, reaction, key)
+                function = NodeFunction(
+                    lambda s=source: s, grid, key, states=list(reactions), by_name=True
+                )
+            else:
+                function = NodeFunction(
+                    reaction, grid, key, states=list(reactions), of_time=True, by_name=is_system
+                )
+            self.functions.append(function)
+
+    def rate(self, u: Array, time: float) -> Array:
+        rates = np.empty(u.shape)
+        for rate, function in zip(rates, self.functions, strict=True):
+            # A user's function may work in place, and an expression never does.
+            rate[...] = function(u if function.formula else u.copy(), time)
+        return rates
+
+    def check(self, u: Array, times: Sequence[float]) -> None:
+        for function in self.functions:
+            function_checks.check_repeated(function, times, u)
