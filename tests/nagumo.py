@@ -7,22 +7,22 @@ from typing import ClassVar
 
 from fraclap_mpi.cli.main import main
 from fraclap_mpi.equations.base.keys import Key
-from fraclap_mpi.equations.base.parabolic import Evolving
+from fraclap_mpi.equations.base.parabolic import ParabolicEquation
 from fraclap_mpi.equations.registry import register
-from fraclap_mpi.solvers.nonlinear.reaction import GivenReaction
+from fraclap_mpi.solvers.nonlinear.reaction import UserReaction
 
 
 @register
-class Nagumo(Evolving):
+class Nagumo(ParabolicEquation):
     name = "nagumo"
-    keys: ClassVar = {"problem.a": Key("number", 0.25, is_constant=True), **Evolving.keys}
+    keys: ClassVar = {"problem.a": Key("number", 0.25, is_constant=True), **ParabolicEquation.keys}
 
     def __init__(self, a, **shared):
         super().__init__(**shared)
         self.a = a
 
     def make_reaction(self, problem):
-        return GivenReaction(problem.grid, lambda u: u * (1 - u) * (u - self.a))
+        return UserReaction(problem.grid, lambda u: u * (1 - u) * (u - self.a))
 
     def diagnostics(self, stepper):
         u = stepper.solution()

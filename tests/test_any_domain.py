@@ -15,7 +15,7 @@ from support import POISSON_CASE, fraclap, on_ranks, run, solution, the_error, w
 
 import fraclap_mpi as fl
 from fraclap_mpi.domain.domain import Domain
-from fraclap_mpi.operator.laplacian import scheme_of
+from fraclap_mpi.operator.laplacian import discrete_operator
 from fraclap_mpi.studies import exact
 
 DISC, L_SHAPE = "x^2 + y^2 < 1", [(-1, -1), (1, -1), (1, 0), (0, 0), (0, 1), (-1, 1)]
@@ -156,7 +156,7 @@ def test_any_star_gives_a_positive_definite_matrix(seed, n, alpha):
     A = operator(n, alpha, fl.Polygon(vertices))
     points = np.stack(np.broadcast_arrays(*A.grid.coordinates), axis=-1).reshape(-1, 2)
     inside = Outline(vertices).contains_points(points)
-    np.testing.assert_array_equal(scheme_of(A).domain.inside.ravel(), inside)
+    np.testing.assert_array_equal(discrete_operator(A).domain.inside.ravel(), inside)
     matrix = (A.as_linear_operator() @ np.eye(A.grid.size)[:, inside])[inside]
     assert np.linalg.eigvalsh(matrix)[0] > 0 and fl.solve_poisson(A, 1).u.min() >= 0
 

@@ -30,9 +30,9 @@ from support import (
 )
 
 import fraclap_mpi as fl
-from fraclap_mpi.operator.laplacian import scheme_of
+from fraclap_mpi.operator.laplacian import discrete_operator
 from fraclap_mpi.operator.preconditioners.multigrid import Level, multigrid
-from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.runs import checkpoint_policy
 
 
@@ -42,7 +42,9 @@ def test_a_huge_run_works_for_most_of_its_hour(cost, minutes, monkeypatch):
     clock = SimpleNamespace(now=0.0)
     monkeypatch.setattr(checkpoint_policy, "monotonic", lambda: clock.now)
     grid = SimpleNamespace(comm=MPI.COMM_SELF, size=2047**3)
-    budget = checkpoint_policy.Watch(grid, fl.Output("out", wall_seconds=3600), started=0.0)
+    budget = checkpoint_policy.CheckpointPolicy(
+        grid, fl.Output("out", wall_seconds=3600), started=0.0
+    )
     budget.checkpoint_cost = cost
     while budget.stop_reason is None:
         clock.now += 60
@@ -112,8 +114,8 @@ def multigrid_on_ranks(n):
             grid, 1.8, domain=disc, boundary_correction=True, planning="repeatable"
         )
         result = fl.solve_poisson(A, "1 + x", preconditioner="multigrid")
-        with Objects(grid) as objects:
-            level = multigrid(objects, scheme_of(A))
+        with PetscObjects(grid) as objects:
+            level = multigrid(objects, discrete_operator(A))
             while isinstance(level, Level):
                 shape, level = level._coarse.split.shape, level.below
         found.append((result.iterations, shape, result.u.max()))

@@ -8,7 +8,7 @@ from support import on_ranks
 
 import fraclap_mpi as fl
 from fraclap_mpi.operator.boundary.closed_form import line_stencil
-from fraclap_mpi.operator.stencils.duo_zhang import Stencil
+from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
 from fraclap_mpi.studies import exact
 
 
@@ -142,7 +142,7 @@ def test_the_corrected_interval_is_exact_for_a_constant():
 
 @pytest.mark.parametrize(("ndim", "reach"), [(2, 4000), (3, 300)])
 def test_the_line_stencil_against_a_long_sum(ndim, reach):
-    stencil = Stencil(ndim, 1.9, 2.0, reach)
+    stencil = DuoZhangStencil(ndim, 1.9, 2.0, reach)
     entries = stencil.block((slice(0, 4), *[slice(0, reach)] * (ndim - 1)))
     for _ in range(ndim - 1):
         entries = 2 * entries.sum(axis=-1) - entries[..., 0]

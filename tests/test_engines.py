@@ -22,7 +22,7 @@ from support import (
 import fraclap_mpi as fl
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cli.example import bundled
-from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.parallel import shared_memory
 from fraclap_mpi.studies.plan import describe, plan
 from fraclap_mpi.transforms.compiled import library
@@ -45,13 +45,13 @@ def test_a_run_says_which_engine_ran_and_goes_on_with_the_other(tmp_path):
 
 @pytest.mark.parametrize("size", [1e-30, 1, 1e30])
 def test_single_precision_inside_newton_costs_no_accuracy(size, monkeypatch):
-    results, rough, multiply = {}, [], Scheme.multiply
+    results, rough, multiply = {}, [], DiscreteOperator.multiply
 
     def watched(*arguments):
         rough.append(arguments[-1] is True)
         multiply(*arguments)
 
-    monkeypatch.setattr(Scheme, "multiply", watched)
+    monkeypatch.setattr(DiscreteOperator, "multiply", watched)
     for engine in ("compiled", "fftw"):
         A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 64), 1.5, engine=engine)
         rough.clear()

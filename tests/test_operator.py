@@ -10,8 +10,8 @@ from scipy import fft
 from support import on_ranks, script
 
 import fraclap_mpi as fl
-from fraclap_mpi.operator.laplacian import scheme_of
-from fraclap_mpi.operator.stencils.duo_zhang import Stencil
+from fraclap_mpi.operator.laplacian import discrete_operator
+from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
 from fraclap_mpi.studies import exact
 from fraclap_mpi.transforms import layout, lines
 
@@ -42,8 +42,8 @@ def check_sine_inverse(grid, engine):
         eigenvalues = np.tensordot(eigenvalues, cosines, axes=(0, 0))
     u, ours = np.random.default_rng(2).normal(size=grid.shape), grid.field()
     expected = fft.idstn(fft.dstn(u, type=1) / eigenvalues, type=1) * grid.h**1.3
-    scheme = scheme_of(fl.FractionalLaplacian(grid, 1.3, engine=engine))
-    scheme.sine_inverse.apply(grid.field(u).local, ours.local)
+    operator = discrete_operator(fl.FractionalLaplacian(grid, 1.3, engine=engine))
+    operator.sine_inverse.apply(grid.field(u).local, ours.local)
     assert (
         np.abs(ours.gather() - expected).max() < 2e-6 * np.abs(expected).max()
     )  # single precision
@@ -78,13 +78,18 @@ def test_any_small_operator_matches_the_dense_matrix(box, n, alpha, share):
 def test_weights_far_from_the_origin(ndim, n, alpha, gamma):
     offsets = (slice(0, n - 1),) * ndim
     expected = dense.stencil(ndim, n, alpha, gamma)[offsets]
-    np.testing.assert_allclose(Stencil(ndim, alpha, gamma, n).block(offsets), expected, rtol=1e-12)
+    np.testing.assert_allclose(
+        DuoZhangStencil(ndim, alpha, gamma, n).block(offsets), expected, rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_long_lines_match_a_direct_sum(ndim):
     grid = fl.Grid([(0, 1)] + [(0, 4 / 2053)] * (ndim - 1), 2053)
-    u, stencil = grid.field("noise(1)"), Stencil(ndim, 1.0, 2.0, grid.n).block(grid.local_slices)
+    u, stencil = (
+        grid.field("noise(1)"),
+        DuoZhangStencil(ndim, 1.0, 2.0, grid.n).block(grid.local_slices),
+    )
     ours = (fl.FractionalLaplacian(grid, 1.0, planning="repeatable") @ u).local
     for node in np.array([(0, 0, 2), (1000, 1, 1), (2051, 2, 0)])[:, :ndim]:
         offsets = np.abs(np.indices(grid.shape).T - node).T

@@ -188,7 +188,7 @@ def test_memory_is_flat_over_2000_steps():
 def test_passes_in_pieces_give_the_same_bits(monkeypatch):
     A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 24), 1.5, planning="repeatable")
     whole = fl.solve_allen_cahn(A, "noise(1)", delta=0.1, dt=0.001, end=0.003)
-    monkeypatch.setattr("fraclap_mpi.grid.mesh.CACHED_ITEMS", 50)
+    monkeypatch.setattr("fraclap_mpi.grid.mesh.CACHE_BLOCK_ITEMS", 50)
     cut = fl.solve_allen_cahn(A, "noise(1)", delta=0.1, dt=0.001, end=0.003)
     np.testing.assert_array_equal(cut.u.local, whole.u.local)
     np.testing.assert_array_equal(cut.diagnostics["energy"], whole.diagnostics["energy"])

@@ -15,8 +15,8 @@ from fraclap_mpi.cases.text import parse_toml, read_case_text
 from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.fieldfile import FieldFile
-from fraclap_mpi.operator.definition import Definition
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.runs.directory import CASE_HEADER
 from fraclap_mpi.runs.output import Output
 
@@ -36,7 +36,7 @@ class Case:
         self.species, self.owners = reading.species, reading.owners
         for owner in self.owners:
             self._check_operator(owner)
-        self.settings = Settings(
+        self.settings = SolverSettings(
             **{k: v for k, v in self.section("solver").items() if k not in ("engine", "planning")}
         )
         self.output(".")  # checks its keys
@@ -70,7 +70,9 @@ class Case:
             }
         return self._kind(**given)
 
-    def definition(self, owner: str = "", inputs: Mapping[str, Any] | None = None) -> Definition:
+    def definition(
+        self, owner: str = "", inputs: Mapping[str, Any] | None = None
+    ) -> OperatorDefinition:
         """The operator's keys, with one species' own if an `owner` is given."""
 
         def first(*keys: str) -> Any:
@@ -84,7 +86,9 @@ class Case:
             "planning": self["solver.planning"],
             "engine": self["solver.engine"],
         }
-        return Definition(**{key: value for key, value in keys.items() if value is not None})
+        return OperatorDefinition(
+            **{key: value for key, value in keys.items() if value is not None}
+        )
 
     def outside(self, owner: str = "") -> tuple[Any, Any]:
         """`exterior` and `far_field` as sources, or None for one that follows from the other."""

@@ -19,13 +19,13 @@ from fraclap_mpi.equations.base.results import Result
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.files.input_consistency import require_same_everywhere
-from fraclap_mpi.grid.arrays import widest
-from fraclap_mpi.operator.factory import scheme_for
-from fraclap_mpi.parallel.collective import agreed, check_launcher, on_root
+from fraclap_mpi.grid.arrays import float_or_complex
+from fraclap_mpi.operator.factory import make_operator
+from fraclap_mpi.parallel.collective import check_launcher, collective_errors, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs import ownership, signals
 from fraclap_mpi.runs.directory import RunDirectory
-from fraclap_mpi.runs.launch import Launch
+from fraclap_mpi.runs.launch import RunRequest
 from fraclap_mpi.storage import file_system
 
 
@@ -45,8 +45,8 @@ def run_case(
     checked = (
         Case(case, overrides) if isinstance(case, Mapping) else read_case(case, overrides, comm)
     )
-    launch = None if output is None else Launch(checked.output(output, overwrite))
-    return execute(checked, launch, comm)
+    request = None if output is None else RunRequest(checked.output(output, overwrite))
+    return execute(checked, request, comm)
 
 
 def read_case(
@@ -59,7 +59,7 @@ def read_case(
 
 
 def execute(
-    case: Case, launch: Launch | None, comm: MPI.Intracomm, *, prefer_copies: bool = False
+    case: Case, request: RunRequest | None, comm: MPI.Intracomm, *, prefer_copies: bool = False
 ) -> Result:
     """With `prefer_copies`, input files come from the run directory even if they still exist."""
     grid = Grid(
@@ -71,10 +71,10 @@ def execute(
         case.equation().sized_by,
     )
     files = case.files()
-    if launch is not None:
-        ownership.settle(launch, comm)
-    if launch is not None and files and not launch.output.overwrite:
-        directory = RunDirectory(launch.output.directory)
+    if request is not None:
+        ownership.settle(request, comm)
+    if request is not None and files and not request.output.overwrite:
+        directory = RunDirectory(request.output.directory)
         files = on_root(comm, lambda: _available(case, directory, prefer_copies))
     # Read now, since an input may be the very result that this run overwrites.
     corrected = case["domain.boundary_correction"]
@@ -82,23 +82,23 @@ def execute(
     outline = files.pop(key, None)
     inputs = {key: _read(grid, key, file) for key, file in files.items()}
     domain = Domain(grid, case.shape or outline or case.source(key), smooth=corrected)
-    if launch is not None:
-        launch.case_text, launch.inputs = case.to_toml(), dict(inputs)
+    if request is not None:
+        request.case_text, request.inputs = case.to_toml(), dict(inputs)
         if outline is not None:
-            launch.inputs[key] = Path(outline.path) if corrected else Field(grid, domain.mask)
-    scheme = scheme_for(domain, case.definition(inputs=inputs))
+            request.inputs[key] = Path(outline.path) if corrected else Field(grid, domain.mask)
+    operator = make_operator(domain, case.definition(inputs=inputs))
     exterior = case.source("domain.exterior", inputs)
     outside = ZERO if exterior is None else exterior, case.source("domain.far_field")
     equation = case.equation(inputs)
-    result: Result = equation.solve(scheme, case.settings, launch, *outside)
+    result: Result = equation.solve(operator, case.settings, request, *outside)
     return result
 
 
 def _read(grid: Grid, key: str, file: FieldFile) -> Field:
     require_same_everywhere(Path(file.path), grid.comm, key)
-    with agreed(grid.comm), signals.ending_at_once():
+    with collective_errors(grid.comm), signals.ending_at_once():
         values = file.read(grid, grid.local_slices, key)
-    return Field(grid, np.ascontiguousarray(values, widest(values.dtype)))
+    return Field(grid, np.ascontiguousarray(values, float_or_complex(values.dtype)))
 
 
 def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:

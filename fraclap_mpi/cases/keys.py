@@ -15,7 +15,7 @@ from fraclap_mpi.equations.registry import EQUATIONS, SYSTEMS
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.decomposition import KINDS
 from fraclap_mpi.operator.stencils import registry as stencils
-from fraclap_mpi.petsc.settings import PRECONDITIONERS, Settings
+from fraclap_mpi.petsc.settings import PRECONDITIONERS, SolverSettings
 from fraclap_mpi.runs.output import Output
 from fraclap_mpi.transforms import ENGINES, PLANNING_MODES
 
@@ -44,9 +44,9 @@ _SETTING = {
     "domain.boundary_correction": Key("flag", False),
 }
 _RUNNING = {
-    "solver.rtol": Key("number", Settings.rtol),
-    "solver.max_iterations": Key("integer", Settings.max_iterations),
-    "solver.preconditioner": Key("choice", Settings.preconditioner, PRECONDITIONERS),
+    "solver.rtol": Key("number", SolverSettings.rtol),
+    "solver.max_iterations": Key("integer", SolverSettings.max_iterations),
+    "solver.preconditioner": Key("choice", SolverSettings.preconditioner, PRECONDITIONERS),
     "solver.engine": Key("choice", "auto", ENGINES),
     "solver.planning": Key("choice", "measure", PLANNING_MODES),
     "output.snapshot_every": Key("integer", Output.snapshot_every),

@@ -168,7 +168,7 @@ class Reading:
             spec = self.keys[key]
             if spec.varies and isinstance(text, str):
                 variables = list(self.species or "u") * spec.of_state + list(AXES[: self.mesh.ndim])
-                variables += ["t"] * (spec.of_time and self.kind.is_stepped)
+                variables += ["t"] * (spec.of_time and self.kind.is_time_dependent)
                 with self.blaming(key):
                     expression = self._expression(key, text, variables)
                 yield key, expression if expression.constant is None else expression.constant

@@ -7,10 +7,10 @@ import numpy as np
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.geometry.shapes import Ellipsoid
 from fraclap_mpi.grid.decomposition import Decomposition
-from fraclap_mpi.operator.definition import Definition
+from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.footprint import operator_bytes
 from fraclap_mpi.operator.varying_order import node_count
-from fraclap_mpi.solvers.memory import Load, solver_bytes
+from fraclap_mpi.solvers.memory import MemoryFactors, solver_bytes
 
 _SAMPLES_AN_AXIS = 64
 
@@ -26,18 +26,18 @@ def memory_per_rank(case: Case, split: Decomposition, at_least: bool = False) ->
             total += operator_bytes(split, load.definition.engine, load.stencils)
         shares_operator |= is_shared
         fields = equation.fields_in_memory
-        total += solver_bytes(mesh, split, fields, load, case.settings, equation.is_stepped)
+        total += solver_bytes(mesh, split, fields, load, case.settings, equation.is_time_dependent)
     return total
 
 
-def load_of(case: Case, owner: str, at_least: bool = False) -> Load:
+def load_of(case: Case, owner: str, at_least: bool = False) -> MemoryFactors:
     """An alpha in a file counts as any in (0, 2], or with `at_least` as a constant."""
     definition = case.definition(owner)
     values = _sampled_orders(case, definition) or (
         [1.0] if at_least else np.linspace(0, 2, 99).tolist()
     )
     orders = values[0], values[-1]
-    return Load(
+    return MemoryFactors(
         definition,
         orders,
         stencils=min(len(values), node_count(case.mesh, *orders)),
@@ -55,7 +55,7 @@ def checkpoint_bytes(case: Case) -> int:
     return case.mesh.size * (8 * fields + case.is_masked)
 
 
-def _sampled_orders(case: Case, definition: Definition) -> list[float]:
+def _sampled_orders(case: Case, definition: OperatorDefinition) -> list[float]:
     """The rising values of α on some of the nodes, or none for a file."""
     if not definition.has_varying_order:
         return [definition.alpha]

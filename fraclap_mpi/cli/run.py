@@ -13,13 +13,13 @@ from fraclap_mpi.cases.text import parse_settings
 from fraclap_mpi.cli.inspect import describe_result
 from fraclap_mpi.cli.progress import ProgressDisplay
 from fraclap_mpi.errors import FraclapError, InputError
-from fraclap_mpi.parallel.collective import agreed, check_launcher, on_root
+from fraclap_mpi.parallel.collective import check_launcher, collective_errors, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.runs import signals
 from fraclap_mpi.runs.directory import RunDirectory
 from fraclap_mpi.runs.identity import STEPPING_KEYS
-from fraclap_mpi.runs.launch import Launch
+from fraclap_mpi.runs.launch import RunRequest
 from fraclap_mpi.storage import file_system
 from fraclap_mpi.studies.advice import misses_the_correction
 
@@ -53,12 +53,12 @@ def _launch(arguments: Namespace, path: Path, directory: RunDirectory, resuming:
         output.wall_seconds = arguments.wall_time
     signals.catch([signal.SIGINT])
     with closing(ProgressDisplay()) as progress:
-        launch = Launch(output, arguments.started, progress=progress)
+        launch = RunRequest(output, arguments.started, progress=progress)
         launch.new_stepping = resuming and any(key in STEPPING_KEYS for key in overrides)
         would_gain = misses_the_correction(
             case, execute(case, launch, comm, prefer_copies=resuming)
         )
-    with agreed(comm):
+    with collective_errors(comm):
         summary = directory.read_summary() if comm.rank == 0 else {}
     if comm.rank == 0:
         _log.info(describe_result(summary))

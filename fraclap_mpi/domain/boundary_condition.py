@@ -18,21 +18,21 @@ from fraclap_mpi.fields.node_function import NodeFunction, far_samples, is_funct
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.fields.validation import real_values, require_finite
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.parallel.collective import agreed, largest
+from fraclap_mpi.parallel.collective import collective_errors, global_max
 
 # As a share of the data's size.
 _NEGLIGIBLE_JUMP = 1e-4
 
 
-class Unset(float):
+class DefaultExterior(float):
     """The default of `exterior`. A formula in `far_field` takes its place."""
 
 
-ZERO = Unset(0)
+ZERO = DefaultExterior(0)
 FarField = float | str | Callable[..., Any] | None
 
 
-class Exterior:
+class BoundaryCondition:
     """u = g(x, t) on the box's nodes outside the domain, and u = `far_field` beyond the box.
 
     The operator ignores a constant, so the solvers work with u − far_field. Where the far field
@@ -49,7 +49,7 @@ class Exterior:
     ) -> None:
         """`owner` stands before the keys in messages."""
         self._domain, grid = domain, domain.grid
-        data = far_field if isinstance(data, Unset) and is_function(far_field) else data
+        data = far_field if isinstance(data, DefaultExterior) and is_function(far_field) else data
         self._function, constant = _function_or_constant(data, grid, f"{owner}exterior")
         self._far, far = _function_or_constant(far_field, grid, f"{owner}far_field")
         self.has_far_formula = self._far is not None
@@ -96,7 +96,7 @@ class Exterior:
 
     def far_values(self, at: Sequence[Array], time: float) -> Array:
         assert self._far is not None
-        return self._far.plainly(at, time)
+        return self._far.at_points(at, time)
 
     def check(self, times: Sequence[float]) -> None:
         """Refuse a function that would mislead, and warn of data that is cut off. Collective."""
@@ -112,7 +112,7 @@ class Exterior:
         for time in times if self.uses_time else [0.0]:
             offset = np.abs(np.nan_to_num(np.asarray(self.offset(time))))
             jump, size = max(jump, _largest_on_rim(grid, offset)), max(size, offset.max())
-        jump, size = largest(grid.comm, [jump, size])
+        jump, size = global_max(grid.comm, [jump, size])
         if jump > _NEGLIGIBLE_JUMP * size and grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
                 f"exterior is cut off at the box's edge, where it still differs from far_field = "
@@ -136,7 +136,7 @@ class Exterior:
 
     def _offset_of(self, data: NodeFunction | Array, time: float) -> Array:
         assert self._domain.inside is not None
-        with agreed(self._domain.grid.comm):
+        with collective_errors(self._domain.grid.comm):
             values = data if isinstance(data, np.ndarray) else data(t=time)
         return np.where(self._domain.inside, 0.0, values - self.far_field)
 

@@ -12,8 +12,8 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.expressions import round_off
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.fields.node_function import NodeFunction, is_function
-from fraclap_mpi.fields.sources import FieldSource, evaluate, values_of
-from fraclap_mpi.fields.validation import require_everywhere, require_finite
+from fraclap_mpi.fields.sources import FieldSource, evaluate, evaluate_function
+from fraclap_mpi.fields.validation import require_at_every_node, require_finite
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.geometry import thin_features
 from fraclap_mpi.geometry.contour import Contour
@@ -23,7 +23,7 @@ from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.arrays import real_array
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.parallel.collective import agreed, largest
+from fraclap_mpi.parallel.collective import collective_errors, global_max
 from fraclap_mpi.parallel.mpi import MPI
 
 Region = Shape | FieldSource | None
@@ -42,7 +42,7 @@ class Domain:
         self._contour: Contour | None = None
         source = FieldFile(region) if isinstance(region, os.PathLike) else region
         if isinstance(source, FieldFile):
-            source = source.outline_on(grid, _NAME, smooth) or source
+            source = source.read_boundary(grid, _NAME, smooth) or source
         self.shape = source if isinstance(source, Shape) else None
         self.ellipsoid = source if isinstance(source, Ellipsoid) else None
         self.inside = None if source is None else self._nodes_inside(source)
@@ -57,7 +57,7 @@ class Domain:
         if isinstance(source, Faceted):
             thin_features.warn(grid, thin_features.between(self.crossings.steep()))
 
-    def restrict(self, values: Array) -> Array:
+    def apply_mask(self, values: Array) -> Array:
         """Set the values outside the domain to zero, in place."""
         if self.inside is not None:
             np.copyto(values, 0, where=~self.inside)
@@ -69,7 +69,7 @@ class Domain:
 
     def values(self, source: FieldSource, name: str, may_be_complex: bool = False) -> Array:
         """A source's values inside, which must be finite, and zero outside. Collective."""
-        values = self.restrict(self.grid.field(source, name=name).local)
+        values = self.apply_mask(self.grid.field(source, name=name).local)
         require_finite(self.grid, values if may_be_complex else real_array(values, name), name)
         return values
 
@@ -77,7 +77,7 @@ class Domain:
         """The least and the largest value inside. Collective."""
         where = True if self.inside is None else self.inside
         mine = -values.min(where=where, initial=np.inf), values.max(where=where, initial=-np.inf)
-        depth, height = largest(self.grid.comm, mine)
+        depth, height = global_max(self.grid.comm, mine)
         return float(-depth), float(height)
 
     def mean(self, values: Array) -> float:
@@ -120,13 +120,13 @@ class Domain:
             return self.ellipsoid.depth(coordinates) > 0
         if self._function is None:
             return True
-        with agreed(self.grid.comm):
+        with collective_errors(self.grid.comm):
             try:
                 # Some functions refuse empty arrays, so every call has one point more.
                 padded = [
                     np.r_[x, self.grid.coordinates[a].flat[0]] for a, x in enumerate(coordinates)
                 ]
-                values = self._function.plainly(padded)[:-1] != 0
+                values = self._function.at_points(padded)[:-1] != 0
             except (InputError, ValueError, IndexError) as error:
                 raise InputError(
                     "The boundary correction asks the domain's function about points between the "
@@ -143,10 +143,12 @@ class Domain:
         if isinstance(source, Contour):
             self._contour, nodes = source, np.mgrid[grid.local_slices]
             return source(nodes.reshape(grid.ndim, -1)).reshape(grid.local_shape)
-        given = values_of(function) if function else evaluate(source, grid, _NAME, as_mask=True)
+        given = (
+            evaluate_function(function) if function else evaluate(source, grid, _NAME, as_mask=True)
+        )
         values = np.broadcast_to(real_array(given, _NAME), grid.local_shape)
         complaint = "must be true or 1 inside and false or 0 outside, but is"
-        require_everywhere(grid, np.isin(values, (0, 1, 255)), values, f"{_NAME} {complaint}")
+        require_at_every_node(grid, np.isin(values, (0, 1, 255)), values, f"{_NAME} {complaint}")
         inside = np.ascontiguousarray(values != 0)
         is_opaque = function and function.formula is None and not function.has_decided
         if function and grid.comm.allreduce(bool(is_opaque), MPI.LAND) and round_off.is_enabled():

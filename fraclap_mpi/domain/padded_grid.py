@@ -11,7 +11,7 @@ from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.fields.validation import require_finite_at
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.mesh import Array, Block
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 
 # g at the points with these coordinates, which broadcast against each other.
 Data = Callable[[Sequence[Array]], Array]
@@ -22,7 +22,7 @@ def margin_for_far_field(shape: tuple[int, ...], least: int, horizon: float) -> 
     return math.ceil(horizon) if horizon < math.inf else max(least, (min(shape) + 4) // 4)
 
 
-class Widening:
+class PaddedGrid:
     """`grid` is the wider one. All methods are collective."""
 
     def __init__(self, narrow: Grid, margin: int) -> None:
@@ -41,7 +41,7 @@ class Widening:
     def in_margin(self, data: Data, name: str) -> Array:
         """g on the wider grid, with zeros on the box's own nodes."""
         is_beyond = ~self.spread(np.ones(self._narrow.local_shape, bool))
-        with agreed(self.grid.comm):
+        with collective_errors(self.grid.comm):
             values = np.where(is_beyond, data(self.grid.coordinates), 0.0)
             require_finite_at(self.grid.coordinates, values, name)
         return values

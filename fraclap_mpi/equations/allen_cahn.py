@@ -7,22 +7,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fraclap_mpi.domain.boundary_condition import FarField, Unset
+from fraclap_mpi.domain.boundary_condition import DefaultExterior, FarField
 from fraclap_mpi.equations.base.keys import Key
-from fraclap_mpi.equations.base.parabolic import Evolving
+from fraclap_mpi.equations.base.parabolic import ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
 from fraclap_mpi.equations.base.time_loop import Observer
 from fraclap_mpi.errors import require_positive
 from fraclap_mpi.fields.sources import FieldSource
-from fraclap_mpi.grid.mesh import Array, in_pieces
-from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
-from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, Settings
-from fraclap_mpi.runs.launch import Destination, launch_to
+from fraclap_mpi.grid.mesh import Array, cache_blocked
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
+from fraclap_mpi.runs.launch import Destination, request_for
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
 
-_OUTER_PHASE = Unset(-1)
+_OUTER_PHASE = DefaultExterior(-1)
 
 
 def solve_allen_cahn(
@@ -49,16 +49,16 @@ def solve_allen_cahn(
     relative local error. `observer` gets each `Step`, and True stops the run. The other keywords
     are those of `solve_poisson`.
     """
-    settings = Settings(rtol, max_iterations, preconditioner)
+    settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = AllenCahn(delta, initial, dt, end, damped_start, exact, observer, tolerance)
-    return equation.solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
+    return equation.solve(discrete_operator(A), settings, request_for(output), exterior, far_field)
 
 
-class AllenCahn(Evolving):
+class AllenCahn(ParabolicEquation):
     name = "allen-cahn"
     keys: ClassVar[Mapping[str, Key]] = {
         "problem.delta": Key("number", is_constant=True),
-        **Evolving.keys,
+        **ParabolicEquation.keys,
     }
     default_exterior = -1.0
 
@@ -68,7 +68,7 @@ class AllenCahn(Evolving):
 
     def make_reaction(self, problem: Problem) -> Reaction:
         with np.errstate(over="ignore"):
-            self._well = DoubleWell(np.power(self.delta, -problem.scheme.order))
+            self._well = DoubleWell(np.power(self.delta, -problem.operator.order))
         return self._well
 
     def diagnostics(self, stepper: Stepper) -> dict[str, float]:
@@ -111,5 +111,5 @@ class DoubleWell(Reaction):
 
     def _pieces(self, result: Array, u: Array) -> Iterator[list[Any]]:
         if isinstance(self._strength, np.ndarray):
-            return in_pieces(result, u, self._strength.reshape(u.shape))
-        return ([*pieces, self._strength] for pieces in in_pieces(result, u))
+            return cache_blocked(result, u, self._strength.reshape(u.shape))
+        return ([*pieces, self._strength] for pieces in cache_blocked(result, u))

@@ -11,15 +11,15 @@ from fraclap_mpi.equations.base.identity import of_potential
 from fraclap_mpi.equations.base.keys import POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Eigenpairs
-from fraclap_mpi.equations.base.stationary import Stationary
+from fraclap_mpi.equations.base.stationary import StationaryEquation
 from fraclap_mpi.errors import InputError, require_integer
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.fields.sources import FieldSource
-from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
-from fraclap_mpi.petsc.objects import Objects, require_slepc
-from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, Settings
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
+from fraclap_mpi.petsc.objects import PetscObjects, require_slepc
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity
-from fraclap_mpi.runs.launch import Destination, launch_to
+from fraclap_mpi.runs.launch import Destination, request_for
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.linear.eigen import EigenSolver, block_size
 
@@ -38,11 +38,11 @@ def solve_eigen(
 
     Collective, and needs SLEPc.
     """
-    settings = Settings(rtol, max_iterations, preconditioner)
-    return Eigen(count, potential).solve(scheme_of(A), settings, launch_to(output))
+    settings = SolverSettings(rtol, max_iterations, preconditioner)
+    return Eigen(count, potential).solve(discrete_operator(A), settings, request_for(output))
 
 
-class Eigen(Stationary[EigenSolver, Eigenpairs]):
+class Eigen(StationaryEquation[EigenSolver, Eigenpairs]):
     name = "eigen"
     keys: ClassVar[Mapping[str, Key]] = {"problem.count": Key("integer", 6), **POTENTIAL}
     vanishes_outside = needs_symmetry = True
@@ -69,8 +69,8 @@ class Eigen(Stationary[EigenSolver, Eigenpairs]):
     def identity(self, problem: Problem) -> Identity:
         return {**super().identity(problem), **of_potential(problem.grid, self._potential)}
 
-    def make_solver(self, problem: Problem, objects: Objects) -> EigenSolver:
-        return EigenSolver(objects, problem.scheme, self.count, self._potential, problem.settings)
+    def make_solver(self, problem: Problem, objects: PetscObjects) -> EigenSolver:
+        return EigenSolver(objects, problem.operator, self.count, self._potential, problem.settings)
 
     def shown(self, solver: EigenSolver) -> Field:
         return solver.functions()[0]
@@ -80,7 +80,7 @@ class Eigen(Stationary[EigenSolver, Eigenpairs]):
 
     def store(self, run: Run, result: Eigenpairs) -> None:
         values = {"eigenvalues": result.values.tolist()}
-        run.summary.figures.update(values)
+        run.summary.statistics.update(values)
         functions = {"eigenfunctions": [u.local for u in result.functions]}
         run.finish({"u": result.functions[0]}, functions, values)
 

@@ -10,14 +10,14 @@ from fraclap_mpi.equations.base.identity import of_potential
 from fraclap_mpi.equations.base.keys import EXACT, POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution
-from fraclap_mpi.equations.base.stationary import OneField
+from fraclap_mpi.equations.base.stationary import SingleFieldEquation
 from fraclap_mpi.fields.sources import FieldSource
-from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, Settings
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint
-from fraclap_mpi.runs.launch import Destination, launch_to
-from fraclap_mpi.solvers.linear.boundary_value import LinearSolver
+from fraclap_mpi.runs.launch import Destination, request_for
+from fraclap_mpi.solvers.linear.boundary_value import BoundaryValueSolver
 
 
 def solve_poisson(
@@ -53,12 +53,12 @@ def solve_poisson(
     >>> round(fl.solve_poisson(A, f=1).u.max(), 2)
     1.0
     """
-    settings = Settings(rtol, max_iterations, preconditioner)
+    settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = Poisson(f, potential, exact)
-    return equation.solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
+    return equation.solve(discrete_operator(A), settings, request_for(output), exterior, far_field)
 
 
-class Poisson(OneField[LinearSolver]):
+class Poisson(SingleFieldEquation[BoundaryValueSolver]):
     name = "poisson"
     keys: ClassVar[Mapping[str, Key]] = {"problem.f": Key("field"), **POTENTIAL, **EXACT}
 
@@ -80,7 +80,12 @@ class Poisson(OneField[LinearSolver]):
             **of_potential(problem.grid, self._potential),
         }
 
-    def make_solver(self, problem: Problem, objects: Objects) -> LinearSolver:
-        return LinearSolver(
-            objects, problem.scheme, self._rhs, self._potential, problem.exterior, problem.settings
+    def make_solver(self, problem: Problem, objects: PetscObjects) -> BoundaryValueSolver:
+        return BoundaryValueSolver(
+            objects,
+            problem.operator,
+            self._rhs,
+            self._potential,
+            problem.exterior,
+            problem.settings,
         )

@@ -7,18 +7,18 @@ from typing import Any, ClassVar
 
 from fraclap_mpi.domain.boundary_condition import ZERO, FarField
 from fraclap_mpi.equations.base.keys import REACTION, Key
-from fraclap_mpi.equations.base.parabolic import Evolving
+from fraclap_mpi.equations.base.parabolic import ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
 from fraclap_mpi.equations.base.time_loop import Observer
 from fraclap_mpi.equations.system import System
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.sources import FieldSource
-from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
-from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, Settings
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity
-from fraclap_mpi.runs.launch import Destination, launch_to
-from fraclap_mpi.solvers.nonlinear.reaction import GivenReaction, Reaction
+from fraclap_mpi.runs.launch import Destination, request_for
+from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
 
 
 def solve_reaction_diffusion(
@@ -48,14 +48,14 @@ def solve_reaction_diffusion(
     For a system, `species` takes the place of `initial`, `reaction` and `exact`. It maps each name
     to those, and if wanted to its own `alpha`, `coefficient`, `exterior` and `far_field`.
     """
-    settings = Settings(rtol, max_iterations, preconditioner)
+    settings = SolverSettings(rtol, max_iterations, preconditioner)
     steps: dict[str, Any] = {
         "dt": dt,
         "end": end,
         "damped_start": damped_start,
         "tolerance": tolerance,
     }
-    equation: Evolving
+    equation: ParabolicEquation
     is_keyed = isinstance(initial, Mapping) or isinstance(reaction, Mapping)
     if species is None and initial is not None and not is_keyed:
         equation = ReactionDiffusion(reaction, initial, exact=exact, observer=observer, **steps)
@@ -65,19 +65,19 @@ def solve_reaction_diffusion(
         raise InputError(
             "Give either initial and reaction for one field, or species with those for each."
         )
-    return equation.solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
+    return equation.solve(discrete_operator(A), settings, request_for(output), exterior, far_field)
 
 
-class ReactionDiffusion(Evolving):
+class ReactionDiffusion(ParabolicEquation):
     name = "reaction-diffusion"
-    keys: ClassVar[Mapping[str, Key]] = {**Evolving.keys, **REACTION}
+    keys: ClassVar[Mapping[str, Key]] = {**ParabolicEquation.keys, **REACTION}
 
     def __init__(self, reaction: FieldSource, *shared: Any, **named: Any) -> None:
         super().__init__(*shared, **named)
         self._given = reaction
 
     def make_reaction(self, problem: Problem) -> Reaction:
-        return GivenReaction(problem.grid, self._given)
+        return UserReaction(problem.grid, self._given)
 
     def identity(self, problem: Problem) -> Identity:
         return {**super().identity(problem), **self.reaction_identity(problem)}

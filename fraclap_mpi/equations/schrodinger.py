@@ -10,15 +10,15 @@ import numpy as np
 from fraclap_mpi.equations.base.keys import POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
-from fraclap_mpi.equations.base.time_dependent import Stepped
+from fraclap_mpi.equations.base.time_dependent import TimeDependentEquation
 from fraclap_mpi.equations.base.time_loop import Observer
 from fraclap_mpi.errors import require_number, require_positive
 from fraclap_mpi.fields.sources import FieldSource
-from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.petsc.settings import MAX_ITERATIONS, Settings
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
-from fraclap_mpi.runs.launch import Destination, launch_to
+from fraclap_mpi.runs.launch import Destination, request_for
 from fraclap_mpi.solvers.timestepping.clock import Schedule
 from fraclap_mpi.solvers.timestepping.conservative import Interaction, UnitaryStepper
 from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
@@ -55,12 +55,12 @@ def solve_schrodinger(
     >>> bool(np.ptp(run.diagnostics["energy"]) < 1e-11)
     True
     """
-    settings = Settings(rtol, max_iterations, preconditioner)
+    settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = Schrodinger(initial, dt, end, potential, interaction, power, exact, observer)
-    return equation.solve(scheme_of(A), settings, launch_to(output))
+    return equation.solve(discrete_operator(A), settings, request_for(output))
 
 
-class Schrodinger(Stepped):
+class Schrodinger(TimeDependentEquation):
     name = "schrodinger"
     keys: ClassVar[Mapping[str, Key]] = {
         "problem.initial": Key("field", may_be_complex=True),
@@ -68,7 +68,7 @@ class Schrodinger(Stepped):
         "problem.interaction": Key("number", 0.0),
         "problem.power": Key("number", 1.0),
         "problem.exact": Key("field", None, of_time=True, may_be_complex=True),
-        **Stepped.keys,
+        **TimeDependentEquation.keys,
     }
     default_rtol = _RTOL
     vanishes_outside = is_complex = needs_symmetry = True
@@ -97,7 +97,7 @@ class Schrodinger(Stepped):
         self.start = np.stack([wave.real, wave.imag])
         self._potential = Potential(problem.domain, self._given_potential, problem.sample_times)
 
-    def make_stepper(self, problem: Problem, objects: Objects) -> Stepper:
+    def make_stepper(self, problem: Problem, objects: PetscObjects) -> Stepper:
         (wave,), interaction = problem.species, Interaction(self.interaction, self.power)
         return UnitaryStepper(
             objects, wave, self._potential.at, interaction, self.schedule, problem.settings

@@ -11,16 +11,16 @@ from fraclap_mpi.equations.base import identity
 from fraclap_mpi.equations.base.keys import EXACT, REACTION, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution
-from fraclap_mpi.equations.base.stationary import OneField
+from fraclap_mpi.equations.base.stationary import SingleFieldEquation
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.sources import FieldSource
-from fraclap_mpi.operator.laplacian import FractionalLaplacian, scheme_of
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, Settings
+from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint
-from fraclap_mpi.runs.launch import Destination, Launch, launch_to
-from fraclap_mpi.solvers.nonlinear.reaction import GivenReaction
-from fraclap_mpi.solvers.nonlinear.stationary import NonlinearSolver
+from fraclap_mpi.runs.launch import Destination, RunRequest, request_for
+from fraclap_mpi.solvers.nonlinear.reaction import UserReaction
+from fraclap_mpi.solvers.nonlinear.stationary import StationaryNewton
 
 
 def solve_steady(
@@ -48,12 +48,12 @@ def solve_steady(
     >>> round(fl.solve_steady(A, "2*exp(-x^2)", "u^2 - u").u.max(), 2)
     2.0
     """
-    settings = Settings(rtol, max_iterations, preconditioner)
+    settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = Steady(initial, reaction, exact)
-    return equation.solve(scheme_of(A), settings, launch_to(output), exterior, far_field)
+    return equation.solve(discrete_operator(A), settings, request_for(output), exterior, far_field)
 
 
-class Steady(OneField[NonlinearSolver]):
+class Steady(SingleFieldEquation[StationaryNewton]):
     name = "steady"
     keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **REACTION, **EXACT}
     fields_in_memory = 26
@@ -65,7 +65,7 @@ class Steady(OneField[NonlinearSolver]):
         self._initial, self._given, self.exact = initial, reaction, exact
 
     def prepare(self, problem: Problem) -> None:
-        self._reaction = GivenReaction(problem.grid, self._given)
+        self._reaction = UserReaction(problem.grid, self._given)
         if self._reaction.functions[0].uses_time:
             raise InputError(
                 f"The reaction depends on t, but '{self.name}' has no time. Leave t out."
@@ -75,21 +75,21 @@ class Steady(OneField[NonlinearSolver]):
     def identity(self, problem: Problem) -> Identity:
         """The guess counts, since it decides which solution is found."""
         near = self._guess + problem.far
-        (reaction,) = identity.of_reactions(self._reaction, problem.scheme, near, end=0.0)
+        (reaction,) = identity.of_reactions(self._reaction, problem.operator, near, end=0.0)
         return {
             "problem.initial": fingerprint(problem.grid, self._guess[0]),
             "problem.reaction": reaction,
         }
 
-    def make_solver(self, problem: Problem, objects: Objects) -> NonlinearSolver:
+    def make_solver(self, problem: Problem, objects: PetscObjects) -> StationaryNewton:
         (unknown,), (guess,) = problem.species, vars(self).pop("_guess")
-        return NonlinearSolver(objects, unknown, self._reaction, guess, problem.settings)
+        return StationaryNewton(objects, unknown, self._reaction, guess, problem.settings)
 
-    def figures(self, solver: NonlinearSolver) -> dict[str, Any]:
+    def statistics(self, solver: StationaryNewton) -> dict[str, Any]:
         return {"trivial": solver.is_trivial, "krylov_iterations": solver.krylov_iterations}
 
-    def run(self, problem: Problem, launch: Launch | None) -> Solution:
-        result, value = super().run(problem, launch), problem.exterior.far_field
+    def run(self, problem: Problem, request: RunRequest | None) -> Solution:
+        result, value = super().run(problem, request), problem.exterior.far_field
         if result.trivial and problem.grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
                 f"Newton's method ended at the trivial solution, u = {value:g}. If there is "

@@ -7,22 +7,22 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
-from fraclap_mpi.domain.boundary_condition import ZERO, Exterior, FarField
+from fraclap_mpi.domain.boundary_condition import ZERO, BoundaryCondition, FarField
 from fraclap_mpi.equations.base.keys import Key, check_species_names
-from fraclap_mpi.equations.base.parabolic import TIME, Evolving
+from fraclap_mpi.equations.base.parabolic import TIME, ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.errors import InputError, suggestion
 from fraclap_mpi.fields.sources import FieldSource
-from fraclap_mpi.operator.base import Scheme
-from fraclap_mpi.operator.factory import scheme_for
+from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.factory import make_operator
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.solvers.memory import GMRES_FIELDS_IN_A_STEP
-from fraclap_mpi.solvers.nonlinear.reaction import GivenReaction, Reaction
+from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
 from fraclap_mpi.solvers.species import Species
 from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
 
 
-class System(Evolving):
+class System(ParabolicEquation):
     """A species that has no `alpha`, `coefficient` or exterior data of its own takes the case's."""
 
     name = "reaction-diffusion"
@@ -44,7 +44,9 @@ class System(Evolving):
         # A row of the nodes' Jacobians, and GMRES in place of conjugate gradients.
         self.fields_in_memory += len(species) - 1 + GMRES_FIELDS_IN_A_STEP * (len(species) > 1)
 
-    def species(self, scheme: Scheme, exterior: FieldSource, far_field: FarField) -> list[Species]:
+    def species(
+        self, operator: DiscreteOperator, exterior: FieldSource, far_field: FarField
+    ) -> list[Species]:
         found = []
         for name, own in self._species.items():
             owner, outside = f"species.{name}.", (exterior, far_field)
@@ -54,11 +56,13 @@ class System(Evolving):
                 outside = own["exterior"], far_field
             changes = {key: own[key] for key in ("alpha", "coefficient") if key in own}
             try:
-                definition = replace(scheme.definition, **changes)
-                ours = scheme_for(scheme.domain, definition) if changes else scheme
+                definition = replace(operator.definition, **changes)
+                ours = make_operator(operator.domain, definition) if changes else operator
             except InputError as error:
                 raise InputError(f"species.{name}: {error}") from None
-            found.append(Species(name, ours, Exterior(scheme.domain, *outside, owner=owner)))
+            found.append(
+                Species(name, ours, BoundaryCondition(operator.domain, *outside, owner=owner))
+            )
         return found
 
     def exact_solutions(self) -> Mapping[str, FieldSource | None]:
@@ -66,7 +70,7 @@ class System(Evolving):
 
     def make_reaction(self, problem: Problem) -> Reaction:
         given = {name: own.get("reaction", 0.0) for name, own in self._species.items()}
-        return GivenReaction(problem.grid, given)
+        return UserReaction(problem.grid, given)
 
     def measure(self, stepper: Stepper) -> dict[str, float]:
         row = {}

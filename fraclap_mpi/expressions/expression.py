@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError, suggestion
-from fraclap_mpi.expressions.syntax import ONLY_MATHEMATICS, SIGNS, TOO_DEEP, Mistake, parse
+from fraclap_mpi.expressions.syntax import ONLY_MATHEMATICS, SIGNS, TOO_DEEP, ExpressionError, parse
 from fraclap_mpi.expressions.vocabulary import (
     CONSTANTS,
     DECIDING,
@@ -56,9 +56,11 @@ class Expression:
         self._complex_terms: set[Term] = set()
         try:
             if len(text) > MAX_LENGTH:
-                raise Mistake(f"it has {len(text)} characters, and the limit is {MAX_LENGTH}.")
+                raise ExpressionError(
+                    f"it has {len(text)} characters, and the limit is {MAX_LENGTH}."
+                )
             self._term = self._compile(parse(text), depth=0)
-        except Mistake as mistake:
+        except ExpressionError as mistake:
             raise InputError(self._describe(mistake)) from None
         # Resumed runs compare it, so it must not change between releases.
         plain = re.sub(r"#.*", "", text).translate(str.maketrans(SIGNS)).lower()
@@ -74,7 +76,7 @@ class Expression:
 
     def _compile(self, node: ast.expr, depth: int) -> Term:
         if depth > MAX_DEPTH:
-            raise Mistake(TOO_DEEP)
+            raise ExpressionError(TOO_DEEP)
 
         def terms(*nodes: ast.expr) -> list[Term]:
             return [self._compile(child, depth + 1) for child in nodes]
@@ -101,7 +103,7 @@ class Expression:
                 return self._apply(np.where, terms(node.test, node.body, node.orelse))
             case ast.Call(func=ast.Name(id=name)):
                 return self._call(name, terms(*node.args), node.col_offset)
-        raise Mistake(ONLY_MATHEMATICS)
+        raise ExpressionError(ONLY_MATHEMATICS)
 
     def _sum(self, node: ast.expr, depth: int) -> Term:
         """a + b − c + …, which parses as a deep tree but is not nested to its writer."""
@@ -110,7 +112,7 @@ class Expression:
             rest.append((OPERATORS[type(node.op)], self._compile(node.right, depth + 1)))
             node = node.left
         if len(rest) >= MAX_TERMS:
-            raise Mistake(TOO_DEEP)
+            raise ExpressionError(TOO_DEEP)
         first = self._compile(node, depth + 1)
 
         def total(values: Mapping[str, Any]) -> Any:
@@ -124,7 +126,7 @@ class Expression:
 
     def _number(self, number: complex) -> Term:
         if abs(number) > 1.7e308:
-            raise Mistake("a number in it is too large for double precision.")
+            raise ExpressionError("a number in it is too large for double precision.")
         return self._finished(_Constant(number), [], isinstance(number, complex))
 
     def _name(self, name: str, place: int) -> Term:
@@ -138,37 +140,43 @@ class Expression:
         if name in CONSTANTS or name in OTHER_SPELLINGS:
             return _Constant({**CONSTANTS, **OTHER_SPELLINGS}[name])
         if name in FUNCTIONS:
-            raise Mistake(f"{name} is a function. Give it an argument, as in {name}(x).", place)
+            raise ExpressionError(
+                f"{name} is a function. Give it an argument, as in {name}(x).", place
+            )
         known = ", ".join([*self.variables, *CONSTANTS, *self._constants])
         unit = ", and write 1j for the imaginary unit" if name in "ij" else ""
-        raise Mistake(f"'{name}' is not known. Use {known}{unit}.", place)
+        raise ExpressionError(f"'{name}' is not known. Use {known}{unit}.", place)
 
     def _inserted(self, formula: Expression, place: int) -> Term:
         """A name that stands for another formula."""
         if not set(formula.variables) <= set(self.variables):
-            raise Mistake(f"{formula.name} varies in space, and a number is needed here.", place)
+            raise ExpressionError(
+                f"{formula.name} varies in space, and a number is needed here.", place
+            )
         self.decides |= formula.decides
         return lambda values: formula._term(values)
 
     def _call(self, name: str, arguments: list[Term], place: int) -> Term:
         if name not in FUNCTIONS:
             if name in (*self.variables, *self._constants, *CONSTANTS):
-                raise Mistake(
+                raise ExpressionError(
                     f"{name} is no function. Write products with *, as in {name}*(...).", place
                 )
-            raise Mistake(f"'{name}' is not a known function. {suggestion(name, FUNCTIONS)}", place)
+            raise ExpressionError(
+                f"'{name}' is not a known function. {suggestion(name, FUNCTIONS)}", place
+            )
         function, count = FUNCTIONS[name]
         if function is heaviside and len(arguments) == 2:  # NumPy's, with the value at 0
             count = 2
         if len(arguments) < 2 if count is None else len(arguments) != count:
             comma = " For a decimal comma, write a point." if len(arguments) > (count or 2) else ""
             takes = f"{name} takes {count or 'two or more'} argument(s), not {len(arguments)}."
-            raise Mistake(takes + comma, place)
+            raise ExpressionError(takes + comma, place)
         if function is not noise:
             return self._apply(function, arguments)
         seed, axes = arguments[0], [axis for axis in AXES if axis in self.variables]
         if not (axes and isinstance(seed, _Constant) and seed.value == abs(int(seed.value.real))):
-            raise Mistake("noise takes a whole number as its seed, as in noise(1).")
+            raise ExpressionError("noise takes a whole number as its seed, as in noise(1).")
         whole = int(seed.value)
         return lambda values: noise(*(values[axis] for axis in axes), seed=whole)
 
@@ -178,7 +186,7 @@ class Expression:
         self.decides |= function in DECIDING
         is_complex = not self._complex_terms.isdisjoint(arguments)
         if is_complex and (like or function) not in (*TO_REAL, *TO_COMPLEX):
-            raise Mistake(
+            raise ExpressionError(
                 "a complex number cannot be compared or rounded, and most special functions "
                 "refuse it. Take abs(...) or real(...) first."
             )
@@ -197,14 +205,14 @@ class Expression:
             with np.errstate(all="ignore"):
                 term = _Constant(term({}))
             if not np.isfinite(value := term.value):
-                raise Mistake(
+                raise ExpressionError(
                     f"a constant part of it is not finite ({value}): too large or undefined."
                 )
         if is_complex:
             self._complex_terms.add(term)
         return term
 
-    def _describe(self, mistake: Mistake) -> str:
+    def _describe(self, mistake: ExpressionError) -> str:
         text, place = re.sub(r"\s", " ", self.text), mistake.place
         shown = " ".join(text[:60].split()) + ("..." if len(text) > 60 else "")
         start = f'{self.name} "{shown}" cannot be used'

@@ -65,7 +65,7 @@ _MISPLACED = {
 _MOST_NESTING = 220
 
 
-class Mistake(Exception):
+class ExpressionError(Exception):
     """`place` counts characters from 0."""
 
     def __init__(self, reason: str, place: int | None = None) -> None:
@@ -97,7 +97,7 @@ def _tokens(text: str) -> list[_Token]:
     while place < len(text):
         found = _TOKEN.match(text, place)
         if found is None:
-            raise Mistake(f"{text[place]!r} has no meaning here: {ONLY_MATHEMATICS}", place)
+            raise ExpressionError(f"{text[place]!r} has no meaning here: {ONLY_MATHEMATICS}", place)
         kind = str(found.lastgroup)
         word = normal_name(found[kind])
         if found[0] in "²³":
@@ -120,14 +120,14 @@ class _Parser:
         """As much as is joined by operators that bind at least so tightly."""
         self._depth += 1
         if self._depth > _MOST_NESTING:
-            raise Mistake(TOO_DEEP)
+            raise ExpressionError(TOO_DEEP)
         tree = self._operand()
         while _BINDING.get(self._next.text, -1) >= least:
             tree = self._joined(tree, self._take())
         self._depth -= 1
         return tree
 
-    def expect(self, text: str, missing: Mistake | None = None) -> None:
+    def expect(self, text: str, missing: ExpressionError | None = None) -> None:
         token = self._next
         if token.text == text:
             self._take()
@@ -163,9 +163,9 @@ class _Parser:
             operator, binding = _PREFIXES[token.text]
             return ast.UnaryOp(operator(), self.formula(binding))
         if len(self._tokens) == 1:
-            raise Mistake("it is empty. Give a number or a formula.")
+            raise ExpressionError("it is empty. Give a number or a formula.")
         where = "at its end" if token.kind == "end" else f"before '{token.written}'"
-        raise Mistake(f"a number, a name or a '(' is missing {where}.", token.place)
+        raise ExpressionError(f"a number, a name or a '(' is missing {where}.", token.place)
 
     def _call(self, name: _Token) -> ast.expr:
         opening, arguments = self._take(), []
@@ -178,14 +178,16 @@ class _Parser:
         return ast.Call(ast.Name(name.text), arguments, [], col_offset=name.place)
 
     def _close(self, opening: _Token) -> None:
-        self.expect(")", Mistake("this '(' is never closed. Add its ')'.", opening.place))
+        self.expect(")", ExpressionError("this '(' is never closed. Add its ')'.", opening.place))
 
     def _joined(self, left: ast.expr, operator: _Token) -> ast.expr:
         sign, binding = operator.text, _BINDING[operator.text]
         if binding == _CHOICE:
             middle = self.formula(0 if sign == "?" else _OR)
             form, word = ("c ? a : b", ":") if sign == "?" else ("a if c else b", "else")
-            self.expect(word, Mistake(f"its '{word}' is missing. Write {form}.", operator.place))
+            self.expect(
+                word, ExpressionError(f"its '{word}' is missing. Write {form}.", operator.place)
+            )
             condition, chosen = (left, middle) if sign == "?" else (middle, left)
             return ast.IfExp(condition, chosen, self.formula(_CHOICE))
         if binding == _POWER:
@@ -207,7 +209,7 @@ class _Parser:
         exponent = self._operand()
         if self._next.text == "**":
             reason = "MATLAB reads a.^b.^c as (a^b)^c, and others as a^(b^c). Add parentheses."
-            raise Mistake(reason, self._next.place)
+            raise ExpressionError(reason, self._next.place)
         return ast.BinOp(
             base, ast.Pow(), ast.UnaryOp(ast.USub(), exponent) if negative else exponent
         )
@@ -215,15 +217,15 @@ class _Parser:
     def _refuse_after_operand(self, token: _Token) -> NoReturn:
         before = self._tokens[self._index - 1]
         if token.kind == "sign" and token.text != "(":
-            raise Mistake(
+            raise ExpressionError(
                 _MISPLACED.get(token.text, f"'{token.written}' is out of place."), token.place
             )
         if before.kind == token.kind == "number":
-            raise Mistake(
+            raise ExpressionError(
                 "two numbers meet. Write each with one point and no grouping.", token.place
             )
         call = ", and a function's argument in parentheses" if before.kind == "name" else ""
-        raise Mistake(
+        raise ExpressionError(
             f"an operator is missing. Write products with *, as in 2*x{call}.", token.place
         )
 

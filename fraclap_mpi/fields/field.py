@@ -17,11 +17,11 @@ from fraclap_mpi.fields.reductions import Axis
 from fraclap_mpi.fields.sources import FieldSource, evaluate
 from fraclap_mpi.geometry.shapes import Shape
 from fraclap_mpi.grid import access
-from fraclap_mpi.grid.arrays import block_for_arithmetic, number_array, real_array, widest
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
+from fraclap_mpi.grid.arrays import block_for_arithmetic, float_or_complex, number_array, real_array
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import AXES, Array
-from fraclap_mpi.parallel.collective import largest
+from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.parallel.mpi import MPI
 
 Operator = Callable[["Field", Any], "Field"]
@@ -145,7 +145,7 @@ class Field(FieldData):
             x.far_field is not None if isinstance(x, Field) else not np.ndim(x) for x in everything
         ):
             with np.errstate(all="ignore"):
-                far_fields = [widest(np.result_type(x))(x) for x in applied(_far_value)]
+                far_fields = [float_or_complex(np.result_type(x))(x) for x in applied(_far_value)]
         model = next((x for x in everything if isinstance(x, Field) and x.inside is not None), self)
         blocks = [_storable(block, everything) for block in results]
         fields = tuple(map(model._like, blocks, far_fields))
@@ -228,7 +228,7 @@ class Field(FieldData):
         if order in ("max", math.inf):
             block = np.abs(self.local) if self.dtype == complex else self.local
             ends = np.abs(np.array([block.min(), block.max()], float))
-            return float(largest(self.grid.comm, ends.max()))
+            return float(global_max(self.grid.comm, ends.max()))
         raise InputError(f'The order of a norm is 2 or "max", not {order!r}.')
 
     def gather(self) -> Array:
@@ -245,7 +245,7 @@ class Field(FieldData):
         """As for the whole array, but always a copy."""
         if isinstance(key, Field):
             return access.gather_where(self.grid, self.local, self._mask(key))
-        values = access.take(self.grid, self.local, access.selected_nodes(self.grid, key))
+        values = access.take_nodes(self.grid, self.local, access.selected_nodes(self.grid, key))
         values.flags.writeable = False  # u[i][j] = 1 would change only this copy
         return values[()] if values.ndim else values.item()
 
@@ -255,7 +255,7 @@ class Field(FieldData):
             self.local[self._mask(key)] = values
         else:
             nodes = access.selected_nodes(self.grid, key)
-            access.put(self.grid, self.local, nodes, values)
+            access.put_nodes(self.grid, self.local, nodes, values)
 
     def __call__(self, *point: Any) -> Any:
         """Interpolate multilinearly at x, y, z, which may be arrays that broadcast together."""
@@ -356,7 +356,9 @@ def _far_value(operand: Any) -> Any:
 
 
 def _widened(block: Any) -> Any:
-    return np.asarray(block, widest(block.dtype)) if isinstance(block, np.ndarray) else block
+    return (
+        np.asarray(block, float_or_complex(block.dtype)) if isinstance(block, np.ndarray) else block
+    )
 
 
 def _storable(block: Array, operands: list[Any]) -> Array:
@@ -366,10 +368,10 @@ def _storable(block: Array, operands: list[Any]) -> Array:
     is_view = any(isinstance(x, Field) and np.may_share_memory(block, x.local) for x in operands)
     is_view |= not block.flags.writeable
     convert = np.array if is_view else np.asarray
-    return convert(block, bool if block.dtype == bool else widest(block.dtype), order="C")
+    return convert(block, bool if block.dtype == bool else float_or_complex(block.dtype), order="C")
 
 
-class Grid(SplitMesh):
+class Grid(DistributedMesh):
     """The interior nodes of `box`, with `n` intervals on its longest side. Collective.
 
     `decomposition` is "auto", "slab" (x is cut) or "pencil" (x and y are cut, in 3D).

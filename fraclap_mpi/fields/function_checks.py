@@ -16,7 +16,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.node_function import NodeFunction
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.mpi import MPI
 
 
@@ -70,7 +70,7 @@ class _Probe:
     def __init__(self, function: NodeFunction, time: float, u: Array | None) -> None:
         self._function, self._time, self._grid = function, time, function.grid
         self._plain = _Arguments(self._grid.coordinates, u)
-        with agreed(self._grid.comm):
+        with collective_errors(self._grid.comm):
             self._values = np.array(function(None if u is None else u.copy(), time))
 
     def on_any_rank(self, finding: bool) -> bool:

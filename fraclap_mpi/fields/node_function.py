@@ -14,10 +14,10 @@ from fraclap_mpi.expressions import round_off
 from fraclap_mpi.expressions.expression import Expression
 from fraclap_mpi.expressions.syntax import normal_name
 from fraclap_mpi.grid.arrays import number_array, real_array
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import AXES, Array
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 
 # How NumPy complains when an array meets `math.sin`, `if` or `max`.
 _NOT_FOR_ARRAYS = re.compile(r"arrays can be converted to Python scalars|truth value of an array")
@@ -38,7 +38,7 @@ class NodeFunction:
     def __init__(
         self,
         function: str | Callable[..., Any],
-        grid: SplitMesh,
+        grid: DistributedMesh,
         name: str,
         *,
         states: Sequence[str] = (),
@@ -97,7 +97,7 @@ class NodeFunction:
                 f"{shape}. It must work node by node."
             ) from None
 
-    def plainly(self, at: Sequence[Array], t: float = 0.0) -> Array:
+    def at_points(self, at: Sequence[Array], t: float = 0.0) -> Array:
         """At points that are no nodes, where round-off decides nothing that matters."""
         follows, self._follows_round_off = self._follows_round_off, False
         try:
@@ -129,8 +129,8 @@ def far_samples(function: NodeFunction, time: float = 0.0) -> Array:
         at.append(
             (lower + upper) / 2 + (upper - lower) / 2 * np.where(arm < 0, -1, 1) / (1 - abs(arm))
         )
-    with agreed(function.grid.comm):
-        values = function.plainly(at, time)
+    with collective_errors(function.grid.comm):
+        values = function.at_points(at, time)
     return values
 
 

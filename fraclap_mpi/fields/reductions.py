@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError, Unsupported
-from fraclap_mpi.grid.arrays import widest
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
+from fraclap_mpi.grid.arrays import float_or_complex
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.parallel.collective import largest
+from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.parallel.mpi import MPI
 
 Axis = int | Sequence[int] | None
@@ -21,10 +21,10 @@ Axis = int | Sequence[int] | None
 OPERATIONS: dict[np.ufunc, tuple[float, Callable[[Any, Array], Array]]] = {
     np.add: (0.0, lambda comm, values: _combined(comm, values, MPI.SUM)),
     np.multiply: (1.0, lambda comm, values: _combined(comm, values, MPI.PROD)),
-    np.maximum: (-math.inf, largest),
-    np.minimum: (math.inf, lambda comm, values: -largest(comm, -values)),
-    np.logical_or: (0.0, largest),
-    np.logical_and: (1.0, lambda comm, values: -largest(comm, -values)),
+    np.maximum: (-math.inf, global_max),
+    np.minimum: (math.inf, lambda comm, values: -global_max(comm, -values)),
+    np.logical_or: (0.0, global_max),
+    np.logical_and: (1.0, lambda comm, values: -global_max(comm, -values)),
 }
 _ORDERING = (
     np.maximum, np.minimum, np.fmax, np.fmin, np.clip,
@@ -33,14 +33,18 @@ _ORDERING = (
 
 
 def reduce(
-    grid: SplitMesh, block: Array, operation: np.ufunc, axis: Axis = None, keepdims: bool = False
+    grid: DistributedMesh,
+    block: Array,
+    operation: np.ufunc,
+    axis: Axis = None,
+    keepdims: bool = False,
 ) -> Any:
     """`operation.reduce` of the whole array: a number, or an array that every rank holds."""
     require_order(operation, block)
     axes, (neutral, combine) = checked_axes(grid, axis), OPERATIONS[operation]
     mine = operation.reduce(block, axes, keepdims=True)
     shape = [1 if a in axes else count for a, count in enumerate(grid.shape)]
-    whole = np.full(shape, neutral, widest(mine.dtype))
+    whole = np.full(shape, neutral, float_or_complex(mine.dtype))
     whole[tuple(slice(1) if a in axes else s for a, s in enumerate(grid.local_slices))] = mine
     result = combine(grid.comm, whole).astype(mine.dtype)
     result = result if keepdims else result.squeeze(axes)
@@ -53,7 +57,7 @@ def require_order(operation: Callable[..., Any], *blocks: Any) -> None:
         raise Unsupported("Complex numbers have no order. Take abs(u) or u.real first.")
 
 
-def first_position(grid: SplitMesh, block: Array, value: float) -> int:
+def first_position(grid: DistributedMesh, block: Array, value: float) -> int:
     """Where a value first stands in the flattened whole array."""
     found = np.isnan(block) if math.isnan(value) else block == value
     node = np.unravel_index(found.argmax(), found.shape)
@@ -64,7 +68,7 @@ def first_position(grid: SplitMesh, block: Array, value: float) -> int:
     return int(grid.comm.allreduce(position, MPI.MIN))
 
 
-def checked_axes(grid: SplitMesh, axis: Axis) -> tuple[int, ...]:
+def checked_axes(grid: DistributedMesh, axis: Axis) -> tuple[int, ...]:
     axes = range(grid.ndim) if axis is None else np.atleast_1d(axis).tolist()
     if not all(isinstance(a, int) and -grid.ndim <= a < grid.ndim for a in axes):
         raise InputError(f"axis = {axis!r} is none of this field's, which has {grid.ndim}.")

@@ -14,38 +14,38 @@ from fraclap_mpi.fields.node_function import NodeFunction, is_function
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.files.formats.netcdf import place_labelled
 from fraclap_mpi.grid.arrays import block_of_array, number_array
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 
 FieldSource = (
     complex | str | Callable[..., Any] | FieldData | FieldFile | os.PathLike[str] | np.ndarray
 )
 
 
-def evaluate(source: FieldSource, grid: SplitMesh, name: str, as_mask: bool = False) -> Array:
+def evaluate(source: FieldSource, grid: DistributedMesh, name: str, as_mask: bool = False) -> Array:
     """Values that broadcast to this rank's block. They may be the source's own. Collective."""
     if is_function(source):
-        return values_of(NodeFunction(source, grid, name, may_be_complex=True))
+        return evaluate_function(NodeFunction(source, grid, name, may_be_complex=True))
     if isinstance(source, os.PathLike):
         source = FieldFile(source)
     if isinstance(source, FieldFile):
-        return source.read_on(grid, name, as_mask)
-    with agreed(grid.comm):
+        return source.read_block(grid, name, as_mask)
+    with collective_errors(grid.comm):
         values = _stored_values(source, grid, name, as_mask)
     return values
 
 
-def values_of(function: NodeFunction, time: float = 0.0) -> Array:
+def evaluate_function(function: NodeFunction, time: float = 0.0) -> Array:
     """On this rank's block, if no rank count would change them. Collective."""
     function_checks.check(function, time)
-    with agreed(function.grid.comm):
+    with collective_errors(function.grid.comm):
         values = function(t=time)
     return values
 
 
-def _stored_values(source: Any, grid: SplitMesh, name: str, as_mask: bool) -> Array:
+def _stored_values(source: Any, grid: DistributedMesh, name: str, as_mask: bool) -> Array:
     if isinstance(source, FieldData):
         if not grid.same_layout(source.grid):
             raise InputError(f"{name} is on {source.grid}, not on {grid}. Make it on that grid.")

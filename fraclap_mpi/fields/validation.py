@@ -11,7 +11,7 @@ from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.grid.arrays import real_array
 from fraclap_mpi.grid.mesh import AXES, Array
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 
 
 def real_values(grid: Grid, source: FieldSource, name: str) -> Array:
@@ -20,7 +20,7 @@ def real_values(grid: Grid, source: FieldSource, name: str) -> Array:
 
 
 def require_finite(grid: Grid, values: Array, name: str) -> None:
-    with agreed(grid.comm):
+    with collective_errors(grid.comm):
         require_finite_at(grid.coordinates, values, name)
 
 
@@ -28,9 +28,9 @@ def require_finite_at(coordinates: Sequence[Array], values: Array, name: str) ->
     require_at(coordinates, np.isfinite(values), values, f"{name} must be finite, but is")
 
 
-def require_everywhere(grid: Grid, good: Array, values: Array, complaint: str) -> None:
+def require_at_every_node(grid: Grid, good: Array, values: Array, complaint: str) -> None:
     """Refuse the input at the first node where `good` is false. Collective."""
-    with agreed(grid.comm):
+    with collective_errors(grid.comm):
         require_at(grid.coordinates, good, values, complaint)
 
 

@@ -18,11 +18,11 @@ from fraclap_mpi.files.placement import contour_of, place
 from fraclap_mpi.files.raster import Raster, Request
 from fraclap_mpi.geometry.contour import Contour
 from fraclap_mpi.geometry.facets import Surface
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.storage import file_system, hdf5
-from fraclap_mpi.storage.safe_reading import Damaged, confirmed
+from fraclap_mpi.storage.safe_reading import DamagedFileError, confirmed
 
 T = TypeVar("T")
 
@@ -58,14 +58,16 @@ class FieldFile:
     dataset: str | None = None
     axes: str | None = None
 
-    def read_on(self, grid: SplitMesh, name: str, as_mask: bool = False) -> Array:
+    def read_block(self, grid: DistributedMesh, name: str, as_mask: bool = False) -> Array:
         """This rank's block. Collective."""
         require_same_everywhere(Path(self.path), grid.comm, name)
-        with agreed(grid.comm):
+        with collective_errors(grid.comm):
             values = self.read(grid, grid.local_slices, name, as_mask)
         return values
 
-    def outline_on(self, grid: SplitMesh, name: str, smooth: bool) -> Surface | Contour | None:
+    def read_boundary(
+        self, grid: DistributedMesh, name: str, smooth: bool
+    ) -> Surface | Contour | None:
         """As a domain: a surface, or a mask's contour if that is to be `smooth`. Collective."""
         path = Path(self.path)
 
@@ -79,7 +81,7 @@ class FieldFile:
             )
 
         require_same_everywhere(path, grid.comm, name)
-        with agreed(grid.comm):
+        with collective_errors(grid.comm):
             found = self._guarded(outline, Request(grid, self.dataset, as_mask=True), name)
         return found
 
@@ -106,7 +108,9 @@ class FieldFile:
                 raise
             except Exception as error:  # the libraries report damage with a dozen types
                 if (code := file_system.error_code(error)) in (None, errno.EINVAL):
-                    raise Damaged(f"cannot read {path} ({error}). Save it again.") from None
+                    raise DamagedFileError(
+                        f"cannot read {path} ({error}). Save it again."
+                    ) from None
                 with file_system.reporting("read", path):
                     raise OSError(code, "") from None
 
@@ -114,7 +118,7 @@ class FieldFile:
             return confirmed(once)
         except InputError as error:
             raise InputError(f"{name}: cannot use {path}. {error}") from None
-        except Damaged as error:
+        except DamagedFileError as error:
             raise InputError(f"{name}: {error}") from None
         except file_system.SystemFault as fault:
             if fault.code == errno.ENOENT:

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.storage import file_system
 
@@ -34,7 +34,7 @@ def _first_dissenter(
     comm: MPI.Comm, describe: Callable[[], object]
 ) -> tuple[str, object, str, object] | None:
     """The host and the description of the first rank that differs, and those of rank 0."""
-    with agreed(comm):
+    with collective_errors(comm):
         mine = socket.gethostname(), describe()
     first = comm.bcast(mine)
     rank = comm.allreduce(comm.size if mine[1] == first[1] else comm.rank, MPI.MIN)

@@ -13,7 +13,7 @@ import numpy as np
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.raster import Axis, Lazy, Raster, axis_letter
 from fraclap_mpi.geometry.contour import Contour
-from fraclap_mpi.grid.arrays import block_of_array, widest
+from fraclap_mpi.grid.arrays import block_of_array, float_or_complex
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
 from fraclap_mpi.parallel.startup import is_first_process
 
@@ -198,7 +198,7 @@ def _interpolated(values: Lazy, positions: Sequence[Array]) -> Array:
     parts = []
     for rows in np.array_split(np.arange(len(lefts[0])), count):
         near = (span(lefts[0][rows], 0), *spans[1:])
-        part = np.asarray(values[near], widest(values.dtype))
+        part = np.asarray(values[near], float_or_complex(values.dtype))
         for axis, (position, left) in enumerate(zip(positions, lefts, strict=True)):
             wanted = rows if axis == 0 else slice(None)
             part = _between(part, axis, left[wanted] - near[axis].start, (position - left)[wanted])

@@ -10,16 +10,16 @@ from pathlib import Path
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.formats import matlab, npy, table, vtk
-from fraclap_mpi.files.streams import Pick
+from fraclap_mpi.files.streams import BlockReader
 from fraclap_mpi.grid.access import gather_block
 from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import Mesh
-from fraclap_mpi.parallel.collective import agreed, on_root
+from fraclap_mpi.parallel.collective import collective_errors, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.storage import atomic, field_store, file_system
 from fraclap_mpi.storage.parallel_writer import hidden_until_whole
 
-ENCODERS: dict[str, Callable[[Mesh, Pick], Iterator[bytes]]] = {
+ENCODERS: dict[str, Callable[[Mesh, BlockReader], Iterator[bytes]]] = {
     ".npy": npy.encode,
     ".mat": matlab.encode,
     ".csv": partial(table.encode, separator=","),
@@ -60,6 +60,6 @@ def _write_stream(path: Path, comm: MPI.Comm, stream: Iterator[bytes]) -> None:
     with hidden_until_whole(path, comm) as hidden:
         for piece in stream:
             on_root(comm, partial(append, piece))
-        with agreed(comm), file_system.reporting("write", path):
+        with collective_errors(comm), file_system.reporting("write", path):
             if comm.rank == 0:
                 atomic.sync(hidden)

@@ -6,21 +6,25 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fraclap_mpi.grid.mesh import Array, Block, Mesh, pieces
+from fraclap_mpi.grid.mesh import Array, Block, Mesh, cache_blocks
 
 PIECE_ITEMS = 2**18
 
 # Gives the values on a block of the whole array's nodes.
-Pick = Callable[[Block], Array]
+BlockReader = Callable[[Block], Array]
 
 
-def holds_complex(mesh: Mesh, pick: Pick) -> bool:
+def holds_complex(mesh: Mesh, pick: BlockReader) -> bool:
     return bool(np.iscomplexobj(pick((slice(0, 1),) * mesh.ndim)))
 
 
 def raw_bytes(
-    mesh: Mesh, pick: Pick, dtype: str, x_fastest: bool, part: Callable[[Array], Array] = np.asarray
+    mesh: Mesh,
+    pick: BlockReader,
+    dtype: str,
+    x_fastest: bool,
+    part: Callable[[Array], Array] = np.asarray,
 ) -> Iterator[bytes]:
     turn = -1 if x_fastest else 1
-    for piece in pieces(mesh.shape[::turn], PIECE_ITEMS):
+    for piece in cache_blocks(mesh.shape[::turn], PIECE_ITEMS):
         yield part(pick(piece[::turn])).astype(dtype).tobytes("F" if x_fastest else "C")

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fraclap_mpi.grid.access import fetch_block
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
-from fraclap_mpi.grid.mesh import Array, Block, grown
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
+from fraclap_mpi.grid.mesh import Array, Block, grow_block
 
 # Whether some points, given as [axis, point], are inside.
 Predicate = Callable[[Array], Array]
@@ -53,9 +53,9 @@ class Crossings:
         return np.asarray(((self.points >= starts) & (self.points < stops)).all(axis=0))
 
 
-def by_bisection(grid: SplitMesh, inside: Array, contains: Predicate) -> Crossings:
+def by_bisection(grid: DistributedMesh, inside: Array, contains: Predicate) -> Crossings:
     """Between each of this rank's nodes inside and its neighbours outside. Collective."""
-    around = fetch_block(grid, inside, grown(grid.local_slices, 1))
+    around = fetch_block(grid, inside, grow_block(grid.local_slices, 1))
     starts, steps = [], []
     for axis in range(grid.ndim):
         for sign in (-1, 1):

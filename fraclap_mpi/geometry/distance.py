@@ -10,8 +10,8 @@ import numpy as np
 from fraclap_mpi.geometry.crossings import Crossings
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.decomposition import Decomposition
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
-from fraclap_mpi.grid.mesh import Array, Block, grown
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
+from fraclap_mpi.grid.mesh import Array, Block, grow_block
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.parallel.mpi import MPI
 
@@ -46,7 +46,7 @@ def share_out(comm: MPI.Comm, own: Crossings, split: Decomposition, margin: int)
     low, high = moved.points.min(axis=1, initial=np.inf), moved.points.max(axis=1, initial=-np.inf)
 
     def wanted_by(rank: int) -> Crossings:
-        block = grown(split.block(rank), _REACH + 2 * _STRIDE)
+        block = grow_block(split.block(rank), _REACH + 2 * _STRIDE)
         meets = all(
             b.start <= top and bottom < b.stop
             for b, bottom, top in zip(block, low, high, strict=True)
@@ -56,7 +56,7 @@ def share_out(comm: MPI.Comm, own: Crossings, split: Decomposition, margin: int)
     return Crossings.joined(comm.alltoall(list(map(wanted_by, range(comm.size)))))
 
 
-def measure(grid: SplitMesh, inside: Array, near: Crossings) -> Measures:
+def measure(grid: DistributedMesh, inside: Array, near: Crossings) -> Measures:
     """From the crossings near this rank's block. No rank count changes it. Collective."""
     comm, shape, block = grid.comm, grid.shape, grid.local_slices
     axes = [np.arange(b.start // _STRIDE, (b.stop - 1) // _STRIDE + 2) * _STRIDE for b in block]

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from fraclap_mpi.geometry.crossings import Crossings, Predicate, bisect
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.parallel.mpi import MPI
 
@@ -35,7 +35,7 @@ def between(crossings: Crossings) -> Feature:
     return _thinnest(widths[is_pair], ((before.points + after.points) / 2)[:, is_pair])
 
 
-def hidden(grid: SplitMesh, inside: Array, is_far: Array, contains: Predicate) -> Feature:
+def hidden(grid: DistributedMesh, inside: Array, is_far: Array, contains: Predicate) -> Feature:
     """The thinnest that lies between the nodes, found by one stray point near many of them."""
     every = 1 + grid.ndim // 2 + (grid.ndim == 3)  # a sheet has nodes to spare
     axes = [np.arange(-b.start % every, b.stop - b.start, every) for b in grid.local_slices]
@@ -53,7 +53,7 @@ def hidden(grid: SplitMesh, inside: Array, is_far: Array, contains: Predicate) -
     return _thinnest(np.min(widths, axis=0), points)
 
 
-def warn(grid: SplitMesh, *features: Feature) -> None:
+def warn(grid: DistributedMesh, *features: Feature) -> None:
     """Collective."""
     width, place = grid.comm.allreduce(min(features), MPI.MIN)
     if width < _LEAST_WIDTH and grid.comm.rank == 0:

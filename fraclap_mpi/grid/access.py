@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.arrays import widest
-from fraclap_mpi.grid.decomposition import share
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
+from fraclap_mpi.grid.arrays import float_or_complex
+from fraclap_mpi.grid.decomposition import even_share
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import AXES, Array, Block, overlap, shape_of
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.mpi import MPI
 
 # In units of h. A point this close to a node, or to the box, is there but for round-off.
 _AT_NODE = 1e-9
 
 
-def gather_block(grid: SplitMesh, local: Array, wanted: Block) -> Array:
+def gather_block(grid: DistributedMesh, local: Array, wanted: Block) -> Array:
     """The nodes that `wanted` selects from the whole array, on every rank. Collective."""
     source, target = [], []
     for nodes, mine in zip(wanted, grid.local_slices, strict=True):
@@ -30,7 +30,7 @@ def gather_block(grid: SplitMesh, local: Array, wanted: Block) -> Array:
         held = indices[first:last]
         source.append(slice(held.start - mine.start, held.stop - mine.start, held.step))
         target.append(slice(first, last))
-    whole = np.zeros(shape_of(wanted), widest(local.dtype))
+    whole = np.zeros(shape_of(wanted), float_or_complex(local.dtype))
     if whole[tuple(target)].size:
         whole[tuple(target)] = local[tuple(source)]
     # Each node has one owner, so OR-ing the bits assembles the array exactly.
@@ -39,7 +39,7 @@ def gather_block(grid: SplitMesh, local: Array, wanted: Block) -> Array:
     return whole
 
 
-def fetch_block(grid: SplitMesh, local: Array, wanted: Block) -> Array:
+def fetch_block(grid: DistributedMesh, local: Array, wanted: Block) -> Array:
     """A block that each rank chooses for itself, with zeros beyond the grid. Collective."""
     requests = grid.comm.allgather(wanted)
     parts = grid.comm.alltoall([local[overlap(grid.local_slices, block)] for block in requests])
@@ -50,7 +50,7 @@ def fetch_block(grid: SplitMesh, local: Array, wanted: Block) -> Array:
     return fetched
 
 
-def gather_where(grid: SplitMesh, local: Array, mask: Array) -> Array:
+def gather_where(grid: DistributedMesh, local: Array, mask: Array) -> Array:
     """whole[mask], on every rank, from this rank's block of each. Collective."""
     nodes = [i + mine.start for i, mine in zip(mask.nonzero(), grid.local_slices, strict=True)]
     parts = grid.comm.allgather((np.ravel_multi_index(nodes, grid.shape), local[mask]))
@@ -58,13 +58,13 @@ def gather_where(grid: SplitMesh, local: Array, mask: Array) -> Array:
     return values[np.argsort(positions)]
 
 
-def selected_nodes(grid: SplitMesh, key: Any) -> list[Array]:
+def selected_nodes(grid: DistributedMesh, key: Any) -> list[Array]:
     """For any of NumPy's indices, the selected nodes' numbers along each axis."""
     numbers = np.ix_(*map(np.arange, grid.shape))
     return [np.asarray(np.broadcast_to(axis, grid.shape)[key]) for axis in numbers]
 
 
-def take(grid: SplitMesh, local: Array, nodes: Sequence[Array]) -> Array:
+def take_nodes(grid: DistributedMesh, local: Array, nodes: Sequence[Array]) -> Array:
     """whole[nodes]. Collective, though each rank may ask for nodes of its own."""
     if grid.comm.size == 1:
         return np.asarray(local[tuple(nodes)])
@@ -79,7 +79,7 @@ def take(grid: SplitMesh, local: Array, nodes: Sequence[Array]) -> Array:
     return values.reshape(nodes[0].shape)
 
 
-def put(grid: SplitMesh, local: Array, nodes: Sequence[Array], values: Any) -> None:
+def put_nodes(grid: DistributedMesh, local: Array, nodes: Sequence[Array], values: Any) -> None:
     """whole[nodes] = values, of which this rank does its part."""
     within = [index - mine.start for index, mine in zip(nodes, grid.local_slices, strict=True)]
     ranges = [(i >= 0) & (i < count) for i, count in zip(within, local.shape, strict=True)]
@@ -88,14 +88,14 @@ def put(grid: SplitMesh, local: Array, nodes: Sequence[Array], values: Any) -> N
 
 
 def interpolate(
-    grid: SplitMesh, local: Array, point: Sequence[Array], far_field: complex | None
+    grid: DistributedMesh, local: Array, point: Sequence[Array], far_field: complex | None
 ) -> Array:
     """Multilinear interpolation. Collective, though each rank may ask for points of its own.
 
     The box's edge and all beyond it have the value `far_field`. Without one, the outermost
     cells continue up to the edge, and points beyond it are refused.
     """
-    with agreed(grid.comm):
+    with collective_errors(grid.comm):
         positions = [_position(grid, axis, x, far_field is None) for axis, x in enumerate(point)]
     sides = []
     for position, count in zip(np.broadcast_arrays(*positions), grid.shape, strict=True):
@@ -107,14 +107,14 @@ def interpolate(
     for corner in itertools.product(*sides):
         nodes, weights = zip(*corner, strict=True)
         nearest = [index.clip(0, count - 1) for index, count in zip(nodes, grid.shape, strict=True)]
-        values, weight = take(grid, local, nearest), math.prod(weights)
+        values, weight = take_nodes(grid, local, nearest), math.prod(weights)
         if far_field is not None:
             values = np.where(np.equal(nearest, nodes).all(axis=0), values, far_field)
         total = total + weight * np.where(weight == 0, 0, values)  # a NaN next door does no harm
     return total
 
 
-def _position(grid: SplitMesh, axis: int, x: Array, within_box: bool) -> Array:
+def _position(grid: DistributedMesh, axis: int, x: Array, within_box: bool) -> Array:
     """A coordinate counted in nodes, where the box's edges are −1 and the number of nodes."""
     (lower, upper), count = grid.box[axis], grid.shape[axis]
     position = (x - lower) / grid.h - 1
@@ -130,10 +130,12 @@ def _position(grid: SplitMesh, axis: int, x: Array, within_box: bool) -> Array:
     return np.where(abs(position - position.round()) < _AT_NODE, position.round(), position)
 
 
-def _owners(grid: SplitMesh, nodes: Array) -> Array:
+def _owners(grid: DistributedMesh, nodes: Array) -> Array:
     parts = grid.decomposition.parts
     places = [
-        np.searchsorted([share(count, cuts, part).stop for part in range(cuts)], index, "right")
+        np.searchsorted(
+            [even_share(count, cuts, part).stop for part in range(cuts)], index, "right"
+        )
         for index, count, cuts in zip(nodes, grid.shape, parts, strict=True)
     ]
     return np.asarray(np.ravel_multi_index(places, parts))

@@ -42,10 +42,10 @@ def block_of_array(array: Any, mesh: Mesh, block: Block, name: str) -> Array:
         )
     skip = int(shape == with_boundary)
     nodes = tuple(slice(nodes.start + skip, nodes.stop + skip) for nodes in block)
-    return np.asarray(array[nodes], widest(array.dtype))
+    return np.asarray(array[nodes], float_or_complex(array.dtype))
 
 
-def widest(dtype: Any) -> Any:
+def float_or_complex(dtype: Any) -> Any:
     return complex if np.dtype(dtype).kind == "c" else float
 
 

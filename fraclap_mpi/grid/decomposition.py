@@ -16,7 +16,7 @@ KINDS = ("auto", "slab", "pencil")
 _SLAB_ALLOWANCE = 1.25
 
 
-def share(count: int, parts: int, index: int) -> slice:
+def even_share(count: int, parts: int, index: int) -> slice:
     """One of nearly equal runs of `count` items. The longer come first, as in mpi4py-fft."""
     size, longer = divmod(count, parts)
     start = index * size + min(index, longer)
@@ -48,7 +48,7 @@ class Decomposition:
         return tuple(int(index) for index in np.unravel_index(rank, self.parts))
 
     def block(self, rank: int) -> Block:
-        return tuple(map(share, self.shape, self.parts, self.position(rank)))
+        return tuple(map(even_share, self.shape, self.parts, self.position(rank)))
 
     def local_shape(self, rank: int) -> tuple[int, ...]:
         """Empty on a rank beyond the last."""

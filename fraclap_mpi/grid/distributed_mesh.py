@@ -9,13 +9,13 @@ from fraclap_mpi.errors import InputError, Unsupported
 from fraclap_mpi.grid.decomposition import decompose
 from fraclap_mpi.grid.mesh import Mesh, format_shape, shape_of
 from fraclap_mpi.parallel import machine
-from fraclap_mpi.parallel.collective import agreed, check_launcher
+from fraclap_mpi.parallel.collective import check_launcher, collective_errors
 from fraclap_mpi.parallel.communicators import Communicators
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.parallel.timers import Timers
 
 
-class SplitMesh(Mesh):
+class DistributedMesh(Mesh):
     """What fields need of a `Grid`: which nodes this rank holds, and who holds the others."""
 
     def __init__(
@@ -38,12 +38,12 @@ class SplitMesh(Mesh):
         self.require_memory(8 * self.size / self.comm.size, "One field")
         self.coordinates = self.coordinates_of(self.local_slices)
 
-    def same_layout(self, other: SplitMesh) -> bool:
+    def same_layout(self, other: DistributedMesh) -> bool:
         """Whether blocks of the two grids can be combined node by node."""
         mine = (self.box, self.n, self.decomposition, self.local_slices)
         return mine == (other.box, other.n, other.decomposition, other.local_slices)
 
-    def __deepcopy__(self, _memo: object) -> SplitMesh:
+    def __deepcopy__(self, _memo: object) -> DistributedMesh:
         return self  # it never changes
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -69,7 +69,7 @@ class SplitMesh(Mesh):
             "a node": (node.allreduce(bytes_per_rank), machine.available_memory()),
             "a rank": (bytes_per_rank, machine.address_space_limit()),
         }
-        with agreed(self.comm):
+        with collective_errors(self.comm):
             for place, (needed, available) in limits.items():
                 if needed > available:
                     raise InputError(
@@ -80,5 +80,7 @@ class SplitMesh(Mesh):
                     )
 
 
-def _on_one_rank(kind: type[SplitMesh], box: Sequence[Sequence[float]], n: int) -> SplitMesh:
+def _on_one_rank(
+    kind: type[DistributedMesh], box: Sequence[Sequence[float]], n: int
+) -> DistributedMesh:
     return kind(box, n, comm=MPI.COMM_SELF)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import Array
 
 
@@ -14,7 +14,7 @@ class FieldData:
     That code takes this base class, so that `Field` can import it without a circle.
     """
 
-    grid: SplitMesh
+    grid: DistributedMesh
     _local: Array
     inside: Array | None  # this rank's block of the domain's mask, if the field is a solution
     boundary: Any  # the domain's exact `Shape`, if it has one

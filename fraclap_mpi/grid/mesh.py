@@ -55,7 +55,7 @@ def shape_of(block: Block) -> tuple[int, ...]:
     return tuple(len(range(nodes.start, nodes.stop, nodes.step or 1)) for nodes in block)
 
 
-def pieces(shape: tuple[int, ...], items: int) -> Iterator[Block]:
+def cache_blocks(shape: tuple[int, ...], items: int) -> Iterator[Block]:
     """Cut an array into consecutive blocks of at most `items` entries."""
     row = math.prod(shape[1:])
     if row <= items:
@@ -64,17 +64,17 @@ def pieces(shape: tuple[int, ...], items: int) -> Iterator[Block]:
             yield (slice(start, min(start + step, shape[0])), *rest)
     else:
         for index in range(shape[0]):
-            for rest in pieces(shape[1:], items):
+            for rest in cache_blocks(shape[1:], items):
                 yield (slice(index, index + 1), *rest)
 
 
-def shifted(piece: Block, block: Block) -> Block:
+def shift_block(piece: Block, block: Block) -> Block:
     """Where a piece of a block lies in the whole array."""
     pairs = zip(piece, block, strict=True)
     return tuple(slice(b.start + p.start, b.start + p.stop) for p, b in pairs)
 
 
-def grown(block: Block, nodes: int) -> Block:
+def grow_block(block: Block, nodes: int) -> Block:
     return tuple(slice(axis.start - nodes, axis.stop + nodes) for axis in block)
 
 
@@ -117,10 +117,10 @@ def _checked_box(box: Sequence[Sequence[float]]) -> tuple[tuple[float, float], .
 
 
 # On smaller pieces, NumPy's calls cost more than the cache saves.
-CACHED_ITEMS = 2**17
+CACHE_BLOCK_ITEMS = 2**17
 
 
-def in_pieces(*blocks: Array) -> Iterator[list[Array]]:
+def cache_blocked(*blocks: Array) -> Iterator[list[Array]]:
     """The same piece of each block, which stays in cache from one operation to the next."""
-    for piece in pieces(blocks[0].shape, CACHED_ITEMS):
+    for piece in cache_blocks(blocks[0].shape, CACHE_BLOCK_ITEMS):
         yield [block[piece] for block in blocks]

@@ -16,14 +16,14 @@ from fraclap_mpi.domain.padded_grid import Data
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint
-from fraclap_mpi.operator.definition import Definition
+from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.transforms.engines import Engine
 
 # From data g beyond the box to A·g on this rank's block.
-FarImage = Callable[[Data], Array]
+FarFieldProduct = Callable[[Data], Array]
 
 
-class Scheme(ABC):
+class DiscreteOperator(ABC):
     """Checks its input at once, and does the heavy work in `build`. Collective throughout."""
 
     is_symmetric = True
@@ -33,7 +33,7 @@ class Scheme(ABC):
     coefficient: Array | float
     orders: tuple[float, float]  # the least and the largest α
 
-    def __init__(self, domain: Domain, definition: Definition) -> None:
+    def __init__(self, domain: Domain, definition: OperatorDefinition) -> None:
         self.domain, self.grid, self.definition = domain, domain.grid, definition
         self.is_corrected = definition.boundary_correction
         self.engine = Engine(self.grid, definition.engine, definition.planning)
@@ -45,19 +45,19 @@ class Scheme(ABC):
 
     @property
     @abstractmethod
-    def centre(self) -> float:
+    def diagonal_entry(self) -> float:
         """A's largest diagonal entry."""
 
     @property
-    def local_centre(self) -> Array | float:
-        return self.centre
+    def local_diagonal_entry(self) -> Array | float:
+        return self.diagonal_entry
 
     @property
     def has_closed_form_correction(self) -> bool:
         return self.domain.is_box or self.domain.ellipsoid is not None
 
     @property
-    def has_moved_walls(self) -> bool:
+    def has_shifted_boundary(self) -> bool:
         """Whether the solution vanishes beyond a side of the box, and not on it."""
         return self.domain.is_box and not self.is_corrected and not self.grid.fills_box
 
@@ -71,18 +71,22 @@ class Scheme(ABC):
             self._build()
         self._is_built = True
 
-    def build_rough(self) -> bool:
+    def build_single_precision(self) -> bool:
         """Get ready for products in single precision, if those are safe and pay."""
         return False
 
     def multiply(
-        self, source: Array, target: Array, diagonal: Array | None = None, rough: bool = False
+        self,
+        source: Array,
+        target: Array,
+        diagonal: Array | None = None,
+        single_precision: bool = False,
     ) -> None:
         """target = K·source, with `diagonal` in place of K's own if it is given."""
         self.applications += 1
         diagonal = self.diagonal if diagonal is None else diagonal
         with self.grid.timers.phase("fft"):
-            self.transform(source, target, self.domain.inside, diagonal, rough)
+            self.transform(source, target, self.domain.inside, diagonal, single_precision)
 
     def product(self, source: Array) -> Array:
         target = np.empty(self.grid.local_shape)
@@ -100,7 +104,7 @@ class Scheme(ABC):
     def weighted_norm(self, values: Array) -> float:
         """The 2-norm, where rows with a huge D count for less, so that they set no scale."""
         if self.correction is not None:
-            values = values / (1 + np.maximum(self.correction, 0) / self.local_centre)
+            values = values / (1 + np.maximum(self.correction, 0) / self.local_diagonal_entry)
         return math.sqrt(self.grid.comm.allreduce(float(np.vdot(values, values))))
 
     @abstractmethod
@@ -110,12 +114,12 @@ class Scheme(ABC):
         target: Array,
         weight: Array | None,
         diagonal: Array | None,
-        rough: bool,
+        single_precision: bool,
     ) -> None:
         """target = weight·T(weight·source) + diagonal·source, for A's part T that needs FFTs."""
 
     @abstractmethod
-    def far_image(self, name: str) -> FarImage:
+    def far_field_product(self, name: str) -> FarFieldProduct:
         """`name` is the data's, for messages."""
 
     @abstractmethod

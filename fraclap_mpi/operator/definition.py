@@ -18,7 +18,7 @@ LEAST_CORRECTED_RANGE = 4
 
 
 @dataclass(frozen=True)
-class Definition:
+class OperatorDefinition:
     """The operator's keys. `alpha` and `coefficient` are each a number or a field's source."""
 
     alpha: Any
@@ -48,7 +48,7 @@ class Definition:
         """The distance up to which the kernel is the fractional Laplacian's, roughly."""
         return min(self.horizon or math.inf, 1 / self.tempering if self.tempering else math.inf)
 
-    def checked(self, mesh: Mesh) -> Definition:
+    def checked(self, mesh: Mesh) -> OperatorDefinition:
         """With floats for all numbers. A message starts with the key that is at fault."""
         is_endless = isinstance(self.horizon, float | None) and self.horizon in (None, math.inf)
         ours = replace(

@@ -12,9 +12,9 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.base import Scheme
-from fraclap_mpi.operator.definition import Definition
-from fraclap_mpi.operator.factory import scheme_for
+from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.operator.factory import make_operator
 
 
 class FractionalLaplacian:
@@ -53,7 +53,7 @@ class FractionalLaplacian:
         horizon: float | None = None,
         coefficient: FieldSource = 1.0,
     ) -> None:
-        definition = Definition(
+        definition = OperatorDefinition(
             alpha,
             gamma,
             stencil,
@@ -65,15 +65,15 @@ class FractionalLaplacian:
             engine,
         ).checked(grid)
         region = Domain(grid, domain, smooth=definition.boundary_correction)
-        self._scheme = scheme = scheme_for(region, definition)
-        scheme.build()
-        self.grid, self.gamma, order = grid, definition.gamma, scheme.order
+        self._operator = operator = make_operator(region, definition)
+        operator.build()
+        self.grid, self.gamma, order = grid, definition.gamma, operator.order
         self.alpha: Any = order if isinstance(order, float) else Field(grid, order.copy())
 
     @property
     def applications(self) -> int:
         """How many products have been made with this operator."""
-        return self._scheme.applications
+        return self._operator.applications
 
     def apply(self, u: Field | Array, out: Field | None = None) -> Field:
         """The product with a field or a whole array. With `out`, which may be u, none is made."""
@@ -87,10 +87,12 @@ class FractionalLaplacian:
         if out.dtype != u.dtype:
             raise InputError(f"out must be a Field of {u.dtype}, as u is. Use u.copy().")
         if u.dtype == complex:
-            out.local = self._scheme.product(u.local.real) + 1j * self._scheme.product(u.local.imag)
+            out.local = self._operator.product(u.local.real) + 1j * self._operator.product(
+                u.local.imag
+            )
         else:
-            self._scheme.multiply(u.local, out.local)
-        domain = self._scheme.domain
+            self._operator.multiply(u.local, out.local)
+        domain = self._operator.domain
         out.inside, out.boundary, out.far_field = domain.inside, domain.shape, None
         return out
 
@@ -108,7 +110,7 @@ class FractionalLaplacian:
         """
         from scipy.sparse.linalg import LinearOperator
 
-        transposed = self._flat_product if self._scheme.is_symmetric else None
+        transposed = self._flat_product if self._operator.is_symmetric else None
         return LinearOperator((self.grid.size,) * 2, self._flat_product, transposed, dtype=float)
 
     def _flat_product(self, vector: Any) -> Array:
@@ -116,18 +118,18 @@ class FractionalLaplacian:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plans and communicators cannot travel, so another process builds the operator anew."""
-        scheme, domain = self._scheme, self._scheme.domain
+        operator, domain = self._operator, self._operator.domain
         mask = None if domain.inside is None else Field(self.grid, domain.inside)
-        region = domain.shape or (domain.region if scheme.is_corrected else mask)
-        keys = {**vars(scheme.definition), "alpha": self.alpha}
+        region = domain.shape or (domain.region if operator.is_corrected else mask)
+        keys = {**vars(operator.definition), "alpha": self.alpha}
         return partial(type(self), domain=region, **keys), (self.grid,)
 
     def __repr__(self) -> str:
-        alpha = " to ".join(map(str, dict.fromkeys(self._scheme.orders)))
+        alpha = " to ".join(map(str, dict.fromkeys(self._operator.orders)))
         return f"FractionalLaplacian({self.grid}, alpha={alpha}, gamma={self.gamma})"
 
 
-def scheme_of(operator: FractionalLaplacian) -> Scheme:
+def discrete_operator(operator: FractionalLaplacian) -> DiscreteOperator:
     if not isinstance(operator, FractionalLaplacian):
         raise InputError(f"The first argument must be a FractionalLaplacian, not {operator!r}.")
-    return operator._scheme
+    return operator._operator

@@ -12,13 +12,13 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint
-from fraclap_mpi.operator.base import FarImage, Scheme
+from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
 from fraclap_mpi.operator.boundary import any_domain
 from fraclap_mpi.operator.boundary.closed_form import boundary_diagonal
-from fraclap_mpi.operator.definition import Definition
-from fraclap_mpi.operator.exterior.far_field import Beyond
+from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.operator.exterior.far_field import FarFieldQuadrature
 from fraclap_mpi.operator.stencils import registry as stencils
-from fraclap_mpi.operator.stencils.duo_zhang import Stencil
+from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
 from fraclap_mpi.operator.stencils.tempered import TemperedStencil
 from fraclap_mpi.transforms.engines import Filter, Inverse
 
@@ -27,10 +27,12 @@ from fraclap_mpi.transforms.engines import Filter, Inverse
 _SINGLE_PRECISION_CONDITION = 2e6
 
 
-class Uniform(Scheme):
+class UniformOperator(DiscreteOperator):
     """Its stencil and its preconditioners' parts serve without `build`."""
 
-    def __init__(self, domain: Domain, definition: Definition, precise: bool = False) -> None:
+    def __init__(
+        self, domain: Domain, definition: OperatorDefinition, precise: bool = False
+    ) -> None:
         """With `precise`, no part works in single precision."""
         super().__init__(domain, definition)
         self._is_precise = precise
@@ -41,14 +43,14 @@ class Uniform(Scheme):
         self._unit: float = definition.coefficient * self.grid.h**-self.alpha
         self._convolution: Filter | None = None
 
-    def on(self, domain: Domain) -> Uniform:
+    def on(self, domain: Domain) -> UniformOperator:
         """The same operator for another domain or grid, without the correction."""
-        return Uniform(
+        return UniformOperator(
             domain, replace(self.definition, boundary_correction=False), self._is_precise
         )
 
     @cached_property
-    def stencil(self) -> stencils.AnyStencil:
+    def stencil(self) -> stencils.Stencil:
         grid, ours = self.grid, self.definition
         if ours.is_short_ranged and self.alpha < 2:  # at 2, the kernel is all at the origin
             return TemperedStencil(grid, self.alpha, ours.gamma, ours.tempering, ours.horizon)
@@ -61,18 +63,18 @@ class Uniform(Scheme):
         return entries
 
     @property
-    def centre(self) -> float:
+    def diagonal_entry(self) -> float:
         return float(self.stencil.diagonal * self._unit)
 
     @property
     def lowest(self) -> float:
         """Roughly, A's smallest eigenvalue."""
-        return float(self.centre * (2 / (min(self.grid.shape) + 1)) ** self.effective_order)
+        return float(self.diagonal_entry * (2 / (min(self.grid.shape) + 1)) ** self.effective_order)
 
     @property
     def preconditioner_dtype(self) -> type:
         condition = min(self.grid.shape) ** self.effective_order
-        is_safe = condition < _SINGLE_PRECISION_CONDITION and 1e-8 < self.centre < 1e12
+        is_safe = condition < _SINGLE_PRECISION_CONDITION and 1e-8 < self.diagonal_entry < 1e12
         is_safe &= not self._is_precise
         return np.float32 if is_safe and self.engine.has_single_precision else np.float64
 
@@ -82,15 +84,15 @@ class Uniform(Scheme):
             return self.engine.sine_inverse(self.grid, self.entries(), self.preconditioner_dtype)
 
     @cached_property
-    def rough_convolution(self) -> Filter:
+    def single_precision_convolution(self) -> Filter:
         """A in the preconditioner's precision."""
         with self.grid.timers.phase("setup"):
             return self.engine.convolution(self.grid, self.entries(), self.preconditioner_dtype)
 
-    def build_rough(self) -> bool:
+    def build_single_precision(self) -> bool:
         # With FFTW, single precision gains too little for its memory.
         pays = self.engine.name == "compiled" and self.preconditioner_dtype == np.float32
-        return pays and self.rough_convolution is not None
+        return pays and self.single_precision_convolution is not None
 
     def transform(
         self,
@@ -98,26 +100,30 @@ class Uniform(Scheme):
         target: Array,
         weight: Array | None,
         diagonal: Array | None,
-        rough: bool,
+        single_precision: bool,
     ) -> None:
-        convolution = self.rough_convolution if rough else self._convolution
+        convolution = self.single_precision_convolution if single_precision else self._convolution
         assert convolution is not None, "build() comes first"
         convolution.apply(source, target, weight, diagonal)
 
-    def far_image(self, name: str) -> FarImage:
+    def far_field_product(self, name: str) -> FarFieldProduct:
         return self.beyond(name).image
 
-    def beyond(self, name: str) -> Beyond:
-        return Beyond(self.grid, self.stencil, self.definition.coefficient, self._product_on, name)
+    def beyond(self, name: str) -> FarFieldQuadrature:
+        return FarFieldQuadrature(
+            self.grid, self.stencil, self.definition.coefficient, self._product_on, name
+        )
 
-    def boundary_diagonal(self, around: any_domain.Surroundings | None) -> Array:
+    def boundary_diagonal(self, around: any_domain.SignedDistance | None) -> Array:
         """D. A short range leaves the boundary layer as it is, and fades its pull further in."""
         plain = self
         if self.definition.is_short_ranged:
-            plain = Uniform(self.domain, replace(self.definition, tempering=0.0, horizon=None))
+            plain = UniformOperator(
+                self.domain, replace(self.definition, tempering=0.0, horizon=None)
+            )
         stencil, scale = plain.stencil, self.definition.coefficient
-        assert isinstance(stencil, Stencil)
-        product = plain._product_on(self.grid if around is None else around.widening.grid)
+        assert isinstance(stencil, DuoZhangStencil)
+        product = plain._product_on(self.grid if around is None else around.padding.grid)
 
         def unscaled(source: Array) -> Array:
             image = product(source)
@@ -130,14 +136,14 @@ class Uniform(Scheme):
             diagonal = boundary_diagonal(self.domain, stencil, unscaled, fading)
         else:
             diagonal = any_domain.diagonal(self.domain, around, stencil, unscaled)
-            diagonal *= fading(around.widening.narrow(around.distances)) if fading else 1
+            diagonal *= fading(around.padding.narrow(around.distances)) if fading else 1
         return np.multiply(diagonal, scale, out=diagonal)
 
     def _build(self) -> None:
         self._convolution = self.engine.convolution(self.grid, self.entries())
         if self.is_corrected:
             around = (
-                None if self.has_closed_form_correction else any_domain.Surroundings(self.domain)
+                None if self.has_closed_form_correction else any_domain.SignedDistance(self.domain)
             )
             self.diagonal = self.correction = self.boundary_diagonal(around)
 

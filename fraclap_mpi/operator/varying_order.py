@@ -16,12 +16,12 @@ import numpy as np
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.domain.padded_grid import Data
 from fraclap_mpi.grid.access import fetch_block
-from fraclap_mpi.grid.mesh import Array, Mesh, grown, pieces
-from fraclap_mpi.operator.base import FarImage, Scheme
+from fraclap_mpi.grid.mesh import Array, Mesh, cache_blocks, grow_block
+from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
 from fraclap_mpi.operator.boundary import any_domain
-from fraclap_mpi.operator.definition import Definition
-from fraclap_mpi.operator.uniform import Uniform
-from fraclap_mpi.parallel.collective import largest
+from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.operator.uniform import UniformOperator
+from fraclap_mpi.parallel.collective import global_max
 
 # Relative to the symbol |k|^α, at every frequency of the grid.
 INTERPOLATION_ERROR = 1e-10
@@ -60,11 +60,15 @@ def preconditioning_orders(
     )
 
 
-class VaryingOrder(Scheme):
+class VaryingOrderOperator(DiscreteOperator):
     is_symmetric = False
 
     def __init__(
-        self, domain: Domain, definition: Definition, order: Array, orders: tuple[float, float]
+        self,
+        domain: Domain,
+        definition: OperatorDefinition,
+        order: Array,
+        orders: tuple[float, float],
     ) -> None:
         """`order` lies within `orders` on the whole block."""
         super().__init__(domain, definition)
@@ -80,23 +84,23 @@ class VaryingOrder(Scheme):
         )
         self.stencil_count = len(self._nodes)
 
-    def at(self, alpha: float) -> Uniform:
-        return Uniform(self.domain, replace(self.definition, alpha=alpha))
+    def at(self, alpha: float) -> UniformOperator:
+        return UniformOperator(self.domain, replace(self.definition, alpha=alpha))
 
     def has_jumps(self) -> bool:
         """Whether the highest frequency's symbol changes much from some node to the next."""
         order = np.where(self.domain.mask, self.order, 0)
-        around = fetch_block(self.grid, order, grown(self.grid.local_slices, 1))
+        around = fetch_block(self.grid, order, grow_block(self.grid.local_slices, 1))
         around[around == 0] = np.nan
         steps = (np.nan_to_num(np.abs(np.diff(around, axis=a))).max() for a in range(order.ndim))
-        return bool(largest(self.grid.comm, max(steps)) * math.log(self.grid.n) > _JUMP)
+        return bool(global_max(self.grid.comm, max(steps)) * math.log(self.grid.n) > _JUMP)
 
     @cached_property
-    def centre(self) -> float:
-        return float(largest(self.grid.comm, self._centres.max()))
+    def diagonal_entry(self) -> float:
+        return float(global_max(self.grid.comm, self._centres.max()))
 
     @property
-    def local_centre(self) -> Array:
+    def local_diagonal_entry(self) -> Array:
         return self._centres
 
     def transform(
@@ -105,7 +109,7 @@ class VaryingOrder(Scheme):
         target: Array,
         weight: Array | None,
         diagonal: Array | None,
-        rough: bool,
+        single_precision: bool,
     ) -> None:
         total = self._total
         total[...] = 0
@@ -115,7 +119,7 @@ class VaryingOrder(Scheme):
         np.multiply(source, 0.0 if diagonal is None else diagonal, out=target)
         target += total
 
-    def far_image(self, name: str) -> FarImage:
+    def far_field_product(self, name: str) -> FarFieldProduct:
         parts = [part.beyond(name) for part in self._parts]
         for part in parts[1:]:  # the least order feels the far data most
             part.warns = False
@@ -135,10 +139,10 @@ class VaryingOrder(Scheme):
         self._bank = self.engine.bank(self.grid, (part.entries() for part in self._parts))
         self._total = np.empty(self.grid.local_shape)
         pairs = list(zip(self._parts, self._shares, strict=True))
-        self._centres = sum((part.centre * share for part, share in pairs), np.zeros(()))
+        self._centres = sum((part.diagonal_entry * share for part, share in pairs), np.zeros(()))
         if self.is_corrected:
             around = (
-                None if self.has_closed_form_correction else any_domain.Surroundings(self.domain)
+                None if self.has_closed_form_correction else any_domain.SignedDistance(self.domain)
             )
             terms = (share * part.boundary_diagonal(around) for part, share in pairs)
             self.diagonal = self.correction = sum(terms, np.zeros(()))
@@ -150,7 +154,7 @@ class VaryingOrder(Scheme):
             return np.asarray(order == node, float)
         share = np.exp((order - node) * math.log(math.prod(frequency_range(self.grid))) / 2)
         others = [other for other in self._nodes if other != node]
-        for piece in pieces(share.shape, 2**14):  # which stay in cache
+        for piece in cache_blocks(share.shape, 2**14):  # which stay in cache
             for other in others:
                 share[piece] *= (order[piece] - other) / (node - other)
         return share

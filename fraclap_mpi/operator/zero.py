@@ -6,14 +6,16 @@ import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.base import FarImage, Scheme
-from fraclap_mpi.operator.definition import Definition
+from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
+from fraclap_mpi.operator.definition import OperatorDefinition
 
 
-class Immobile(Scheme):
-    centre = coefficient = 0.0
+class ZeroOperator(DiscreteOperator):
+    diagonal_entry = coefficient = 0.0
 
-    def __init__(self, domain: Domain, definition: Definition, like: Scheme) -> None:
+    def __init__(
+        self, domain: Domain, definition: OperatorDefinition, like: DiscreteOperator
+    ) -> None:
         """`like` is the same operator with another coefficient."""
         super().__init__(domain, definition)
         self.order, self.orders = like.order, like.orders
@@ -24,11 +26,11 @@ class Immobile(Scheme):
         target: Array,
         weight: Array | None,
         diagonal: Array | None,
-        rough: bool,
+        single_precision: bool,
     ) -> None:
         np.multiply(source, 0.0 if diagonal is None else diagonal, out=target)
 
-    def far_image(self, name: str) -> FarImage:
+    def far_field_product(self, name: str) -> FarFieldProduct:
         return lambda _data: np.zeros(self.grid.local_shape)
 
     def _build(self) -> None:

@@ -19,7 +19,7 @@ _SECONDS_TO_ARRIVE = 20.0
 
 
 @contextmanager
-def agreed(comm: MPI.Comm) -> Iterator[None]:
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank the first expected error of any. The body must not communicate."""
     error = None
     try:
@@ -33,7 +33,7 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
 
 def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run a task on rank 0 and give every rank its result or its error. Collective."""
-    with agreed(comm):
+    with collective_errors(comm):
         result = task() if comm.rank == 0 else None
     shared: T = comm.bcast(result)
     return shared
@@ -49,7 +49,7 @@ def all_arrive(comm: MPI.Comm) -> bool:
     return True
 
 
-def largest(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
+def global_max(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
     """The maximum over the ranks, entry by entry. Unlike MPI's own, it carries a NaN through."""
     is_nan = np.isnan(values)
     both = np.array([np.where(is_nan, -np.inf, values), is_nan], float)

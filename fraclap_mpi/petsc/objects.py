@@ -83,7 +83,7 @@ def stage(grid: Grid, name: str) -> Iterator[None]:
         log_stage.pop()
 
 
-class Objects:
+class PetscObjects:
     """Owns PETSc objects and destroys them on all ranks at once, as garbage collection cannot."""
 
     def __init__(self, grid: Grid) -> None:
@@ -91,7 +91,7 @@ class Objects:
         self.sizes = self.sizes_for(grid.local_shape)
         self._owned: list[Any] = []
 
-    def own(self, petsc_object: Any) -> Any:
+    def manage(self, petsc_object: Any) -> Any:
         """Also for what a getter returns, since that handle keeps the object alive."""
         self._owned.append(petsc_object)
         return petsc_object
@@ -99,7 +99,7 @@ class Objects:
     def vector(self, block: Array, comm: MPI.Comm | None = None) -> Any:
         """A vector that shares the block's memory. Collective."""
         sizes, comm = (block.size, self.PETSc.DECIDE), comm or self.grid.comm
-        return self.own(self.PETSc.Vec().createWithArray(block.reshape(-1), sizes, comm=comm))
+        return self.manage(self.PETSc.Vec().createWithArray(block.reshape(-1), sizes, comm=comm))
 
     def sizes_for(self, shape: tuple[int, ...]) -> tuple[int, int]:
         """A vector's local and whole size, where it holds a block or a stack of this shape."""
@@ -112,7 +112,7 @@ class Objects:
         return math.prod(shape), whole
 
     @contextmanager
-    def checking_options(self) -> Iterator[None]:
+    def reporting_bad_options(self) -> Iterator[None]:
         """Report what PETSc refuses as bad input, if the user gave it options."""
         try:
             yield
@@ -128,7 +128,7 @@ class Objects:
                 "PETSc's manual. The matrix is a shell, so no method that needs its entries works."
             ) from None
 
-    def __enter__(self) -> Objects:
+    def __enter__(self) -> PetscObjects:
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:

@@ -21,7 +21,7 @@ MAX_ITERATIONS = 10_000
 
 
 @dataclass
-class Settings:
+class SolverSettings:
     rtol: float = RTOL
     max_iterations: int = MAX_ITERATIONS
     preconditioner: str = "auto"

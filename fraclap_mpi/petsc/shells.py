@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.petsc.objects import Objects, read, write
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.petsc.objects import PetscObjects, read, write
+from fraclap_mpi.petsc.settings import SolverSettings
 
 # From a source to its target: two blocks, or two stacks of them.
 Apply = Callable[[Array, Array], None]
@@ -21,7 +21,7 @@ _TRUE_NORM_METHODS = (
 
 
 def shell_matrix(
-    objects: Objects,
+    objects: PetscObjects,
     shape: tuple[int, ...],
     multiply: Apply,
     diagonal: Callable[[Array], None],
@@ -30,26 +30,28 @@ def shell_matrix(
     """On vectors whose local parts have this shape. `diagonal` fills one with the entries."""
     shell = (_SymmetricShell if is_symmetric else _MatrixShell)(shape, multiply, diagonal)
     Mat, sizes = objects.PETSc.Mat, objects.sizes_for(shape)
-    matrix = objects.own(Mat().createPython((sizes, sizes), shell, comm=objects.grid.comm))
+    matrix = objects.manage(Mat().createPython((sizes, sizes), shell, comm=objects.grid.comm))
     matrix.setUp()
     matrix.setOption(Mat.Option.SYMMETRIC, is_symmetric)
     matrix.assemble()
     return matrix
 
 
-def wants_ours(objects: Objects, pc: Any, settings: Settings) -> bool:
+def uses_shell_preconditioner(objects: PetscObjects, pc: Any, settings: SolverSettings) -> bool:
     """Whether a PC is to get our preconditioner. PETSc's options may name another."""
     pc.setType("none")
     is_named = objects.PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type")
     return settings.preconditioner != "none" and not is_named
 
 
-def attach(objects: Objects, pc: Any, shape: tuple[int, ...], precondition: Apply) -> None:
+def attach(objects: PetscObjects, pc: Any, shape: tuple[int, ...], precondition: Apply) -> None:
     pc.setType("python")
     pc.setPythonContext(_PreconditionerShell(objects, shape, precondition))
 
 
-def configure_krylov(objects: Objects, ksp: Any, settings: Settings, method: str) -> None:
+def configure_krylov(
+    objects: PetscObjects, ksp: Any, settings: SolverSettings, method: str
+) -> None:
     """On the unpreconditioned residual where possible, and unless PETSc's options differ."""
     ksp.setType(method)
     if objects.PETSc.Options().getString("ksp_type", method) in _TRUE_NORM_METHODS:
@@ -75,7 +77,7 @@ class _SymmetricShell(_MatrixShell):
 
 
 class _PreconditionerShell:
-    def __init__(self, objects: Objects, shape: tuple[int, ...], precondition: Apply) -> None:
+    def __init__(self, objects: PetscObjects, shape: tuple[int, ...], precondition: Apply) -> None:
         self._timers, self._shape, self._precondition = objects.grid.timers, shape, precondition
 
     def apply(self, _pc: Any, x: Any, y: Any) -> None:

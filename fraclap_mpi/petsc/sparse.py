@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.fields.field import Field, Grid
-from fraclap_mpi.grid.decomposition import Decomposition, share
-from fraclap_mpi.grid.mesh import Array, pieces, shape_of, shifted
-from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.grid.decomposition import Decomposition, even_share
+from fraclap_mpi.grid.mesh import Array, cache_blocks, shape_of, shift_block
+from fraclap_mpi.petsc.objects import PetscObjects
 
 # For each of a row's entries, the node's index along every axis, and its weight.
 Entry = tuple[Sequence[Array], Array]
@@ -32,7 +32,7 @@ def multilinear(shape: Sequence[int], position: Sequence[Array]) -> list[Entry]:
 
 
 def sparse_matrix(
-    objects: Objects,
+    objects: PetscObjects,
     rows: Grid,
     columns: Decomposition,
     entries: Callable[[Sequence[Array]], list[Entry]],
@@ -47,9 +47,9 @@ def sparse_matrix(
 
     integer, vector_index = objects.PETSc.IntType, _vector_indexer(columns)
     counts, indices, values = [np.zeros(1, int)], [], []
-    for piece in pieces(rows.local_shape, 2**15):
+    for piece in cache_blocks(rows.local_shape, 2**15):
         found = entries(
-            np.ix_(*(np.arange(n.start, n.stop) for n in shifted(piece, rows.local_slices)))
+            np.ix_(*(np.arange(n.start, n.stop) for n in shift_block(piece, rows.local_slices)))
         )
         weights = np.empty((*shape_of(piece), len(found)))
         places = np.empty(weights.shape, integer)
@@ -66,7 +66,7 @@ def sparse_matrix(
     csr = scipy.sparse.csr_matrix(parts, shape=(sizes[0][0], sizes[1][1]))
     csr.sum_duplicates()
     arrays = (np.asarray(csr.indptr, integer), np.asarray(csr.indices, integer), csr.data)
-    return objects.own(objects.PETSc.Mat().createAIJ(sizes, csr=arrays, comm=rows.comm))
+    return objects.manage(objects.PETSc.Mat().createAIJ(sizes, csr=arrays, comm=rows.comm))
 
 
 def resample(field: Field, grid: Grid) -> Field:
@@ -79,7 +79,7 @@ def resample(field: Field, grid: Grid) -> Field:
         return multilinear(field.shape, [((index + 1) * ratio).round(9) - 1 for index in nodes])
 
     result = grid.field()
-    with Objects(grid) as objects:
+    with PetscObjects(grid) as objects:
         matrix = sparse_matrix(objects, grid, field.grid.decomposition, entries)
         matrix.mult(objects.vector(field.local), objects.vector(result.local))
     return result
@@ -89,7 +89,7 @@ def _vector_indexer(split: Decomposition) -> Callable[[Sequence[Array]], Array]:
     """Where nodes stand in a PETSc vector, which holds the ranks' blocks one after another."""
     tables = []  # for each axis and index, the start and the length of the block that holds it
     for count, parts in zip(split.shape, split.parts, strict=True):
-        starts = [share(count, parts, part).start for part in range(parts)]
+        starts = [even_share(count, parts, part).start for part in range(parts)]
         lengths = np.diff([*starts, count])
         tables.append((np.repeat(starts, lengths), np.repeat(lengths, lengths)))
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.files.streams import Pick
+from fraclap_mpi.files.streams import BlockReader
 from fraclap_mpi.geometry.shapes import Shape
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
 
@@ -48,8 +48,8 @@ class Source:
     """A field from which only the nodes drawn are taken, be it on disk or on the ranks."""
 
     mesh: Mesh
-    values: Pick
-    inside: Pick | None = None
+    values: BlockReader
+    inside: BlockReader | None = None
     boundary: Shape | None = None
     name: str = "u"
 

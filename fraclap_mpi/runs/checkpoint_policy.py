@@ -18,7 +18,7 @@ _LARGEST_ASSUMED_SHARE = 0.1
 _SECONDS_TO_EXIT = 1.0
 
 
-class Watch:
+class CheckpointPolicy:
     """`started` is when the wall-clock budget began, on the monotonic clock.
 
     `checkpoint_cost` is in seconds, and None until this or an earlier launch has measured it.

@@ -14,7 +14,7 @@ from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs.directory import RunDirectory, step_files, step_name
 from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
 from fraclap_mpi.storage import field_store, file_system
-from fraclap_mpi.storage.safe_reading import Damaged
+from fraclap_mpi.storage.safe_reading import DamagedFileError
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Checkpoints:
         for index in reversed(range(len(paths))):
             try:
                 checkpoint = self._read(paths[index])
-            except Damaged as error:
+            except DamagedFileError as error:
                 warn(f"{error} Skipping this checkpoint.")
                 continue
             on_root(comm, partial(_set_aside, paths[index + 1 :]))
@@ -78,7 +78,7 @@ class Checkpoints:
     def _read(self, path: Path) -> Checkpoint:
         state = on_root(self._grid.comm, lambda: field_store.read_metadata(path))
         if difference := first_difference(state.get("identity", {}), self._identity, STEPPING_KEYS):
-            raise Damaged(f"{path} is from another case: {difference}.")
+            raise DamagedFileError(f"{path} is from another case: {difference}.")
         with self._grid.timers.phase("io"):
             fields = field_store.read_fields(path, self._grid)
         return Checkpoint(state["step"], fields, state)

@@ -17,7 +17,7 @@ Progress = Callable[[int, int | None, str], None]
 
 
 @dataclass
-class Launch:
+class RunRequest:
     """What a case file and the command line add to an `Output`."""
 
     output: Output
@@ -30,8 +30,8 @@ class Launch:
     progress: Progress | None = None
 
 
-def launch_to(output: Destination) -> Launch | None:
+def request_for(output: Destination) -> RunRequest | None:
     """For the `output` that a script gives."""
     if output is None:
         return None
-    return Launch(output if isinstance(output, Output) else Output(output))
+    return RunRequest(output if isinstance(output, Output) else Output(output))

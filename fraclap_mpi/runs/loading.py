@@ -20,7 +20,7 @@ from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs.directory import RunDirectory, step_files
 from fraclap_mpi.runs.status import current_summary
 from fraclap_mpi.storage import field_store, file_system
-from fraclap_mpi.storage.safe_reading import Damaged, Header, read_header
+from fraclap_mpi.storage.safe_reading import DamagedFileError, Header, read_header
 
 
 def load(directory: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None) -> LoadedRun:
@@ -140,7 +140,7 @@ class LoadedRun:
             try:
                 state.u  # noqa: B018  (a live run may just have pruned it)
             except StorageError as error:
-                if not isinstance(error, Damaged) and on_root(
+                if not isinstance(error, DamagedFileError) and on_root(
                     comm, partial(file_system.exists, path)
                 ):
                     raise

@@ -14,15 +14,15 @@ from fraclap_mpi.solvers.species import Species, applications
 
 
 @dataclass
-class Subject:
+class RunMetadata:
     equation: str
     species: Sequence[Species]  # the main one first
     identity: Identity
     is_complex: bool = False
 
     def __post_init__(self) -> None:
-        self.scheme, self.names = self.species[0].scheme, [each.name for each in self.species]
-        orders = [alpha for each in self.species for alpha in each.scheme.orders]
+        self.operator, self.names = self.species[0].operator, [each.name for each in self.species]
+        orders = [alpha for each in self.species for alpha in each.operator.orders]
         ends = min(orders), max(orders)
         # As the summary has them.
         self.orders: dict[str, Any] = (
@@ -38,7 +38,7 @@ class Subject:
         far_fields = {s.name: _or_nan(s.exterior.value_beyond) for s in self.species}
         attributes: dict[str, Any] = {
             "alpha": _or_nan(self.orders["alpha"]),
-            "gamma": self.scheme.definition.gamma,
+            "gamma": self.operator.definition.gamma,
             "far_field": far_fields[self.names[0]],
         }
         if self.names != ["u"]:

@@ -13,39 +13,39 @@ from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs.directory import RunDirectory, read_json, write_json
 from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
-from fraclap_mpi.runs.launch import Launch
+from fraclap_mpi.runs.launch import RunRequest
 from fraclap_mpi.runs.lock import LOCK_NAME, Lock
 from fraclap_mpi.storage import file_system
 from fraclap_mpi.storage.parallel_writer import require_shared
 
 
-def settle(launch: Launch, comm: MPI.Comm) -> None:
+def settle(request: RunRequest, comm: MPI.Comm) -> None:
     """Fit a launch to the run that it finds, before any input is evaluated. Collective."""
-    record = on_root(comm, lambda: _kept_record(launch))
-    if record and launch.output.overwrite:
-        launch.output = dataclasses.replace(launch.output, overwrite=False)
-    # A run that the first release began keeps the nodes that round-off gave it.
-    launch.follows_round_off = bool(record.get("follows_round_off", not record))
+    record = on_root(comm, lambda: _kept_record(request))
+    if record and request.output.overwrite:
+        request.output = dataclasses.replace(request.output, overwrite=False)
+    # A run that release 0.1.0 began keeps the nodes that round-off gave it.
+    request.follows_round_off = bool(record.get("follows_round_off", not record))
 
 
-def _kept_record(launch: Launch) -> dict[str, Any]:
+def _kept_record(request: RunRequest) -> dict[str, Any]:
     """identity.json, unless the run is overwritten. A requeued job keeps its own progress."""
     is_requeued = os.environ.get("SLURM_RESTART_COUNT", "0") not in ("", "0")
-    if launch.output.overwrite and not is_requeued:
+    if request.output.overwrite and not is_requeued:
         return {}
-    record = read_json(RunDirectory(launch.output.directory).identity)
+    record = read_json(RunDirectory(request.output.directory).identity)
     is_another_jobs = record.get("slurm_job") not in (None, os.environ.get("SLURM_JOB_ID"))
-    return {} if launch.output.overwrite and is_another_jobs else record
+    return {} if request.output.overwrite and is_another_jobs else record
 
 
-class Claim:
+class DirectoryOwnership:
     """Holds the directory until `stack` closes. Making one is collective."""
 
     def __init__(
-        self, launch: Launch, identity: Identity, comm: MPI.Comm, stack: ExitStack
+        self, request: RunRequest, identity: Identity, comm: MPI.Comm, stack: ExitStack
     ) -> None:
-        self._directory = directory = RunDirectory(launch.output.directory)
-        self._launch, self._identity = launch, identity
+        self._directory = directory = RunDirectory(request.output.directory)
+        self._request, self._identity = request, identity
         holder, path = on_root(comm, lambda: self._lock_up(stack)), directory.path / LOCK_NAME
         require_shared(path, comm, lambda: file_system.read_bytes(path) == holder, directory.path)
         self.summary = on_root(comm, self._take_over)  # the one that was found there
@@ -70,14 +70,14 @@ class Claim:
     def _take_over(self) -> dict[str, Any]:
         directory = self._directory
         stale = directory.leftovers()
-        if self._launch.output.overwrite:
+        if self._request.output.overwrite:
             # The identity goes last, so that a kill leaves no results of an unknown case.
             stale += [*directory.results(), *directory.pictures(), directory.identity]
         for path in stale:
             file_system.remove(path)
         stored, summary = read_json(directory.identity), directory.read_summary()
         if stored:
-            lenient = self._launch.new_stepping or summary.get("status") == "failed"
+            lenient = self._request.new_stepping or summary.get("status") == "failed"
             self._require_same(stored["keys"], STEPPING_KEYS if lenient else ())
         elif results := directory.results():
             raise InputError(

@@ -18,19 +18,19 @@ from fraclap_mpi.grid.mesh import format_shape
 from fraclap_mpi.parallel.collective import all_arrive, on_root
 from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.runs import signals
-from fraclap_mpi.runs.checkpoint_policy import Watch
+from fraclap_mpi.runs.checkpoint_policy import CheckpointPolicy
 from fraclap_mpi.runs.checkpoints import Checkpoint, Checkpoints
 from fraclap_mpi.runs.directory import CASE_HEADER, RunDirectory, write_json
-from fraclap_mpi.runs.launch import Launch
+from fraclap_mpi.runs.launch import RunRequest
 from fraclap_mpi.runs.lock import LockLost
-from fraclap_mpi.runs.metadata import Subject
-from fraclap_mpi.runs.ownership import Claim
-from fraclap_mpi.runs.series import Series
+from fraclap_mpi.runs.metadata import RunMetadata
+from fraclap_mpi.runs.ownership import DirectoryOwnership
+from fraclap_mpi.runs.series import TimeSeries
 from fraclap_mpi.runs.status import order_text
 from fraclap_mpi.runs.summary import Summary
-from fraclap_mpi.runs.throttle import Pace
+from fraclap_mpi.runs.throttle import Throttle
 from fraclap_mpi.storage import atomic, field_store, file_system
-from fraclap_mpi.storage.safe_reading import Damaged
+from fraclap_mpi.storage.safe_reading import DamagedFileError
 
 _log = logging.getLogger(__name__)
 _SUMMARY_SECONDS = 2.0
@@ -39,29 +39,33 @@ _SUMMARY_SECONDS = 2.0
 class Run:
     """Holds a directory for one problem. Methods are collective unless they say otherwise."""
 
-    def __init__(self, subject: Subject, launch: Launch, claim: Claim) -> None:
-        self._subject, self._launch, self._claim = subject, launch, claim
-        self._grid, self.output = subject.scheme.grid, launch.output
+    def __init__(
+        self, metadata: RunMetadata, request: RunRequest, claim: DirectoryOwnership
+    ) -> None:
+        self._metadata, self._request, self._claim = metadata, request, claim
+        self._grid, self.output = metadata.operator.grid, request.output
         self.directory = RunDirectory(self.output.directory)
         self.earlier = claim.summary  # the one that was found in the directory
-        self.watch = Watch(self._grid, self.output, launch.started)
-        self.watch.checkpoint_cost = self.earlier.get("checkpoint_cost")
-        self.summary = Summary(subject)
-        self.summary.figures["checkpoint_cost"] = self.watch.checkpoint_cost
+        self.checkpoint_policy = CheckpointPolicy(self._grid, self.output, request.started)
+        self.checkpoint_policy.checkpoint_cost = self.earlier.get("checkpoint_cost")
+        self.summary = Summary(metadata)
+        self.summary.statistics["checkpoint_cost"] = self.checkpoint_policy.checkpoint_cost
         self._checkpoints = Checkpoints(
-            self.directory, self._grid, subject.identity, self.output.keep_checkpoints
+            self.directory, self._grid, metadata.identity, self.output.keep_checkpoints
         )
         self._saved_step: int | None = None
-        self._active, self._pace = False, Pace(_SUMMARY_SECONDS)
+        self._active, self._pace = False, Throttle(_SUMMARY_SECONDS)
 
     @classmethod
     @contextmanager
-    def open(cls, subject: Subject, launch: Launch) -> Iterator[Run]:
+    def open(cls, metadata: RunMetadata, request: RunRequest) -> Iterator[Run]:
         """Lock the directory and check that it is this problem's. How the body ends is recorded."""
-        comm, run = subject.scheme.grid.comm, None
+        comm, run = metadata.operator.grid.comm, None
         with signals.catching(), ExitStack() as stack:
             try:
-                run = cls(subject, launch, Claim(launch, subject.identity, comm, stack))
+                run = cls(
+                    metadata, request, DirectoryOwnership(request, metadata.identity, comm, stack)
+                )
                 yield run
             except BaseException as error:
                 # The error may be this rank's alone. If not, the others wait out a slow disk.
@@ -83,7 +87,7 @@ class Run:
             return None
         try:
             fields = field_store.read_fields(self.directory.solution, self._grid)
-        except Damaged as error:
+        except DamagedFileError as error:
             self.note(f"{error} It is made again.", logging.WARNING)
             return None
         again = "A later time.end extends it, and " if "time" in self.earlier else ""
@@ -106,7 +110,7 @@ class Run:
     def newest_checkpoint(self) -> Checkpoint | None:
         checkpoint = self._checkpoints.newest(lambda text: self.note(text, logging.WARNING))
         if checkpoint is not None:
-            for name in self._subject.names:  # they are for the user
+            for name in self._metadata.names:  # they are for the user
                 del checkpoint.fields[name]
             self._saved_step = checkpoint.step
             self.summary.earlier_applications = checkpoint.state["operator_applications"]
@@ -121,20 +125,21 @@ class Run:
         on_root(grid.comm, lambda: self._write_summary("running"))
         self._active = True
         self.note(
-            f"{self._subject.equation}, alpha = {order_text(self._subject.orders)}: "
-            f"{self._subject.scheme.domain.size:,} unknowns on {format_shape(grid.shape)} nodes, "
+            f"{self._metadata.equation}, alpha = {order_text(self._metadata.orders)}: "
+            f"{self._metadata.operator.domain.size:,} unknowns on "
+            f"{format_shape(grid.shape)} nodes, "
             f"{grid.comm.size} rank(s), {grid.decomposition.kind}"
         )
-        if self._subject.scheme.has_moved_walls:
+        if self._metadata.operator.has_shifted_boundary:
             self.note("a side of the box is no multiple of h, so it acts as the next longer one")
         if self._saved_step is not None:
             self.note(f"resuming from the checkpoint of step {self._saved_step}")
 
-    def report(self, done: int, total: int | None, text: str, **figures: Any) -> None:
+    def report(self, done: int, total: int | None, text: str, **statistics: Any) -> None:
         """Show progress, and keep it in the summary for `fraclap status`. Not collective."""
-        self.summary.figures.update(figures)
-        if self._grid.comm.rank == 0 and self._launch.progress:
-            self._launch.progress(done, total, text)
+        self.summary.statistics.update(statistics)
+        if self._grid.comm.rank == 0 and self._request.progress:
+            self._request.progress(done, total, text)
         if self._pace.is_due():
             self._try_summary("running")
 
@@ -143,9 +148,11 @@ class Run:
     ) -> None:
         if checkpoint.step == self._saved_step:
             return
-        if self.watch.is_out_of_time:
+        if self.checkpoint_policy.is_out_of_time:
             # If the job ends before the checkpoint does, the next launch knows to stop earlier.
-            too_little = max(self.watch.seconds_left, self.watch.checkpoint_cost or 0)
+            too_little = max(
+                self.checkpoint_policy.seconds_left, self.checkpoint_policy.checkpoint_cost or 0
+            )
             self._try_summary("running", checkpoint_cost=too_little)
         start = monotonic()
         on_root(self._grid.comm, self._claim.require_held)
@@ -153,15 +160,15 @@ class Run:
         with petsc.stage(self._grid, "I/O"):
             self._checkpoints.write(checkpoint, fields, self.attributes(**attributes))
         self._saved_step = checkpoint.step
-        self.watch.checkpoint_written(monotonic() - start)
-        self.summary.figures["checkpoint_cost"] = self.watch.checkpoint_cost
+        self.checkpoint_policy.checkpoint_written(monotonic() - start)
+        self.summary.statistics["checkpoint_cost"] = self.checkpoint_policy.checkpoint_cost
         self._write_log(f"checkpoint at step {checkpoint.step}")
 
     def stop_if_asked(self) -> None:
-        if self.watch.stop_reason is not None:
+        if self.checkpoint_policy.stop_reason is not None:
             self.summary.gather()
             raise Interrupted(
-                f"{self.watch.stop_reason}; step {self._saved_step} is checkpointed in "
+                f"{self.checkpoint_policy.stop_reason}; step {self._saved_step} is checkpointed in "
                 f"{self.directory.path}. Run the same command again to resume."
             )
 
@@ -191,11 +198,11 @@ class Run:
         self._active = False
 
     def attributes(self, **more: float) -> dict[str, Any]:
-        return {**self._subject.attributes(), **more}
+        return {**self._metadata.attributes(), **more}
 
-    def series(self, step: int) -> Series:
-        subject = self._subject
-        return Series(self.directory, self._grid, step, subject.names, subject.is_complex)
+    def series(self, step: int) -> TimeSeries:
+        metadata = self._metadata
+        return TimeSeries(self.directory, self._grid, step, metadata.names, metadata.is_complex)
 
     def note(self, text: str, level: int = logging.INFO) -> None:
         """Tell the user and the log, once. Not collective."""
@@ -211,8 +218,8 @@ class Run:
             self._try_summary(status, message=message)
 
     def _record_inputs(self) -> None:
-        while self._launch.inputs:  # popped, so that their memory is free for the solver
-            key, values = self._launch.inputs.popitem()
+        while self._request.inputs:  # popped, so that their memory is free for the solver
+            key, values = self._request.inputs.popitem()
             on_root(self._grid.comm, lambda: file_system.make_folder(self.directory.inputs))
             if isinstance(values, Field):
                 values.save(self.directory.input_copy(key))
@@ -236,7 +243,7 @@ class Run:
             file_system.attempt("copy", source, once)
 
     def _record_case(self) -> None:
-        case, text = self.directory.case, self._launch.case_text
+        case, text = self.directory.case, self._request.case_text
         if (found := file_system.read_bytes(case)) is not None:
             ours = found.startswith(CASE_HEADER.encode())
             if text is not None and not ours:  # the user's own file, with their comments

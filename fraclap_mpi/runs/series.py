@@ -11,13 +11,13 @@ from typing import Any
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs.directory import RunDirectory, step_files, step_name
-from fraclap_mpi.runs.throttle import Pace
-from fraclap_mpi.runs.xdmf import Index
+from fraclap_mpi.runs.throttle import Throttle
+from fraclap_mpi.runs.xdmf import XdmfIndex
 from fraclap_mpi.storage import atomic, field_store, file_system
-from fraclap_mpi.storage.safe_reading import Damaged, read_header
+from fraclap_mpi.storage.safe_reading import DamagedFileError, read_header
 
 
-class Series:
+class TimeSeries:
     """Continues a directory's records at a step, dropping what a dead run wrote beyond it.
 
     Rank 0 keeps the rows and the index. All methods but `add_row` are collective.
@@ -27,9 +27,9 @@ class Series:
         self, directory: RunDirectory, grid: Grid, step: int, names: Sequence[str], is_complex: bool
     ) -> None:
         self._directory, self._grid = directory, grid
-        self._unwritten, self._size, self._pace = "", 0, Pace(least_seconds=0)
+        self._unwritten, self._size, self._pace = "", 0, Throttle(least_seconds=0)
         self._is_complex = is_complex  # which XDMF cannot show
-        self._index = Index(directory.index, grid.shape, ["density"] if is_complex else names)
+        self._index = XdmfIndex(directory.index, grid.shape, ["density"] if is_complex else names)
         self._snapshot_steps = on_root(grid.comm, lambda: self._trim(step))
         self._has_points = on_root(grid.comm, lambda: file_system.exists(directory.points))
 
@@ -89,7 +89,7 @@ class Series:
             file_system.read_bytes(directory.diagnostics),
         )
         for number, path in snapshots.items():
-            with suppress(Damaged):  # it must not keep the run from resuming
+            with suppress(DamagedFileError):  # it must not keep the run from resuming
                 if number <= step and (time := read_header(path).time) is not None:
                     times[number] = time
         for line in (rows or b"").splitlines(keepends=True) if step else []:

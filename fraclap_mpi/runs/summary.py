@@ -7,7 +7,7 @@ from typing import Any
 
 from fraclap_mpi.parallel import machine
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.runs.metadata import Subject
+from fraclap_mpi.runs.metadata import RunMetadata
 from fraclap_mpi.runs.versions import versions
 
 SOLVE_PHASES = ("fft", "communication", "preconditioner", "other")
@@ -16,11 +16,11 @@ SOLVE_PHASES = ("fft", "communication", "preconditioner", "other")
 class Summary:
     """Counts cover the whole run. Times and memory cover the launch that wrote them."""
 
-    def __init__(self, subject: Subject) -> None:
-        self._subject, self._grid = subject, subject.scheme.grid
-        self.figures: dict[str, Any] = {"iterations": 0}
+    def __init__(self, metadata: RunMetadata) -> None:
+        self._metadata, self._grid = metadata, metadata.operator.grid
+        self.statistics: dict[str, Any] = {"iterations": 0}
         self.earlier_applications = 0
-        self._own_applications = subject.applications
+        self._own_applications = metadata.applications
         # An operator serves many solves in a script: only its set-up is also this run's.
         seconds = self._grid.timers.seconds
         self._before = {name: seconds[name] for name in ("io", *SOLVE_PHASES)}
@@ -28,7 +28,7 @@ class Summary:
 
     @property
     def applications(self) -> int:
-        made = self._subject.applications - self._own_applications
+        made = self._metadata.applications - self._own_applications
         return self.earlier_applications + made
 
     def gather(self) -> None:
@@ -46,23 +46,23 @@ class Summary:
         }
 
     def record(self, status: str) -> dict[str, Any]:
-        grid, subject = self._grid, self._subject
+        grid, metadata = self._grid, self._metadata
         # JSON has no NaN.
-        figures = {
+        statistics = {
             key: None if isinstance(value, float) and not math.isfinite(value) else value
-            for key, value in self.figures.items()
+            for key, value in self.statistics.items()
         }
         return {
             "status": status,
-            "equation": subject.equation,
-            **subject.orders,
-            **({} if subject.names == ["u"] else {"species": subject.names}),
+            "equation": metadata.equation,
+            **metadata.orders,
+            **({} if metadata.names == ["u"] else {"species": metadata.names}),
             "shape": grid.shape,
-            "unknowns": subject.scheme.domain.size,
-            "engine": subject.scheme.engine.name,
+            "unknowns": metadata.operator.domain.size,
+            "engine": metadata.operator.engine.name,
             "ranks": grid.comm.size,
             "process_grid": grid.decomposition.parts,
-            **figures,
+            **statistics,
             "operator_applications": self.applications,
             "seconds": self._seconds(),
             **self._gathered,

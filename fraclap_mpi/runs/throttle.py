@@ -9,7 +9,7 @@ from time import monotonic
 _SHARE = 0.05
 
 
-class Pace:
+class Throttle:
     def __init__(self, least_seconds: float) -> None:
         self._least_seconds, self._next = least_seconds, 0.0
 

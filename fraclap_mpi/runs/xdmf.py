@@ -19,7 +19,7 @@ _FOOT = """
 """
 
 
-class Index:
+class XdmfIndex:
     """A new entry overwrites only the closing tags. Each launch first writes the whole anew."""
 
     def __init__(self, path: Path, shape: tuple[int, ...], datasets: Sequence[str]) -> None:

@@ -9,9 +9,9 @@ from fraclap_mpi.domain.padded_grid import margin_for_far_field
 from fraclap_mpi.grid.decomposition import Decomposition
 from fraclap_mpi.grid.mesh import Mesh
 from fraclap_mpi.operator import footprint
-from fraclap_mpi.operator.definition import Definition
+from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.varying_order import node_count, preconditioning_orders
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.species import Species
 
 # GMRES keeps two vectors an iteration, and takes them about ten at a time.
@@ -19,10 +19,10 @@ GMRES_FIELDS_IN_A_STEP, _GMRES_FIELDS = 22, 44
 
 
 @dataclass
-class Load:
+class MemoryFactors:
     """What the memory for one unknown field depends on."""
 
-    definition: Definition
+    definition: OperatorDefinition
     orders: tuple[float, float]
     stencils: int
     masked: bool
@@ -31,21 +31,26 @@ class Load:
     far_formula: bool
 
     @classmethod
-    def of(cls, each: Species) -> Load:
-        scheme, exterior = each.scheme, each.exterior
+    def of(cls, each: Species) -> MemoryFactors:
+        operator, exterior = each.operator, each.exterior
         return cls(
-            scheme.definition,
-            scheme.orders,
-            scheme.stencil_count,
-            masked=scheme.domain.inside is not None,
-            any_shape=not scheme.has_closed_form_correction,
+            operator.definition,
+            operator.orders,
+            operator.stencil_count,
+            masked=operator.domain.inside is not None,
+            any_shape=not operator.has_closed_form_correction,
             exterior_data=not exterior.is_uniform,
             far_formula=exterior.has_far_formula,
         )
 
 
 def solver_bytes(
-    mesh: Mesh, split: Decomposition, fields: float, load: Load, settings: Settings, stepping: bool
+    mesh: Mesh,
+    split: Decomposition,
+    fields: float,
+    load: MemoryFactors,
+    settings: SolverSettings,
+    stepping: bool,
 ) -> float:
     """Beyond the operator's own, for an equation that needs `fields` arrays on a plain box.
 

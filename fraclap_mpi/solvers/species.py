@@ -7,24 +7,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fraclap_mpi.domain.boundary_condition import Exterior
+from fraclap_mpi.domain.boundary_condition import BoundaryCondition
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.base import DiscreteOperator
 
 
 @dataclass
 class Species:
     name: str
-    scheme: Scheme
-    exterior: Exterior
+    operator: DiscreteOperator
+    exterior: BoundaryCondition
 
 
 def far_fields(species: Sequence[Species]) -> Array:
     """u − v, shaped to broadcast over a stack."""
-    ndim = species[0].scheme.grid.ndim
+    ndim = species[0].operator.grid.ndim
     return np.reshape([each.exterior.far_field for each in species], (-1, *[1] * ndim))
 
 
 def applications(species: Sequence[Species]) -> int:
     """The products so far. An operator that species share counts once."""
-    return sum(scheme.applications for scheme in {each.scheme for each in species})
+    return sum(operator.applications for operator in {each.operator for each in species})

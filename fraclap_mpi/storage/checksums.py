@@ -7,19 +7,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
-from fraclap_mpi.grid.mesh import Array, Block, pieces, shifted
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
+from fraclap_mpi.grid.mesh import Array, Block, cache_blocks, shift_block
 from fraclap_mpi.grid.noise import GOLDEN, scramble
 
 _CACHED_ITEMS = 2**15
 
 
-def share(grid: SplitMesh, read: Callable[[Block], Array]) -> int:
+def share(grid: DistributedMesh, read: Callable[[Block], Array]) -> int:
     """This rank's terms. `read` gives pieces of its block."""
     total = 0
     strides = [math.prod(grid.shape[axis + 1 :]) for axis in range(grid.ndim)]
-    for piece in pieces(grid.local_shape, _CACHED_ITEMS):
-        nodes = shifted(piece, grid.local_slices)
+    for piece in cache_blocks(grid.local_shape, _CACHED_ITEMS):
+        nodes = shift_block(piece, grid.local_slices)
         indices = np.ix_(*(np.arange(n.start, n.stop, dtype=np.uint64) for n in nodes))
         offsets = (i * np.uint64(step) * GOLDEN for i, step in zip(indices, strides, strict=True))
         values, places = read(piece), sum(offsets, GOLDEN)
@@ -30,6 +30,6 @@ def share(grid: SplitMesh, read: Callable[[Block], Array]) -> int:
     return total
 
 
-def total(grid: SplitMesh, own_share: int) -> int:
+def total(grid: DistributedMesh, own_share: int) -> int:
     """Collective."""
     return int(grid.comm.allreduce(own_share)) % 2**64

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.grid.arrays import widest
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
+from fraclap_mpi.grid.arrays import float_or_complex
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.field_data import FieldData
-from fraclap_mpi.grid.mesh import AXES, Array, Block, pieces, shifted
-from fraclap_mpi.parallel.collective import agreed, on_root
+from fraclap_mpi.grid.mesh import AXES, Array, Block, cache_blocks, shift_block
+from fraclap_mpi.parallel.collective import collective_errors, on_root
 from fraclap_mpi.storage import checksums, hdf5, parallel_writer
-from fraclap_mpi.storage.safe_reading import Damaged, confirmed, read_from, reading
+from fraclap_mpi.storage.safe_reading import DamagedFileError, confirmed, read_from, reading
 
 # 8 MiB a transfer: MPI-IO fails at 2 GiB, and each piece is read back beside its original.
 TRANSFER_ITEMS = 2**20
@@ -29,7 +29,7 @@ Blocks = Mapping[str, Array | Sequence[Array]]
 
 def write_fields(
     path: str | os.PathLike[str],
-    grid: SplitMesh,
+    grid: DistributedMesh,
     fields: Blocks,
     *,
     inside: Array | None = None,
@@ -42,7 +42,10 @@ def write_fields(
     An attribute named `u/a` goes to the dataset u. `by_mode` holds lists with one number for each
     field of a stack.
     """
-    blocks = {label: np.asarray(block, widest(block.dtype)) for label, block in _labelled(fields)}
+    blocks = {
+        label: np.asarray(block, float_or_complex(block.dtype))
+        for label, block in _labelled(fields)
+    }
     masks = {} if inside is None else {"inside": inside.view(np.uint8)}
     sums = {
         k: checksums.total(grid, checksums.share(grid, b.__getitem__)) for k, b in blocks.items()
@@ -67,8 +70,8 @@ def write_fields(
 
     def parts() -> Iterator[parallel_writer.Part]:
         for label, block in {**blocks, **masks}.items():
-            for piece in pieces(grid.local_shape, TRANSFER_ITEMS):
-                name, place = _place(label, shifted(piece, grid.local_slices))
+            for piece in cache_blocks(grid.local_shape, TRANSFER_ITEMS):
+                name, place = _place(label, shift_block(piece, grid.local_slices))
                 yield name, place, block[piece][(None,) * (len(place) - grid.ndim)]
 
     _write(Path(path), grid, lay_out, parts)
@@ -82,13 +85,13 @@ def write_unknowns(
     write_fields(path, first.grid, {**blocks, **more}, inside=first.inside, **details)
 
 
-def write_points(path: Path, grid: SplitMesh) -> None:
+def write_points(path: Path, grid: DistributedMesh) -> None:
     """Write every node's position, `points[ix, iy, iz, axis]`, for XDMF. Collective."""
     shape = (*grid.shape, max(grid.ndim, 2))
 
     def parts() -> Iterator[parallel_writer.Part]:
-        for piece in pieces(grid.local_shape, TRANSFER_ITEMS // 16):
-            nodes = shifted(piece, grid.local_slices)
+        for piece in cache_blocks(grid.local_shape, TRANSFER_ITEMS // 16):
+            nodes = shift_block(piece, grid.local_slices)
             axes = (*grid.coordinates_of(nodes), np.zeros(1))[: shape[-1]]
             yield "points", (*nodes, slice(0, shape[-1])), np.stack(np.broadcast_arrays(*axes), -1)
 
@@ -110,18 +113,20 @@ def read_metadata(path: Path) -> dict[str, Any]:
 
 
 def read_fields(
-    path: Path, grid: SplitMesh, names: Collection[str] | None = None
+    path: Path, grid: DistributedMesh, names: Collection[str] | None = None
 ) -> dict[str, Any]:
     """This rank's blocks of some fields, or of all, checked against their sums. Collective."""
 
     def read(label: str, expected: int) -> Array:
-        with agreed(grid.comm), reading(path) as file:
-            block = np.empty(grid.local_shape, widest(file[label.partition("/")[0]].dtype))
-            for piece in pieces(grid.local_shape, TRANSFER_ITEMS):
-                name, place = _place(label, shifted(piece, grid.local_slices))
+        with collective_errors(grid.comm), reading(path) as file:
+            block = np.empty(
+                grid.local_shape, float_or_complex(file[label.partition("/")[0]].dtype)
+            )
+            for piece in cache_blocks(grid.local_shape, TRANSFER_ITEMS):
+                name, place = _place(label, shift_block(piece, grid.local_slices))
                 block[piece] = file[name][place]
         if checksums.total(grid, checksums.share(grid, block.__getitem__)) != expected:
-            raise Damaged(f"{path} is damaged: '{label}' fails its checksum.")
+            raise DamagedFileError(f"{path} is damaged: '{label}' fails its checksum.")
         return block
 
     fields: dict[str, Any] = {}
@@ -133,9 +138,9 @@ def read_fields(
     return fields
 
 
-def read_inside(path: Path, grid: SplitMesh) -> Array | None:
+def read_inside(path: Path, grid: DistributedMesh) -> Array | None:
     """This rank's block of the domain's mask. Collective."""
-    with agreed(grid.comm):
+    with collective_errors(grid.comm):
         inside = read_from(
             path, lambda f: f["inside"][grid.local_slices] if "inside" in f else None
         )
@@ -144,7 +149,7 @@ def read_inside(path: Path, grid: SplitMesh) -> Array | None:
 
 def _write(
     path: Path,
-    grid: SplitMesh,
+    grid: DistributedMesh,
     lay_out: Callable[[Any], object],
     parts: Callable[[], Iterator[parallel_writer.Part]],
 ) -> None:

@@ -23,7 +23,7 @@ import numpy as np
 
 from fraclap_mpi.errors import FraclapError, InputError
 from fraclap_mpi.grid.mesh import Array, Block
-from fraclap_mpi.parallel.collective import agreed, on_root
+from fraclap_mpi.parallel.collective import collective_errors, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.storage import atomic, file_system, hdf5
 
@@ -55,15 +55,15 @@ def write(path: Path, comm: MPI.Comm, content: Content) -> None:
             places = on_root(comm, lambda: _create(partial, path, content.lay_out))
             require_shared(partial, comm, lambda: file_system.exists(partial), path.parent)
             if at_once:
-                with agreed(comm), file_system.reporting("write", path):
+                with collective_errors(comm), file_system.reporting("write", path):
                     _fill_by_mpi_io(partial, content.parts())
             for turn in range(0 if at_once else comm.size):
-                with agreed(comm), file_system.reporting("write", path):
+                with collective_errors(comm), file_system.reporting("write", path):
                     if turn == comm.rank:
                         _fill_plainly(partial, places, content.parts())
-            with agreed(comm), file_system.reporting("write", path):
+            with collective_errors(comm), file_system.reporting("write", path):
                 atomic.sync(partial)  # on every rank, since each node has a cache of its own
-            with agreed(comm), file_system.reporting("write", path):
+            with collective_errors(comm), file_system.reporting("write", path):
                 _read_back(partial, content.parts())
 
     file_system.persist(once)
@@ -88,7 +88,7 @@ def require_shared(path: Path, comm: MPI.Comm, is_seen: Callable[[], bool], fold
         if comm.rank and not is_seen():
             raise FileNotFoundError(errno.ENOENT, "")
 
-    with agreed(comm):
+    with collective_errors(comm):
         try:
             file_system.attempt("read", path, look, passing=[errno.ENOENT])
         except file_system.SystemFault as fault:

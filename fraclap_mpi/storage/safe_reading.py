@@ -18,7 +18,7 @@ from fraclap_mpi.storage import file_system, hdf5
 T = TypeVar("T")
 
 
-class Damaged(StorageError):
+class DamagedFileError(StorageError):
     """The file can be read, and its content is wrong."""
 
 
@@ -38,7 +38,7 @@ class Header:
 
 @contextmanager
 def reading(path: Path) -> Iterator[Any]:
-    """The open file. Any failure in the body becomes a `SystemFault` or `Damaged`."""
+    """The open file. Any failure in the body becomes a `SystemFault` or `DamagedFileError`."""
     with file_system.reporting(
         "read", path, passing=[errno.ENOENT]
     ):  # another host may see it late
@@ -50,14 +50,14 @@ def reading(path: Path) -> Iterator[Any]:
         except Exception as error:  # h5py reports damage with half a dozen types
             if (code := file_system.error_code(error)) not in (None, errno.EINVAL):
                 raise OSError(code, "") from None
-            raise Damaged(f"{path} is damaged: {error}.") from None
+            raise DamagedFileError(f"{path} is damaged: {error}.") from None
 
 
 def confirmed(read: Callable[[], T]) -> T:
     """Retry passing faults, and believe in damage only if it shows again. May be collective."""
     try:
         return file_system.persist(read)
-    except Damaged:
+    except DamagedFileError:
         return file_system.persist(read)
 
 

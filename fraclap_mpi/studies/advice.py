@@ -7,7 +7,7 @@ import numpy as np
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.equations.base.results import Eigenpairs, Result
 from fraclap_mpi.operator.stencils import registry
-from fraclap_mpi.parallel.collective import largest
+from fraclap_mpi.parallel.collective import global_max
 
 
 def misses_the_correction(case: Case, result: Result) -> bool:
@@ -35,6 +35,6 @@ def misses_the_correction(case: Case, result: Result) -> bool:
             bends = np.abs(values - u.far_field) * ~is_inner
         at_rim = max(at_rim, bends.max(where=mask & ~is_inner, initial=0))
         elsewhere = max(elsewhere, bends.max(where=is_inner, initial=0))
-    at_rim, elsewhere = largest(u.grid.comm, [at_rim, elsewhere])
+    at_rim, elsewhere = global_max(u.grid.comm, [at_rim, elsewhere])
     layer = (u.max() - u.min()) * u.grid.n ** (-ours.alpha / 2)
     return bool(at_rim > max(1.5 * elsewhere, 0.02 * layer))

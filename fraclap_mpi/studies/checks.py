@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.decomposition import on_most_ranks
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.mpi import MPI
 
 T = TypeVar("T")
@@ -50,7 +50,7 @@ def on_cubes(ndim: int, least_n: int, task: Callable[[Cubes], T], reach: float =
     ranks = on_most_ranks(shape, world.size).ranks
     comm = world if ranks == world.size else world.Split(int(world.rank >= ranks))
     result = None
-    with agreed(world):
+    with collective_errors(world):
         if world.rank < ranks:
             result = task(lambda n: Grid([(-reach, reach)] * ndim, n, comm=comm))
     if comm is not world:

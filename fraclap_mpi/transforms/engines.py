@@ -66,7 +66,7 @@ class Engine:
     def has_single_precision(self) -> bool:
         return self.name == "compiled" or has_single_precision()
 
-    def sole_use_of_threads(self) -> AbstractContextManager[object]:
+    def single_threaded_blas(self) -> AbstractContextManager[object]:
         """BLAS's idle threads spin on the cores that the kernel's need, and the other way round."""
         if self.name != "compiled" or library.thread_count() == 1:
             return nullcontext()

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py_fft.pencil import Pencil, Transfer
 
-from fraclap_mpi.grid.decomposition import share
+from fraclap_mpi.grid.decomposition import even_share
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.mpi import MPI
 
@@ -23,8 +23,10 @@ class Exchange(Transfer):
         gathered = spread.pencil(cut)
         super().__init__(comm, spread.shape, dtype, spread.subshape, 0, gathered.subshape, cut)
         self._sizes = [int(peer != comm.rank) for peer in range(comm.size)], [0] * comm.size
-        self._own_frequencies = share(spread.shape[0], comm.size, comm.rank)
-        self._own_nodes = (slice(None),) * cut + (share(spread.shape[cut], comm.size, comm.rank),)
+        self._own_frequencies = even_share(spread.shape[0], comm.size, comm.rank)
+        self._own_nodes = (slice(None),) * cut + (
+            even_share(spread.shape[cut], comm.size, comm.rank),
+        )
 
     def forward(self, mine: Array, whole: Array) -> None:
         whole[self._own_nodes] = mine[self._own_frequencies]

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from fraclap_mpi.grid.decomposition import Decomposition, share
+from fraclap_mpi.grid.decomposition import Decomposition, even_share
 from fraclap_mpi.grid.mesh import shape_of
 
 # What a rank takes from one chunk should stay in cache, yet make messages worth their latency.
@@ -54,7 +54,9 @@ class Stage:
 
     def shares(self) -> list[int]:
         """How many frequencies of each chunk this rank takes on."""
-        mine = [share(chunk.stop - chunk.start, self.peers, self.peer) for chunk in self.chunks]
+        mine = [
+            even_share(chunk.stop - chunk.start, self.peers, self.peer) for chunk in self.chunks
+        ]
         return list(shape_of(tuple(mine)))
 
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy import fft
 
 import fraclap_mpi as fl
-from fraclap_mpi.operator.stencils.duo_zhang import Stencil
+from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
 
 Product = Callable[[np.ndarray], np.ndarray]
 WORKERS = 2
@@ -15,7 +15,7 @@ WORKERS = 2
 
 def stencil_of(box: list[tuple[float, float]], n: int, alpha: float) -> np.ndarray:
     grid = fl.Grid(box, n, comm=MPI.COMM_SELF)
-    return Stencil(grid.ndim, alpha, 2.0, n).block(grid.local_slices) * grid.h**-alpha
+    return DuoZhangStencil(grid.ndim, alpha, 2.0, n).block(grid.local_slices) * grid.h**-alpha
 
 
 def scipy_product(stencil: np.ndarray) -> tuple[Product, np.ndarray]:

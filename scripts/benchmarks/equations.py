@@ -8,7 +8,7 @@ from typing import Any
 
 import fraclap_mpi as fl
 from benchmarks import timing
-from fraclap_mpi.operator.laplacian import scheme_of
+from fraclap_mpi.operator.laplacian import discrete_operator
 from fraclap_mpi.parallel.mpi import MPI
 
 Rows = Iterator[dict[str, Any]]
@@ -44,7 +44,7 @@ def operators(_folder: Path) -> Rows:
         cost = timing.ratio(name, *times)
         yield {
             **row,
-            "stencils": scheme_of(A).stencil_count,
+            "stencils": discrete_operator(A).stencil_count,
             "matvec": cost["ratio"],
             "spread": cost["spread"],
         }

@@ -49,11 +49,11 @@ def _contenders() -> tuple[list[Any], int]:
     """The matvec, its work with no exchange and its exchange with no work, and a rank's bytes."""
     from benchmarks import speed
     from fraclap_mpi.operator import footprint
-    from fraclap_mpi.operator.laplacian import scheme_of
+    from fraclap_mpi.operator.laplacian import discrete_operator
     from fraclap_mpi.transforms.compiled import axis
 
     whole, work, exchange = (speed.product(2, N) for _ in range(3))
-    filters = [scheme_of(task.func.__self__)._convolution for task in (work, exchange)]
+    filters = [discrete_operator(task.func.__self__)._convolution for task in (work, exchange)]
     for each, keeps_work in zip(filters, (True, False), strict=True):
         is_work = (getattr(call, "__module__", "") == axis.__name__ for call in each._calls)
         each._calls = [

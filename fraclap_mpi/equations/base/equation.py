@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar, Generic, TypeVar
 
-from fraclap_mpi.domain.boundary_condition import Exterior, FarField
+from fraclap_mpi.domain.boundary_condition import BoundaryCondition, FarField
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.base.problem import Problem
@@ -14,22 +14,22 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.expressions import round_off
 from fraclap_mpi.fields.node_function import is_function
 from fraclap_mpi.fields.sources import FieldSource
-from fraclap_mpi.operator.base import Scheme
-from fraclap_mpi.operator.factory import scheme_for
-from fraclap_mpi.operator.zero import Immobile
-from fraclap_mpi.petsc.settings import RTOL, Settings
+from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.factory import make_operator
+from fraclap_mpi.operator.zero import ZeroOperator
+from fraclap_mpi.petsc.settings import RTOL, SolverSettings
 from fraclap_mpi.runs import ownership
 from fraclap_mpi.runs.identity import Identity
-from fraclap_mpi.runs.launch import Launch
-from fraclap_mpi.runs.metadata import Subject
-from fraclap_mpi.solvers.memory import Load, solver_bytes
+from fraclap_mpi.runs.launch import RunRequest
+from fraclap_mpi.runs.metadata import RunMetadata
+from fraclap_mpi.solvers.memory import MemoryFactors, solver_bytes
 from fraclap_mpi.solvers.species import Species
 
 ResultT = TypeVar("ResultT")
 
 
 class Equation(ABC, Generic[ResultT]):
-    """An equation with its data. Derive from `Stationary`, `Evolving` or `Stepped`.
+    """An equation with its data.
 
     The constructor takes each key by the last part of its name, and needs no MPI.
     """
@@ -40,7 +40,7 @@ class Equation(ABC, Generic[ResultT]):
     default_rtol: ClassVar[float] = RTOL
     default_exterior: ClassVar[float] = 0.0
     vanishes_outside: ClassVar[bool] = False  # no other exterior value makes sense
-    is_stepped: ClassVar[bool] = False
+    is_time_dependent: ClassVar[bool] = False
     is_complex: ClassVar[bool] = False
     needs_symmetry: ClassVar[bool] = False
     sized_by: ClassVar[str] = "n"  # what to lower when memory is short
@@ -53,33 +53,37 @@ class Equation(ABC, Generic[ResultT]):
 
     def solve(
         self,
-        scheme: Scheme,
-        settings: Settings,
-        launch: Launch | None,
+        operator: DiscreteOperator,
+        settings: SolverSettings,
+        request: RunRequest | None,
         exterior: FieldSource = 0.0,
         far_field: FarField = None,
     ) -> ResultT:
-        """Check the input and solve, in a run directory if there is a `launch`. Collective."""
-        if launch is not None:
-            ownership.settle(launch, scheme.grid.comm)
-        follows_round_off = launch is None or launch.follows_round_off
+        """Check the input and solve, in a run directory if there is a `request`. Collective."""
+        if request is not None:
+            ownership.settle(request, operator.grid.comm)
+        follows_round_off = request is None or request.follows_round_off
         with round_off.enabled(follows_round_off):
-            if not follows_round_off and is_function(scheme.domain.region):
-                scheme = scheme_for(Domain(scheme.grid, scheme.domain.region), scheme.definition)
-            problem = self._checked_problem(self.species(scheme, exterior, far_field), settings)
-            if launch is not None and launch.output.snapshot_times and not self.is_stepped:
+            if not follows_round_off and is_function(operator.domain.region):
+                operator = make_operator(
+                    Domain(operator.grid, operator.domain.region), operator.definition
+                )
+            problem = self._checked_problem(self.species(operator, exterior, far_field), settings)
+            if request is not None and request.output.snapshot_times and not self.is_time_dependent:
                 raise InputError(f"'{self.name}' has no time. Leave out snapshot_times.")
             self.prepare(problem)
-            return self.run(problem, launch)
+            return self.run(problem, request)
 
-    def species(self, scheme: Scheme, exterior: FieldSource, far_field: FarField) -> list[Species]:
-        outside = Exterior(scheme.domain, exterior, far_field, self.default_exterior)
-        return [Species("u", scheme, outside)]
+    def species(
+        self, operator: DiscreteOperator, exterior: FieldSource, far_field: FarField
+    ) -> list[Species]:
+        outside = BoundaryCondition(operator.domain, exterior, far_field, self.default_exterior)
+        return [Species("u", operator, outside)]
 
     def exact_solutions(self) -> Mapping[str, FieldSource | None]:
         return {"u": self.exact}
 
-    def _checked_problem(self, species: list[Species], settings: Settings) -> Problem:
+    def _checked_problem(self, species: list[Species], settings: SolverSettings) -> Problem:
         for each in species:
             self._check_species(each)
         problem = Problem(
@@ -94,7 +98,12 @@ class Equation(ABC, Generic[ResultT]):
         self.check(problem.domain.size)
         needed = sum(
             solver_bytes(
-                grid, split, self.fields_in_memory, Load.of(each), settings, self.is_stepped
+                grid,
+                split,
+                self.fields_in_memory,
+                MemoryFactors.of(each),
+                settings,
+                self.is_time_dependent,
             )
             for each in species
         )
@@ -102,13 +111,13 @@ class Equation(ABC, Generic[ResultT]):
         return problem
 
     def _check_species(self, each: Species) -> None:
-        if each.exterior.uses_time and not self.is_stepped:
+        if each.exterior.uses_time and not self.is_time_dependent:
             raise InputError(
                 f"The exterior data depends on t, but '{self.name}' has no time. Leave t out."
             )
-        if isinstance(each.scheme, Immobile) and not self.is_stepped:
+        if isinstance(each.operator, ZeroOperator) and not self.is_time_dependent:
             raise InputError(f"coefficient = 0 leaves '{self.name}' no operator. Make it positive.")
-        if self.needs_symmetry and not each.scheme.is_symmetric:
+        if self.needs_symmetry and not each.operator.is_symmetric:
             raise InputError(
                 f"An alpha that varies does not go with '{self.name}', which needs a symmetric "
                 "operator. Make alpha one number."
@@ -123,7 +132,7 @@ class Equation(ABC, Generic[ResultT]):
         return
 
     @abstractmethod
-    def run(self, problem: Problem, launch: Launch | None) -> ResultT: ...
+    def run(self, problem: Problem, request: RunRequest | None) -> ResultT: ...
 
     def identity(self, problem: Problem) -> Identity:
         """What a resumed run must match, beyond the operator and the exterior data.
@@ -137,6 +146,6 @@ class Equation(ABC, Generic[ResultT]):
             if name.startswith("problem.") and not key.varies
         }
 
-    def subject(self, problem: Problem) -> Subject:
+    def metadata(self, problem: Problem) -> RunMetadata:
         identity = {"equation": self.name, **problem.identity(), **self.identity(problem)}
-        return Subject(self.name, problem.main_first, identity, self.is_complex)
+        return RunMetadata(self.name, problem.species_main_first, identity, self.is_complex)

@@ -9,24 +9,24 @@ from typing import ClassVar
 from fraclap_mpi.equations.base import identity
 from fraclap_mpi.equations.base.keys import EXACT, Key
 from fraclap_mpi.equations.base.problem import Problem
-from fraclap_mpi.equations.base.time_dependent import Stepped
+from fraclap_mpi.equations.base.time_dependent import TimeDependentEquation
 from fraclap_mpi.equations.base.time_loop import Observer
 from fraclap_mpi.fields.sources import FieldSource
-from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.runs.identity import Identity, fingerprint
-from fraclap_mpi.solvers.nonlinear.reaction import GivenReaction, Reaction
+from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
 from fraclap_mpi.solvers.timestepping.adaptive import AdaptiveStepper
 from fraclap_mpi.solvers.timestepping.clock import Schedule
 from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
 
 TIME = {
-    **Stepped.keys,
+    **TimeDependentEquation.keys,
     "time.damped_start": Key("flag", False),
     "time.tolerance": Key("number", None),
 }
 
 
-class Evolving(Stepped):
+class ParabolicEquation(TimeDependentEquation):
     """A subclass gives r in `make_reaction`, and adds the keys that it depends on."""
 
     keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **EXACT, **TIME}
@@ -62,7 +62,7 @@ class Evolving(Stepped):
         self.reaction = self.make_reaction(problem)
         self.start = problem.start(self.initials, self.reaction)
 
-    def make_stepper(self, problem: Problem, objects: Objects) -> Stepper:
+    def make_stepper(self, problem: Problem, objects: PetscObjects) -> Stepper:
         kind = AdaptiveStepper if self.schedule.tolerance else Stepper
         return kind(objects, problem.species, self.reaction, self.schedule, problem.settings)
 
@@ -83,9 +83,9 @@ class Evolving(Stepped):
 
     def reaction_identity(self, problem: Problem) -> Identity:
         """For a reaction that the user has given."""
-        assert isinstance(self.reaction, GivenReaction)
+        assert isinstance(self.reaction, UserReaction)
         values = identity.of_reactions(
-            self.reaction, problem.scheme, self.start + problem.far, self.end
+            self.reaction, problem.operator, self.start + problem.far, self.end
         )
         owners = (problem.owner(each.name) or "problem." for each in problem.species)
         return {f"{owner}reaction": each for owner, each in zip(owners, values, strict=True)}

@@ -12,12 +12,12 @@ import numpy as np
 from fraclap_mpi.equations.base import identity
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.fields.node_function import NodeFunction, is_function
-from fraclap_mpi.fields.sources import FieldSource, values_of
+from fraclap_mpi.fields.sources import FieldSource, evaluate_function
 from fraclap_mpi.fields.validation import require_finite
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.petsc import objects as petsc
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species, applications, far_fields
@@ -28,13 +28,13 @@ Solver = TypeVar("Solver")
 class Problem:
     """Checked input. Making one does no heavy work, and all its methods are collective.
 
-    `scheme` and `exterior` are the main species': u if there is one, and else the first.
+    `operator` and `exterior` are the main species': u if there is one, and else the first.
     """
 
     def __init__(
         self,
         species: Sequence[Species],
-        settings: Settings,
+        settings: SolverSettings,
         exact: Mapping[str, FieldSource | None],
         end: float,
         *,
@@ -42,9 +42,12 @@ class Problem:
         is_complex: bool,
     ) -> None:
         self.species, self.settings, self.is_system = species, settings, is_system
-        self.main_first = sorted(species, key=lambda each: each.name != "u")
-        self.scheme, self.exterior = self.main_first[0].scheme, self.main_first[0].exterior
-        self.grid, self.domain = self.scheme.grid, self.scheme.domain
+        self.species_main_first = sorted(species, key=lambda each: each.name != "u")
+        self.operator, self.exterior = (
+            self.species_main_first[0].operator,
+            self.species_main_first[0].exterior,
+        )
+        self.grid, self.domain = self.operator.grid, self.operator.domain
         self.far = far_fields(species)
         self._exact = {name: source for name, source in exact.items() if source is not None}
         self._end, self._is_complex = end, is_complex
@@ -69,7 +72,7 @@ class Problem:
     def fields(self, blocks: Mapping[str, Array]) -> dict[str, Field]:
         return {
             each.name: self.domain.solution(blocks[each.name], each.exterior.value_beyond)
-            for each in self.main_first
+            for each in self.species_main_first
         }
 
     def potential(self, source: FieldSource | None) -> Array | None:
@@ -87,22 +90,22 @@ class Problem:
                 for s in self.species
             ]
         )
-        v = self.domain.restrict(u - self.far)
+        v = self.domain.apply_mask(u - self.far)
         reaction.check(u := v + self.far, self.sample_times)
-        with agreed(self.grid.comm), np.errstate(all="ignore"):
-            rates = self.domain.restrict(reaction.rate(u, 0.0))
+        with collective_errors(self.grid.comm), np.errstate(all="ignore"):
+            rates = self.domain.apply_mask(reaction.rate(u, 0.0))
         for each, rate in zip(self.species, rates, strict=True):
             whose = f" for {each.name}" * self.is_system
             require_finite(self.grid, rate, f"The reaction of the initial state{whose}")
         return v
 
     @contextmanager
-    def solving(self, make: Callable[[petsc.Objects], Solver]) -> Iterator[Solver]:
+    def solving(self, make: Callable[[petsc.PetscObjects], Solver]) -> Iterator[Solver]:
         """Build the operators and a solver, time the body, and destroy what PETSc made."""
-        with petsc.Objects(self.grid) as objects, self.scheme.engine.sole_use_of_threads():
+        with petsc.PetscObjects(self.grid) as objects, self.operator.engine.single_threaded_blas():
             with petsc.stage(self.grid, "set-up"), self.grid.timers.phase("setup"):
                 for each in self.species:
-                    each.scheme.build()
+                    each.operator.build()
                 solver = make(objects)
             with petsc.stage(self.grid, "solve"), self.grid.timers.phase("other"):
                 yield solver
@@ -112,14 +115,16 @@ class Problem:
         sizes = []
         for name in self._exact:
             error = fields[name].local - self._exact_values(name, time)
-            field = Field(self.grid, self.domain.restrict(error))
+            field = Field(self.grid, self.domain.apply_mask(error))
             sizes.append((field.norm("max"), field.norm()))
         if not sizes:
             return None
         return {"max": max(size for size, _ in sizes), "l2": math.hypot(*(l2 for _, l2 in sizes))}
 
     def identity(self) -> Identity:
-        keys = identity.of_setting(self.scheme, any(s.scheme.is_corrected for s in self.species))
+        keys = identity.of_setting(
+            self.operator, any(s.operator.is_corrected for s in self.species)
+        )
         for each in self.species:
             keys.update(identity.of_species(each, self.owner(each.name), self._end))
         return keys
@@ -130,5 +135,5 @@ class Problem:
             function = NodeFunction(
                 exact, self.grid, key, of_time=True, may_be_complex=may_be_complex
             )
-            exact = Field(self.grid, values_of(function, time))
+            exact = Field(self.grid, evaluate_function(function, time))
         return self.domain.values(exact, key, may_be_complex)

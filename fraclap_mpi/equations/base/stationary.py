@@ -13,24 +13,24 @@ from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.fields.field import Field
-from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.runs.checkpoints import Checkpoint
-from fraclap_mpi.runs.launch import Launch
+from fraclap_mpi.runs.launch import RunRequest
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.iteration import Iteration
-from fraclap_mpi.solvers.linear.boundary_value import LinearSolver
-from fraclap_mpi.solvers.nonlinear.stationary import NonlinearSolver
+from fraclap_mpi.solvers.linear.boundary_value import BoundaryValueSolver
+from fraclap_mpi.solvers.nonlinear.stationary import StationaryNewton
 
 SolverT = TypeVar("SolverT", bound=Iteration)
-FieldSolverT = TypeVar("FieldSolverT", LinearSolver, NonlinearSolver)
+FieldSolverT = TypeVar("FieldSolverT", BoundaryValueSolver, StationaryNewton)
 
 # A failed solve is worth a checkpoint unless its relative residual has grown beyond this.
 _WILD_RESIDUAL = 1e3
 
 
-class Stationary(Equation[ResultT], Generic[SolverT, ResultT]):
+class StationaryEquation(Equation[ResultT], Generic[SolverT, ResultT]):
     @abstractmethod
-    def make_solver(self, problem: Problem, objects: Objects) -> SolverT: ...
+    def make_solver(self, problem: Problem, objects: PetscObjects) -> SolverT: ...
 
     @abstractmethod
     def shown(self, solver: SolverT) -> Field:
@@ -47,13 +47,13 @@ class Stationary(Equation[ResultT], Generic[SolverT, ResultT]):
     def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> ResultT:
         """The result of a finished run, from its fields and `run.earlier`."""
 
-    def run(self, problem: Problem, launch: Launch | None) -> ResultT:
+    def run(self, problem: Problem, request: RunRequest | None) -> ResultT:
         solving = problem.solving(partial(self.make_solver, problem))
-        if launch is None:
+        if request is None:
             with solving as solver:
                 solver.solve()
             return self.result(problem, solver)
-        with Run.open(self.subject(problem), launch) as run:
+        with Run.open(self.metadata(problem), request) as run:
             # A finished solve stands unless the request is for a smaller residual.
             rtol = problem.settings.rtol
             if fields := run.stored_result(lambda summary: summary["residual"] <= rtol):
@@ -69,12 +69,12 @@ class Stationary(Equation[ResultT], Generic[SolverT, ResultT]):
             return result
 
 
-class OneField(Stationary[FieldSolverT, Solution]):
+class SingleFieldEquation(StationaryEquation[FieldSolverT, Solution]):
     """Its solver gives u, and so a `Solution`."""
 
     fields_in_state = 1
 
-    def figures(self, solver: FieldSolverT) -> dict[str, Any]:
+    def statistics(self, solver: FieldSolverT) -> dict[str, Any]:
         """For the summary."""
         return {}
 
@@ -82,13 +82,13 @@ class OneField(Stationary[FieldSolverT, Solution]):
         return solver.solution()
 
     def result(self, problem: Problem, solver: FieldSolverT) -> Solution:
-        u, self._figures = solver.solution(), self.figures(solver)
-        errors, trivial = problem.errors({"u": u}), self._figures.get("trivial")
+        u, self._statistics = solver.solution(), self.statistics(solver)
+        errors, trivial = problem.errors({"u": u}), self._statistics.get("trivial")
         return Solution(u, solver.iterations, solver.residual, errors, trivial)
 
     def store(self, run: Run, result: Solution) -> None:
-        run.summary.figures.update(
-            self._figures, **{"errors": result.errors} if result.errors else {}
+        run.summary.statistics.update(
+            self._statistics, **{"errors": result.errors} if result.errors else {}
         )
         run.finish({"u": result.u})
 
@@ -110,7 +110,7 @@ class _Checkpointing:
 
     def solve(self) -> None:
         run, solver = self.run, self.solver
-        run.watch.restart_clock()
+        run.checkpoint_policy.restart_clock()
         try:
             if not solver.solve(self):
                 run.stop_if_asked()
@@ -119,15 +119,15 @@ class _Checkpointing:
                 self.take_state()
             raise
         finally:
-            run.summary.figures.update(iterations=solver.iterations, residual=solver.residual)
+            run.summary.statistics.update(iterations=solver.iterations, residual=solver.residual)
 
     def wants_state(self) -> bool:
         done, residual = self.solver.iterations, self.solver.residual
         self.run.report(done, None, f"residual {residual:.2e}", iterations=done, residual=residual)
-        return self.run.watch.checkpoint_is_due(done)
+        return self.run.checkpoint_policy.checkpoint_is_due(done)
 
     def take_state(self) -> bool:
         solver = self.solver
         checkpoint = Checkpoint(solver.iterations, solver.state(), solver.numbers())
         self.run.save(checkpoint, {"u": self.shown()})
-        return self.run.watch.stop_reason is not None
+        return self.run.checkpoint_policy.stop_reason is not None

@@ -12,17 +12,17 @@ from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
-from fraclap_mpi.equations.base.time_loop import March, Observer
+from fraclap_mpi.equations.base.time_loop import Observer, TimeLoop
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.runs.launch import Launch
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.runs.launch import RunRequest
 from fraclap_mpi.runs.output import checked_times
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.timestepping.clock import Schedule
 from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
 
 
-class Stepped(Equation[Evolution]):
+class TimeDependentEquation(Equation[Evolution]):
     """`prepare` sets `start`, the stack from which the stepper starts."""
 
     keys: ClassVar[Mapping[str, Key]] = {
@@ -30,7 +30,7 @@ class Stepped(Equation[Evolution]):
         "time.end": Key("number"),
         "output.snapshot_times": Key("numbers", None),
     }
-    is_stepped = True
+    is_time_dependent = True
     start: Array
 
     def __init__(
@@ -40,20 +40,20 @@ class Stepped(Equation[Evolution]):
         self.end, self._observer = schedule.end, observer
 
     @abstractmethod
-    def make_stepper(self, problem: Problem, objects: Objects) -> Stepper: ...
+    def make_stepper(self, problem: Problem, objects: PetscObjects) -> Stepper: ...
 
     @abstractmethod
     def measure(self, stepper: Stepper) -> dict[str, float]:
         """The columns of the diagnostics, a mass first. Collective."""
 
-    def run(self, problem: Problem, launch: Launch | None) -> Evolution:
-        if launch is None:
+    def run(self, problem: Problem, request: RunRequest | None) -> Evolution:
+        if request is None:
             return self._march(problem).in_memory()
-        self.schedule.stops = tuple(launch.output.snapshot_times)
-        with Run.open(self.subject(problem), launch) as run:
+        self.schedule.stops = tuple(request.output.snapshot_times)
+        with Run.open(self.metadata(problem), request) as run:
             return self._march(problem).in_directory(run)
 
-    def _march(self, problem: Problem) -> March:
+    def _march(self, problem: Problem) -> TimeLoop:
         # The start is handed over, so that a resumed run can free it.
         start, make = vars(self).pop("start"), partial(self.make_stepper, problem)
-        return March(problem, start, self.schedule, make, self.measure, self._observer)
+        return TimeLoop(problem, start, self.schedule, make, self.measure, self._observer)

@@ -17,7 +17,7 @@ from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.runs.checkpoints import Checkpoint
 from fraclap_mpi.runs.lock import LockLost
 from fraclap_mpi.runs.run import Run
@@ -29,7 +29,7 @@ from fraclap_mpi.solvers.timestepping.diagnosis import advice
 Observer = Callable[[Step], bool | None]
 
 
-class March:
+class TimeLoop:
     """One pass from `start`, the stepper's stack, to the schedule's end. Collective."""
 
     def __init__(
@@ -37,7 +37,7 @@ class March:
         problem: Problem,
         start: Array,
         schedule: Schedule,
-        make_stepper: Callable[[Objects], Stepper],
+        make_stepper: Callable[[PetscObjects], Stepper],
         columns: Callable[[Stepper], dict[str, float]],
         observer: Observer | None,
     ) -> None:
@@ -113,7 +113,7 @@ class March:
             self._save(run, stepper)
             result = self._result(stepper, columns())
         if result.errors is not None:
-            run.summary.figures["errors"] = result.errors
+            run.summary.statistics["errors"] = result.errors
         if result.finished:
             run.finish(result.species or {"u": result.u}, step=result.steps, time=result.time)
         else:
@@ -122,7 +122,7 @@ class March:
 
     def _step_in(self, run: Run, stepper: Stepper) -> None:
         every, first = run.output.snapshot_every, stepper.clock.step
-        run.watch.restart_clock()
+        run.checkpoint_policy.restart_clock()
         while True:
             step, time, left = stepper.clock.step, stepper.time, stepper.steps_left
             self._series.add_row(self._row)
@@ -132,14 +132,19 @@ class March:
                 self._series.add_snapshot(self._fields(stepper), attributes)
             mass = next(name for name in self._row if name.startswith("mass"))
             text = f"t = {time:.6g}, {mass} = {self._row[mass]:.6g}"
-            figures = {"steps": step, "time": time, "end": self._schedule.end, **stepper.figures}
-            run.report(step, step + left, text, **figures, iterations=self._iterations)
+            statistics = {
+                "steps": step,
+                "time": time,
+                "end": self._schedule.end,
+                **stepper.statistics,
+            }
+            run.report(step, step + left, text, **statistics, iterations=self._iterations)
             # A resumed run's observer has seen this step already.
             unseen = step > first or step == 0
             if (unseen and self._observer_stops(stepper)) or not left:
                 return
             # Every launch makes a step, so that a run that is requeued in a loop gets on.
-            if step > first and run.watch.checkpoint_is_due(step):
+            if step > first and run.checkpoint_policy.checkpoint_is_due(step):
                 self._save(run, stepper)
                 run.stop_if_asked()
             self._advance(stepper)
@@ -193,7 +198,7 @@ class March:
 
     def _fields(self, stepper: Stepper) -> dict[str, Field]:
         fields = stepper.solutions()
-        return {each.name: fields[each.name] for each in self._problem.main_first}
+        return {each.name: fields[each.name] for each in self._problem.species_main_first}
 
     def _unknowns(self, fields: dict[str, Field]) -> dict[str, Any]:
         """As a result has them."""

@@ -15,9 +15,9 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.raster import Lazy, Raster, Request, reversed_axes, sparse, streamed
-from fraclap_mpi.files.streams import Pick, holds_complex, raw_bytes
+from fraclap_mpi.files.streams import BlockReader, holds_complex, raw_bytes
 from fraclap_mpi.files.variables import Variable, raster_of
-from fraclap_mpi.grid.arrays import widest
+from fraclap_mpi.grid.arrays import float_or_complex
 from fraclap_mpi.grid.mesh import AXES, Array, Mesh
 from fraclap_mpi.storage import hdf5
 
@@ -55,7 +55,7 @@ def read(path: Path, request: Request) -> Raster:
     return raster_of(variables, request.dataset and request.dataset.lstrip("/").replace("/", "."))
 
 
-def encode(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
+def encode(mesh: Mesh, pick: BlockReader) -> Iterator[bytes]:
     """The vectors x, y, z by SciPy, and then u(ix, iy, iz), which SciPy would need whole."""
     from scipy.io import savemat
 
@@ -110,7 +110,7 @@ def _sparse(height: int, rows: Array, starts: Array, values: Array) -> Any:
     from scipy.sparse import csc_matrix
 
     values = values["real"] + 1j * values["imag"] if values.dtype.names else values
-    count, kind = int(starts[-1]), widest(values.dtype)
+    count, kind = int(starts[-1]), float_or_complex(values.dtype)
     parts = values[:count].astype(kind), rows[:count].astype(np.int64), starts.astype(np.int64)
     return sparse(csc_matrix(parts, shape=(height, len(starts) - 1)))
 

@@ -11,7 +11,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.placement import place
 from fraclap_mpi.files.raster import Axis, Lazy, Raster, Request
 from fraclap_mpi.files.variables import Variable, choose, raster_of
-from fraclap_mpi.grid.distributed_mesh import SplitMesh
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import Array, Block, Mesh
 from fraclap_mpi.storage import hdf5
 from fraclap_mpi.storage.safe_reading import far_field_of, unknowns_of
@@ -62,7 +62,7 @@ def read_classic(path: Path, request: Request) -> Raster:
     return raster_of({name: variable(name) for name in names}, request.dataset)
 
 
-def place_labelled(array: Any, grid: SplitMesh, as_mask: bool) -> Array:
+def place_labelled(array: Any, grid: DistributedMesh, as_mask: bool) -> Array:
     """This rank's block of an xarray `DataArray`."""
     variables = {
         str(k): Variable(np.asarray(x), x.dims, x.attrs) for k, x in array.coords.items() if x.ndim

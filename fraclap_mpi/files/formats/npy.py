@@ -14,7 +14,7 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.raster import Raster, Request, reversed_axes, sparse, streamed
-from fraclap_mpi.files.streams import Pick, holds_complex, raw_bytes
+from fraclap_mpi.files.streams import BlockReader, holds_complex, raw_bytes
 from fraclap_mpi.files.variables import Variable, raster_of
 from fraclap_mpi.grid.mesh import Mesh
 
@@ -57,7 +57,7 @@ def _array(opening: Callable[[], Any], can_seek: bool = False) -> Any:
     return reversed_axes(array) if is_fortran else array
 
 
-def encode(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
+def encode(mesh: Mesh, pick: BlockReader) -> Iterator[bytes]:
     header, kind = io.BytesIO(), "<c16" if holds_complex(mesh, pick) else "<f8"
     description = {"descr": kind, "fortran_order": False, "shape": mesh.shape}
     np.lib.format.write_array_header_1_0(header, description)

@@ -12,9 +12,9 @@ import numpy as np
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files import tables
 from fraclap_mpi.files.raster import Raster, Request
-from fraclap_mpi.files.streams import PIECE_ITEMS, Pick, holds_complex
+from fraclap_mpi.files.streams import PIECE_ITEMS, BlockReader, holds_complex
 from fraclap_mpi.files.text import open_text
-from fraclap_mpi.grid.mesh import AXES, Mesh, pieces
+from fraclap_mpi.grid.mesh import AXES, Mesh, cache_blocks
 
 MAX_LINE = 2**23
 
@@ -28,13 +28,13 @@ def read(path: Path, request: Request) -> Raster:
     return tables.raster_of(partial(_rows, path), request)
 
 
-def encode(mesh: Mesh, pick: Pick, separator: str) -> Iterator[bytes]:
+def encode(mesh: Mesh, pick: BlockReader, separator: str) -> Iterator[bytes]:
     """A line for each x. In 3D, a line of x, y, z and u for each node, under a header."""
     if holds_complex(mesh, pick):
         raise InputError("A table takes real numbers. Save u.real and u.imag, or use .h5 or .npy.")
     if mesh.ndim == 3:
         yield f"{separator.join([*AXES, 'u'])}\n".encode()
-    for piece in pieces(mesh.shape, max(PIECE_ITEMS, mesh.shape[-1])):
+    for piece in cache_blocks(mesh.shape, max(PIECE_ITEMS, mesh.shape[-1])):
         values = pick(piece)
         rows = values.reshape(len(values), -1)
         if mesh.ndim == 3:

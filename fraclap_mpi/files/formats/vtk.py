@@ -8,11 +8,11 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator
 
-from fraclap_mpi.files.streams import Pick, holds_complex, raw_bytes
+from fraclap_mpi.files.streams import BlockReader, holds_complex, raw_bytes
 from fraclap_mpi.grid.mesh import Mesh
 
 
-def encode_xml(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
+def encode_xml(mesh: Mesh, pick: BlockReader) -> Iterator[bytes]:
     (counts, origin, spacing), parts = _geometry(mesh), 1 + holds_complex(mesh, pick)
     extent = " ".join(f"0 {count - 1}" for count in counts)
     yield (
@@ -33,7 +33,7 @@ def encode_xml(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
     yield b"\n </AppendedData>\n</VTKFile>\n"
 
 
-def encode_legacy(mesh: Mesh, pick: Pick) -> Iterator[bytes]:
+def encode_legacy(mesh: Mesh, pick: BlockReader) -> Iterator[bytes]:
     (counts, origin, spacing), parts = _geometry(mesh), 1 + holds_complex(mesh, pick)
     yield f"""# vtk DataFile Version 3.0
 fraclap-mpi

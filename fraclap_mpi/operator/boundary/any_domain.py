@@ -17,12 +17,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
-from fraclap_mpi.domain.padded_grid import Widening
+from fraclap_mpi.domain.padded_grid import PaddedGrid
 from fraclap_mpi.geometry import distance, thin_features
 from fraclap_mpi.geometry.facets import Faceted
-from fraclap_mpi.grid.mesh import Array, pieces
+from fraclap_mpi.grid.mesh import Array, cache_blocks
 from fraclap_mpi.operator.boundary.closed_form import line_stencil
-from fraclap_mpi.operator.stencils.duo_zhang import Stencil, gauss_legendre
+from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil, gauss_legendre
 from fraclap_mpi.parallel.mpi import MPI
 
 # g − φ reaches this far outside the domain.
@@ -35,22 +35,22 @@ _LEAST_DISTANCE = 1e-7
 _CACHED_ITEMS = 2**14
 
 
-class Surroundings:
+class SignedDistance:
     """The signed distance on the grid, widened if the domain is near the box. Collective."""
 
     def __init__(self, domain: Domain, warn: bool = True) -> None:
         grid, own = domain.grid, domain.crossings.steep()
         inner = tuple(slice(MARGIN - 1, count - MARGIN) for count in grid.shape)
         is_near_edge = grid.comm.allreduce(not own.within(inner).all(), MPI.LOR)
-        self.widening = widening = Widening(grid, MARGIN * is_near_edge)
-        wide = widening.grid
-        near = distance.share_out(grid.comm, own, wide.decomposition, widening.margin)
-        self.inside = widening.spread(domain.mask)
+        self.padding = padding = PaddedGrid(grid, MARGIN * is_near_edge)
+        wide = padding.grid
+        near = distance.share_out(grid.comm, own, wide.decomposition, padding.margin)
+        self.inside = padding.spread(domain.mask)
         self.measures = distance.measure(wide, self.inside, near)
         self.distances = self.measures.distances
         if warn and not isinstance(domain.shape, Faceted):  # which has been checked exactly
-            near.points -= widening.margin
-            is_far = widening.narrow(self.distances > 3)
+            near.points -= padding.margin
+            is_far = padding.narrow(self.distances > 3)
             hidden = thin_features.hidden(grid, domain.mask, is_far, domain.contains)
             thin_features.warn(grid, thin_features.between(near), hidden)
         np.maximum(self.distances, _LEAST_DISTANCE, out=self.distances)
@@ -58,25 +58,28 @@ class Surroundings:
 
 
 def diagonal(
-    domain: Domain, around: Surroundings, stencil: Stencil, apply: Callable[[Array], Array]
+    domain: Domain,
+    around: SignedDistance,
+    stencil: DuoZhangStencil,
+    apply: Callable[[Array], Array],
 ) -> Array:
     """D on this rank's block, and zero outside the domain. `apply` is A on the widened grid."""
     tables = _tables(stencil.ndim, stencil.alpha, stencil.gamma)
     t, s, unit = around.distances, stencil.alpha / 2, domain.grid.h**-stencil.alpha
     result = np.empty_like(t)
-    for piece in pieces(t.shape, _CACHED_ITEMS):
+    for piece in cache_blocks(t.shape, _CACHED_ITEMS):
         depth = t[piece]
         rest = _Lookup(depth)(tables.smooth) - np.maximum(depth, 0) ** s
         result[piece] = rest * ((depth > -MARGIN) & (depth < _DEPTH))
     result = apply(result)
-    for piece in pieces(t.shape, _CACHED_ITEMS):
+    for piece in cache_blocks(t.shape, _CACHED_ITEMS):
         depth = np.abs(t[piece])
         lookup, profile = _Lookup(depth), depth**s
         # The stencil is not quite isotropic, and the table is for a normal along an axis.
         image = lookup(tables.image) + around.measures.tilts[piece] * lookup(tables.tilted_image)
         image *= np.minimum(_DEPTH ** (2 + s) / (depth * depth * profile), 1)  # beyond the table
         result[piece] = (result[piece] - unit * image) / profile * around.inside[piece]
-    return around.widening.narrow(result)
+    return around.padding.narrow(result)
 
 
 class _Lookup:
@@ -100,7 +103,7 @@ class _Tables:
 
 @functools.lru_cache(maxsize=8)
 def _tables(ndim: int, alpha: float, gamma: float) -> _Tables:
-    stencil, s, reach = Stencil(ndim, alpha, gamma, n=2**12), alpha / 2, 2**10
+    stencil, s, reach = DuoZhangStencil(ndim, alpha, gamma, n=2**12), alpha / 2, 2**10
     t = np.arange(-MARGIN * _ENTRIES, (_DEPTH + reach + 1) * _ENTRIES) / _ENTRIES
     count = (MARGIN + _DEPTH + 1) * _ENTRIES
     smooth = _smoothed_power(t, s)
@@ -129,7 +132,7 @@ def _smoothed_power(t: Array, s: float) -> Array:
     return np.asarray(np.r_[kernel @ (4 * weight * root ** (3 + 4 * s)), sum(terms)])
 
 
-def _tilted(stencil: Stencil, t: Array, smooth: Array, count: int) -> Array:
+def _tilted(stencil: DuoZhangStencil, t: Array, smooth: Array, count: int) -> Array:
     """Twice E for a normal along an axis less E for a diagonal one, where Σ n_a⁴ − 1 = −½.
 
     The stencil's far part is the same in all directions, so a round window may cut it off.

@@ -15,7 +15,7 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.geometry.shapes import Ellipsoid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.stencils.duo_zhang import LEAST_REACH, Stencil, gauss_legendre
+from fraclap_mpi.operator.stencils.duo_zhang import LEAST_REACH, DuoZhangStencil, gauss_legendre
 
 # Offsets up to this are summed across the other axes. Beyond it, two asymptotic terms serve.
 _SUMMED_OFFSETS = 48
@@ -24,7 +24,7 @@ Fading = Callable[[Array], Array]
 
 
 def boundary_diagonal(
-    domain: Domain, stencil: Stencil, apply: Callable[[Array], Array], fading: Fading | None
+    domain: Domain, stencil: DuoZhangStencil, apply: Callable[[Array], Array], fading: Fading | None
 ) -> Array:
     """D on this rank's block, and zero outside the domain. `apply` is the plain A."""
     grid = domain.grid
@@ -36,7 +36,7 @@ def boundary_diagonal(
             diagonal += term * (fading(np.minimum(x - lower, upper - x) / grid.h) if fading else 1)
     else:
         assert domain.inside is not None
-        depth = domain.restrict(domain.ellipsoid.depth(grid.coordinates))
+        depth = domain.apply_mask(domain.ellipsoid.depth(grid.coordinates))
         profile = depth ** (stencil.alpha / 2) / _image_of_profile(domain.ellipsoid, stencil.alpha)
         np.divide(1 - apply(profile), profile, out=diagonal, where=domain.inside)
         if fading:
@@ -77,7 +77,7 @@ def _slab_term(grid: Grid, axis: int, line: Array, alpha: float) -> Array:
     return ((1 - product[: len(x)]) / profile)[grid.local_slices[axis]]
 
 
-def line_stencil(stencil: Stencil, count: int) -> Array:
+def line_stencil(stencil: DuoZhangStencil, count: int) -> Array:
     """The stencil summed over all other axes out to infinity, for offsets 0 … count − 1."""
     from scipy.special import erfc, zeta
 

@@ -13,14 +13,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fraclap_mpi.domain.padded_grid import Data, Widening, margin_for_far_field
+from fraclap_mpi.domain.padded_grid import Data, PaddedGrid, margin_for_far_field
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.fields.validation import require_finite_at
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.stencils.duo_zhang import tempered_share
-from fraclap_mpi.operator.stencils.registry import AnyStencil
-from fraclap_mpi.parallel.collective import agreed, largest
+from fraclap_mpi.operator.stencils.registry import Stencil
+from fraclap_mpi.parallel.collective import collective_errors, global_max
 from fraclap_mpi.parallel.mpi import MPI
 
 Product = Callable[[Array], Array]
@@ -36,13 +36,13 @@ _DOUBT, _TOLERATED_DOUBT = 1e-5, 1e-3
 _LONGEST_HORIZON = 2  # in units of the box's side
 
 
-class Beyond:
+class FarFieldQuadrature:
     """For `coefficient` times the stencil. All methods are collective."""
 
     def __init__(
         self,
         grid: Grid,
-        stencil: AnyStencil,
+        stencil: Stencil,
         coefficient: float,
         product_on: Callable[[Grid], Product],
         name: str,
@@ -55,7 +55,7 @@ class Beyond:
             )
         self._grid, self._stencil, self._coefficient, self._name = grid, stencil, coefficient, name
         margin = margin_for_far_field(grid.shape, stencil.least_margin, stencil.horizon)
-        self._widening, self._margin = Widening(grid, margin), margin * grid.h
+        self._padding, self._margin = PaddedGrid(grid, margin), margin * grid.h
         self._product_on = product_on
         self._product: Product | None = None
         self._edges = [
@@ -67,14 +67,14 @@ class Beyond:
 
     def image(self, data: Data) -> Array:
         """The operator on g alone, on this rank's block of the box."""
-        wide, stencil = self._widening.grid, self._stencil
-        near = self._widening.in_margin(data, self._name)
+        wide, stencil = self._padding.grid, self._stencil
+        near = self._padding.in_margin(data, self._name)
         self._product = self._product or self._product_on(wide)
         if stencil.horizon < math.inf:  # the margin holds all that pulls
-            return self._widening.narrow(self._product(near))
-        size = float(largest(wide.comm, np.abs(near).max()))
+            return self._padding.narrow(self._product(near))
+        size = float(global_max(wide.comm, np.abs(near).max()))
         near *= math.prod(self._window(x, axis, 0) for axis, x in enumerate(wide.coordinates))
-        image = self._widening.narrow(self._product(near))
+        image = self._padding.narrow(self._product(near))
         if not stencil.far_terms:
             return image
         rings = self._all_rings(data, size)
@@ -139,9 +139,9 @@ class Beyond:
         pulls = np.zeros([_RINGS + 1, *(len(self._targets(a, 1)) for a in range(grid.ndim))])
         sizes: list[float] = []  # of each ring, a bound on its pull
         for ring in range(1, _RINGS + 1):
-            if self._stencil.tempering * self._widening.margin * 2**ring > 400:
+            if self._stencil.tempering * self._padding.margin * 2**ring > 400:
                 break
-            with agreed(grid.comm):
+            with collective_errors(grid.comm):
                 pull, size = self._ring(data, ring, rule, is_needed=not _have_faded(sizes))
             sizes.append(grid.comm.allreduce(size))
             if not math.isfinite(sizes[-1]):  # as 0·∞, long after the data has died out

@@ -9,14 +9,14 @@ import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.sparse import Entry, multilinear, sparse_matrix
 
 
 class Continuation:
     """Along each ray from the centre, G(ρ) = 2·g(ρ₀) − g(2ρ₀ − ρ) with ρ₀ just outside."""
 
-    def __init__(self, objects: Objects, domain: Domain) -> None:
+    def __init__(self, objects: PetscObjects, domain: Domain) -> None:
         assert domain.ellipsoid is not None
         self._grid, self._ellipsoid = domain.grid, domain.ellipsoid
         self._matrix = sparse_matrix(objects, self._grid, self._grid.decomposition, self._entries)

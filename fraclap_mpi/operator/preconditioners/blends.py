@@ -10,14 +10,18 @@ import numpy as np
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.preconditioners.multigrid import multigrid
 from fraclap_mpi.operator.preconditioners.sine import Preconditioner, SinePreconditioner
-from fraclap_mpi.operator.uniform import Uniform
-from fraclap_mpi.operator.varying_coefficient import VaryingCoefficient
-from fraclap_mpi.operator.varying_order import VaryingOrder, frequency_range, preconditioning_orders
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.operator.uniform import UniformOperator
+from fraclap_mpi.operator.varying_coefficient import VaryingCoefficientOperator
+from fraclap_mpi.operator.varying_order import (
+    VaryingOrderOperator,
+    frequency_range,
+    preconditioning_orders,
+)
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import SolverSettings
 
 Shift = float | Array  # not negative
 
@@ -38,9 +42,9 @@ class Inverse(ABC):
 
 
 def inverse_of(
-    objects: Objects,
-    scheme: Scheme,
-    settings: Settings,
+    objects: PetscObjects,
+    operator: DiscreteOperator,
+    settings: SolverSettings,
     shifted: bool = False,
     precise: bool = False,
 ) -> Inverse:
@@ -49,8 +53,10 @@ def inverse_of(
     `precise` is for MINRES, which single precision slows down without bound.
     """
 
-    def uniform(part: Uniform, correction: Array | None, is_region: bool = False) -> Inverse:
-        part = Uniform(part.domain, part.definition, precise) if precise else part
+    def uniform(
+        part: UniformOperator, correction: Array | None, is_region: bool = False
+    ) -> Inverse:
+        part = UniformOperator(part.domain, part.definition, precise) if precise else part
         masked, n = part.domain.inside is not None, min(part.grid.shape)
         kind = settings.choose_preconditioner(part.effective_order, n, masked, shifted)
         # In a sweep over regions, the restricted sine transform's overshoot would be passed on.
@@ -58,23 +64,27 @@ def inverse_of(
             return _ByShift(part, multigrid(objects, part, correction))
         return _ByShift(part, SinePreconditioner(part, correction))
 
-    def by_order(scheme: VaryingOrder) -> Inverse:
-        orders = preconditioning_orders(scheme.grid, *scheme.orders, scheme.values)
-        if not scheme.has_jumps():
-            return _ByOrder(scheme, {a: uniform(scheme.at(a), scheme.correction) for a in orders})
+    def by_order(operator: VaryingOrderOperator) -> Inverse:
+        orders = preconditioning_orders(operator.grid, *operator.orders, operator.values)
+        if not operator.has_jumps():
+            return _ByOrder(
+                operator, {a: uniform(operator.at(a), operator.correction) for a in orders}
+            )
         inverses = {}
-        for alpha, hat in zip(orders, _hats(np.asarray(scheme.order), orders), strict=True):
-            if (region := Field(scheme.grid, (hat > 0) & scheme.domain.mask)).any():
-                part = scheme.at(alpha).on(Domain(scheme.grid, region))
-                inverses[alpha] = uniform(part, scheme.correction, is_region=True)
-        return _ByRegion(scheme, inverses)
+        for alpha, hat in zip(orders, _hats(np.asarray(operator.order), orders), strict=True):
+            if (region := Field(operator.grid, (hat > 0) & operator.domain.mask)).any():
+                part = operator.at(alpha).on(Domain(operator.grid, region))
+                inverses[alpha] = uniform(part, operator.correction, is_region=True)
+        return _ByRegion(operator, inverses)
 
-    with scheme.grid.timers.phase("setup"):
-        if isinstance(scheme, Uniform):
-            return uniform(scheme, scheme.correction)
-        if isinstance(scheme, VaryingCoefficient):
-            return _Scaled(scheme, inverse_of(objects, scheme.inner, settings, shifted, precise))
-        return by_order(scheme) if isinstance(scheme, VaryingOrder) else _Pointwise()
+    with operator.grid.timers.phase("setup"):
+        if isinstance(operator, UniformOperator):
+            return uniform(operator, operator.correction)
+        if isinstance(operator, VaryingCoefficientOperator):
+            return _Scaled(
+                operator, inverse_of(objects, operator.inner, settings, shifted, precise)
+            )
+        return by_order(operator) if isinstance(operator, VaryingOrderOperator) else _Pointwise()
 
 
 def _hats(values: Array, nodes: list[float]) -> list[Array]:
@@ -85,8 +95,8 @@ def _hats(values: Array, nodes: list[float]) -> list[Array]:
 class _ByShift(Inverse):
     """Σ_j w_j·(s_j + K)⁻¹·w_j, where w_j² is about 1 at the nodes whose shift is near s_j."""
 
-    def __init__(self, scheme: Uniform, inverse: Preconditioner) -> None:
-        self._scheme, self._inverse = scheme, inverse
+    def __init__(self, operator: UniformOperator, inverse: Preconditioner) -> None:
+        self._operator, self._inverse = operator, inverse
         self._weights: dict[float, Array] = {}
 
     def set_shift(self, shift: Shift) -> None:
@@ -94,8 +104,8 @@ class _ByShift(Inverse):
         if not isinstance(shift, np.ndarray):
             self._inverse.set_shift(shift)
             return
-        lowest, centre = self._scheme.lowest, self._scheme.centre
-        least, most = self._scheme.domain.extremes(shift)
+        lowest, centre = self._operator.lowest, self._operator.diagonal_entry
+        least, most = self._operator.domain.extremes(shift)
         if most + lowest < 2 * (least + lowest):
             self._inverse.set_shift(least)
             return
@@ -125,28 +135,33 @@ class _Scaled(Inverse):
     q grows like h^(−α). Then L alone serves, since K lies between two multiples of it.
     """
 
-    def __init__(self, scheme: VaryingCoefficient, inner: Inverse) -> None:
-        self._scheme, self._inner = scheme, inner
-        self._unit = scheme.centre / scheme.inner.centre  # keeps single precision in its range
-        self._extremes = scheme.domain.extremes(np.asarray(scheme.coefficient))
+    def __init__(self, operator: VaryingCoefficientOperator, inner: Inverse) -> None:
+        self._operator, self._inner = operator, inner
+        self._unit = (
+            operator.diagonal_entry / operator.inner.diagonal_entry
+        )  # keeps single precision in its range
+        self._extremes = operator.domain.extremes(np.asarray(operator.coefficient))
         self.set_shift(0.0)
 
     def set_shift(self, shift: Shift) -> None:
-        scheme, inner = self._scheme, self._scheme.inner
-        q = scheme.drift / scheme.coefficient
-        own = shift / scheme.coefficient if isinstance(shift, np.ndarray) or shift else 0.0
-        symbol = own + inner.local_centre * min(_MATCHED_WAVES / scheme.grid.n, 1) ** inner.order
+        operator, inner = self._operator, self._operator.inner
+        q = operator.coefficient_diagonal / operator.coefficient
+        own = shift / operator.coefficient if isinstance(shift, np.ndarray) or shift else 0.0
+        symbol = (
+            own
+            + inner.local_diagonal_entry * min(_MATCHED_WAVES / operator.grid.n, 1) ** inner.order
+        )
         least, most = self._extremes
         # Where the two ways were measured to take about as many iterations.
-        if Field(scheme.grid, q / symbol).norm("max") > (most / least) ** 0.7:
+        if Field(operator.grid, q / symbol).norm("max") > (most / least) ** 0.7:
             middle = math.sqrt(least * most)
             self._inner.set_shift(shift / middle)
             self._weight = np.sqrt(self._unit / middle)
             return
-        mean = max(scheme.domain.mean(q), 0)
+        mean = max(operator.domain.mean(q), 0)
         self._inner.set_shift(own + mean)
         share = (symbol + mean) / np.maximum(symbol + q, 0.3 * symbol)
-        self._weight = np.sqrt(share * self._unit / scheme.coefficient)
+        self._weight = np.sqrt(share * self._unit / operator.coefficient)
 
     def apply(self, source: Array, target: Array) -> None:
         self._inner.apply(source * self._weight, target)
@@ -157,13 +172,13 @@ class _Scaled(Inverse):
 class _ByOrder(Inverse):
     """Σ_j (shift + K_j)⁻¹·w_j for a few orders. The weights are right at the middle frequency."""
 
-    def __init__(self, scheme: VaryingOrder, inverses: dict[float, Inverse]) -> None:
-        self._scheme, self._inverses = scheme, inverses
+    def __init__(self, operator: VaryingOrderOperator, inverses: dict[float, Inverse]) -> None:
+        self._operator, self._inverses = operator, inverses
         self.set_shift(0.0)
 
     def set_shift(self, shift: Shift) -> None:
-        order, scale = np.asarray(self._scheme.order), self._scheme.coefficient
-        k = math.sqrt(math.prod(frequency_range(self._scheme.grid)))
+        order, scale = np.asarray(self._operator.order), self._operator.coefficient
+        k = math.sqrt(math.prod(frequency_range(self._operator.grid)))
         self._weights, symbol = _hats(order, list(self._inverses)), shift + scale * k**order
         for (alpha, inverse), weight in zip(self._inverses.items(), self._weights, strict=True):
             inverse.set_shift(shift)
@@ -185,8 +200,8 @@ class _ByRegion(_ByOrder):
 
     def set_shift(self, shift: Shift) -> None:
         super().set_shift(shift)
-        self._shift, left = shift, np.ones(self._scheme.grid.local_shape)
-        hats = _hats(np.asarray(self._scheme.order), list(self._inverses))
+        self._shift, left = shift, np.ones(self._operator.grid.local_shape)
+        hats = _hats(np.asarray(self._operator.order), list(self._inverses))
         for weight, hat in zip(self._weights, hats, strict=True):
             np.divide(weight, left, out=weight, where=left > 1e-9)
             left -= hat
@@ -196,7 +211,7 @@ class _ByRegion(_ByOrder):
         turns = list(zip(self._inverses.values(), self._weights, strict=True))
         for index, (inverse, weight) in enumerate(turns + turns[1:]):
             if index:
-                residual = source - self._scheme.product(target) - self._shift * target
+                residual = source - self._operator.product(target) - self._shift * target
             inverse.apply(weight * residual, part)
             target += part
 

@@ -13,11 +13,11 @@ from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.grid.decomposition import on_most_ranks
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.preconditioners.sine import Preconditioner, SinePreconditioner
-from fraclap_mpi.operator.uniform import Uniform
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.operator.uniform import UniformOperator
+from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.communicators import Communicators
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.petsc.objects import Objects
+from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.sparse import Entry, multilinear, sparse_matrix
 
 _JACOBI_DAMPING = 0.85
@@ -33,7 +33,7 @@ class _Coarsening:
     `domain` is None on the other ranks, where `work` is empty.
     """
 
-    def __init__(self, objects: Objects, fine: Domain, shape: tuple[int, ...]) -> None:
+    def __init__(self, objects: PetscObjects, fine: Domain, shape: tuple[int, ...]) -> None:
         grid = fine.grid
         worthwhile = max(1, math.prod(shape) // _LEAST_NODES_A_RANK)
         self.split = on_most_ranks(shape, min(grid.comm.size, worthwhile))
@@ -44,13 +44,13 @@ class _Coarsening:
             halves = [np.minimum(i // 2, n - 1) for i, n in zip(nodes, shape, strict=True)]
             return [(halves, np.asarray(math.prod(index % 2 for index in nodes)))]
 
-        with Objects(grid) as scratch:
-            mask = scratch.vector(fine.restrict(np.ones(grid.local_shape)))
+        with PetscObjects(grid) as scratch:
+            mask = scratch.vector(fine.apply_mask(np.ones(grid.local_shape)))
             sparse_matrix(scratch, grid, self.split, coinciding).multTranspose(mask, self.vector)
         self.is_empty = not grid.comm.allreduce(bool(self.work.any()), MPI.LOR)
         self.inside, self.domain = self.work != 0, None
         comm = Communicators.of(grid.comm).first_ranks(grid.comm, self.split.ranks)
-        with agreed(grid.comm):  # an error among the few must reach all
+        with collective_errors(grid.comm):  # an error among the few must reach all
             if comm is not None and not self.is_empty:
                 # Only the spacing matters, and a box from 0 keeps it clear of round-off.
                 box = [(0, 2 * grid.h * (count + 1)) for count in shape]
@@ -59,33 +59,39 @@ class _Coarsening:
                 self.domain = Domain(coarse, Field(coarse, self.inside))
 
 
-def multigrid(objects: Objects, scheme: Uniform, diagonal: Array | None = None) -> Preconditioner:
+def multigrid(
+    objects: PetscObjects, operator: UniformOperator, diagonal: Array | None = None
+) -> Preconditioner:
     """A V-cycle, with the sine preconditioner on its coarsest grid. `diagonal` stands for D."""
-    diagonal = scheme.correction if diagonal is None else diagonal
-    shape = tuple(count // 2 for count in scheme.grid.shape)
-    coarse = _Coarsening(objects, scheme.domain, shape) if min(shape) >= _COARSEST else None
+    diagonal = operator.correction if diagonal is None else diagonal
+    shape = tuple(count // 2 for count in operator.grid.shape)
+    coarse = _Coarsening(objects, operator.domain, shape) if min(shape) >= _COARSEST else None
     if coarse is None or coarse.is_empty:
-        return SinePreconditioner(scheme, diagonal)
-    return Level(objects, scheme, diagonal, coarse)
+        return SinePreconditioner(operator, diagonal)
+    return Level(objects, operator, diagonal, coarse)
 
 
 class Level:
     """Damped Jacobi before and after a correction from the next coarser grid."""
 
     def __init__(
-        self, objects: Objects, scheme: Uniform, diagonal: Array | None, coarse: _Coarsening
+        self,
+        objects: PetscObjects,
+        operator: UniformOperator,
+        diagonal: Array | None,
+        coarse: _Coarsening,
     ) -> None:
-        grid = scheme.grid
-        self._scheme, self._own_diagonal, self._coarse = scheme, diagonal, coarse
-        self._convolution = scheme.rough_convolution
+        grid = operator.grid
+        self._operator, self._own_diagonal, self._coarse = operator, diagonal, coarse
+        self._convolution = operator.single_precision_convolution
         self._work = np.zeros(grid.local_shape)
         self._vector = objects.vector(self._work, grid.comm)
         self._interpolation = self._interpolation_from(objects, coarse)
         row_sums = self._fine_row_sums()
         self.below: Preconditioner | None = None
-        with agreed(grid.comm):
+        with collective_errors(grid.comm):
             if coarse.domain is not None:
-                below = scheme.on(coarse.domain)
+                below = operator.on(coarse.domain)
                 self.below = multigrid(objects, below, _matching_diagonal(below, row_sums))
         self._set_own_shift(0.0)
 
@@ -113,12 +119,12 @@ class Level:
 
     def _restricted(self) -> Array:
         self._interpolation.multTranspose(self._vector, self._coarse.vector)
-        return self._coarse.work / 2**self._scheme.grid.ndim
+        return self._coarse.work / 2**self._operator.grid.ndim
 
     def _stiffening(self) -> Array:
         """D₊."""
         if self._own_diagonal is None:
-            return np.zeros(self._scheme.grid.local_shape)
+            return np.zeros(self._operator.grid.local_shape)
         return np.maximum(self._own_diagonal, 0)
 
     def _set_own_shift(self, shift: float) -> None:
@@ -126,20 +132,22 @@ class Level:
         if shift:
             own = np.zeros_like(self._work) if self._diagonal is None else self._diagonal
             self._diagonal = own + shift
-        stencil = self._scheme.stencil  # damped more if its spectrum reaches higher
+        stencil = self._operator.stencil  # damped more if its spectrum reaches higher
         damping = _JACOBI_DAMPING * min(1, 2 * stencil.diagonal / stencil.largest)
-        damped = self._scheme.centre / damping + shift + self._stiffening()
-        self._jacobi = self._scheme.domain.restrict(1 / damped)
+        damped = self._operator.diagonal_entry / damping + shift + self._stiffening()
+        self._jacobi = self._operator.domain.apply_mask(1 / damped)
 
-    def _interpolation_from(self, objects: Objects, coarse: _Coarsening) -> Any:
+    def _interpolation_from(self, objects: PetscObjects, coarse: _Coarsening) -> Any:
         """Multilinear, and fading at nodes that a large D pins to the boundary."""
 
         def entries(nodes: Sequence[Array]) -> list[Entry]:
             return multilinear(coarse.split.shape, [(index - 1) / 2 for index in nodes])
 
-        scheme = self._scheme
-        matrix = sparse_matrix(objects, scheme.grid, coarse.split, entries)
-        self._work[...] = scheme.domain.restrict(1 / (1 + self._stiffening() / scheme.centre))
+        operator = self._operator
+        matrix = sparse_matrix(objects, operator.grid, coarse.split, entries)
+        self._work[...] = operator.domain.apply_mask(
+            1 / (1 + self._stiffening() / operator.diagonal_entry)
+        )
         coarse.work[...] = coarse.inside
         matrix.diagonalScale(self._vector, coarse.vector)
         return matrix
@@ -152,8 +160,8 @@ class Level:
         return self._restricted()
 
 
-def _matching_diagonal(scheme: Uniform, row_sums: Array) -> Array:
+def _matching_diagonal(operator: UniformOperator, row_sums: Array) -> Array:
     """D that gives a coarse matrix the fine one's row sums, and so its boundary."""
-    ones = scheme.domain.restrict(np.ones(scheme.grid.local_shape))
-    scheme.engine.convolution(scheme.grid, scheme.entries(), once=True).apply(ones, ones)
-    return scheme.domain.restrict(np.maximum(row_sums - ones, 0))
+    ones = operator.domain.apply_mask(np.ones(operator.grid.local_shape))
+    operator.engine.convolution(operator.grid, operator.entries(), once=True).apply(ones, ones)
+    return operator.domain.apply_mask(np.maximum(row_sums - ones, 0))

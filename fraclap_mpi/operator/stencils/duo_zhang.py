@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fraclap_mpi.errors import InputError, require_number
-from fraclap_mpi.grid.mesh import Array, Block, pieces, shape_of, shifted
+from fraclap_mpi.grid.mesh import Array, Block, cache_blocks, shape_of, shift_block
 
 # The diagonal is summed on cubes of these sizes, and extrapolated beyond them.
 _SUMMED_CUBES = (12, 15, 18, 22, 27, 32)
@@ -82,10 +82,10 @@ def tempered_share(order: float, tempering: float, log_rates: Array) -> Array:
     return np.asarray(values @ (step * (1 + np.exp(-u))) / math.sqrt(math.pi))
 
 
-class Stencil:
+class DuoZhangStencil:
     """The entries t_m on a grid with n intervals, for offsets m ≥ 0.
 
-    >>> Stencil(ndim=2, alpha=2.0, gamma=2.0, n=8).block((slice(0, 2), slice(0, 2))).tolist()
+    >>> DuoZhangStencil(ndim=2, alpha=2.0, gamma=2.0, n=8).block((slice(0, 2),) * 2).tolist()
     [[4.0, -1.0], [-1.0, 0.0]]
     """
 
@@ -228,8 +228,8 @@ def _face_integral(ndim: int, power: float) -> float:
 
 def divide_by_distance(values: Array, offsets: Block, gamma: float) -> None:
     """Divide by |m|^γ in place, but for m = 0."""
-    for piece in pieces(values.shape, 2**15):  # which stay in cache
-        axes = (np.arange(axis.start, axis.stop) ** 2.0 for axis in shifted(piece, offsets))
+    for piece in cache_blocks(values.shape, 2**15):  # which stay in cache
+        axes = (np.arange(axis.start, axis.stop) ** 2.0 for axis in shift_block(piece, offsets))
         squares = np.asarray(sum(np.ix_(*axes)))
         squares.flat[0] = max(squares.flat[0], 1)
         values[piece] /= squares if gamma == 2 else np.power(squares, gamma / 2, out=squares)

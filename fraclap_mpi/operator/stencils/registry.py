@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Protocol
 
 from fraclap_mpi.grid.mesh import Array, Block
-from fraclap_mpi.operator.stencils.duo_zhang import Stencil
+from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
 from fraclap_mpi.operator.stencils.spectral import SpectralStencil
 
 
-class AnyStencil(Protocol):
+class Stencil(Protocol):
     """Entries t_m for h = 1 that are even along each axis."""
 
     alpha: float
@@ -30,7 +30,7 @@ class AnyStencil(Protocol):
 
 DEFAULT = "duo-zhang"
 # Each is made from the number of axes, α, γ and n.
-STENCILS: dict[str, Callable[[int, float, float, int], AnyStencil]] = {
-    DEFAULT: Stencil,
+STENCILS: dict[str, Callable[[int, float, float, int], Stencil]] = {
+    DEFAULT: DuoZhangStencil,
     "spectral": SpectralStencil,
 }

@@ -12,11 +12,11 @@ import math
 import numpy as np
 
 from fraclap_mpi.fields.field import Grid
-from fraclap_mpi.grid.mesh import Array, Block, pieces
+from fraclap_mpi.grid.mesh import Array, Block, cache_blocks
 from fraclap_mpi.operator.stencils.duo_zhang import (
     LEAST_REACH,
     CellIntegrals,
-    Stencil,
+    DuoZhangStencil,
     divide_by_distance,
     gauss_legendre,
     kernel_constant,
@@ -29,7 +29,7 @@ from fraclap_mpi.operator.stencils.radial import RadialPower
 _LEAST_SUMMED = 128
 
 
-class TemperedStencil(Stencil):
+class TemperedStencil(DuoZhangStencil):
     """Making one is collective, since the ranks share out the diagonal's sum."""
 
     def __init__(
@@ -63,7 +63,9 @@ class TemperedStencil(Stencil):
         d, reach = self.ndim, min(grid.n, self.horizon + 1, 2 + 45 / (self.tempering or 1e-99))
         extent = tuple(int(min(reach, max(4 * count + 4, _LEAST_SUMMED))) for count in grid.shape)
         total = 0.0
-        for cells in itertools.islice(pieces(extent, 2**18), grid.comm.rank, None, grid.comm.size):
+        for cells in itertools.islice(
+            cache_blocks(extent, 2**18), grid.comm.rank, None, grid.comm.size
+        ):
             nodes = tuple(slice(axis.start, axis.stop + 1) for axis in cells)
             inverse = np.ones([axis.stop - axis.start for axis in nodes])
             divide_by_distance(inverse, nodes, self.gamma)

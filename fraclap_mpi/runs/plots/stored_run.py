@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from fraclap_mpi.errors import InputError, suggestion
-from fraclap_mpi.files.streams import Pick
+from fraclap_mpi.files.streams import BlockReader
 from fraclap_mpi.plotting.views import PARTS, Source, View
 from fraclap_mpi.runs.directory import RunDirectory, step_files
 from fraclap_mpi.runs.status import order_text
@@ -63,7 +63,7 @@ class StoredRun:
         return runs
 
     def source(self, path: Path, dataset: str | None = None, *index: int) -> Source:
-        def picker(name: str, *index: int) -> Pick:
+        def picker(name: str, *index: int) -> BlockReader:
             return lambda nodes: read_from(path, lambda file: file[name][index + nodes])
 
         inside = picker("inside") if "inside" in read_header(path).fields else None

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from fraclap_mpi.domain.boundary_condition import Exterior
+from fraclap_mpi.domain.boundary_condition import BoundaryCondition
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.base import Scheme
-from fraclap_mpi.operator.exterior.source_term import Pull
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.petsc.settings import Settings
-from fraclap_mpi.solvers.linear.krylov import Krylov
+from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.exterior.source_term import ExteriorSource
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import SolverSettings
+from fraclap_mpi.solvers.linear.krylov import KrylovSolver
 
 
-class LinearSolver(Krylov):
+class BoundaryValueSolver(KrylovSolver):
     """Solves for w = u − far_field − L, where L is the exterior data. `f` is overwritten.
 
     With the boundary correction, L includes the data's continuation into the domain.
@@ -22,17 +22,17 @@ class LinearSolver(Krylov):
 
     def __init__(
         self,
-        objects: Objects,
-        scheme: Scheme,
+        objects: PetscObjects,
+        operator: DiscreteOperator,
         f: Array,
         potential: Array | None,
-        exterior: Exterior,
-        settings: Settings,
+        exterior: BoundaryCondition,
+        settings: SolverSettings,
     ) -> None:
-        is_definite = potential is None or scheme.domain.extremes(potential)[0] >= 0
+        is_definite = potential is None or operator.domain.extremes(potential)[0] >= 0
         super().__init__(
             objects,
-            scheme,
+            operator,
             f,
             settings,
             has_potential=potential is not None,
@@ -41,13 +41,13 @@ class LinearSolver(Krylov):
         self._exterior = exterior
         self._continued: Array | None = None
         if not exterior.is_uniform:
-            with Objects(scheme.grid) as scratch:
-                pull, self._continued = Pull(scratch, scheme, exterior).at(0.0)
+            with PetscObjects(operator.grid) as scratch:
+                pull, self._continued = ExteriorSource(scratch, operator, exterior).at(0.0)
             self.rhs += pull
             if self._continued is not None:
-                self.rhs -= scheme.domain.restrict(scheme.box_product(self._continued))
+                self.rhs -= operator.domain.apply_mask(operator.box_product(self._continued))
         if potential is not None:
-            depth = scheme.domain.mean(np.maximum(-potential, 0))
+            depth = operator.domain.mean(np.maximum(-potential, 0))
             self.set_potential(potential, np.maximum(potential, 0) + depth)
             known = exterior.far_field + (0.0 if self._continued is None else self._continued)
             self.rhs -= potential * known

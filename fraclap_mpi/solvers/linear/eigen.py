@@ -11,13 +11,13 @@ from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
-from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.preconditioners.blends import Inverse, inverse_of
 from fraclap_mpi.petsc import shells
-from fraclap_mpi.petsc.objects import Objects, load_slepc
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.petsc.objects import PetscObjects, load_slepc
+from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor
-from fraclap_mpi.solvers.linear.matrix import definite_diagonal, scheme_matrix
+from fraclap_mpi.solvers.linear.matrix import definite_diagonal, operator_matrix
 
 # LOBPCG that has not halved its residual in this many iterations is restarted, or has stalled.
 _PATIENCE = 40
@@ -35,51 +35,56 @@ class EigenSolver:
 
     def __init__(
         self,
-        objects: Objects,
-        scheme: Scheme,
+        objects: PetscObjects,
+        operator: DiscreteOperator,
         count: int,
         potential: Array | None,
-        settings: Settings,
+        settings: SolverSettings,
     ) -> None:
         SLEPc = load_slepc()
-        self._objects, self._scheme, self._count, self._settings = objects, scheme, count, settings
-        grid = scheme.grid
+        self._objects, self._operator, self._count, self._settings = (
+            objects,
+            operator,
+            count,
+            settings,
+        )
+        grid = operator.grid
         self.vectors = [
-            scheme.domain.restrict(noise(*grid.coordinates, seed=seed))
+            operator.domain.apply_mask(noise(*grid.coordinates, seed=seed))
             for seed in range(block_size(count))
         ]
         self.values = np.zeros(count)
         self.iterations, self.residual = 0, math.inf
         # LOBPCG breaks down on huge eigenvalues, so it gets the matrix in units of the box.
-        self._unit = min(grid.shape) ** scheme.orders[0] / scheme.centre
+        self._unit = min(grid.shape) ** operator.orders[0] / operator.diagonal_entry
         # It also needs a definite one, so the potential is lifted to be nowhere negative.
         self._potential, self._floor, self._tightening = potential, 0.0, 1.0
-        diagonal, height = scheme.diagonal, 0.0
+        diagonal, height = operator.diagonal, 0.0
         if potential is not None:
-            self._floor, top = scheme.domain.extremes(potential)
+            self._floor, top = operator.domain.extremes(potential)
             diagonal = potential - self._floor + (0.0 if diagonal is None else diagonal)
             height = top - self._floor
-        diagonal = definite_diagonal(scheme, diagonal, height)
-        matrix = scheme_matrix(objects, scheme, diagonal, self._unit)
-        self._eps = eps = objects.own(SLEPc.EPS().create(grid.comm))
+        diagonal = definite_diagonal(operator, diagonal, height)
+        matrix = operator_matrix(objects, operator, diagonal, self._unit)
+        self._eps = eps = objects.manage(SLEPc.EPS().create(grid.comm))
         eps.setOperators(matrix)
         eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         eps.setType("lobpcg")
         eps.setDimensions(count)
         eps.setLOBPCGBlockSize(block_size(count))
-        objects.own(eps.getBV()).setMatMultMethod(SLEPc.BV.MatMultType.VECS)
-        transform = objects.own(eps.getST())
+        objects.manage(eps.getBV()).setMatMultMethod(SLEPc.BV.MatMultType.VECS)
+        transform = objects.manage(eps.getST())
         transform.setType("precond")
         transform.setPreconditionerMat(matrix)
-        ksp = objects.own(transform.getKSP())
+        ksp = objects.manage(transform.getKSP())
         ksp.setType("preonly")  # the default, five steps of GMRES, doubles the time
         self._inverse: Inverse | None = None
-        if shells.wants_ours(objects, pc := objects.own(ksp.getPC()), settings):
-            self._inverse = inverse_of(objects, scheme, settings)
+        if shells.uses_shell_preconditioner(objects, pc := objects.manage(ksp.getPC()), settings):
+            self._inverse = inverse_of(objects, operator, settings)
             shells.attach(objects, pc, grid.local_shape, self._inverse.apply)
         eps.setMonitor(self._watch)
-        with objects.checking_options():
+        with objects.reporting_bad_options():
             eps.setFromOptions()
 
     def solve(self, monitor: Monitor | None = None) -> bool:
@@ -113,31 +118,31 @@ class EigenSolver:
 
     def functions(self) -> list[Field]:
         """With h^d Σ u² = 1, and a sign that no rank count changes."""
-        grid, functions = self._scheme.grid, []
+        grid, functions = self._operator.grid, []
         corner = sum(
             (axis + 1.3) * (x - grid.box[axis][0]) / (grid.n * grid.h)
             for axis, x in enumerate(grid.coordinates)
         )
         lopsided = Field(grid, np.exp(corner))
         for vector in self.vectors[: self._count]:
-            u = self._scheme.domain.solution(vector, far_field=0.0)
+            u = self._operator.domain.solution(vector, far_field=0.0)
             functions.append(u / math.copysign(u.norm(), u.dot(lopsided)))
         return functions
 
     def _run(self) -> None:
-        eps, grid = self._eps, self._scheme.grid
+        eps, grid = self._eps, self._operator.grid
         self._before, self._mark = self.iterations, (self.iterations, math.inf)
         eps.setTolerances(self._settings.rtol / 2 * self._tightening, _UNLIMITED)
         self._fit_preconditioner(math.inf)
-        with Objects(grid) as scratch:
+        with PetscObjects(grid) as scratch:
             vectors = [scratch.vector(vector) for vector in self.vectors]
             eps.setInitialSpace(vectors)
-            with self._objects.checking_options():
+            with self._objects.reporting_bad_options():
                 self._iterate()
             for index, vector in enumerate(vectors[: eps.getConverged()]):
                 eps.getEigenvector(index, vector)
         residuals = [
-            self._rayleigh(self._scheme.domain.restrict(v)) for v in self.vectors[: self._count]
+            self._rayleigh(self._operator.domain.apply_mask(v)) for v in self.vectors[: self._count]
         ]
         order = np.argsort([value for value, _, _ in residuals], kind="stable")
         self.vectors[: self._count] = [self.vectors[index] for index in order]
@@ -163,8 +168,8 @@ class EigenSolver:
 
     def _rayleigh(self, vector: Array) -> tuple[float, float, float]:
         """λ, the size that it would have with |V| for V, and ‖(K + V)u − λu‖/‖u‖."""
-        u = Field(self._scheme.grid, vector)
-        product, squares = Field(u.grid, self._scheme.product(vector)), u.dot(u)
+        u = Field(self._operator.grid, vector)
+        product, squares = Field(u.grid, self._operator.product(vector)), u.dot(u)
         size = u.dot(product) / squares
         if self._potential is not None:
             size += u.dot(Field(u.grid, np.abs(self._potential) * vector)) / squares

@@ -11,13 +11,13 @@ import numpy as np
 from fraclap_mpi.errors import ConvergenceError, InputError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.preconditioners.blends import Inverse, Shift, inverse_of
 from fraclap_mpi.petsc import shells
-from fraclap_mpi.petsc.objects import Objects, reason_name, write
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.petsc.objects import PetscObjects, reason_name, write
+from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor
-from fraclap_mpi.solvers.linear.matrix import scheme_matrix
+from fraclap_mpi.solvers.linear.matrix import operator_matrix
 
 
 @dataclass
@@ -31,34 +31,36 @@ class _Attempt:
     was_stopped: bool = False
 
 
-class Krylov:
+class KrylovSolver:
     """`rhs` holds b, and `iterate` w. Collective throughout."""
 
     def __init__(
         self,
-        objects: Objects,
-        scheme: Scheme,
+        objects: PetscObjects,
+        operator: DiscreteOperator,
         rhs: Array,
-        settings: Settings,
+        settings: SolverSettings,
         *,
         has_potential: bool = False,
         is_definite: bool = True,
     ) -> None:
-        self._objects, self._scheme, self.rhs = objects, scheme, rhs
-        self.iterate = np.zeros(scheme.grid.local_shape)
+        self._objects, self._operator, self.rhs = objects, operator, rhs
+        self.iterate = np.zeros(operator.grid.local_shape)
         self.iterations, self.residual = 0, 1.0
         self._attempt = _Attempt(aim=0.0, iterations_before=0, is_running=False)
-        self._diagonal = np.zeros_like(rhs) if has_potential else scheme.diagonal
+        self._diagonal = np.zeros_like(rhs) if has_potential else operator.diagonal
         self._is_definite, self._largest_potential = is_definite, 0.0
-        self._ksp = objects.own(objects.PETSc.KSP().create(scheme.grid.comm))
-        self._ksp.setOperators(scheme_matrix(objects, scheme, self._diagonal))
-        method = "fgmres" if not scheme.is_symmetric else "cg" if is_definite else "minres"
+        self._ksp = objects.manage(objects.PETSc.KSP().create(operator.grid.comm))
+        self._ksp.setOperators(operator_matrix(objects, operator, self._diagonal))
+        method = "fgmres" if not operator.is_symmetric else "cg" if is_definite else "minres"
         shells.configure_krylov(objects, self._ksp, settings, method)
         self._inverse: Inverse | None = None
-        if shells.wants_ours(objects, pc := objects.own(self._ksp.getPC()), settings):
-            self._inverse = inverse_of(objects, scheme, settings, precise=method == "minres")
+        if shells.uses_shell_preconditioner(
+            objects, pc := objects.manage(self._ksp.getPC()), settings
+        ):
+            self._inverse = inverse_of(objects, operator, settings, precise=method == "minres")
             shells.attach(objects, pc, rhs.shape, self._inverse.apply)
-        with objects.checking_options():
+        with objects.reporting_bad_options():
             self._ksp.setFromOptions()
         self.rtol, self._atol, _, self._most_iterations = self._ksp.getTolerances()
         self._vectors: tuple[Any, ...] = ()
@@ -66,9 +68,9 @@ class Krylov:
     def set_potential(self, potential: Array, shift: Shift) -> None:
         """V, which is zero outside the domain, and what stands for it in the preconditioner."""
         assert self._diagonal is not None
-        own = self._scheme.diagonal
+        own = self._operator.diagonal
         np.add(potential, 0.0 if own is None else own, out=self._diagonal)
-        self._largest_potential = Field(self._scheme.grid, potential).norm("max")
+        self._largest_potential = Field(self._operator.grid, potential).norm("max")
         if self._inverse is not None:
             self._inverse.set_shift(shift)
 
@@ -81,7 +83,7 @@ class Krylov:
         objects, self._last_iteration = self._objects, self.iterations + self._most_iterations
         b, x = self._vectors = self._vectors or tuple(map(objects.vector, (self.rhs, self.iterate)))
         write(b, self.rhs.shape)  # tells PETSc that it has changed
-        largest = Field(self._scheme.grid, self.rhs).norm("max")
+        largest = Field(self._operator.grid, self.rhs).norm("max")
         if largest == 0:
             self.iterate[...], self.residual = 0, 0.0
             return True
@@ -94,7 +96,7 @@ class Krylov:
         while True:
             self._attempt = _Attempt(aim, self.iterations)
             self._ksp.setInitialGuessNonzero(self.iterations > 0)
-            with self._objects.checking_options():
+            with self._objects.reporting_bad_options():
                 self._ksp.solve(b, x)
             self._attempt.is_running = False
             if self._attempt.was_stopped:
@@ -141,23 +143,23 @@ class Krylov:
 
     def _correct_residual(self, size_of_iterate: float) -> None:
         """CG's own residual drifts from the true one by round-off, about ε·‖K‖·‖w‖."""
-        scheme, PETSc = self._scheme, self._objects.PETSc
-        size = 2 * scheme.centre + self._largest_potential
+        operator, PETSc = self._operator, self._objects.PETSc
+        size = 2 * operator.diagonal_entry + self._largest_potential
         drift = np.finfo(float).eps * size * size_of_iterate / self._rhs_norm
         is_plain_cg = self._ksp.getType() == "cg" and not PETSc.Options().hasName("ksp_norm_type")
         if is_plain_cg and self.residual > 50 * drift:
             return
         work = np.empty_like(self.iterate)
-        scheme.multiply(self.iterate, work, self._diagonal)
+        operator.multiply(self.iterate, work, self._diagonal)
         work -= self.rhs
-        squares = scheme.grid.comm.allreduce(float(np.vdot(work, work)))
+        squares = operator.grid.comm.allreduce(float(np.vdot(work, work)))
         self.residual = math.sqrt(squares) / self._rhs_norm
 
     def current(self) -> Array:
         if not self._attempt.is_running or self._ksp.getType() == "cg":
             return self.iterate
         block = np.empty_like(self.iterate)  # GMRES and its like form the iterate on request
-        with Objects(self._scheme.grid) as scratch:
+        with PetscObjects(self._operator.grid) as scratch:
             self._ksp.buildSolution(scratch.vector(block))
         return block
 
@@ -165,7 +167,7 @@ class Krylov:
         reason = self._ksp.getConvergedReason()
         if self.is_out_of_iterations:
             advice = "Raise max_iterations, or rtol."
-        elif self.residual < 1e-13 * self._scheme.grid.n ** self._scheme.orders[1]:
+        elif self.residual < 1e-13 * self._operator.grid.n ** self._operator.orders[1]:
             advice = f"Round-off allows no less on this grid. Set rtol = {2 * self.residual:.0e}."
         else:
             name = reason_name(self._objects.PETSc.KSP.ConvergedReason, reason)

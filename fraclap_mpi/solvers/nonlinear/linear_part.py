@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.base import Scheme
+from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.preconditioners.blends import Inverse, inverse_of
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import SolverSettings
 
 
 class Diffusion:
@@ -21,22 +21,22 @@ class Diffusion:
     local = σ − ∂r/∂u is a matrix [i, j] at each node.
     """
 
-    def __init__(self, schemes: Sequence[Scheme]) -> None:
-        self.schemes, self.domain, self.grid = schemes, schemes[0].domain, schemes[0].grid
-        self.shape = (len(schemes), *self.grid.local_shape)
-        self.is_symmetric = len(schemes) == 1 and schemes[0].is_symmetric
+    def __init__(self, operators: Sequence[DiscreteOperator]) -> None:
+        self.operators, self.domain, self.grid = operators, operators[0].domain, operators[0].grid
+        self.shape = (len(operators), *self.grid.local_shape)
+        self.is_symmetric = len(operators) == 1 and operators[0].is_symmetric
         self._inverses: list[Inverse] = []
         self._local = np.empty(0)
         self.round_off = 0.0  # in units of ε·‖u‖, a residual that passes whatever rtol is
 
-    def build_preconditioner(self, objects: Objects, settings: Settings) -> None:
+    def build_preconditioner(self, objects: PetscObjects, settings: SolverSettings) -> None:
         self._inverses = [
-            inverse_of(objects, scheme, settings, shifted=True) for scheme in self.schemes
+            inverse_of(objects, operator, settings, shifted=True) for operator in self.operators
         ]
 
     def multiply(self, source: Array, target: Array) -> None:
-        for scheme, own, image in zip(self.schemes, source, target, strict=True):
-            scheme.multiply(own, image)
+        for operator, own, image in zip(self.operators, source, target, strict=True):
+            operator.multiply(own, image)
 
     def product(self, source: Array) -> Array:
         target = np.empty(self.shape)
@@ -50,9 +50,9 @@ class Diffusion:
     def linearise(self, local: Array, sigma: float) -> list[float]:
         """Take over `local`, and give each component's shift."""
         self._local, shifts = local, [self._shift(local, i, sigma) for i in range(len(local))]
-        for index, scheme in enumerate(self.schemes):
-            if scheme.diagonal is not None:
-                local[index, index] += scheme.diagonal
+        for index, operator in enumerate(self.operators):
+            if operator.diagonal is not None:
+                local[index, index] += operator.diagonal
         for inverse, shift in zip(self._inverses, shifts, strict=False):
             inverse.set_shift(shift)
         return shifts
@@ -70,22 +70,24 @@ class Diffusion:
             for other in set(range(len(local))) - {index}:
                 returned = np.maximum(local[index, other] * local[other, index], 0)
                 own = own - returned / np.maximum(local[other, other], sigma)
-            own = domain.restrict(np.maximum(own, sigma))
+            own = domain.apply_mask(np.maximum(own, sigma))
             shift = min(domain.mean(own), 3 * domain.extremes(own)[0])
         return max(shift, 0.01 * sigma) if shift < np.inf else sigma
 
     def release(self) -> None:
         self._local = np.empty(0)
 
-    def jacobian(self, source: Array, target: Array, rough: Sequence[bool]) -> None:
-        for index, scheme in enumerate(self.schemes):
-            scheme.multiply(source[index], target[index], self._local[index, index], rough[index])
+    def jacobian(self, source: Array, target: Array, single_precision: Sequence[bool]) -> None:
+        for index, operator in enumerate(self.operators):
+            operator.multiply(
+                source[index], target[index], self._local[index, index], single_precision[index]
+            )
         for i, j in itertools.permutations(range(len(source)), 2):
             target[i] += self._local[i, j] * source[j]
 
     def jacobian_diagonal(self, target: Array) -> None:
-        for index, scheme in enumerate(self.schemes):
-            target[index] = scheme.local_centre + self._local[index, index]
+        for index, operator in enumerate(self.operators):
+            target[index] = operator.local_diagonal_entry + self._local[index, index]
 
     def precondition(self, source: Array, target: Array) -> None:
         for inverse, own, result in zip(self._inverses, source, target, strict=True):
@@ -95,12 +97,14 @@ class Diffusion:
 class Dispersion(Diffusion):
     """i·K, on the real and the imaginary part of one complex field."""
 
-    def __init__(self, scheme: Scheme) -> None:
-        super().__init__([scheme, scheme])
-        self.round_off = 8 * scheme.centre  # conservation asks for the least that the grid allows
+    def __init__(self, operator: DiscreteOperator) -> None:
+        super().__init__([operator, operator])
+        self.round_off = (
+            8 * operator.diagonal_entry
+        )  # conservation asks for the least that the grid allows
 
-    def build_preconditioner(self, objects: Objects, settings: Settings) -> None:
-        self._inverses = [inverse_of(objects, self.schemes[0], settings, shifted=True)]
+    def build_preconditioner(self, objects: PetscObjects, settings: SolverSettings) -> None:
+        self._inverses = [inverse_of(objects, self.operators[0], settings, shifted=True)]
 
     def multiply(self, source: Array, target: Array) -> None:
         super().multiply(source[::-1], target)
@@ -115,14 +119,14 @@ class Dispersion(Diffusion):
             potential = np.nan_to_num((local[1, 0] - local[0, 1]) / 2, posinf=0)
             inverse.set_shift(sigma + np.maximum(potential, 0))
         local[0, 1] *= -1
-        if (diagonal := self.schemes[0].diagonal) is not None:
+        if (diagonal := self.operators[0].diagonal) is not None:
             local[0, 1] += diagonal
             local[1, 0] += diagonal
         return [sigma, sigma]
 
-    def jacobian(self, source: Array, target: Array, rough: Sequence[bool]) -> None:
+    def jacobian(self, source: Array, target: Array, single_precision: Sequence[bool]) -> None:
         for i, j in ((0, 1), (1, 0)):
-            self.schemes[0].multiply(source[j], target[i], self._local[i, j], rough[0])
+            self.operators[0].multiply(source[j], target[i], self._local[i, j], single_precision[0])
         np.subtract(self._local[0, 0] * source[0], target[0], out=target[0])
         target[1] += self._local[1, 1] * source[1]
 

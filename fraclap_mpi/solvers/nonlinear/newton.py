@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import ConvergenceError
-from fraclap_mpi.grid.mesh import Array, in_pieces
-from fraclap_mpi.parallel.collective import largest
+from fraclap_mpi.grid.mesh import Array, cache_blocked
+from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc import shells
-from fraclap_mpi.petsc.objects import Objects, read, reason_name, write
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.petsc.objects import PetscObjects, read, reason_name, write
+from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.nonlinear.linear_part import Diffusion
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 
@@ -31,11 +31,11 @@ class Newton:
 
     def __init__(
         self,
-        objects: Objects,
+        objects: PetscObjects,
         linear: Diffusion,
         reaction: Reaction,
         far: Array,
-        settings: Settings,
+        settings: SolverSettings,
         most_iterations: int,
     ) -> None:
         """`far` is u − v, shaped to broadcast."""
@@ -46,20 +46,22 @@ class Newton:
         self._rtol, shape = settings.rtol, linear.shape
         self.v, self.product, self._u, residual = (np.zeros(shape) for _ in range(4))
         self.krylov_iterations = self.newton_iterations = 0
-        self._has_single = [scheme.build_rough() for scheme in linear.schemes]
+        self._has_single = [operator.build_single_precision() for operator in linear.operators]
         self._weights: Array | None = None  # bring the species' rows to one size
         self._unknowns, self._residual_vector = objects.vector(self.v), objects.vector(residual)
-        self._snes = snes = objects.own(objects.PETSc.SNES().create(linear.grid.comm))
+        self._snes = snes = objects.manage(objects.PETSc.SNES().create(linear.grid.comm))
         snes.setFunction(self._residual, self._residual_vector)
         jacobian = shells.shell_matrix(
             objects, shape, self._multiply, linear.jacobian_diagonal, linear.is_symmetric
         )
         snes.setJacobian(self._linearise, jacobian)
         snes.setTolerances(max_it=most_iterations)
-        self._ksp = objects.own(snes.getKSP())
+        self._ksp = objects.manage(snes.getKSP())
         method = "cg" if linear.is_symmetric else "fgmres"
         shells.configure_krylov(objects, self._ksp, settings, method)
-        if shells.wants_ours(objects, pc := objects.own(self._ksp.getPC()), settings):
+        if shells.uses_shell_preconditioner(
+            objects, pc := objects.manage(self._ksp.getPC()), settings
+        ):
             linear.build_preconditioner(objects, settings)
             shells.attach(objects, pc, shape, self._precondition)
         # Full steps: the default line search spends a product with K on each.
@@ -67,7 +69,7 @@ class Newton:
         chosen_by_user = options.hasName(search)
         if not chosen_by_user:
             options[search] = "basic" if objects.PETSc.Sys.getVersion() < (3, 18) else "none"
-        with objects.checking_options():
+        with objects.reporting_bad_options():
             snes.setFromOptions()
         if not chosen_by_user:
             del options[search]
@@ -80,7 +82,7 @@ class Newton:
         self._round_off, self._reference = np.zeros(len(rhs)), self._sizes(rhs)
         self._norms, self._size_of_rhs = np.full(len(rhs), math.nan), self._reference
         write(self._unknowns, rhs.shape)  # tells PETSc that the guess has changed
-        with np.errstate(all="ignore"), self._objects.checking_options():
+        with np.errstate(all="ignore"), self._objects.reporting_bad_options():
             self._snes.solve(None, self._unknowns)
         self._linear.release()
         self.newton_iterations += self._snes.getIterationNumber()
@@ -92,13 +94,13 @@ class Newton:
 
     def remedy(self) -> str | None:
         """For a failure that the solver's settings have caused."""
-        reasons, schemes = self._objects.PETSc.KSP.ConvergedReason, self._linear.schemes
+        reasons, operators = self._objects.PETSc.KSP.ConvergedReason, self._linear.operators
         if (
             self._ksp.getConvergedReason() == reasons.DIVERGED_MAX_IT
             and self._is_short_of_iterations
         ):
             return "Raise max_iterations."
-        if self._reached < 1e-13 * self._linear.grid.n ** max(s.orders[1] for s in schemes):
+        if self._reached < 1e-13 * self._linear.grid.n ** max(s.orders[1] for s in operators):
             return f"Round-off allows no less on this grid. Set rtol = {10 * self._reached:.0e}."
         return None
 
@@ -117,13 +119,13 @@ class Newton:
         if self._evaluations:  # the guess comes with its product
             linear.multiply(v, self.product)
         np.add(v, self._far, out=self._u)
-        self._rate = linear.domain.restrict(self._reaction.rate(self._u, self._time))
+        self._rate = linear.domain.apply_mask(self._reaction.rate(self._u, self._time))
         # A species may have no terms at all until the others have moved.
         if not self._evaluations or len(v) > 1:
             np.add(self._rhs, self._rate, out=residual)
             self._reference = np.maximum(self._size_of_rhs, self._sizes(residual))
         terms = self._rhs, self._rate, self.product, v
-        for piece, rhs, rate, product, own in in_pieces(residual, *terms):
+        for piece, rhs, rate, product, own in cache_blocked(residual, *terms):
             np.add(rhs, rate, out=piece)
             np.subtract(product, piece, out=piece)
             piece += self._sigma * own
@@ -132,8 +134,10 @@ class Newton:
             self._balance(residual)
 
     def _sizes(self, stack: Array) -> Array:
-        pairs = zip(self._linear.schemes, stack, strict=True)
-        return self._linear.pooled(np.array([scheme.weighted_norm(own) for scheme, own in pairs]))
+        pairs = zip(self._linear.operators, stack, strict=True)
+        return self._linear.pooled(
+            np.array([operator.weighted_norm(own) for operator, own in pairs])
+        )
 
     def _balance(self, residual: Array) -> None:
         squares = self._linear.grid.comm.allreduce(np.array([np.vdot(r, r) for r in residual]))
@@ -157,11 +161,13 @@ class Newton:
         linear, sigma = self._linear, self._sigma
         linear.release()
         local = self._reaction.slope(self._u, self._time, self._rate, self._scale)
-        entries = linear.domain.restrict(local).reshape(*local.shape[:2], -1)
-        steepest = largest(linear.grid.comm, np.maximum(entries.max(axis=2), -entries.min(axis=2)))
+        entries = linear.domain.apply_mask(local).reshape(*local.shape[:2], -1)
+        steepest = global_max(
+            linear.grid.comm, np.maximum(entries.max(axis=2), -entries.min(axis=2))
+        )
         np.negative(local, out=local)
         for index in range(len(local)):
-            linear.domain.restrict(np.add(local[index, index], sigma, out=local[index, index]))
+            linear.domain.apply_mask(np.add(local[index, index], sigma, out=local[index, index]))
         shifts = linear.linearise(local, sigma)
         # As v → 0, rounding u = v + far_field limits how well r can be known.
         noise = 2 * _EPSILON * self._scale * math.sqrt(linear.domain.size)
@@ -177,7 +183,7 @@ class Newton:
         """For one linear solve. Newton's residual stays in double, and so does the result."""
         is_balanced = self._weights is None or self._weights.max() < 1e9
         in_range = is_balanced and 1e-12 < self._norm < 1e12 and 1e-8 < shift < 1e12
-        error = _SINGLE_ROUND_OFF * (1 + self._linear.schemes[index].centre / shift)
+        error = _SINGLE_ROUND_OFF * (1 + self._linear.operators[index].diagonal_entry / shift)
         return bool(self._has_single[index] and in_range and error < rtol)
 
     def _multiply(self, source: Array, target: Array) -> None:

@@ -39,7 +39,7 @@ class Reaction:
         return slopes
 
 
-class GivenReaction(Reaction):
+class UserReaction(Reaction):
     """From the user's reaction for u, or from one for each species by its name.
 
     Anything but a function or an expression is a source that does not change.

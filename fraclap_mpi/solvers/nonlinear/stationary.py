@@ -20,11 +20,11 @@ import numpy as np
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.exterior.source_term import Pull
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.operator.exterior.source_term import ExteriorSource
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor
-from fraclap_mpi.solvers.linear.krylov import Krylov
+from fraclap_mpi.solvers.linear.krylov import KrylovSolver
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species
 
@@ -58,26 +58,26 @@ class _Way:
     damping: float = 0.0  # 1/τ in the flow
 
 
-class NonlinearSolver:
+class StationaryNewton:
     """`iterations` counts Newton's steps. Collective throughout."""
 
     def __init__(
         self,
-        objects: Objects,
+        objects: PetscObjects,
         unknown: Species,
         reaction: Reaction,
         guess: Array,
-        settings: Settings,
+        settings: SolverSettings,
     ) -> None:
-        self._scheme, self._exterior = scheme, exterior = unknown.scheme, unknown.exterior
+        self._operator, self._exterior = operator, exterior = unknown.operator, unknown.exterior
         self._reaction, self._rtol = reaction, settings.rtol
-        self._krylov = Krylov(
-            objects, scheme, np.zeros_like(guess), settings, has_potential=True, is_definite=False
+        self._krylov = KrylovSolver(
+            objects, operator, np.zeros_like(guess), settings, has_potential=True, is_definite=False
         )
         self._pull: Array | float = 0.0
         if not exterior.is_uniform:
-            with Objects(scheme.grid) as scratch:
-                self._pull = Pull(scratch, scheme, exterior).total(0.0)
+            with PetscObjects(operator.grid) as scratch:
+                self._pull = ExteriorSource(scratch, operator, exterior).total(0.0)
         self._scale = self._size(guess) + abs(exterior.far_field)
         self._has_trivial = self._is_solved_by_zero()
         self._point, self._stalled_at = self._at(guess), guess
@@ -152,9 +152,9 @@ class NonlinearSolver:
 
     def _balancing_factor(self, v: Array) -> float | None:
         """The t nearest to 1 at which v·(r(t·v) + s − t·K·v) changes its sign."""
-        grid, factors = self._scheme.grid, 2 ** np.linspace(-5, 5, 41)
+        grid, factors = self._operator.grid, 2 ** np.linspace(-5, 5, 41)
         own = Field(grid, v)
-        stiffness = own.dot(Field(grid, self._scheme.product(v)))
+        stiffness = own.dot(Field(grid, self._operator.product(v)))
         with np.errstate(all="ignore"):
             pushes = [own.dot(Field(grid, self._rate(t * v) + self._pull)) for t in factors]
             signs = np.sign(pushes - factors * stiffness)
@@ -179,7 +179,9 @@ class NonlinearSolver:
     def _follow_flow(self) -> None:
         point, slope = self._point, self._slope(self._point)
         # With this much, the Jacobian is definite.
-        self._way.damping = self._way.damping or 2 * self._size(slope) or self._scheme.centre
+        self._way.damping = (
+            self._way.damping or 2 * self._size(slope) or self._operator.diagonal_entry
+        )
         for _ in range(12):
             trial = self._at(point.v + self._newton_step(slope, self._way.damping))
             if trial.norm < 3 * point.norm:
@@ -191,8 +193,8 @@ class NonlinearSolver:
         raise self._failure("every step leaves the range where the reaction is finite and smooth")
 
     def _newton_step(self, slope: Array, damping: float) -> Array:
-        krylov, domain = self._krylov, self._scheme.domain
-        potential = domain.restrict(damping - slope)
+        krylov, domain = self._krylov, self._operator.domain
+        potential = domain.apply_mask(damping - slope)
         krylov.set_potential(potential, domain.mean(np.maximum(potential, 0)))
         krylov.rhs[...], krylov.iterations, krylov.residual = self._point.defect, 0, 1.0
         krylov.rtol = min(1e-2, max(self.residual, 0.1 * self._rtol / self.residual, 1e-6))
@@ -206,15 +208,15 @@ class NonlinearSolver:
 
     def _rate(self, v: Array) -> Array:
         u = v + self._exterior.far_field
-        return self._scheme.domain.restrict(self._reaction.rate(u[None], 0.0)[0])
+        return self._operator.domain.apply_mask(self._reaction.rate(u[None], 0.0)[0])
 
     def _at(self, v: Array) -> _Point:
         with np.errstate(all="ignore"):
             rate = self._rate(v)
-            image, defect = self._scheme.product(v), rate + self._pull
-            terms = self._scheme.weighted_norm(image), self._scheme.weighted_norm(defect)
+            image, defect = self._operator.product(v), rate + self._pull
+            terms = self._operator.weighted_norm(image), self._operator.weighted_norm(defect)
             defect -= image
-            norm = math.sqrt(self._scheme.grid.comm.allreduce(float(np.vdot(defect, defect))))
+            norm = math.sqrt(self._operator.grid.comm.allreduce(float(np.vdot(defect, defect))))
         if not norm < 1e100:
             return _Point(v, rate, defect, math.inf, math.inf)
         return _Point(v, rate, defect, norm, norm / max(*terms, 1e-300))
@@ -224,22 +226,22 @@ class NonlinearSolver:
         scale, rate = np.array([self._size(u[0])]), point.rate[None]
         # A one-sided difference would hide the sign of an eigenvalue near 0.
         sides = (self._reaction.slope(u, 0.0, rate, scale, share) for share in (1e-6, -1e-6))
-        return self._scheme.domain.restrict((next(sides) + next(sides))[0, 0] / 2)
+        return self._operator.domain.apply_mask((next(sides) + next(sides))[0, 0] / 2)
 
     def _is_solved_by_zero(self) -> bool:
-        zero = self._at(np.zeros(self._scheme.grid.local_shape))
+        zero = self._at(np.zeros(self._operator.grid.local_shape))
         noise = 4 * _EPSILON * abs(self._exterior.far_field) * self._size(self._slope(zero))
         return self._size(zero.defect) <= noise < math.inf
 
     def _require_above_round_off(self, slope: Array, unless: bool = False) -> None:
         size = self._size(self._point.v) + abs(self._exterior.far_field)
-        noise = _EPSILON * size * (2 * self._scheme.centre + self._size(slope))
-        if not unless and self._point.norm < 10 * noise * math.sqrt(self._scheme.domain.size):
+        noise = _EPSILON * size * (2 * self._operator.diagonal_entry + self._size(slope))
+        if not unless and self._point.norm < 10 * noise * math.sqrt(self._operator.domain.size):
             advice = f"Round-off allows no less on this grid. Set rtol = {3 * self.residual:.0e}."
             raise self._failure("it has stalled", advice)
 
     def _size(self, values: Array) -> float:
-        return Field(self._scheme.grid, values).norm("max")
+        return Field(self._operator.grid, values).norm("max")
 
     def _failure(self, cause: str, advice: str = "") -> ConvergenceError:
         least = min(self._least_residual, self.residual)

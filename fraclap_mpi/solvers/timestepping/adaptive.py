@@ -11,14 +11,14 @@ import numpy as np
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.nonlinear.newton import STALLED_ITERATIONS
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species
 from fraclap_mpi.solvers.timestepping.clock import Schedule, Span
 from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
-from fraclap_mpi.solvers.timestepping.step_size_controller import Control
+from fraclap_mpi.solvers.timestepping.step_size_controller import StepSizeController
 
 # The solver's own error must not show in the estimate of a step's.
 _RTOL_PER_TOLERANCE = 1e-3
@@ -32,11 +32,11 @@ class AdaptiveStepper(Stepper):
 
     def __init__(
         self,
-        objects: Objects,
+        objects: PetscObjects,
         species: Sequence[Species],
         reaction: Reaction,
         schedule: Schedule,
-        settings: Settings,
+        settings: SolverSettings,
     ) -> None:
         rtol = min(settings.rtol, _RTOL_PER_TOLERANCE * schedule.tolerance)
         settings = dataclasses.replace(settings, rtol=rtol)
@@ -46,14 +46,14 @@ class AdaptiveStepper(Stepper):
 
     def start(self, v: Array) -> None:
         super().start(v)
-        self._control = Control()
+        self._control = StepSizeController()
 
     def state(self) -> tuple[dict[str, Array], dict[str, Any]]:
         blocks, numbers = super().state()
         return blocks, {**numbers, "control": dataclasses.asdict(self._control)}
 
     @property
-    def figures(self) -> dict[str, float]:
+    def statistics(self) -> dict[str, float]:
         return {"rejected_steps": self._control.rejected}
 
     def advance(self) -> None:
@@ -78,7 +78,7 @@ class AdaptiveStepper(Stepper):
         raise self._failure(f"with steps as short as {length:.1e}, {cause}")
 
     def _resume(self, numbers: Mapping[str, Any]) -> None:
-        self._control = Control(**numbers.get("control", {}))
+        self._control = StepSizeController(**numbers.get("control", {}))
 
     def _reaches(self, length: float) -> list[float]:
         """For the parabola through the last three states."""
@@ -88,7 +88,7 @@ class AdaptiveStepper(Stepper):
         bend = length * (length + last) / (last + earlier)
         return [(length + bend) / last, -bend / earlier]
 
-    def _excess(self, span: Span, control: Control) -> tuple[float, int]:
+    def _excess(self, span: Span, control: StepSizeController) -> tuple[float, int]:
         """The largest error over the tolerance, and its order in the step's length."""
         new, miss = self.newton.v, np.empty(self.linear.shape)
         self._extrapolate(self._reaches(span.length), self.states, miss)

@@ -16,8 +16,8 @@ import numpy as np
 
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.nonlinear.linear_part import Dispersion
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species
@@ -68,12 +68,12 @@ class _Rotation(Reaction):
 class UnitaryStepper(Stepper):
     def __init__(
         self,
-        objects: Objects,
+        objects: PetscObjects,
         wave: Species,
         potential: Callable[[float], Array],
         interaction: Interaction,
         schedule: Schedule,
-        settings: Settings,
+        settings: SolverSettings,
     ) -> None:
         self._name, self._potential, self._interaction = wave.name, potential, interaction
         self._rotation, parts = (
@@ -81,7 +81,7 @@ class UnitaryStepper(Stepper):
             [replace(wave, name=p) for p in ("real", "imag")],
         )
         super().__init__(
-            objects, parts, self._rotation, schedule, settings, Dispersion(wave.scheme)
+            objects, parts, self._rotation, schedule, settings, Dispersion(wave.operator)
         )
 
     def solutions(self) -> dict[str, Field]:

@@ -18,10 +18,10 @@ import numpy as np
 
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.fields.field import Field
-from fraclap_mpi.grid.mesh import Array, in_pieces
-from fraclap_mpi.operator.exterior.source_term import Pull
-from fraclap_mpi.petsc.objects import Objects
-from fraclap_mpi.petsc.settings import Settings
+from fraclap_mpi.grid.mesh import Array, cache_blocked
+from fraclap_mpi.operator.exterior.source_term import ExteriorSource
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.nonlinear.linear_part import Diffusion
 from fraclap_mpi.solvers.nonlinear.newton import Newton
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
@@ -46,22 +46,22 @@ class Stepper:
 
     def __init__(
         self,
-        objects: Objects,
+        objects: PetscObjects,
         species: Sequence[Species],
         reaction: Reaction,
         schedule: Schedule,
-        settings: Settings,
+        settings: SolverSettings,
         linear: Diffusion | None = None,
     ) -> None:
         self.species, self.reaction, self.schedule = species, reaction, schedule
-        self.linear = linear = linear or Diffusion([each.scheme for each in species])
+        self.linear = linear = linear or Diffusion([each.operator for each in species])
         self.grid, self.domain = linear.grid, linear.domain
         self.far = far_fields(species)
         self.newton = Newton(
             objects, linear, reaction, self.far, settings, self.most_newton_iterations
         )
         self._outside = {
-            index: Pull(objects, each.scheme, each.exterior)
+            index: ExteriorSource(objects, each.operator, each.exterior)
             for index, each in enumerate(species)
             if not each.exterior.is_uniform
         }
@@ -104,7 +104,7 @@ class Stepper:
         return self.clock.time_at(self.clock.step) if self.steps_left else self.schedule.end
 
     @property
-    def figures(self) -> dict[str, float]:
+    def statistics(self) -> dict[str, float]:
         """For the run's summary."""
         return {}
 
@@ -183,7 +183,7 @@ class Stepper:
         return [length / last] if length < 4 * last else []
 
     def _extrapolate(self, reaches: Sequence[float], kept: Sequence[Array], target: Array) -> None:
-        for guess, *states in in_pieces(target, *kept):
+        for guess, *states in cache_blocked(target, *kept):
             guess[...] = states[0]
             for reach, new, old in zip(reaches, states, states[1:], strict=False):
                 change = new - old
@@ -196,7 +196,7 @@ class Stepper:
 
     def _crank_nicolson(self, span: Span) -> None:
         sigma, rhs, reaches = 2 / span.length, self._known_rate(span), self._reaches(span.length)
-        for piece, product, v in in_pieces(rhs, self.products[0], self.v):
+        for piece, product, v in cache_blocked(rhs, self.products[0], self.v):
             piece -= product
             piece += sigma * v
         self._add_pulls(rhs, span.then)
@@ -211,7 +211,7 @@ class Stepper:
 
     def _known_rate(self, span: Span) -> Array:
         """r + s at the step's start."""
-        rate = self.domain.restrict(self.reaction.rate(self.v + self.far, span.now))
+        rate = self.domain.apply_mask(self.reaction.rate(self.v + self.far, span.now))
         return self._add_pulls(rate, span.now)
 
     def _backward_euler_halves(self, span: Span) -> None:

@@ -24,11 +24,11 @@ def advice(stepper: Stepper) -> str:
     """A remedy that has been seen to help, or else the cause. Collective."""
     if remedy := stepper.newton.remedy():
         return remedy
-    grid, restrict = stepper.grid, stepper.domain.restrict
+    grid, apply_mask = stepper.grid, stepper.domain.apply_mask
     span, u = stepper.clock.fixed_span(stepper.schedule), stepper.v + stepper.far
     with np.errstate(all="ignore"):
-        rates = restrict(stepper.reaction.rate(u, span.then))
-        slopes = restrict(stepper.reaction.slope(u, span.then, rates, stepper.scale))
+        rates = apply_mask(stepper.reaction.rate(u, span.then))
+        slopes = apply_mask(stepper.reaction.slope(u, span.then, rates, stepper.scale))
     try:
         for each, rate in zip(stepper.species, rates, strict=True):
             whose = f" of {each.name}" * (len(rates) > 1)

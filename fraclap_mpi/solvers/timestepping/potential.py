@@ -10,7 +10,7 @@ from fraclap_mpi.fields.field import Field
 from fraclap_mpi.fields.node_function import NodeFunction, is_function
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.parallel.collective import agreed
+from fraclap_mpi.parallel.collective import collective_errors
 
 
 class Potential:
@@ -35,7 +35,7 @@ class Potential:
         return self._evaluated(time) if self.uses_time else self._values
 
     def _evaluated(self, time: float) -> Array:
-        with agreed(self._domain.grid.comm):
+        with collective_errors(self._domain.grid.comm):
             values = self._function(t=time)
         name = f"At t = {time:.6g}, potential" if time else "potential"
         return self._domain.values(Field(self._domain.grid, values), name)

@@ -22,7 +22,7 @@ _SHORTEST, _CRAWL, _MOST_CRAWLING = 1e-13, 1e-7, 2000
 
 
 @dataclass
-class Control:
+class StepSizeController:
     """All of it is kept in checkpoints."""
 
     earlier_length: float = 0.0  # of the step before the last, or 0 if that state is not at hand

@@ -132,7 +132,11 @@ class Axis:
         )
         _require(all(array.flags.writeable for array in written), "read-only lines")
         parts = 1 if multiplies and not self._is_sine else 2
-        arguments = self._lines(pieces), c_int64(len(pieces)), self._lines(others, parts)
+        arguments = (
+            self._lines(pieces),
+            c_int64(len(pieces)),
+            self._lines(others, parts),
+        )
         by = None
         if factors is not None:
             fits = factors.shape[:3] == others[0].shape[:3] and factors[0, 0].flags.c_contiguous

@@ -11,7 +11,7 @@ import functools
 import math
 from dataclasses import dataclass
 
-from fraclap_mpi.grid.decomposition import Decomposition, share
+from fraclap_mpi.grid.decomposition import Decomposition, even_share
 from fraclap_mpi.transforms.compiled.plans import toeplitz_length
 
 # What a rank takes from one chunk should stay in cache, yet make messages worth their latency.
@@ -30,7 +30,7 @@ class Sharing:
     chunk: int  # the items that a peer takes at once
 
     def share(self, peer: int | None = None) -> range:
-        own = share(
+        own = even_share(
             max(self.count, len(self.pairs)), len(self.pairs), self.peer if peer is None else peer
         )
         return range(self.count)[own]
@@ -107,7 +107,9 @@ class Tiling:
             return Sharing(count, None, (factor * math.prod(held),), 0, count)
         nodes, peers = self.split.shape[gathered], self.split.parts[gathered]
         each = factor * math.prod(held) // held[gathered]
-        pairs = tuple(each * len(range(nodes)[share(nodes, peers, peer)]) for peer in range(peers))
+        pairs = tuple(
+            each * len(range(nodes)[even_share(nodes, peers, peer)]) for peer in range(peers)
+        )
         size = 2 * self.width
         chunk = max(CHUNK_BYTES // (size * sum(pairs)), -(-MESSAGE_BYTES // (size * pairs[0])))
         return Sharing(count, gathered, pairs, self.split.position(self._rank)[gathered], chunk)
