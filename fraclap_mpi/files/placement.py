@@ -14,6 +14,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.raster import Axis, Lazy, Raster, axis_letter
 from fraclap_mpi.geometry.contour import Contour
 from fraclap_mpi.grid.arrays import block_of_array, float_or_complex
+from fraclap_mpi.grid.interpolation import interpolate_along, lower_neighbours
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
 from fraclap_mpi.parallel.startup import is_first_process
 
@@ -184,10 +185,7 @@ def _among(axis: Axis, nodes: Array) -> Array:
 
 def _interpolated(values: Lazy, positions: Sequence[Array]) -> Array:
     """Multilinearly, and a few rows at a time, since the file may be far finer than the grid."""
-    lefts = [
-        np.floor(p).astype(int).clip(0, max(n - 2, 0))
-        for p, n in zip(positions, values.shape, strict=True)
-    ]
+    lefts = list(map(lower_neighbours, positions, values.shape))
 
     def span(left: Array, axis: int) -> slice:
         return slice(int(left.min()), min(int(left.max()) + 2, values.shape[axis]))
@@ -201,17 +199,11 @@ def _interpolated(values: Lazy, positions: Sequence[Array]) -> Array:
         part = np.asarray(values[near], float_or_complex(values.dtype))
         for axis, (position, left) in enumerate(zip(positions, lefts, strict=True)):
             wanted = rows if axis == 0 else slice(None)
-            part = _between(part, axis, left[wanted] - near[axis].start, (position - left)[wanted])
+            part = interpolate_along(
+                part, axis, left[wanted] - near[axis].start, (position - left)[wanted]
+            )
         parts.append(part)
     return np.concatenate(parts)
-
-
-def _between(values: Array, axis: int, left: Array, weight: Array) -> Array:
-    """A node that meets an entry takes just that one, even if its neighbour is missing."""
-    weight = weight.reshape(-1, *[1] * (values.ndim - axis - 1))
-    low, high = values.take(left, axis), values.take(left + 1, axis, mode="clip")
-    with np.errstate(invalid="ignore"):
-        return np.where(weight == 0, low, np.where(weight == 1, high, low + weight * (high - low)))
 
 
 def _as_zeros_and_ones(raster: Raster) -> Lazy:

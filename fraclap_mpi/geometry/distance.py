@@ -11,6 +11,7 @@ from fraclap_mpi.geometry.crossings import Crossings
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.decomposition import Decomposition
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
+from fraclap_mpi.grid.interpolation import interpolate_along
 from fraclap_mpi.grid.mesh import Array, Block, grow_block
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.parallel.mpi import MPI
@@ -98,9 +99,7 @@ def _refined(values: Array, axes: list[Array], block: Block) -> Array:
         left, part = np.divmod(
             np.arange(block[axis].start, block[axis].stop) - axes[axis][0], _STRIDE
         )
-        rise = np.diff(values, axis=axis).take(left, axis)
-        rise *= (part / _STRIDE).reshape(-1, *[1] * (len(axes) - axis - 1))
-        values = np.add(rise, values.take(left, axis), out=rise)
+        values = interpolate_along(values, axis, left, part / _STRIDE)
     return values
 
 

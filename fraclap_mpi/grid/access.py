@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +11,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.arrays import float_or_complex
 from fraclap_mpi.grid.decomposition import even_share
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
+from fraclap_mpi.grid.interpolation import cell_corners
 from fraclap_mpi.grid.mesh import AXES, Array, Block, overlap, shape_of
 from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.mpi import MPI
@@ -97,19 +96,11 @@ def interpolate(
     """
     with collective_errors(grid.comm):
         positions = [_position(grid, axis, x, far_field is None) for axis, x in enumerate(point)]
-    sides = []
-    for position, count in zip(np.broadcast_arrays(*positions), grid.shape, strict=True):
-        left = np.floor(position).astype(int)
-        if far_field is None:
-            left = left.clip(0, max(count - 2, 0))
-        sides.append([(left, 1 - (position - left)), (left + 1, position - left)])
-    total = np.zeros(())
-    for corner in itertools.product(*sides):
-        nodes, weights = zip(*corner, strict=True)
-        nearest = [index.clip(0, count - 1) for index, count in zip(nodes, grid.shape, strict=True)]
-        values, weight = take_nodes(grid, local, nearest), math.prod(weights)
+    total, positions = np.zeros(()), list(np.broadcast_arrays(*positions))
+    for nodes, weight, is_on_grid in cell_corners(grid.shape, positions, far_field is None):
+        values = take_nodes(grid, local, nodes)
         if far_field is not None:
-            values = np.where(np.equal(nearest, nodes).all(axis=0), values, far_field)
+            values = np.where(is_on_grid, values, far_field)
         total = total + weight * np.where(weight == 0, 0, values)  # a NaN next door does no harm
     return total
 

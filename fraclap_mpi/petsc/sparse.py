@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.grid.decomposition import Decomposition, even_share
+from fraclap_mpi.grid.interpolation import cell_corners
 from fraclap_mpi.grid.mesh import Array, cache_blocks, shape_of, shift_block
 from fraclap_mpi.petsc.objects import PetscObjects
 
@@ -20,15 +20,7 @@ Entry = tuple[Sequence[Array], Array]
 
 def multilinear(shape: Sequence[int], position: Sequence[Array]) -> list[Entry]:
     """The 2^d nodes around each position, which counts in nodes. Those off the grid weigh 0."""
-    sides = []
-    for x, count in zip(position, shape, strict=True):
-        left = np.floor(x).astype(np.int64)
-        pairs = ((left, 1 - (x - left)), (left + 1, x - left))
-        sides.append([(i.clip(0, count - 1), w * ((i >= 0) & (i < count))) for i, w in pairs])
-    return [
-        ([index for index, _ in corner], np.asarray(math.prod(weight for _, weight in corner)))
-        for corner in itertools.product(*sides)
-    ]
+    return [(c.nodes, c.weight * c.is_on_grid) for c in cell_corners(shape, position)]
 
 
 def sparse_matrix(

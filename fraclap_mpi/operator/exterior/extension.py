@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-
 import numpy as np
 
 from fraclap_mpi.domain.padded_grid import PaddedGrid
 from fraclap_mpi.grid.access import take_nodes
+from fraclap_mpi.grid.interpolation import cell_corners
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.boundary.any_domain import SignedDistance
@@ -72,14 +70,12 @@ class _Sample:
     """Multilinear interpolation at some points, from those of their corners that are outside."""
 
     def __init__(self, padding: PaddedGrid, is_outside: Array, points: Array) -> None:
-        self._grid, left = padding.grid, np.floor(points).astype(int)
-        steps = np.array(list(itertools.product((0, 1), repeat=len(points)))).T[..., None]
-        corners, part = left[:, None] + steps, (points - left)[:, None]
-        limits = np.reshape(self._grid.shape, (-1, 1, 1)) - 1
-        self._nodes = list(corners.clip(0, limits))
-        weights = math.prod(np.where(steps, part, 1 - part)) * take_nodes(
-            self._grid, is_outside, self._nodes
+        self._grid = padding.grid
+        nodes, weights, _ = map(
+            np.array, zip(*cell_corners(self._grid.shape, list(points)), strict=True)
         )
+        self._nodes = list(nodes.swapaxes(0, 1))
+        weights *= take_nodes(self._grid, is_outside, self._nodes)
         self.is_found = weights.sum(axis=0) > 1e-3
         self._weights = weights * self.is_found / np.maximum(weights.sum(axis=0), 1e-3)
 
