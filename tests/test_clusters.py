@@ -115,7 +115,8 @@ def multigrid_on_ranks(n):
         )
         result = fl.solve_poisson(A, "1 + x", preconditioner="multigrid")
         with PetscObjects(grid) as objects:
-            level = multigrid(objects, discrete_operator(A))
+            K = discrete_operator(A)
+            level = multigrid(objects, K.matrix, K.domain, K.correction)
             while isinstance(level, Level):
                 shape, level = level._coarse.split.shape, level.below
         found.append((result.iterations, shape, result.u.max()))

@@ -43,7 +43,7 @@ def check_sine_inverse(grid, engine):
     u, ours = np.random.default_rng(2).normal(size=grid.shape), grid.field()
     expected = fft.idstn(fft.dstn(u, type=1) / eigenvalues, type=1) * grid.h**1.3
     operator = discrete_operator(fl.FractionalLaplacian(grid, 1.3, engine=engine))
-    operator.sine_inverse.apply(grid.field(u).local, ours.local)
+    operator.matrix.sine_inverse.apply(grid.field(u).local, ours.local)
     assert (
         np.abs(ours.gather() - expected).max() < 2e-6 * np.abs(expected).max()
     )  # single precision

@@ -17,6 +17,10 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint
 from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.operator.preconditioners.base import (
+    Preconditioner,
+    PreconditionerRequest,
+)
 from fraclap_mpi.transforms.engines import Engine
 
 # From data g beyond the box to A·g on this rank's block.
@@ -117,6 +121,10 @@ class DiscreteOperator(ABC):
         single_precision: bool,
     ) -> None:
         """target = weight·T(weight·source) + diagonal·source, for A's part T that needs FFTs."""
+
+    @abstractmethod
+    def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
+        """Make an approximate inverse of shift + K, which takes a `Shift` of either kind."""
 
     @abstractmethod
     def far_field_product(self, name: str) -> FarFieldProduct:

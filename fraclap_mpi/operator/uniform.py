@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -17,82 +16,40 @@ from fraclap_mpi.operator.boundary import any_domain
 from fraclap_mpi.operator.boundary.closed_form import boundary_diagonal
 from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.exterior.far_field import FarFieldQuadrature
-from fraclap_mpi.operator.stencils import registry as stencils
+from fraclap_mpi.operator.preconditioners.base import (
+    Preconditioner,
+    PreconditionerRequest,
+)
+from fraclap_mpi.operator.preconditioners.shift_blend import ShiftBlend
 from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
 from fraclap_mpi.operator.stencils.tempered import TemperedStencil
-from fraclap_mpi.transforms.engines import Filter, Inverse
-
-# Single precision halves the preconditioner's cost. Its round-off, magnified by the condition
-# number, costs iterations beyond this.
-_SINGLE_PRECISION_CONDITION = 2e6
+from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
+from fraclap_mpi.transforms.engines import Filter
 
 
 class UniformOperator(DiscreteOperator):
     """Its stencil and its preconditioners' parts serve without `build`."""
 
-    def __init__(
-        self, domain: Domain, definition: OperatorDefinition, precise: bool = False
-    ) -> None:
-        """With `precise`, no part works in single precision."""
+    def __init__(self, domain: Domain, definition: OperatorDefinition) -> None:
         super().__init__(domain, definition)
-        self._is_precise = precise
-        self.alpha: float = definition.alpha
-        self.order, self.orders = self.alpha, (self.alpha, self.alpha)
-        self.coefficient = definition.coefficient
-        self.effective_order = definition.effective_order(self.grid, self.alpha)
-        self._unit: float = definition.coefficient * self.grid.h**-self.alpha
-        self._convolution: Filter | None = None
-
-    def on(self, domain: Domain) -> UniformOperator:
-        """The same operator for another domain or grid, without the correction."""
-        return UniformOperator(
-            domain, replace(self.definition, boundary_correction=False), self._is_precise
+        self.matrix, self.coefficient = (
+            ToeplitzMatrix(self.grid, definition),
+            definition.coefficient,
         )
-
-    @cached_property
-    def stencil(self) -> stencils.Stencil:
-        grid, ours = self.grid, self.definition
-        if ours.is_short_ranged and self.alpha < 2:  # at 2, the kernel is all at the origin
-            return TemperedStencil(grid, self.alpha, ours.gamma, ours.tempering, ours.horizon)
-        return stencils.STENCILS[ours.stencil](grid.ndim, self.alpha, ours.gamma, grid.n)
-
-    def entries(self, grid: Grid | None = None) -> Array:
-        """This rank's block of the stencil."""
-        entries = self.stencil.block((grid or self.grid).local_slices)
-        entries *= self._unit
-        return entries
+        self.order, self.orders = definition.alpha, (definition.alpha, definition.alpha)
+        self._convolution: Filter | None = None
 
     @property
     def diagonal_entry(self) -> float:
-        return float(self.stencil.diagonal * self._unit)
+        return self.matrix.diagonal_entry
 
-    @property
-    def lowest(self) -> float:
-        """Roughly, A's smallest eigenvalue."""
-        return float(self.diagonal_entry * (2 / (min(self.grid.shape) + 1)) ** self.effective_order)
-
-    @property
-    def preconditioner_dtype(self) -> type:
-        condition = min(self.grid.shape) ** self.effective_order
-        is_safe = condition < _SINGLE_PRECISION_CONDITION and 1e-8 < self.diagonal_entry < 1e12
-        is_safe &= not self._is_precise
-        return np.float32 if is_safe and self.engine.has_single_precision else np.float64
-
-    @cached_property
-    def sine_inverse(self) -> Inverse:
-        with self.grid.timers.phase("setup"):
-            return self.engine.sine_inverse(self.grid, self.entries(), self.preconditioner_dtype)
-
-    @cached_property
-    def single_precision_convolution(self) -> Filter:
-        """A in the preconditioner's precision."""
-        with self.grid.timers.phase("setup"):
-            return self.engine.convolution(self.grid, self.entries(), self.preconditioner_dtype)
+    def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
+        return ShiftBlend(request, self.matrix, self.domain, self.correction)
 
     def build_single_precision(self) -> bool:
         # With FFTW, single precision gains too little for its memory.
-        pays = self.engine.name == "compiled" and self.preconditioner_dtype == np.float32
-        return pays and self.single_precision_convolution is not None
+        pays = self.engine.name == "compiled" and self.matrix.preconditioner_dtype == np.float32
+        return pays and self.matrix.single_precision_convolution is not None
 
     def transform(
         self,
@@ -102,7 +59,9 @@ class UniformOperator(DiscreteOperator):
         diagonal: Array | None,
         single_precision: bool,
     ) -> None:
-        convolution = self.single_precision_convolution if single_precision else self._convolution
+        convolution = (
+            self.matrix.single_precision_convolution if single_precision else self._convolution
+        )
         assert convolution is not None, "build() comes first"
         convolution.apply(source, target, weight, diagonal)
 
@@ -111,7 +70,7 @@ class UniformOperator(DiscreteOperator):
 
     def beyond(self, name: str) -> FarFieldQuadrature:
         return FarFieldQuadrature(
-            self.grid, self.stencil, self.definition.coefficient, self._product_on, name
+            self.grid, self.matrix.stencil, self.definition.coefficient, self._product_on, name
         )
 
     def boundary_diagonal(self, around: any_domain.SignedDistance | None) -> Array:
@@ -121,7 +80,7 @@ class UniformOperator(DiscreteOperator):
             plain = UniformOperator(
                 self.domain, replace(self.definition, tempering=0.0, horizon=None)
             )
-        stencil, scale = plain.stencil, self.definition.coefficient
+        stencil, scale = plain.matrix.stencil, self.definition.coefficient
         assert isinstance(stencil, DuoZhangStencil)
         product = plain._product_on(self.grid if around is None else around.padding.grid)
 
@@ -130,7 +89,9 @@ class UniformOperator(DiscreteOperator):
             return np.divide(image, scale, out=image)
 
         fading = (
-            self.stencil.share_of_a_plane if isinstance(self.stencil, TemperedStencil) else None
+            self.matrix.stencil.share_of_a_plane
+            if isinstance(self.matrix.stencil, TemperedStencil)
+            else None
         )
         if around is None:
             diagonal = boundary_diagonal(self.domain, stencil, unscaled, fading)
@@ -140,7 +101,7 @@ class UniformOperator(DiscreteOperator):
         return np.multiply(diagonal, scale, out=diagonal)
 
     def _build(self) -> None:
-        self._convolution = self.engine.convolution(self.grid, self.entries())
+        self._convolution = self.engine.convolution(self.grid, self.matrix.entries())
         if self.is_corrected:
             around = (
                 None if self.has_closed_form_correction else any_domain.SignedDistance(self.domain)
@@ -154,7 +115,7 @@ class UniformOperator(DiscreteOperator):
         grid.require_memory(
             footprint.operator_bytes(grid.decomposition, self.engine.asked), "The widened operator"
         )
-        convolution = self.engine.convolution(grid, self.entries(grid), once=True)
+        convolution = self.engine.convolution(grid, self.matrix.entries(grid), once=True)
 
         def product(source: Array) -> Array:
             target = np.empty(grid.local_shape)

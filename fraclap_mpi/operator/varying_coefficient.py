@@ -18,6 +18,11 @@ from fraclap_mpi.grid.access import take_nodes
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
 from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.operator.preconditioners.base import (
+    Preconditioner,
+    PreconditionerRequest,
+)
+from fraclap_mpi.operator.preconditioners.scaled import ScaledPreconditioner
 from fraclap_mpi.parallel.collective import global_max
 
 _BEYOND = "A formula holds beyond the box too: bound it with clip or max, or give an array."
@@ -70,6 +75,9 @@ class VaryingCoefficientOperator(DiscreteOperator):
 
     def box_product(self, source: Array) -> Array:
         return super().box_product(source) + self.coefficient_diagonal * source
+
+    def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
+        return ScaledPreconditioner(request, self, self.inner, self.coefficient_diagonal)
 
     def far_field_product(self, name: str) -> FarFieldProduct:
         image = self.inner.far_field_product(name)

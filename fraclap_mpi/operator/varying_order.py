@@ -15,21 +15,30 @@ import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.domain.padded_grid import Data
+from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.mesh import Array, Mesh, cache_blocks, grow_block
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
 from fraclap_mpi.operator.boundary import any_domain
 from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.operator.preconditioners.base import (
+    Preconditioner,
+    PreconditionerRequest,
+    hat_functions,
+)
+from fraclap_mpi.operator.preconditioners.by_order import (
+    OrderBlend,
+    RegionSweep,
+    frequency_range,
+    preconditioning_orders,
+)
+from fraclap_mpi.operator.preconditioners.shift_blend import ShiftBlend
 from fraclap_mpi.operator.uniform import UniformOperator
 from fraclap_mpi.parallel.collective import global_max
 
 # Relative to the symbol |k|^α, at every frequency of the grid.
 INTERPOLATION_ERROR = 1e-10
 _JUMP = 1.5
-
-
-def frequency_range(mesh: Mesh) -> tuple[float, float]:
-    return 1 / (mesh.n * mesh.h), math.pi * math.sqrt(mesh.ndim) / mesh.h
 
 
 def node_count(mesh: Mesh, least: float, most: float) -> int:
@@ -47,17 +56,6 @@ def node_count(mesh: Mesh, least: float, most: float) -> int:
 
     counts = itertools.count(max(math.ceil(b), 2))
     return next(count for count in counts if bound(count) <= INTERPOLATION_ERROR)
-
-
-def preconditioning_orders(
-    mesh: Mesh, least: float, most: float, values: list[float] | None = None
-) -> list[float]:
-    """So close that between two of them, (k/k₀)^α changes by a bounded factor on any grid."""
-    low, high = frequency_range(mesh)
-    count = 1 + math.ceil((most - least) * math.log(high / low) / 4)
-    return (
-        values if values and len(values) <= count + 1 else np.linspace(least, most, count).tolist()
-    )
 
 
 class VaryingOrderOperator(DiscreteOperator):
@@ -119,6 +117,26 @@ class VaryingOrderOperator(DiscreteOperator):
         np.multiply(source, 0.0 if diagonal is None else diagonal, out=target)
         target += total
 
+    def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
+        orders, has_jumps = (
+            preconditioning_orders(self.grid, *self.orders, self.values),
+            self.has_jumps(),
+        )
+        regions = dict.fromkeys(orders, self.domain)
+        if has_jumps:
+            hats = hat_functions(np.asarray(self.order), orders)
+            masks = [Field(self.grid, (hat > 0) & self.domain.mask) for hat in hats]
+            regions = {
+                a: Domain(self.grid, m) for a, m in zip(orders, masks, strict=True) if m.any()
+            }
+            # In a sweep over regions, the restricted sine transform's overshoot would be passed on.
+            request = replace(request, kind=request.kind.replace("auto", "multigrid"))
+        inverses: dict[float, Preconditioner] = {
+            alpha: ShiftBlend(request, self.at(alpha).matrix, region, self.correction)
+            for alpha, region in regions.items()
+        }
+        return (RegionSweep if has_jumps else OrderBlend)(self, inverses)
+
     def far_field_product(self, name: str) -> FarFieldProduct:
         parts = [part.beyond(name) for part in self._parts]
         for part in parts[1:]:  # the least order feels the far data most
@@ -136,7 +154,7 @@ class VaryingOrderOperator(DiscreteOperator):
     def _build(self) -> None:
         self._parts = [self.at(alpha) for alpha in self._nodes]
         self._shares = [self._share(alpha) for alpha in self._nodes]
-        self._bank = self.engine.bank(self.grid, (part.entries() for part in self._parts))
+        self._bank = self.engine.bank(self.grid, (part.matrix.entries() for part in self._parts))
         self._total = np.empty(self.grid.local_shape)
         pairs = list(zip(self._parts, self._shares, strict=True))
         self._centres = sum((part.diagonal_entry * share for part, share in pairs), np.zeros(()))

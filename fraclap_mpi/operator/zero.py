@@ -8,6 +8,11 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
 from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.operator.preconditioners.base import (
+    Preconditioner,
+    PreconditionerRequest,
+    Shift,
+)
 
 
 class ZeroOperator(DiscreteOperator):
@@ -30,8 +35,21 @@ class ZeroOperator(DiscreteOperator):
     ) -> None:
         np.multiply(source, 0.0 if diagonal is None else diagonal, out=target)
 
+    def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
+        return _Pointwise()
+
     def far_field_product(self, name: str) -> FarFieldProduct:
         return lambda _data: np.zeros(self.grid.local_shape)
 
     def _build(self) -> None:
         return
+
+
+class _Pointwise:
+    """For K = 0."""
+
+    def set_shift(self, shift: Shift) -> None:
+        self._shift = shift
+
+    def apply(self, source: Array, target: Array) -> None:
+        np.divide(source, self._shift, out=target)

@@ -33,12 +33,3 @@ class SolverSettings:
         limit = require_integer("max_iterations", self.max_iterations, least=1)
         self.max_iterations = min(limit, 2**31 - 1)
         self.preconditioner = require_choice("preconditioner", self.preconditioner, PRECONDITIONERS)
-
-    def choose_preconditioner(self, alpha: float, n: int, masked: bool, shifted: bool) -> str:
-        """Multigrid pays where the sine transform misses the boundary and no shift hides that."""
-        if self.preconditioner != "auto":
-            return self.preconditioner
-        # The restricted sine preconditioner's condition number grows like n^(α − 1).
-        # The threshold is where `scripts/benchmark disc` times the two alike on FFTW.
-        slow = alpha > 1 and (n / 32) ** (alpha - 1) > 2.2
-        return "multigrid" if masked and slow and not shifted else "sine"

@@ -10,7 +10,9 @@ from fraclap_mpi.grid.decomposition import Decomposition
 from fraclap_mpi.grid.mesh import Mesh
 from fraclap_mpi.operator import footprint
 from fraclap_mpi.operator.definition import OperatorDefinition
-from fraclap_mpi.operator.varying_order import node_count, preconditioning_orders
+from fraclap_mpi.operator.preconditioners.base import choose_kind
+from fraclap_mpi.operator.preconditioners.by_order import preconditioning_orders
+from fraclap_mpi.operator.varying_order import node_count
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.species import Species
 
@@ -61,8 +63,12 @@ def solver_bytes(
     operator = footprint.operator_bytes(split, engine) / field
     orders = preconditioning_orders(mesh, *load.orders)
     kinds = [
-        settings.choose_preconditioner(
-            ours.effective_order(mesh, alpha), min(split.shape), load.masked, stepping
+        choose_kind(
+            settings.preconditioner,
+            ours.effective_order(mesh, alpha),
+            min(split.shape),
+            load.masked,
+            stepping,
         )
         for alpha in orders
     ]

@@ -32,7 +32,7 @@ class Filter(Protocol):
         """target = weight·F(weight·source) + diagonal·source. The two may be the same array."""
 
 
-class Inverse(Filter, Protocol):
+class ShiftedFilter(Filter, Protocol):
     def set_shift(self, shift: float) -> None: ...
 
 
@@ -90,7 +90,7 @@ class Engine:
             return compiled.Bank(grid, stencils, planner, self._widths)
         return filters.Bank(grid, stencils, planner)
 
-    def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> Inverse:
+    def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedFilter:
         planner = Planner(grid, self.planning)
         if self.name == "compiled" and all(map(plans.takes_sine, grid.shape)):
             return compiled.SineInverse(grid, stencil, planner, dtype, self._widths)

@@ -8,7 +8,7 @@ from typing import Any
 
 import fraclap_mpi as fl
 from benchmarks.timing import WORLD, race
-from fraclap_mpi.petsc.settings import SolverSettings
+from fraclap_mpi.operator.preconditioners.base import choose_kind
 from fraclap_mpi.petsc.sparse import resample
 from fraclap_mpi.plotting import style
 from fraclap_mpi.plotting.curves import draw_curves
@@ -47,7 +47,7 @@ def disc(_folder: Path) -> Iterator[Row]:
 
             times = race([partial(solve, "sine"), partial(solve, "multigrid")], 3 if n < 999 else 1)
             row["sine, s"], row["multigrid, s"] = (round(time, 2) for time in times)
-            yield {**row, "auto": SolverSettings().choose_preconditioner(alpha, n - 1, True, False)}
+            yield {**row, "auto": choose_kind("auto", alpha, n - 1, True, False)}
 
 
 def accuracy(folder: Path) -> Iterator[Row]:

@@ -12,8 +12,11 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.grid.decomposition import on_most_ranks
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.preconditioners.sine import Preconditioner, SinePreconditioner
-from fraclap_mpi.operator.uniform import UniformOperator
+from fraclap_mpi.operator.preconditioners.base import (
+    Preconditioner,
+)
+from fraclap_mpi.operator.preconditioners.sine import SinePreconditioner
+from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
 from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.communicators import Communicators
 from fraclap_mpi.parallel.mpi import MPI
@@ -60,15 +63,14 @@ class _Coarsening:
 
 
 def multigrid(
-    objects: PetscObjects, operator: UniformOperator, diagonal: Array | None = None
+    objects: PetscObjects, matrix: ToeplitzMatrix, domain: Domain, diagonal: Array | None
 ) -> Preconditioner:
-    """A V-cycle, with the sine preconditioner on its coarsest grid. `diagonal` stands for D."""
-    diagonal = operator.correction if diagonal is None else diagonal
-    shape = tuple(count // 2 for count in operator.grid.shape)
-    coarse = _Coarsening(objects, operator.domain, shape) if min(shape) >= _COARSEST else None
+    """Make a V-cycle for A + diagonal, with the sine preconditioner on its coarsest grid."""
+    shape = tuple(count // 2 for count in matrix.grid.shape)
+    coarse = _Coarsening(objects, domain, shape) if min(shape) >= _COARSEST else None
     if coarse is None or coarse.is_empty:
-        return SinePreconditioner(operator, diagonal)
-    return Level(objects, operator, diagonal, coarse)
+        return SinePreconditioner(matrix, domain, diagonal)
+    return Level(objects, matrix, domain, diagonal, coarse)
 
 
 class Level:
@@ -77,13 +79,19 @@ class Level:
     def __init__(
         self,
         objects: PetscObjects,
-        operator: UniformOperator,
+        matrix: ToeplitzMatrix,
+        domain: Domain,
         diagonal: Array | None,
         coarse: _Coarsening,
     ) -> None:
-        grid = operator.grid
-        self._operator, self._own_diagonal, self._coarse = operator, diagonal, coarse
-        self._convolution = operator.single_precision_convolution
+        grid = matrix.grid
+        self._matrix, self._domain, self._own_diagonal, self._coarse = (
+            matrix,
+            domain,
+            diagonal,
+            coarse,
+        )
+        self._convolution = matrix.single_precision_convolution
         self._work = np.zeros(grid.local_shape)
         self._vector = objects.vector(self._work, grid.comm)
         self._interpolation = self._interpolation_from(objects, coarse)
@@ -91,8 +99,11 @@ class Level:
         self.below: Preconditioner | None = None
         with collective_errors(grid.comm):
             if coarse.domain is not None:
-                below = operator.on(coarse.domain)
-                self.below = multigrid(objects, below, _matching_diagonal(below, row_sums))
+                below = ToeplitzMatrix(
+                    coarse.domain.grid, matrix.definition, matrix.double_precision
+                )
+                diagonal = _matching_diagonal(below, coarse.domain, row_sums)
+                self.below = multigrid(objects, below, coarse.domain, diagonal)
         self._set_own_shift(0.0)
 
     def set_shift(self, shift: float) -> None:
@@ -119,12 +130,12 @@ class Level:
 
     def _restricted(self) -> Array:
         self._interpolation.multTranspose(self._vector, self._coarse.vector)
-        return self._coarse.work / 2**self._operator.grid.ndim
+        return self._coarse.work / 2**self._matrix.grid.ndim
 
     def _stiffening(self) -> Array:
         """D₊."""
         if self._own_diagonal is None:
-            return np.zeros(self._operator.grid.local_shape)
+            return np.zeros(self._matrix.grid.local_shape)
         return np.maximum(self._own_diagonal, 0)
 
     def _set_own_shift(self, shift: float) -> None:
@@ -132,10 +143,10 @@ class Level:
         if shift:
             own = np.zeros_like(self._work) if self._diagonal is None else self._diagonal
             self._diagonal = own + shift
-        stencil = self._operator.stencil  # damped more if its spectrum reaches higher
+        stencil = self._matrix.stencil  # damped more if its spectrum reaches higher
         damping = _JACOBI_DAMPING * min(1, 2 * stencil.diagonal / stencil.largest)
-        damped = self._operator.diagonal_entry / damping + shift + self._stiffening()
-        self._jacobi = self._operator.domain.apply_mask(1 / damped)
+        damped = self._matrix.diagonal_entry / damping + shift + self._stiffening()
+        self._jacobi = self._domain.apply_mask(1 / damped)
 
     def _interpolation_from(self, objects: PetscObjects, coarse: _Coarsening) -> Any:
         """Multilinear, and fading at nodes that a large D pins to the boundary."""
@@ -143,10 +154,9 @@ class Level:
         def entries(nodes: Sequence[Array]) -> list[Entry]:
             return multilinear(coarse.split.shape, [(index - 1) / 2 for index in nodes])
 
-        operator = self._operator
-        matrix = sparse_matrix(objects, operator.grid, coarse.split, entries)
-        self._work[...] = operator.domain.apply_mask(
-            1 / (1 + self._stiffening() / operator.diagonal_entry)
+        matrix = sparse_matrix(objects, self._domain.grid, coarse.split, entries)
+        self._work[...] = self._domain.apply_mask(
+            1 / (1 + self._stiffening() / self._matrix.diagonal_entry)
         )
         coarse.work[...] = coarse.inside
         matrix.diagonalScale(self._vector, coarse.vector)
@@ -160,8 +170,8 @@ class Level:
         return self._restricted()
 
 
-def _matching_diagonal(operator: UniformOperator, row_sums: Array) -> Array:
+def _matching_diagonal(matrix: ToeplitzMatrix, domain: Domain, row_sums: Array) -> Array:
     """D that gives a coarse matrix the fine one's row sums, and so its boundary."""
-    ones = operator.domain.apply_mask(np.ones(operator.grid.local_shape))
-    operator.engine.convolution(operator.grid, operator.entries(), once=True).apply(ones, ones)
-    return operator.domain.apply_mask(np.maximum(row_sums - ones, 0))
+    ones = domain.apply_mask(np.ones(matrix.grid.local_shape))
+    matrix.engine.convolution(matrix.grid, matrix.entries(), once=True).apply(ones, ones)
+    return domain.apply_mask(np.maximum(row_sums - ones, 0))

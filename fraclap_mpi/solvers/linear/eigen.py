@@ -12,7 +12,10 @@ from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.operator.base import DiscreteOperator
-from fraclap_mpi.operator.preconditioners.blends import Inverse, inverse_of
+from fraclap_mpi.operator.preconditioners.base import (
+    Preconditioner,
+    PreconditionerRequest,
+)
 from fraclap_mpi.petsc import shells
 from fraclap_mpi.petsc.objects import PetscObjects, load_slepc
 from fraclap_mpi.petsc.settings import SolverSettings
@@ -79,9 +82,11 @@ class EigenSolver:
         transform.setPreconditionerMat(matrix)
         ksp = objects.manage(transform.getKSP())
         ksp.setType("preonly")  # the default, five steps of GMRES, doubles the time
-        self._inverse: Inverse | None = None
+        self._inverse: Preconditioner | None = None
         if shells.uses_shell_preconditioner(objects, pc := objects.manage(ksp.getPC()), settings):
-            self._inverse = inverse_of(objects, operator, settings)
+            self._inverse = operator.preconditioner(
+                PreconditionerRequest(objects, settings.preconditioner)
+            )
             shells.attach(objects, pc, grid.local_shape, self._inverse.apply)
         eps.setMonitor(self._watch)
         with objects.reporting_bad_options():

@@ -12,7 +12,11 @@ from fraclap_mpi.errors import ConvergenceError, InputError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
-from fraclap_mpi.operator.preconditioners.blends import Inverse, Shift, inverse_of
+from fraclap_mpi.operator.preconditioners.base import (
+    Preconditioner,
+    PreconditionerRequest,
+    Shift,
+)
 from fraclap_mpi.petsc import shells
 from fraclap_mpi.petsc.objects import PetscObjects, reason_name, write
 from fraclap_mpi.petsc.settings import SolverSettings
@@ -54,11 +58,15 @@ class KrylovSolver:
         self._ksp.setOperators(operator_matrix(objects, operator, self._diagonal))
         method = "fgmres" if not operator.is_symmetric else "cg" if is_definite else "minres"
         shells.configure_krylov(objects, self._ksp, settings, method)
-        self._inverse: Inverse | None = None
+        self._inverse: Preconditioner | None = None
         if shells.uses_shell_preconditioner(
             objects, pc := objects.manage(self._ksp.getPC()), settings
         ):
-            self._inverse = inverse_of(objects, operator, settings, precise=method == "minres")
+            self._inverse = operator.preconditioner(
+                PreconditionerRequest(
+                    objects, settings.preconditioner, double_precision=method == "minres"
+                )
+            )
             shells.attach(objects, pc, rhs.shape, self._inverse.apply)
         with objects.reporting_bad_options():
             self._ksp.setFromOptions()

@@ -9,7 +9,10 @@ import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
-from fraclap_mpi.operator.preconditioners.blends import Inverse, inverse_of
+from fraclap_mpi.operator.preconditioners.base import (
+    Preconditioner,
+    PreconditionerRequest,
+)
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 
@@ -25,13 +28,16 @@ class Diffusion:
         self.operators, self.domain, self.grid = operators, operators[0].domain, operators[0].grid
         self.shape = (len(operators), *self.grid.local_shape)
         self.is_symmetric = len(operators) == 1 and operators[0].is_symmetric
-        self._inverses: list[Inverse] = []
+        self._inverses: list[Preconditioner] = []
         self._local = np.empty(0)
         self.round_off = 0.0  # in units of ε·‖u‖, a residual that passes whatever rtol is
 
     def build_preconditioner(self, objects: PetscObjects, settings: SolverSettings) -> None:
         self._inverses = [
-            inverse_of(objects, operator, settings, shifted=True) for operator in self.operators
+            operator.preconditioner(
+                PreconditionerRequest(objects, settings.preconditioner, large_shift=True)
+            )
+            for operator in self.operators
         ]
 
     def multiply(self, source: Array, target: Array) -> None:
@@ -104,7 +110,11 @@ class Dispersion(Diffusion):
         )  # conservation asks for the least that the grid allows
 
     def build_preconditioner(self, objects: PetscObjects, settings: SolverSettings) -> None:
-        self._inverses = [inverse_of(objects, self.operators[0], settings, shifted=True)]
+        self._inverses = [
+            self.operators[0].preconditioner(
+                PreconditionerRequest(objects, settings.preconditioner, large_shift=True)
+            )
+        ]
 
     def multiply(self, source: Array, target: Array) -> None:
         super().multiply(source[::-1], target)

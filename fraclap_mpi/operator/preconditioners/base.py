@@ -1,0 +1,52 @@
+"""The interface of a preconditioner, and the choice between its two basic kinds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.petsc.objects import PetscObjects
+
+# What is added to the operator's diagonal: a number or a block of values, never negative.
+Shift = float | Array
+
+
+class Preconditioner(Protocol):
+    """An approximate inverse of shift + K, for a discrete operator K. All methods are collective."""
+
+    def set_shift(self, shift: Any) -> None:
+        """Choose the shift, which starts as 0. The sine and multigrid ones take only a number."""
+
+    def apply(self, source: Array, target: Array) -> None:
+        """Set target ≈ (shift + K)⁻¹·source."""
+
+
+@dataclass(frozen=True)
+class PreconditionerRequest:
+    """What a solver tells an operator when it asks for its preconditioner."""
+
+    objects: PetscObjects
+    kind: str  # "auto", "sine" or "multigrid"
+    large_shift: bool = False  # as in a time step
+    double_precision: bool = False  # single precision would slow MINRES down without bound
+
+
+def choose_kind(kind: str, alpha: float, n: int, is_masked: bool, large_shift: bool) -> str:
+    """Resolve "auto" to "sine" or "multigrid", for n nodes on the shortest side.
+
+    Multigrid pays where the sine transform misses the boundary and no shift hides that.
+    """
+    if kind != "auto":
+        return kind
+    # The restricted sine preconditioner's condition number grows like n^(α − 1).
+    # The threshold is where `scripts/benchmark disc` times the two alike on FFTW.
+    sine_is_slow = alpha > 1 and (n / 32) ** (alpha - 1) > 2.2
+    return "multigrid" if is_masked and sine_is_slow and not large_shift else "sine"
+
+
+def hat_functions(values: Array, nodes: list[float]) -> list[Array]:
+    """Evaluate the piecewise linear functions that are 1 at one of the nodes and 0 at the others."""
+    return [np.interp(values, nodes, unit) for unit in np.eye(len(nodes))]
