@@ -6,7 +6,8 @@ import difflib
 import math
 import numbers
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 
 class FraclapError(Exception):
@@ -19,6 +20,17 @@ class InputError(FraclapError, ValueError):
     """The problem as given cannot be run."""
 
     exit_code = 2
+    key: str | None = None  # the argument or the case key that is at fault, where that is known
+
+
+@contextmanager
+def blaming_key(key: str) -> Iterator[None]:
+    """Record in any `InputError` from the body that this key is at fault."""
+    try:
+        yield
+    except InputError as error:
+        error.key = key
+        raise
 
 
 class Unsupported(InputError, TypeError):

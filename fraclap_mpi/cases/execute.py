@@ -13,7 +13,7 @@ import numpy as np
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.sizing import memory_per_rank
 from fraclap_mpi.cases.text import parse_toml, read_case_text
-from fraclap_mpi.domain.boundary_condition import ZERO
+from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.equations.base.results import Result
 from fraclap_mpi.fields.field import Field, Grid
@@ -25,7 +25,7 @@ from fraclap_mpi.parallel.collective import check_launcher, collective_errors, o
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs import ownership, signals
 from fraclap_mpi.runs.directory import RunDirectory
-from fraclap_mpi.runs.launch import RunRequest
+from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.storage import file_system
 
 
@@ -88,9 +88,9 @@ def execute(
             request.inputs[key] = Path(outline.path) if corrected else Field(grid, domain.mask)
     operator = make_operator(domain, case.definition(inputs=inputs))
     exterior = case.source("domain.exterior", inputs)
-    outside = ZERO if exterior is None else exterior, case.source("domain.far_field")
+    outside = ExteriorData(ZERO if exterior is None else exterior, case.source("domain.far_field"))
     equation = case.equation(inputs)
-    result: Result = equation.solve(operator, case.settings, request, *outside)
+    result: Result = equation.solve(operator, case.settings, request, outside)
     return result
 
 

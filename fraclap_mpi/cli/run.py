@@ -19,7 +19,7 @@ from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.runs import signals
 from fraclap_mpi.runs.directory import RunDirectory
 from fraclap_mpi.runs.identity import STEPPING_KEYS
-from fraclap_mpi.runs.launch import RunRequest
+from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.storage import file_system
 from fraclap_mpi.studies.advice import misses_the_correction
 

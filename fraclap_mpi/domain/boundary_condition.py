@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -32,23 +33,41 @@ ZERO = DefaultExterior(0)
 FarField = float | str | Callable[..., Any] | None
 
 
+@dataclass(frozen=True)
+class ExteriorData:
+    """The values outside the domain as the user gave them, before they are evaluated.
+
+    `exterior` holds on the box's nodes outside the domain, and `far_field` beyond the box. Where
+    only one of the two is given, it stands for the other as far as it can.
+    """
+
+    exterior: FieldSource = ZERO
+    far_field: FarField = None
+
+    def for_species(self, keys: Mapping[str, Any]) -> ExteriorData:
+        """Return the data of a species, whose own `keys` take precedence over the case's."""
+        if "far_field" in keys or isinstance(keys.get("exterior"), numbers.Real):
+            return ExteriorData(keys.get("exterior", ZERO), keys.get("far_field"))
+        return ExteriorData(keys.get("exterior", self.exterior), self.far_field)
+
+
 class BoundaryCondition:
     """u = g(x, t) on the box's nodes outside the domain, and u = `far_field` beyond the box.
 
-    The operator ignores a constant, so the solvers work with u − far_field. Where the far field
-    is a formula, that constant is 0.
+    The operator ignores a constant, so the solvers work with v = u − `background`. That is the far
+    field, or 0 where the far field is a formula.
     """
 
     def __init__(
         self,
         domain: Domain,
-        data: FieldSource,
-        far_field: FarField,
+        given: ExteriorData,
         default_far: float = 0.0,
         owner: str = "",
     ) -> None:
         """`owner` stands before the keys in messages."""
         self._domain, grid = domain, domain.grid
+        data, far_field = given.exterior, given.far_field
         data = far_field if isinstance(data, DefaultExterior) and is_function(far_field) else data
         self._function, constant = _function_or_constant(data, grid, f"{owner}exterior")
         self._far, far = _function_or_constant(far_field, grid, f"{owner}far_field")
@@ -57,8 +76,8 @@ class BoundaryCondition:
             far = 0.0
         elif far_field is None:
             far = default_far if constant is None else constant
-        self.far_field = require_number(f"{owner}far_field", far_field if far is None else far)
-        self.is_uniform = constant == self.far_field and not self.has_far_formula
+        self.background = require_number(f"{owner}far_field", far_field if far is None else far)
+        self.is_uniform = constant == self.background and not self.has_far_formula
         self._is_timed = self._function is not None and self._function.uses_time
         self.uses_time = self._is_timed or (self._far is not None and self._far.uses_time)
         self._is_cut_off = constant is None and not self.has_far_formula
@@ -79,7 +98,7 @@ class BoundaryCondition:
     @property
     def value_beyond(self) -> float | None:
         """u beyond the box, if that is one number."""
-        return None if self.has_far_formula else self.far_field
+        return None if self.has_far_formula else self.background
 
     def parts(self) -> Iterator[tuple[str, Callable[[float], Any], bool, str | None]]:
         """By key: its values at a time, whether they change, and a formula that says more."""
@@ -116,7 +135,7 @@ class BoundaryCondition:
         if jump > _NEGLIGIBLE_JUMP * size and grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
                 f"exterior is cut off at the box's edge, where it still differs from far_field = "
-                f"{self.far_field:g} by {jump:.2g}. If the data goes on beyond the box, give "
+                f"{self.background:g} by {jump:.2g}. If the data goes on beyond the box, give "
                 "its formula as far_field."
             )
 
@@ -129,7 +148,7 @@ class BoundaryCondition:
 
     def solution(self, unknowns: Array, time: float = 0.0) -> Field:
         """u on the whole box, from u − far_field inside the domain. Collective."""
-        u, offset = unknowns + self.far_field, self.offset(time)
+        u, offset = unknowns + self.background, self.offset(time)
         if offset is not None:
             u += offset
         return self._domain.solution(u, self.value_beyond)
@@ -138,7 +157,7 @@ class BoundaryCondition:
         assert self._domain.inside is not None
         with collective_errors(self._domain.grid.comm):
             values = data if isinstance(data, np.ndarray) else data(t=time)
-        return np.where(self._domain.inside, 0.0, values - self.far_field)
+        return np.where(self._domain.inside, 0.0, values - self.background)
 
 
 def _function_or_constant(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fraclap_mpi.domain.boundary_condition import DefaultExterior, FarField
+from fraclap_mpi.domain.boundary_condition import DefaultExterior, ExteriorData, FarField
 from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.base.parabolic import ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
@@ -18,7 +18,7 @@ from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.grid.mesh import Array, cache_blocked
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
-from fraclap_mpi.runs.launch import Destination, request_for
+from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
 
@@ -51,7 +51,9 @@ def solve_allen_cahn(
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = AllenCahn(delta, initial, dt, end, damped_start, exact, observer, tolerance)
-    return equation.solve(discrete_operator(A), settings, request_for(output), exterior, far_field)
+    return equation.solve(
+        discrete_operator(A), settings, request_for(output), ExteriorData(exterior, far_field)
+    )
 
 
 class AllenCahn(ParabolicEquation):

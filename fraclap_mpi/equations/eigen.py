@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fraclap_mpi.domain.boundary_condition import ExteriorData
 from fraclap_mpi.equations.base.identity import of_potential
 from fraclap_mpi.equations.base.keys import POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
@@ -19,7 +20,7 @@ from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operato
 from fraclap_mpi.petsc.objects import PetscObjects, require_slepc
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity
-from fraclap_mpi.runs.launch import Destination, request_for
+from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.linear.eigen import EigenSolver, block_size
 
@@ -39,7 +40,9 @@ def solve_eigen(
     Collective, and needs SLEPc.
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
-    return Eigen(count, potential).solve(discrete_operator(A), settings, request_for(output))
+    return Eigen(count, potential).solve(
+        discrete_operator(A), settings, request_for(output), ExteriorData()
+    )
 
 
 class Eigen(StationaryEquation[EigenSolver, Eigenpairs]):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import ClassVar
 
-from fraclap_mpi.domain.boundary_condition import ZERO, FarField
+from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData, FarField
 from fraclap_mpi.equations.base.identity import of_potential
 from fraclap_mpi.equations.base.keys import EXACT, POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
@@ -16,7 +16,7 @@ from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operato
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint
-from fraclap_mpi.runs.launch import Destination, request_for
+from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.solvers.linear.boundary_value import BoundaryValueSolver
 
 
@@ -55,7 +55,9 @@ def solve_poisson(
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = Poisson(f, potential, exact)
-    return equation.solve(discrete_operator(A), settings, request_for(output), exterior, far_field)
+    return equation.solve(
+        discrete_operator(A), settings, request_for(output), ExteriorData(exterior, far_field)
+    )
 
 
 class Poisson(SingleFieldEquation[BoundaryValueSolver]):
@@ -86,6 +88,6 @@ class Poisson(SingleFieldEquation[BoundaryValueSolver]):
             problem.operator,
             self._rhs,
             self._potential,
-            problem.exterior,
+            problem.boundary,
             problem.settings,
         )

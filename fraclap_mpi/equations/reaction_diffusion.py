@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from fraclap_mpi.domain.boundary_condition import ZERO, FarField
+from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData, FarField
 from fraclap_mpi.equations.base.keys import REACTION, Key
 from fraclap_mpi.equations.base.parabolic import ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
@@ -17,7 +17,7 @@ from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity
-from fraclap_mpi.runs.launch import Destination, request_for
+from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
 
 
@@ -65,7 +65,9 @@ def solve_reaction_diffusion(
         raise InputError(
             "Give either initial and reaction for one field, or species with those for each."
         )
-    return equation.solve(discrete_operator(A), settings, request_for(output), exterior, far_field)
+    return equation.solve(
+        discrete_operator(A), settings, request_for(output), ExteriorData(exterior, far_field)
+    )
 
 
 class ReactionDiffusion(ParabolicEquation):

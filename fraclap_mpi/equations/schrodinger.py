@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from fraclap_mpi.domain.boundary_condition import ExteriorData
 from fraclap_mpi.equations.base.keys import POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
@@ -18,7 +19,7 @@ from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operato
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
-from fraclap_mpi.runs.launch import Destination, request_for
+from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.solvers.timestepping.clock import Schedule
 from fraclap_mpi.solvers.timestepping.conservative import Interaction, UnitaryStepper
 from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
@@ -57,7 +58,7 @@ def solve_schrodinger(
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = Schrodinger(initial, dt, end, potential, interaction, power, exact, observer)
-    return equation.solve(discrete_operator(A), settings, request_for(output))
+    return equation.solve(discrete_operator(A), settings, request_for(output), ExteriorData())
 
 
 class Schrodinger(TimeDependentEquation):

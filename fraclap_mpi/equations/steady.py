@@ -6,7 +6,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from fraclap_mpi.domain.boundary_condition import ZERO, FarField
+from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData, FarField
 from fraclap_mpi.equations.base import identity
 from fraclap_mpi.equations.base.keys import EXACT, REACTION, Key
 from fraclap_mpi.equations.base.problem import Problem
@@ -18,7 +18,7 @@ from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operato
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint
-from fraclap_mpi.runs.launch import Destination, RunRequest, request_for
+from fraclap_mpi.runs.output import Destination, RunRequest, request_for
 from fraclap_mpi.solvers.nonlinear.reaction import UserReaction
 from fraclap_mpi.solvers.nonlinear.stationary import StationaryNewton
 
@@ -50,7 +50,9 @@ def solve_steady(
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = Steady(initial, reaction, exact)
-    return equation.solve(discrete_operator(A), settings, request_for(output), exterior, far_field)
+    return equation.solve(
+        discrete_operator(A), settings, request_for(output), ExteriorData(exterior, far_field)
+    )
 
 
 class Steady(SingleFieldEquation[StationaryNewton]):
@@ -74,7 +76,7 @@ class Steady(SingleFieldEquation[StationaryNewton]):
 
     def identity(self, problem: Problem) -> Identity:
         """The guess counts, since it decides which solution is found."""
-        near = self._guess + problem.far
+        near = self._guess + problem.background
         (reaction,) = identity.of_reactions(self._reaction, problem.operator, near, end=0.0)
         return {
             "problem.initial": fingerprint(problem.grid, self._guess[0]),
@@ -89,7 +91,7 @@ class Steady(SingleFieldEquation[StationaryNewton]):
         return {"trivial": solver.is_trivial, "krylov_iterations": solver.krylov_iterations}
 
     def run(self, problem: Problem, request: RunRequest | None) -> Solution:
-        result, value = super().run(problem, request), problem.exterior.far_field
+        result, value = super().run(problem, request), problem.boundary.background
         if result.trivial and problem.grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
                 f"Newton's method ended at the trivial solution, u = {value:g}. If there is "

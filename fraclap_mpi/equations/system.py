@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
-from fraclap_mpi.domain.boundary_condition import ZERO, BoundaryCondition, FarField
+from fraclap_mpi.domain.boundary_condition import BoundaryCondition, ExteriorData
 from fraclap_mpi.equations.base.keys import Key, check_species_names
 from fraclap_mpi.equations.base.parabolic import TIME, ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
@@ -44,16 +43,9 @@ class System(ParabolicEquation):
         # A row of the nodes' Jacobians, and GMRES in place of conjugate gradients.
         self.fields_in_memory += len(species) - 1 + GMRES_FIELDS_IN_A_STEP * (len(species) > 1)
 
-    def species(
-        self, operator: DiscreteOperator, exterior: FieldSource, far_field: FarField
-    ) -> list[Species]:
+    def species(self, operator: DiscreteOperator, outside: ExteriorData) -> list[Species]:
         found = []
         for name, own in self._species.items():
-            owner, outside = f"species.{name}.", (exterior, far_field)
-            if "far_field" in own or isinstance(own.get("exterior"), numbers.Real):
-                outside = own.get("exterior", ZERO), own.get("far_field")  # one implies the other
-            elif "exterior" in own:
-                outside = own["exterior"], far_field
             changes = {key: own[key] for key in ("alpha", "coefficient") if key in own}
             try:
                 definition = replace(operator.definition, **changes)
@@ -61,7 +53,13 @@ class System(ParabolicEquation):
             except InputError as error:
                 raise InputError(f"species.{name}: {error}") from None
             found.append(
-                Species(name, ours, BoundaryCondition(operator.domain, *outside, owner=owner))
+                Species(
+                    name,
+                    ours,
+                    BoundaryCondition(
+                        operator.domain, outside.for_species(own), owner=f"species.{name}."
+                    ),
+                )
             )
         return found
 

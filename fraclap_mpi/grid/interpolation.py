@@ -13,7 +13,7 @@ from fraclap_mpi.grid.mesh import Array
 
 
 class Corner(NamedTuple):
-    """One of the 2^d corners of the cells that hold some points. Each array runs over the points."""
+    """One of the 2^d corners of the cells that hold some points. Arrays run over the points."""
 
     nodes: list[Array]  # the corner's index along each axis, moved onto the grid if it is not
     weight: Array
@@ -34,7 +34,8 @@ def cell_corners(
         sides.append([(i.clip(0, count - 1), w, (i >= 0) & (i < count)) for i, w in pairs])
     for corner in itertools.product(*sides):
         nodes, weights, on_grid = zip(*corner, strict=True)
-        yield Corner(list(nodes), math.prod(weights), np.asarray(math.prod(on_grid), bool))
+        weight = np.asarray(math.prod(weights))
+        yield Corner(list(nodes), weight, np.asarray(math.prod(on_grid), bool))
 
 
 def lower_neighbours(positions: Array, count: int) -> Array:

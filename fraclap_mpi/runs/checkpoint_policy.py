@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import monotonic
 
 import numpy as np
@@ -70,3 +72,23 @@ class CheckpointPolicy:
         cost = self._assumed_cost if self.checkpoint_cost is None else self.checkpoint_cost
         needed = self._longest_step + cost
         return min(2 * needed, max(budget / 2, 1.25 * needed)) + min(_SECONDS_TO_EXIT, budget / 5)
+
+
+_SHARE = 0.05
+
+
+class Throttle:
+    def __init__(self, least_seconds: float) -> None:
+        self._least_seconds, self._next = least_seconds, 0.0
+
+    def is_due(self) -> bool:
+        return monotonic() >= self._next
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        start = monotonic()
+        try:
+            yield
+        finally:
+            now = monotonic()
+            self._next = now + max(self._least_seconds, (now - start) / _SHARE)

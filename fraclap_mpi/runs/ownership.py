@@ -13,8 +13,8 @@ from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs.directory import RunDirectory, read_json, write_json
 from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
-from fraclap_mpi.runs.launch import RunRequest
 from fraclap_mpi.runs.lock import LOCK_NAME, Lock
+from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.storage import file_system
 from fraclap_mpi.storage.parallel_writer import require_shared
 

@@ -18,17 +18,15 @@ from fraclap_mpi.grid.mesh import format_shape
 from fraclap_mpi.parallel.collective import all_arrive, on_root
 from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.runs import signals
-from fraclap_mpi.runs.checkpoint_policy import CheckpointPolicy
+from fraclap_mpi.runs.checkpoint_policy import CheckpointPolicy, Throttle
 from fraclap_mpi.runs.checkpoints import Checkpoint, Checkpoints
 from fraclap_mpi.runs.directory import CASE_HEADER, RunDirectory, write_json
-from fraclap_mpi.runs.launch import RunRequest
 from fraclap_mpi.runs.lock import LockLost
-from fraclap_mpi.runs.metadata import RunMetadata
+from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.runs.ownership import DirectoryOwnership
 from fraclap_mpi.runs.series import TimeSeries
 from fraclap_mpi.runs.status import order_text
-from fraclap_mpi.runs.summary import Summary
-from fraclap_mpi.runs.throttle import Throttle
+from fraclap_mpi.runs.summary import RunMetadata, Summary
 from fraclap_mpi.storage import atomic, field_store, file_system
 from fraclap_mpi.storage.safe_reading import DamagedFileError
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.parallel.collective import on_root
+from fraclap_mpi.runs.checkpoint_policy import Throttle
 from fraclap_mpi.runs.directory import RunDirectory, step_files, step_name
-from fraclap_mpi.runs.throttle import Throttle
 from fraclap_mpi.runs.xdmf import XdmfIndex
 from fraclap_mpi.storage import atomic, field_store, file_system
 from fraclap_mpi.storage.safe_reading import DamagedFileError, read_header

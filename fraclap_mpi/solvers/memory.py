@@ -34,15 +34,15 @@ class MemoryFactors:
 
     @classmethod
     def of(cls, each: Species) -> MemoryFactors:
-        operator, exterior = each.operator, each.exterior
+        operator, boundary = each.operator, each.boundary
         return cls(
             operator.definition,
             operator.orders,
             operator.stencil_count,
             masked=operator.domain.inside is not None,
             any_shape=not operator.has_closed_form_correction,
-            exterior_data=not exterior.is_uniform,
-            far_formula=exterior.has_far_formula,
+            exterior_data=not boundary.is_uniform,
+            far_formula=boundary.has_far_formula,
         )
 
 

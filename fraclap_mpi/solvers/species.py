@@ -16,13 +16,13 @@ from fraclap_mpi.operator.base import DiscreteOperator
 class Species:
     name: str
     operator: DiscreteOperator
-    exterior: BoundaryCondition
+    boundary: BoundaryCondition
 
 
-def far_fields(species: Sequence[Species]) -> Array:
+def backgrounds(species: Sequence[Species]) -> Array:
     """u − v, shaped to broadcast over a stack."""
     ndim = species[0].operator.grid.ndim
-    return np.reshape([each.exterior.far_field for each in species], (-1, *[1] * ndim))
+    return np.reshape([each.boundary.background for each in species], (-1, *[1] * ndim))
 
 
 def applications(species: Sequence[Species]) -> int:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar, Generic, TypeVar
 
-from fraclap_mpi.domain.boundary_condition import BoundaryCondition, FarField
+from fraclap_mpi.domain.boundary_condition import BoundaryCondition, ExteriorData
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.base.problem import Problem
@@ -20,8 +20,8 @@ from fraclap_mpi.operator.zero import ZeroOperator
 from fraclap_mpi.petsc.settings import RTOL, SolverSettings
 from fraclap_mpi.runs import ownership
 from fraclap_mpi.runs.identity import Identity
-from fraclap_mpi.runs.launch import RunRequest
-from fraclap_mpi.runs.metadata import RunMetadata
+from fraclap_mpi.runs.output import RunRequest
+from fraclap_mpi.runs.summary import RunMetadata
 from fraclap_mpi.solvers.memory import MemoryFactors, solver_bytes
 from fraclap_mpi.solvers.species import Species
 
@@ -56,8 +56,7 @@ class Equation(ABC, Generic[ResultT]):
         operator: DiscreteOperator,
         settings: SolverSettings,
         request: RunRequest | None,
-        exterior: FieldSource = 0.0,
-        far_field: FarField = None,
+        outside: ExteriorData,
     ) -> ResultT:
         """Check the input and solve, in a run directory if there is a `request`. Collective."""
         if request is not None:
@@ -68,17 +67,15 @@ class Equation(ABC, Generic[ResultT]):
                 operator = make_operator(
                     Domain(operator.grid, operator.domain.region), operator.definition
                 )
-            problem = self._checked_problem(self.species(operator, exterior, far_field), settings)
+            problem = self._checked_problem(self.species(operator, outside), settings)
             if request is not None and request.output.snapshot_times and not self.is_time_dependent:
                 raise InputError(f"'{self.name}' has no time. Leave out snapshot_times.")
             self.prepare(problem)
             return self.run(problem, request)
 
-    def species(
-        self, operator: DiscreteOperator, exterior: FieldSource, far_field: FarField
-    ) -> list[Species]:
-        outside = BoundaryCondition(operator.domain, exterior, far_field, self.default_exterior)
-        return [Species("u", operator, outside)]
+    def species(self, operator: DiscreteOperator, outside: ExteriorData) -> list[Species]:
+        boundary = BoundaryCondition(operator.domain, outside, self.default_exterior)
+        return [Species("u", operator, boundary)]
 
     def exact_solutions(self) -> Mapping[str, FieldSource | None]:
         return {"u": self.exact}
@@ -111,7 +108,7 @@ class Equation(ABC, Generic[ResultT]):
         return problem
 
     def _check_species(self, each: Species) -> None:
-        if each.exterior.uses_time and not self.is_time_dependent:
+        if each.boundary.uses_time and not self.is_time_dependent:
             raise InputError(
                 f"The exterior data depends on t, but '{self.name}' has no time. Leave t out."
             )

@@ -56,8 +56,8 @@ def of_species(each: Species, owner: str, end: float) -> Iterator[tuple[str, Any
             f"{owner}coefficient (beyond the box)",
             fingerprint(grid, far_samples(operator.formula)),
         )
-    yield f"{outside}far_field ({outside}exterior)", each.exterior.far_field
-    for key, values_at, is_timed, formula in each.exterior.parts():
+    yield f"{outside}far_field ({outside}exterior)", each.boundary.background
+    for key, values_at, is_timed, formula in each.boundary.parts():
         yield outside + key, fingerprint_in_time(grid, values_at, end * is_timed, formula)
 
 

@@ -85,7 +85,7 @@ class ParabolicEquation(TimeDependentEquation):
         """For a reaction that the user has given."""
         assert isinstance(self.reaction, UserReaction)
         values = identity.of_reactions(
-            self.reaction, problem.operator, self.start + problem.far, self.end
+            self.reaction, problem.operator, self.start + problem.background, self.end
         )
         owners = (problem.owner(each.name) or "problem." for each in problem.species)
         return {f"{owner}reaction": each for owner, each in zip(owners, values, strict=True)}

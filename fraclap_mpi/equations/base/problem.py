@@ -20,7 +20,7 @@ from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
-from fraclap_mpi.solvers.species import Species, applications, far_fields
+from fraclap_mpi.solvers.species import Species, applications, backgrounds
 
 Solver = TypeVar("Solver")
 
@@ -43,17 +43,17 @@ class Problem:
     ) -> None:
         self.species, self.settings, self.is_system = species, settings, is_system
         self.species_main_first = sorted(species, key=lambda each: each.name != "u")
-        self.operator, self.exterior = (
+        self.operator, self.boundary = (
             self.species_main_first[0].operator,
-            self.species_main_first[0].exterior,
+            self.species_main_first[0].boundary,
         )
         self.grid, self.domain = self.operator.grid, self.operator.domain
-        self.far = far_fields(species)
+        self.background = backgrounds(species)
         self._exact = {name: source for name, source in exact.items() if source is not None}
         self._end, self._is_complex = end, is_complex
         self.sample_times = sorted({0.0, 0.37 * end, end})  # at which users' functions are checked
         for each in species:
-            each.exterior.check(self.sample_times)
+            each.boundary.check(self.sample_times)
         for name in self._exact:
             self._exact_values(name, end)  # finds a fault now, and not after hours of work
 
@@ -67,11 +67,11 @@ class Problem:
 
     def field(self, values: Array) -> Field:
         """A solution's block as a field."""
-        return self.domain.solution(values, self.exterior.value_beyond)
+        return self.domain.solution(values, self.boundary.value_beyond)
 
     def fields(self, blocks: Mapping[str, Array]) -> dict[str, Field]:
         return {
-            each.name: self.domain.solution(blocks[each.name], each.exterior.value_beyond)
+            each.name: self.domain.solution(blocks[each.name], each.boundary.value_beyond)
             for each in self.species_main_first
         }
 
@@ -90,8 +90,8 @@ class Problem:
                 for s in self.species
             ]
         )
-        v = self.domain.apply_mask(u - self.far)
-        reaction.check(u := v + self.far, self.sample_times)
+        v = self.domain.apply_mask(u - self.background)
+        reaction.check(u := v + self.background, self.sample_times)
         with collective_errors(self.grid.comm), np.errstate(all="ignore"):
             rates = self.domain.apply_mask(reaction.rate(u, 0.0))
         for each, rate in zip(self.species, rates, strict=True):

@@ -15,7 +15,7 @@ from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.runs.checkpoints import Checkpoint
-from fraclap_mpi.runs.launch import RunRequest
+from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.iteration import Iteration
 from fraclap_mpi.solvers.linear.boundary_value import BoundaryValueSolver

@@ -15,8 +15,7 @@ from fraclap_mpi.equations.base.results import Evolution
 from fraclap_mpi.equations.base.time_loop import Observer, TimeLoop
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.petsc.objects import PetscObjects
-from fraclap_mpi.runs.launch import RunRequest
-from fraclap_mpi.runs.output import checked_times
+from fraclap_mpi.runs.output import RunRequest, checked_times
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.timestepping.clock import Schedule
 from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper

@@ -26,11 +26,11 @@ class ExteriorSource:
     """
 
     def __init__(
-        self, objects: PetscObjects, operator: DiscreteOperator, exterior: BoundaryCondition
+        self, objects: PetscObjects, operator: DiscreteOperator, boundary: BoundaryCondition
     ) -> None:
-        self._operator, self._exterior = operator, exterior
-        self._beyond = operator.far_field_product("far_field") if exterior.has_far_formula else None
-        is_sampled = operator.is_corrected and exterior.has_far_formula
+        self._operator, self._boundary = operator, boundary
+        self._beyond = operator.far_field_product("far_field") if boundary.has_far_formula else None
+        is_sampled = operator.is_corrected and boundary.has_far_formula
         self._padding = PaddedGrid(operator.grid, _SAMPLED_CELLS * is_sampled)
         self._continued: Continuation | Extension | None = None
         if operator.is_corrected and operator.domain.ellipsoid and not self._beyond:
@@ -47,11 +47,11 @@ class ExteriorSource:
 
     def at(self, time: float) -> tuple[Array, Array | None]:
         """−χ·A·g, and with the correction G."""
-        operator, offset = self._operator, self._exterior.offset(time)
+        operator, offset = self._operator, self._boundary.offset(time)
         known = np.zeros(operator.grid.local_shape) if offset is None else offset
         image = known.copy() if offset is None else operator.box_product(known)
         if self._beyond is not None:
-            data = partial(self._exterior.far_values, time=time)
+            data = partial(self._boundary.far_values, time=time)
             image += self._beyond(data)
             if self._continued is not None:
                 known = self._padding.spread(known) + self._padding.in_margin(data, "far_field")

@@ -15,7 +15,7 @@ Shift = float | Array
 
 
 class Preconditioner(Protocol):
-    """An approximate inverse of shift + K, for a discrete operator K. All methods are collective."""
+    """An approximate inverse of shift + K, for a discrete operator K. Collective."""
 
     def set_shift(self, shift: Any) -> None:
         """Choose the shift, which starts as 0. The sine and multigrid ones take only a number."""
@@ -48,5 +48,5 @@ def choose_kind(kind: str, alpha: float, n: int, is_masked: bool, large_shift: b
 
 
 def hat_functions(values: Array, nodes: list[float]) -> list[Array]:
-    """Evaluate the piecewise linear functions that are 1 at one of the nodes and 0 at the others."""
+    """Evaluate the piecewise linear functions that are 1 at one node and 0 at the others."""
     return [np.interp(values, nodes, unit) for unit in np.eye(len(nodes))]

@@ -26,7 +26,7 @@ class BoundaryValueSolver(KrylovSolver):
         operator: DiscreteOperator,
         f: Array,
         potential: Array | None,
-        exterior: BoundaryCondition,
+        boundary: BoundaryCondition,
         settings: SolverSettings,
     ) -> None:
         is_definite = potential is None or operator.domain.extremes(potential)[0] >= 0
@@ -38,21 +38,21 @@ class BoundaryValueSolver(KrylovSolver):
             has_potential=potential is not None,
             is_definite=is_definite,
         )
-        self._exterior = exterior
+        self._boundary = boundary
         self._continued: Array | None = None
-        if not exterior.is_uniform:
+        if not boundary.is_uniform:
             with PetscObjects(operator.grid) as scratch:
-                pull, self._continued = ExteriorSource(scratch, operator, exterior).at(0.0)
+                pull, self._continued = ExteriorSource(scratch, operator, boundary).at(0.0)
             self.rhs += pull
             if self._continued is not None:
                 self.rhs -= operator.domain.apply_mask(operator.box_product(self._continued))
         if potential is not None:
             depth = operator.domain.mean(np.maximum(-potential, 0))
             self.set_potential(potential, np.maximum(potential, 0) + depth)
-            known = exterior.far_field + (0.0 if self._continued is None else self._continued)
+            known = boundary.background + (0.0 if self._continued is None else self._continued)
             self.rhs -= potential * known
 
     def solution(self) -> Field:
         """u on the whole box."""
         w, continued = self.current(), self._continued
-        return self._exterior.solution(w if continued is None else w + continued)
+        return self._boundary.solution(w if continued is None else w + continued)

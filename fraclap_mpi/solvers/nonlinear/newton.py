@@ -34,12 +34,17 @@ class Newton:
         objects: PetscObjects,
         linear: Diffusion,
         reaction: Reaction,
-        far: Array,
+        background: Array,
         settings: SolverSettings,
         most_iterations: int,
     ) -> None:
-        """`far` is u − v, shaped to broadcast."""
-        self._objects, self._linear, self._reaction, self._far = objects, linear, reaction, far
+        """`background` is u − v, shaped to broadcast."""
+        self._objects, self._linear, self._reaction, self._background = (
+            objects,
+            linear,
+            reaction,
+            background,
+        )
         self._is_short_of_iterations = (
             linear.is_symmetric or settings.max_iterations < STALLED_ITERATIONS
         )
@@ -118,7 +123,7 @@ class Newton:
         v, residual = read(x, linear.shape), write(f, linear.shape)
         if self._evaluations:  # the guess comes with its product
             linear.multiply(v, self.product)
-        np.add(v, self._far, out=self._u)
+        np.add(v, self._background, out=self._u)
         self._rate = linear.domain.apply_mask(self._reaction.rate(self._u, self._time))
         # A species may have no terms at all until the others have moved.
         if not self._evaluations or len(v) > 1:
@@ -143,7 +148,7 @@ class Newton:
         squares = self._linear.grid.comm.allreduce(np.array([np.vdot(r, r) for r in residual]))
         self._norms, tolerances = self._linear.pooled(np.sqrt(squares)), self._tolerances
         weights = np.where(self._reference > _TINY, tolerances.max() / tolerances, 1)
-        self._weights = weights.reshape(self._far.shape) if (weights > 1).any() else None
+        self._weights = weights.reshape(self._background.shape) if (weights > 1).any() else None
         if self._weights is not None:
             residual *= self._weights
 

@@ -69,16 +69,16 @@ class StationaryNewton:
         guess: Array,
         settings: SolverSettings,
     ) -> None:
-        self._operator, self._exterior = operator, exterior = unknown.operator, unknown.exterior
+        self._operator, self._boundary = operator, boundary = unknown.operator, unknown.boundary
         self._reaction, self._rtol = reaction, settings.rtol
         self._krylov = KrylovSolver(
             objects, operator, np.zeros_like(guess), settings, has_potential=True, is_definite=False
         )
         self._pull: Array | float = 0.0
-        if not exterior.is_uniform:
+        if not boundary.is_uniform:
             with PetscObjects(operator.grid) as scratch:
-                self._pull = ExteriorSource(scratch, operator, exterior).total(0.0)
-        self._scale = self._size(guess) + abs(exterior.far_field)
+                self._pull = ExteriorSource(scratch, operator, boundary).total(0.0)
+        self._scale = self._size(guess) + abs(boundary.background)
         self._has_trivial = self._is_solved_by_zero()
         self._point, self._stalled_at = self._at(guess), guess
         self._way, self._least_residual = _Way(), math.inf
@@ -122,7 +122,7 @@ class StationaryNewton:
         self.iterations, self.krylov_iterations = iterations, numbers["krylov_iterations"]
 
     def solution(self) -> Field:
-        return self._exterior.solution(self._point.v)
+        return self._boundary.solution(self._point.v)
 
     def _step(self) -> None:
         if not self._way.damping:
@@ -207,7 +207,7 @@ class StationaryNewton:
         return krylov.iterate
 
     def _rate(self, v: Array) -> Array:
-        u = v + self._exterior.far_field
+        u = v + self._boundary.background
         return self._operator.domain.apply_mask(self._reaction.rate(u[None], 0.0)[0])
 
     def _at(self, v: Array) -> _Point:
@@ -222,7 +222,7 @@ class StationaryNewton:
         return _Point(v, rate, defect, norm, norm / max(*terms, 1e-300))
 
     def _slope(self, point: _Point) -> Array:
-        u = (point.v + self._exterior.far_field)[None]
+        u = (point.v + self._boundary.background)[None]
         scale, rate = np.array([self._size(u[0])]), point.rate[None]
         # A one-sided difference would hide the sign of an eigenvalue near 0.
         sides = (self._reaction.slope(u, 0.0, rate, scale, share) for share in (1e-6, -1e-6))
@@ -230,11 +230,11 @@ class StationaryNewton:
 
     def _is_solved_by_zero(self) -> bool:
         zero = self._at(np.zeros(self._operator.grid.local_shape))
-        noise = 4 * _EPSILON * abs(self._exterior.far_field) * self._size(self._slope(zero))
+        noise = 4 * _EPSILON * abs(self._boundary.background) * self._size(self._slope(zero))
         return self._size(zero.defect) <= noise < math.inf
 
     def _require_above_round_off(self, slope: Array, unless: bool = False) -> None:
-        size = self._size(self._point.v) + abs(self._exterior.far_field)
+        size = self._size(self._point.v) + abs(self._boundary.background)
         noise = _EPSILON * size * (2 * self._operator.diagonal_entry + self._size(slope))
         if not unless and self._point.norm < 10 * noise * math.sqrt(self._operator.domain.size):
             advice = f"Round-off allows no less on this grid. Set rtol = {3 * self.residual:.0e}."

@@ -103,4 +103,4 @@ class AdaptiveStepper(Stepper):
     def _sizes(self, stack: Array) -> Array:
         """Each species' largest |u|, in the domain or far outside it."""
         ends = np.array([(*self.domain.extremes(v), 0.0) for v in stack])
-        return np.asarray(np.abs(ends + self.far.reshape(-1, 1)).max(axis=1))
+        return np.asarray(np.abs(ends + self.background.reshape(-1, 1)).max(axis=1))

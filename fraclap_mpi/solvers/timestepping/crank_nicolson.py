@@ -25,7 +25,7 @@ from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.nonlinear.linear_part import Diffusion
 from fraclap_mpi.solvers.nonlinear.newton import Newton
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
-from fraclap_mpi.solvers.species import Species, far_fields
+from fraclap_mpi.solvers.species import Species, backgrounds
 from fraclap_mpi.solvers.timestepping.clock import Clock, Schedule, Span
 
 # Rannacher's start: this many steps are each two of backward Euler, which keeps order 2.
@@ -56,14 +56,14 @@ class Stepper:
         self.species, self.reaction, self.schedule = species, reaction, schedule
         self.linear = linear = linear or Diffusion([each.operator for each in species])
         self.grid, self.domain = linear.grid, linear.domain
-        self.far = far_fields(species)
+        self.background = backgrounds(species)
         self.newton = Newton(
-            objects, linear, reaction, self.far, settings, self.most_newton_iterations
+            objects, linear, reaction, self.background, settings, self.most_newton_iterations
         )
         self._outside = {
-            index: ExteriorSource(objects, each.operator, each.exterior)
+            index: ExteriorSource(objects, each.operator, each.boundary)
             for index, each in enumerate(species)
-            if not each.exterior.is_uniform
+            if not each.boundary.is_uniform
         }
         self._pulls: dict[int, tuple[float, Array]] = {}
 
@@ -110,7 +110,7 @@ class Stepper:
 
     def solutions(self) -> dict[str, Field]:
         pairs = zip(self.species, self.v, strict=True)
-        return {each.name: each.exterior.solution(v, self.time) for each, v in pairs}
+        return {each.name: each.boundary.solution(v, self.time) for each, v in pairs}
 
     def solution(self) -> Field:
         (u,) = self.solutions().values()
@@ -130,13 +130,16 @@ class Stepper:
 
     def extremes(self, index: int = 0) -> tuple[float, float]:
         """The least and the largest u in the domain."""
-        (least, most), far = self.domain.extremes(self.v[index]), self.far[index].item()
-        return least + far, most + far
+        (least, most), background = (
+            self.domain.extremes(self.v[index]),
+            self.background[index].item(),
+        )
+        return least + background, most + background
 
     def energy(self, potential: Callable[[Array], Array]) -> float:
         """h^d (½ vᵀKv − sᵀv + Σ W(u)), for one species with a reaction r = −W′."""
         grid, v, inside = self.grid, self.v[0], self.domain.inside
-        density = potential(v + self.far.item())
+        density = potential(v + self.background.item())
         local = np.vdot(v, self.products[0]) / 2
         local += np.sum(density, where=True if inside is None else inside)
         if self._outside:
@@ -158,7 +161,7 @@ class Stepper:
     def _try(self, span: Span) -> None:
         """Leave the new state in `newton`."""
         sizes = [Field(self.grid, v).norm("max") for v in self.v]
-        self._new_scale = np.maximum(sizes + np.abs(self.far.ravel()), self.scale)
+        self._new_scale = np.maximum(sizes + np.abs(self.background.ravel()), self.scale)
         with np.errstate(all="ignore"):
             if self.schedule.damped_start and self.clock.step < DAMPED_STEPS:
                 self._backward_euler_halves(span)
@@ -211,7 +214,7 @@ class Stepper:
 
     def _known_rate(self, span: Span) -> Array:
         """r + s at the step's start."""
-        rate = self.domain.apply_mask(self.reaction.rate(self.v + self.far, span.now))
+        rate = self.domain.apply_mask(self.reaction.rate(self.v + self.background, span.now))
         return self._add_pulls(rate, span.now)
 
     def _backward_euler_halves(self, span: Span) -> None:
@@ -227,7 +230,7 @@ class Stepper:
         return stack
 
     def _pull_at(self, index: int, time: float) -> Array:
-        time = time if self.species[index].exterior.uses_time else 0.0
+        time = time if self.species[index].boundary.uses_time else 0.0
         if index not in self._pulls or self._pulls[index][0] != time:
             self._pulls[index] = time, self._outside[index].total(time)
         return self._pulls[index][1]

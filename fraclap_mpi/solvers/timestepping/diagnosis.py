@@ -25,14 +25,14 @@ def advice(stepper: Stepper) -> str:
     if remedy := stepper.newton.remedy():
         return remedy
     grid, apply_mask = stepper.grid, stepper.domain.apply_mask
-    span, u = stepper.clock.fixed_span(stepper.schedule), stepper.v + stepper.far
+    span, u = stepper.clock.fixed_span(stepper.schedule), stepper.v + stepper.background
     with np.errstate(all="ignore"):
         rates = apply_mask(stepper.reaction.rate(u, span.then))
         slopes = apply_mask(stepper.reaction.slope(u, span.then, rates, stepper.scale))
     try:
         for each, rate in zip(stepper.species, rates, strict=True):
             whose = f" of {each.name}" * (len(rates) > 1)
-            if (offset := each.exterior.offset(span.then)) is not None:
+            if (offset := each.boundary.offset(span.then)) is not None:
                 require_finite(grid, offset, f"At t = {span.then:.6g}, exterior{whose}")
             require_finite(grid, rate, f"At t = {span.then:.6g}, the reaction{whose}")
     except InputError as error:
