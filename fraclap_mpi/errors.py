@@ -6,8 +6,7 @@ import difflib
 import math
 import numbers
 import shlex
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 
 
 class FraclapError(Exception):
@@ -20,17 +19,12 @@ class InputError(FraclapError, ValueError):
     """The problem as given cannot be run."""
 
     exit_code = 2
-    key: str | None = None  # the argument or the case key that is at fault, where that is known
+    key: str | None = None  # the argument or case key that is at fault, where that is known
 
-
-@contextmanager
-def blaming_key(key: str) -> Iterator[None]:
-    """Record in any `InputError` from the body that this key is at fault."""
-    try:
-        yield
-    except InputError as error:
-        error.key = key
-        raise
+    def blaming(self, key: str) -> InputError:
+        """Record which argument or case key is at fault, and return this error."""
+        self.key = key
+        return self
 
 
 class Unsupported(InputError, TypeError):
@@ -67,31 +61,35 @@ def quoted(path: object) -> str:
 def require_choice(name: str, value: object, choices: Sequence[str]) -> str:
     word = str(value).strip().lower()
     if word not in choices:
-        raise InputError(f"{name} = {value!r} is not known. {suggestion(word, choices)}")
+        raise InputError(f"{name} = {value!r} is not known. {suggestion(word, choices)}").blaming(
+            name
+        )
     return word
 
 
 def require_flag(name: str, value: object) -> bool:
     if value not in (True, False):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
+        raise InputError(f"{name} must be True or False, not {value!r}.").blaming(name)
     return bool(value)
 
 
 def require_number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
+        raise InputError(f"{name} must be a finite number, not {value!r}.").blaming(name)
     return float(value)
 
 
 def require_positive(name: str, value: object) -> float:
     number = require_number(name, value)
     if number <= 0:
-        raise InputError(f"{name} must be greater than 0, not {value!r}.")
+        raise InputError(f"{name} must be greater than 0, not {value!r}.").blaming(name)
     return number
 
 
 def require_integer(name: str, value: object, least: int) -> int:
     number = require_number(name, value)
     if not number.is_integer() or number < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(
+            f"{name} must be a whole number of at least {least}, not {value!r}."
+        ).blaming(name)
     return int(number)

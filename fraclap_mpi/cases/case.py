@@ -126,7 +126,7 @@ class Case:
         try:
             self.definition(owner).checked(self.mesh)
         except InputError as error:
-            name = str(error).split()[0]
+            name = str(error.key)
             key = next(
                 (k for k in (owner + name, name) if k in self._reading.given), f"domain.{name}"
             )

@@ -49,7 +49,7 @@ class OperatorDefinition:
         return min(self.horizon or math.inf, 1 / self.tempering if self.tempering else math.inf)
 
     def checked(self, mesh: Mesh) -> OperatorDefinition:
-        """With floats for all numbers. A message starts with the key that is at fault."""
+        """With floats for all numbers. An error records the key that is at fault."""
         is_endless = isinstance(self.horizon, float | None) and self.horizon in (None, math.inf)
         ours = replace(
             self,
@@ -78,17 +78,17 @@ class OperatorDefinition:
             raise InputError(
                 f"tempering = {self.tempering:g} is out of range. Choose the rate λ >= 0 at which "
                 f"the kernel decays, up to 10^6/h = {1e6 / mesh.h:g}."
-            )
+            ).blaming("tempering")
         if self.horizon is not None and self.horizon < mesh.h * (1 - 1e-12):
             raise InputError(
                 f"horizon = {self.horizon:g} is below the spacing h = {mesh.h:g}, so no node "
                 "reaches another. Raise the horizon, or n."
-            )
+            ).blaming("horizon")
         if not self.has_varying_coefficient and self.coefficient < 0:
             raise InputError(
                 f"coefficient = {self.coefficient:g} is negative. Give its size: the equations "
                 "have the sign already."
-            )
+            ).blaming("coefficient")
 
     def _check_combination(self, mesh: Mesh) -> None:
         used = {
@@ -101,16 +101,18 @@ class OperatorDefinition:
             raise InputError(
                 f"{option} belongs to the stencil '{stencils.DEFAULT}', and does not go with "
                 f"'{self.stencil}'. Leave out one of them."
-            )
+            ).blaming(option)
         if used["gamma"] and self.has_varying_order:
-            raise InputError("gamma does not go with an alpha that varies. Leave gamma out.")
+            raise InputError(
+                "gamma does not go with an alpha that varies. Leave gamma out."
+            ).blaming("gamma")
         if self.boundary_correction and self.kernel_range / mesh.h + 1e-9 < LEAST_CORRECTED_RANGE:
             option = "horizon" if self.kernel_range == self.horizon else "tempering"
             raise InputError(
                 f"boundary_correction does not go with this {option}, which leaves the kernel a "
                 f"range of {self.kernel_range / mesh.h:.2g} cells. It gains from "
                 f"{LEAST_CORRECTED_RANGE} on. Raise n, or turn it off."
-            )
+            ).blaming("boundary_correction")
 
 
 def _number_or_field(name: str, value: Any, mesh: Mesh) -> Any:

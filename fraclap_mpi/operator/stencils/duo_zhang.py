@@ -29,12 +29,14 @@ _erfc = np.vectorize(math.erfc, otypes=[float])  # spares every rank the import 
 def check_exponents(alpha: float, gamma: float) -> tuple[float, float]:
     alpha, gamma = require_number("alpha", alpha), require_number("gamma", gamma)
     if not 0 < alpha <= 2:
-        raise InputError(f"alpha = {alpha:g} is out of range. Choose 0 < alpha <= 2.")
+        raise InputError(f"alpha = {alpha:g} is out of range. Choose 0 < alpha <= 2.").blaming(
+            "alpha"
+        )
     if not (alpha < gamma <= 2 or gamma == 2):
         raise InputError(
             f"gamma = {gamma:g} is out of range. Choose alpha < gamma <= 2, where alpha = "
             f"{alpha:g}; the default, 2, is the most accurate."
-        )
+        ).blaming("gamma")
     return alpha, gamma
 
 
