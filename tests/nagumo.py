@@ -24,8 +24,8 @@ class Nagumo(ParabolicEquation):
     def make_reaction(self, problem):
         return UserReaction(problem.grid, lambda u: u * (1 - u) * (u - self.a))
 
-    def diagnostics(self, stepper):
-        u = stepper.solution()
+    def diagnostics(self, scheme):
+        u = scheme.fields()["u"]
         return {"squares": u.dot(u)}
 
 

@@ -12,7 +12,7 @@ from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.base.parabolic import ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
-from fraclap_mpi.equations.base.time_loop import Observer
+from fraclap_mpi.equations.base.time_dependent import Observer
 from fraclap_mpi.errors import require_positive
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.grid.mesh import Array, cache_blocked
@@ -20,7 +20,7 @@ from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operato
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
-from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
+from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 
 _OUTER_PHASE = DefaultExterior(-1)
 
@@ -73,10 +73,12 @@ class AllenCahn(ParabolicEquation):
             self._well = DoubleWell(np.power(self.delta, -problem.operator.order))
         return self._well
 
-    def diagnostics(self, stepper: Stepper) -> dict[str, float]:
-        if not stepper.linear.is_symmetric:  # no energy falls then
+    def diagnostics(self, scheme: TimeScheme) -> dict[str, float]:
+        system = scheme.system
+        if not system.linear.is_symmetric:  # the equation is then no gradient flow
             return {}
-        return {"energy": stepper.energy(self._well.potential)}
+        density = self._well.potential(scheme.v + system.background)
+        return {"energy": system.energy(scheme.v, scheme.product, density, scheme.time)}
 
 
 class DoubleWell(Reaction):
@@ -94,7 +96,9 @@ class DoubleWell(Reaction):
             rate *= strength
         return result
 
-    def slope(self, u: Array, time: float, rate: Array, scale: Array, share: float = 0.0) -> Array:
+    def jacobian(
+        self, u: Array, time: float, rate: Array, scale: Array, share: float = 0.0
+    ) -> Array:
         result = np.empty(u.shape)
         for slope, own, strength in self._pieces(result, u):
             np.multiply(own, own, out=slope)

@@ -10,7 +10,7 @@ from fraclap_mpi.equations.base.keys import REACTION, Key
 from fraclap_mpi.equations.base.parabolic import ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
-from fraclap_mpi.equations.base.time_loop import Observer
+from fraclap_mpi.equations.base.time_dependent import Observer
 from fraclap_mpi.equations.system import System
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.sources import FieldSource

@@ -11,8 +11,7 @@ from fraclap_mpi.domain.boundary_condition import ExteriorData
 from fraclap_mpi.equations.base.keys import POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
-from fraclap_mpi.equations.base.time_dependent import TimeDependentEquation
-from fraclap_mpi.equations.base.time_loop import Observer
+from fraclap_mpi.equations.base.time_dependent import Observer, TimeDependentEquation
 from fraclap_mpi.errors import require_number, require_positive
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
@@ -21,9 +20,10 @@ from fraclap_mpi.petsc.settings import MAX_ITERATIONS, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
 from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.solvers.timestepping.clock import Schedule
-from fraclap_mpi.solvers.timestepping.conservative import Interaction, UnitaryStepper
-from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
+from fraclap_mpi.solvers.timestepping.conservative import ConservativeCrankNicolson
 from fraclap_mpi.solvers.timestepping.potential import Potential
+from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
+from fraclap_mpi.solvers.timestepping.wave import Interaction, WaveSystem
 
 # Mass and energy are conserved as well as the steps are solved.
 _RTOL = 1e-13
@@ -95,25 +95,24 @@ class Schrodinger(TimeDependentEquation):
 
     def prepare(self, problem: Problem) -> None:
         wave = problem.domain.values(self._initial, "initial", may_be_complex=True)
-        self.start = np.stack([wave.real, wave.imag])
+        self.initial_state = np.stack([wave.real, wave.imag])
         self._potential = Potential(problem.domain, self._given_potential, problem.sample_times)
 
-    def make_stepper(self, problem: Problem, objects: PetscObjects) -> Stepper:
+    def make_scheme(self, problem: Problem, objects: PetscObjects) -> TimeScheme:
         (wave,), interaction = problem.species, Interaction(self.interaction, self.power)
-        return UnitaryStepper(
-            objects, wave, self._potential.at, interaction, self.schedule, problem.settings
-        )
+        system = WaveSystem(objects, wave, self._potential.at, interaction)
+        return ConservativeCrankNicolson(system, self.schedule, problem.settings)
 
-    def measure(self, stepper: Stepper) -> dict[str, float]:
-        assert isinstance(stepper, UnitaryStepper)
-        return stepper.invariants()
+    def measure(self, scheme: TimeScheme) -> dict[str, float]:
+        assert isinstance(scheme.system, WaveSystem)
+        return scheme.system.invariants(scheme.v, scheme.product, scheme.time)
 
     def identity(self, problem: Problem) -> Identity:
         grid, potential = problem.grid, self._potential
         return {
             **super().identity(problem),
-            "problem.initial (real part)": fingerprint(grid, self.start[0]),
-            "problem.initial (imaginary part)": fingerprint(grid, self.start[1]),
+            "problem.initial (real part)": fingerprint(grid, self.initial_state[0]),
+            "problem.initial (imaginary part)": fingerprint(grid, self.initial_state[1]),
             "problem.potential": fingerprint_in_time(
                 grid, potential.at, self.end * potential.uses_time, potential.formula
             ),

@@ -18,7 +18,7 @@ from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.solvers.memory import GMRES_FIELDS_IN_A_STEP
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
 from fraclap_mpi.solvers.species import Species
-from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
+from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 
 
 class System(ParabolicEquation):
@@ -70,11 +70,11 @@ class System(ParabolicEquation):
         given = {name: own.get("reaction", 0.0) for name, own in self._species.items()}
         return UserReaction(problem.grid, given)
 
-    def measure(self, stepper: Stepper) -> dict[str, float]:
-        row = {}
+    def measure(self, scheme: TimeScheme) -> dict[str, float]:
+        row: dict[str, float] = {}
         for index, name in enumerate(self._species):
-            row[f"mass_{name}"] = stepper.mass(index)
-            row[f"min_{name}"], row[f"max_{name}"] = stepper.extremes(index)
+            columns = f"mass_{name}", f"min_{name}", f"max_{name}"
+            row.update(zip(columns, scheme.system.mass_and_extremes(scheme.v, index), strict=True))
         return row
 
     def identity(self, problem: Problem) -> Identity:

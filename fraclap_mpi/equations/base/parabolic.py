@@ -9,15 +9,16 @@ from typing import ClassVar
 from fraclap_mpi.equations.base import identity
 from fraclap_mpi.equations.base.keys import EXACT, Key
 from fraclap_mpi.equations.base.problem import Problem
-from fraclap_mpi.equations.base.time_dependent import TimeDependentEquation
-from fraclap_mpi.equations.base.time_loop import Observer
+from fraclap_mpi.equations.base.time_dependent import Observer, TimeDependentEquation
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.runs.identity import Identity, fingerprint
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
-from fraclap_mpi.solvers.timestepping.adaptive import AdaptiveStepper
+from fraclap_mpi.solvers.timestepping.adaptive import AdaptiveCrankNicolson
 from fraclap_mpi.solvers.timestepping.clock import Schedule
-from fraclap_mpi.solvers.timestepping.crank_nicolson import Stepper
+from fraclap_mpi.solvers.timestepping.crank_nicolson import CrankNicolson
+from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
+from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
 
 TIME = {
     **TimeDependentEquation.keys,
@@ -54,21 +55,22 @@ class ParabolicEquation(TimeDependentEquation):
     @abstractmethod
     def make_reaction(self, problem: Problem) -> Reaction: ...
 
-    def diagnostics(self, stepper: Stepper) -> dict[str, float]:
+    def diagnostics(self, scheme: TimeScheme) -> dict[str, float]:
         """The equation's own columns, beside mass, min and max. Collective."""
         return {}
 
     def prepare(self, problem: Problem) -> None:
         self.reaction = self.make_reaction(problem)
-        self.start = problem.start(self.initials, self.reaction)
+        self.initial_state = problem.start(self.initials, self.reaction)
 
-    def make_stepper(self, problem: Problem, objects: PetscObjects) -> Stepper:
-        kind = AdaptiveStepper if self.schedule.tolerance else Stepper
-        return kind(objects, problem.species, self.reaction, self.schedule, problem.settings)
+    def make_scheme(self, problem: Problem, objects: PetscObjects) -> TimeScheme:
+        scheme = AdaptiveCrankNicolson if self.schedule.tolerance else CrankNicolson
+        system = SemiDiscreteSystem(objects, problem.species, self.reaction)
+        return scheme(system, self.schedule, problem.settings)
 
-    def measure(self, stepper: Stepper) -> dict[str, float]:
-        least, most = stepper.extremes()
-        return {"mass": stepper.mass(), **self.diagnostics(stepper), "min": least, "max": most}
+    def measure(self, scheme: TimeScheme) -> dict[str, float]:
+        mass, least, most = scheme.system.mass_and_extremes(scheme.v)
+        return {"mass": mass, **self.diagnostics(scheme), "min": least, "max": most}
 
     def identity(self, problem: Problem) -> Identity:
         schedule, owners = (
@@ -76,7 +78,7 @@ class ParabolicEquation(TimeDependentEquation):
             [problem.owner(s.name) or "problem." for s in problem.species],
         )
         keys = super().identity(problem)
-        for owner, start in zip(owners, self.start, strict=True):
+        for owner, start in zip(owners, self.initial_state, strict=True):
             keys[f"{owner}initial"] = fingerprint(problem.grid, start)
         keys |= {"time.dt": schedule.dt, "time.damped_start": schedule.damped_start}
         return keys | ({"time.tolerance": schedule.tolerance} if schedule.tolerance else {})
@@ -85,7 +87,7 @@ class ParabolicEquation(TimeDependentEquation):
         """For a reaction that the user has given."""
         assert isinstance(self.reaction, UserReaction)
         values = identity.of_reactions(
-            self.reaction, problem.operator, self.start + problem.background, self.end
+            self.reaction, problem.operator, self.initial_state + problem.background, self.end
         )
         owners = (problem.owner(each.name) or "problem." for each in problem.species)
         return {f"{owner}reaction": each for owner, each in zip(owners, values, strict=True)}

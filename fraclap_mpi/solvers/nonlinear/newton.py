@@ -165,7 +165,7 @@ class Newton:
         """J = K + σ − ∂r/∂u, at the point of the last residual."""
         linear, sigma = self._linear, self._sigma
         linear.release()
-        local = self._reaction.slope(self._u, self._time, self._rate, self._scale)
+        local = self._reaction.jacobian(self._u, self._time, self._rate, self._scale)
         entries = linear.domain.apply_mask(local).reshape(*local.shape[:2], -1)
         steepest = global_max(
             linear.grid.comm, np.maximum(entries.max(axis=2), -entries.min(axis=2))

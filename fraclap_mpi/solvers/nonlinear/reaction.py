@@ -23,7 +23,9 @@ class Reaction:
     def check(self, u: Array, times: Sequence[float]) -> None:
         """Refuse a reaction that would give a wrong answer. Collective."""
 
-    def slope(self, u: Array, time: float, rate: Array, scale: Array, share: float = 3e-8) -> Array:
+    def jacobian(
+        self, u: Array, time: float, rate: Array, scale: Array, share: float = 3e-8
+    ) -> Array:
         """[i, j]: ∂r_i/∂u_j by a one-sided difference. `scale` is each species' size."""
         slopes = np.empty((len(u), *u.shape))
         for j, size in enumerate(scale):

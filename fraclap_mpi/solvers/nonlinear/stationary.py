@@ -225,7 +225,7 @@ class StationaryNewton:
         u = (point.v + self._boundary.background)[None]
         scale, rate = np.array([self._size(u[0])]), point.rate[None]
         # A one-sided difference would hide the sign of an eigenvalue near 0.
-        sides = (self._reaction.slope(u, 0.0, rate, scale, share) for share in (1e-6, -1e-6))
+        sides = (self._reaction.jacobian(u, 0.0, rate, scale, share) for share in (1e-6, -1e-6))
         return self._operator.domain.apply_mask((next(sides) + next(sides))[0, 0] / 2)
 
     def _is_solved_by_zero(self) -> bool:

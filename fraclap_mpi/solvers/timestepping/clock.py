@@ -6,26 +6,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fraclap_mpi.errors import (
-    InputError,
-    require_flag,
-    require_number,
-    require_positive,
-)
+from fraclap_mpi.errors import InputError, require_flag, require_number, require_positive
 
-# A goal within this fraction of dt from a step's time is that time.
+# A step that ends within this fraction of dt from a stop ends on that stop.
 _SAME_TIME = 1e-7
-# Two times that differ by this share are one.
+# Two times with this relative difference count as equal.
 _ROUND_OFF = 1e-12
 
 
 @dataclass
 class Schedule:
+    """How a run is to step through time, as the user has asked."""
+
     dt: float
     end: float
     damped_start: bool = False
-    tolerance: float = 0.0  # for adaptive steps, of which dt is the first
-    stops: Sequence[float] = ()  # rising times that steps end on
+    tolerance: float = 0.0  # if it is not 0, steps adapt, and dt is only the first
+    stops: Sequence[float] = ()  # increasing times, on each of which a step must end
 
     def __post_init__(self) -> None:
         self.dt, self.end = require_positive("dt", self.dt), require_number("end", self.end)
@@ -43,16 +40,21 @@ class Schedule:
 
 
 @dataclass
-class Span:
-    now: float
-    then: float
+class TimeStep:
+    """The interval of one step. Its length differs from end − start by round-off at most."""
+
+    start: float
+    end: float
     length: float
-    is_regular: bool = False  # it keeps to the multiples of dt
+    is_regular: bool = False  # whether it ends on a multiple of dt, counted from the clock's origin
 
 
 @dataclass
 class Clock:
-    """Times count from the last change of step length, so that no round-off adds up."""
+    """The number and the time of the current step. Checkpoints store these attributes by name.
+
+    Times are counted from an *origin*, the last irregular step, so that round-off does not add up.
+    """
 
     dt: float
     step: int = 0
@@ -60,52 +62,63 @@ class Clock:
     origin_time: float = 0.0
     last_length: float = 0.0
 
-    def time_at(self, step: int) -> float:
-        """A short decimal where one lies within round-off: 3 × 0.1 is 0.3."""
+    @property
+    def now(self) -> float:
+        """The time of the current step."""
+        return self._time_at(self.step)
+
+    def steps_to(self, end: float) -> int:
+        """Count the steps of dt up to `end`. The last is shorter if dt does not divide the time."""
+        steps = math.ceil((end - self.now) / self.dt - _SAME_TIME)
+        return max(steps, int(self.step == 0 and end > 0))
+
+    def is_at_a_stop(self, schedule: Schedule) -> bool:
+        """Tell whether the current time is one of the schedule's stops."""
+        times = (self.now,) if self.steps_to(schedule.end) else (self.now, schedule.end)
+        return any(abs(stop - t) <= _ROUND_OFF * stop for stop in schedule.stops for t in times)
+
+    def change_dt(self, dt: float) -> None:
+        """Let steps of another length begin at the current time."""
+        if dt != self.dt:
+            self.origin_time, self.origin_step, self.dt = self.now, self.step, dt
+
+    def next_fixed_step(self, schedule: Schedule) -> TimeStep:
+        """Return a step of dt, or a shorter one that ends on the next stop."""
+        start, end, stop = self.now, self._time_at(self.step + 1), self._next_stop(schedule)
+        if end - stop > _SAME_TIME * self.dt:
+            return TimeStep(start, stop, stop - start)
+        if stop - end > _SAME_TIME * self.dt:
+            return TimeStep(start, end, self.dt, is_regular=True)
+        # It ends exactly on the stop, since users' functions may not be defined an instant later.
+        return TimeStep(start, stop, self.dt, is_regular=stop in (end, schedule.end))
+
+    def next_adaptive_step(self, schedule: Schedule, length: float) -> TimeStep:
+        """Return a step of at most this length that does not pass the next stop.
+
+        Near a stop, two equal steps take the place of a long one and a very short one.
+        """
+        start, stop = self.now, self._next_stop(schedule)
+        if stop - start < length * (1 + _SAME_TIME):
+            return TimeStep(start, stop, stop - start)
+        end = start + min(length, (stop - start) / 2)
+        return TimeStep(start, end, end - start)
+
+    def record(self, step: TimeStep) -> None:
+        """Move on to the end of a step that has been taken."""
+        self.step, self.last_length = self.step + 1, step.length
+        if not step.is_regular:
+            self.origin_step, self.origin_time = self.step, step.end
+
+    def _time_at(self, step: int) -> float:
+        """Return a step's time, as a short decimal if one lies within round-off: 3 × 0.1 is 0.3."""
         if step == self.origin_step:
             return self.origin_time
         time = self.origin_time + (step - self.origin_step) * self.dt
         decimal = float(f"{time:.12g}")
         return decimal if abs(decimal - time) <= 2 * math.ulp(time) else time
 
-    def steps_to(self, end: float) -> int:
-        """How many steps of dt are left. The last is shorter if dt does not divide the time."""
-        ratio = (end - self.time_at(self.step)) / self.dt
-        return max(math.ceil(ratio - _SAME_TIME), int(self.step == 0 and end > 0))
-
-    def is_at_a_stop(self, schedule: Schedule) -> bool:
-        now = self.time_at(self.step)
-        times = (now,) if self.steps_to(schedule.end) else (now, schedule.end)
-        return any(abs(stop - t) <= _ROUND_OFF * stop for stop in schedule.stops for t in times)
-
-    def change_to(self, dt: float) -> None:
-        if dt != self.dt:
-            self.origin_time, self.origin_step, self.dt = self.time_at(self.step), self.step, dt
-
-    def fixed_span(self, schedule: Schedule) -> Span:
-        now, then, goal = self.time_at(self.step), self.time_at(self.step + 1), self._goal(schedule)
-        if then - goal > _SAME_TIME * self.dt:
-            return Span(now, goal, goal - now)
-        if goal - then > _SAME_TIME * self.dt:
-            return Span(now, then, self.dt, is_regular=True)
-        # Users' functions may not be defined an instant later.
-        return Span(now, goal, self.dt, is_regular=goal in (then, schedule.end))
-
-    def free_span(self, schedule: Schedule, length: float) -> Span:
-        """At most so long. Two equal steps reach a goal, in place of a long one and a sliver."""
-        now, goal = self.time_at(self.step), self._goal(schedule)
-        if goal - now < length * (1 + _SAME_TIME):
-            return Span(now, goal, goal - now)
-        then = now + min(length, (goal - now) / 2)
-        return Span(now, then, then - now)
-
-    def record(self, span: Span) -> None:
-        self.step, self.last_length = self.step + 1, span.length
-        if not span.is_regular:
-            self.origin_step, self.origin_time = self.step, span.then
-
-    def _goal(self, schedule: Schedule) -> float:
-        now, end = self.time_at(self.step), schedule.end
-        ahead = (stop for stop in schedule.stops if stop - now > _ROUND_OFF * stop)
-        stop = next(ahead, end)
+    def _next_stop(self, schedule: Schedule) -> float:
+        """Return the first stop after the current time, or else the end."""
+        now, end = self.now, schedule.end
+        stop = next((stop for stop in schedule.stops if stop - now > _ROUND_OFF * stop), end)
         return stop if end - stop > _ROUND_OFF * end else end

@@ -1,0 +1,100 @@
+"""The semi-discrete wave equation i·dψ/dt = K·ψ + (V + F′(ρ))·ψ, with the density ρ = |ψ|².
+
+PETSc is built for real numbers, so ψ is a stack of its real and its imaginary part.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fraclap_mpi.fields.field import Field
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.solvers.nonlinear.linear_part import Dispersion
+from fraclap_mpi.solvers.nonlinear.reaction import Reaction
+from fraclap_mpi.solvers.species import Species
+from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
+
+
+@dataclass
+class Interaction:
+    """The energy density of the nonlinear term, F(ρ) = strength·ρ^(power + 1)/(power + 1)."""
+
+    strength: float
+    power: float
+
+    def __call__(self, density: Array) -> Array:
+        """Return F(density)."""
+        return np.asarray(self.strength / (self.power + 1) * density ** (self.power + 1))
+
+    def difference_quotient(self, first: Array, second: Array) -> Array:
+        """Return (F(first) − F(second))/(first − second), also where the two are close or equal."""
+        if self.power == 1:
+            return np.asarray(self.strength / 2 * (first + second))
+        larger, q = np.maximum(first, second), self.power + 1
+        with np.errstate(all="ignore"):
+            log_ratio = np.log(np.minimum(first, second) / larger)
+            factor = np.where(log_ratio < 0, np.expm1(q * log_ratio) / (q * np.expm1(log_ratio)), 1)
+        return np.asarray(self.strength * larger**self.power * factor)
+
+
+class ConservativeReaction(Reaction):
+    """The term −i·(V + (F(ρ⁺) − F(ρ))/(ρ⁺ − ρ))·(ψ⁺ + ψ) of one step, as a function of ψ⁺."""
+
+    def __init__(self, interaction: Interaction) -> None:
+        self._interaction = interaction
+
+    def begin_step(self, psi: Array, potential: Array) -> None:
+        """Fix ψ at the step's start, and V at its middle."""
+        self._psi, self._density, self._potential = psi, density_of(psi), potential
+
+    def rate(self, u: Array, time: float) -> Array:
+        factor = self._potential
+        if self._interaction.strength:
+            factor = factor + self._interaction.difference_quotient(density_of(u), self._density)
+        rate = u[::-1] + self._psi[::-1]
+        rate *= factor
+        rate[1] *= -1
+        return rate
+
+
+class WaveSystem(SemiDiscreteSystem):
+    """The wave equation as a real system, whose two "species" are the parts of ψ."""
+
+    reaction: ConservativeReaction
+
+    def __init__(
+        self,
+        objects: PetscObjects,
+        wave: Species,
+        potential: Callable[[float], Array],
+        interaction: Interaction,
+    ) -> None:
+        self._name, self.potential, self.interaction = wave.name, potential, interaction
+        parts = [replace(wave, name=part) for part in ("real", "imag")]
+        super().__init__(
+            objects, parts, ConservativeReaction(interaction), Dispersion(wave.operator)
+        )
+
+    def fields(self, v: Array, time: float) -> dict[str, Field]:
+        return {self._name: self.domain.solution(v[0] + 1j * v[1], far_field=0.0)}
+
+    def invariants(self, psi: Array, product: Array, time: float) -> dict[str, float]:
+        """Return the mass h^d·Σ ρ, the energy h^d·Σ (ψ̄·Kψ + V·ρ + F(ρ)) and the extremes of |ψ|.
+
+        `product` is i·K·ψ.
+        """
+        density = density_of(psi)
+        energy = psi[0] * product[1] - psi[1] * product[0] + self.interaction(density)
+        energy += self.potential(time) * density
+        least, most = np.sqrt(self.domain.extremes(density)).tolist()
+        mass, energy = (Field(self.grid, values).integral() for values in (density, energy))
+        return {"mass": mass, "energy": energy, "min": least, "max": most}
+
+
+def density_of(psi: Array) -> Array:
+    """Return |ψ|², from the stack of ψ's two parts."""
+    return np.asarray(psi[0] ** 2 + psi[1] ** 2)
