@@ -1,1 +1,1 @@
-"""One file an equation. `registry` lists them, and `base` holds what they share."""
+"""The equations, one in each file. `registry` lists them, and `base` holds what they share."""

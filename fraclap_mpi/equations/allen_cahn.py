@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fraclap_mpi.domain.boundary_condition import DefaultExterior, ExteriorData, FarField
+from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.base.parabolic import ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
@@ -25,6 +26,7 @@ from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 _OUTER_PHASE = DefaultExterior(-1)
 
 
+@with_shared_entries
 def solve_allen_cahn(
     A: FractionalLaplacian,
     initial: FieldSource,
@@ -43,11 +45,50 @@ def solve_allen_cahn(
     exact: FieldSource | None = None,
     output: Destination = None,
 ) -> Evolution:
-    """Step u_t = −(−Δ)^(α/2) u − u(u² − 1)/δ^α from t = 0 to `end` by Crank–Nicolson. Collective.
+    """Solve the fractional Allen–Cahn equation from t = 0 to `end`.
 
-    `damped_start` smooths rough initial data. With `tolerance`, steps adapt from `dt` on, to that
-    relative local error. `observer` gets each `Step`, and True stops the run. The other keywords
-    are those of `solve_poisson`.
+    The equation in the domain, with u = −1 outside it by default, is::
+
+        ∂u/∂t = −(−Δ)^(α/2) u − u·(u² − 1)/δ^α.
+
+    The time scheme is fully implicit Crank–Nicolson.
+
+    {field_like}
+
+    Parameters
+    ----------
+    {A}
+    initial : field_like
+        The values of u at t = 0.
+    delta : float
+        The width δ of the interfaces between the phases u = −1 and u = 1.
+    {dt_end}
+    {step_control}
+    {observer}
+    {exterior}
+    {rtol}
+    {solver}
+    {exact}
+    {output}
+
+    Returns
+    -------
+    Evolution
+        The final state ``u``, and ``diagnostics`` such as the mass and the energy of each step.
+
+    {raises}
+
+    Examples
+    --------
+    A bubble of the phase u = 1 shrinks, and the energy falls at every step.
+
+    >>> import numpy as np
+    >>> import fraclap_mpi as fl
+    >>> A = fl.FractionalLaplacian(fl.Grid([(-1, 1), (-1, 1)], n=32), alpha=1.5)
+    >>> bubble = "tanh((0.5 - hypot(x, y))/0.1)"
+    >>> run = fl.solve_allen_cahn(A, bubble, delta=0.1, dt=0.005, end=0.05)
+    >>> bool((np.diff(run.diagnostics["energy"]) < 0).all())
+    True
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = AllenCahn(delta, initial, dt, end, damped_start, exact, observer, tolerance)
@@ -57,6 +98,8 @@ def solve_allen_cahn(
 
 
 class AllenCahn(ParabolicEquation):
+    """The equation "allen-cahn", whose reaction comes from a double-well potential."""
+
     name = "allen-cahn"
     keys: ClassVar[Mapping[str, Key]] = {
         "problem.delta": Key("number", is_constant=True),
@@ -82,40 +125,42 @@ class AllenCahn(ParabolicEquation):
 
 
 class DoubleWell(Reaction):
-    """r = −W′ for the potential W = strength·(u² − 1)²/4."""
+    """The reaction r = −W′(u) of the double-well potential W = strength·(u² − 1)²/4."""
 
     def __init__(self, strength: Array | float) -> None:
         self._strength = strength
 
     def rate(self, u: Array, time: float) -> Array:
         result = np.empty(u.shape)
-        for rate, own, strength in self._pieces(result, u):
-            np.multiply(own, own, out=rate)
+        for rate, values, strength in self._cache_blocks(result, u):
+            np.multiply(values, values, out=rate)
             np.subtract(1, rate, out=rate)
-            rate *= own
+            rate *= values
             rate *= strength
         return result
 
     def jacobian(
-        self, u: Array, time: float, rate: Array, scale: Array, share: float = 0.0
+        self, u: Array, time: float, rate: Array, scale: Array, relative_step: float = 0.0
     ) -> Array:
         result = np.empty(u.shape)
-        for slope, own, strength in self._pieces(result, u):
-            np.multiply(own, own, out=slope)
-            slope *= -3 * strength
-            slope += strength
+        for derivative, values, strength in self._cache_blocks(result, u):
+            np.multiply(values, values, out=derivative)
+            derivative *= -3 * strength
+            derivative += strength
         return result[None]
 
     def potential(self, u: Array) -> Array:
+        """Return W(u) at each node."""
         result = np.empty(u.shape)
-        for potential, own, strength in self._pieces(result, u):
-            np.multiply(own, own, out=potential)
+        for potential, values, strength in self._cache_blocks(result, u):
+            np.multiply(values, values, out=potential)
             potential -= 1
             potential *= potential
             potential *= strength / 4
         return result
 
-    def _pieces(self, result: Array, u: Array) -> Iterator[list[Any]]:
+    def _cache_blocks(self, result: Array, u: Array) -> Iterator[list[Any]]:
+        """Yield matching cache-sized pieces of the result, of u and of the strength."""
         if isinstance(self._strength, np.ndarray):
             return cache_blocked(result, u, self._strength.reshape(u.shape))
         return ([*pieces, self._strength] for pieces in cache_blocked(result, u))

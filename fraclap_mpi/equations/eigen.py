@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fraclap_mpi.domain.boundary_condition import ExteriorData
+from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.identity import of_potential
 from fraclap_mpi.equations.base.keys import POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
@@ -25,6 +26,7 @@ from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.linear.eigen import EigenSolver, block_size
 
 
+@with_shared_entries
 def solve_eigen(
     A: FractionalLaplacian,
     count: int = 6,
@@ -35,9 +37,44 @@ def solve_eigen(
     preconditioner: str = "auto",
     output: Destination = None,
 ) -> Eigenpairs:
-    """The `count` smallest eigenvalues of A + `potential`, repeated ones included.
+    """Find the smallest eigenvalues of the operator, and their eigenfunctions.
 
-    Collective, and needs SLEPc.
+    The problem in the domain, with u = 0 outside it, is::
+
+        (−Δ)^(α/2) u + V·u = λ·u.
+
+    It is solved by SLEPc's LOBPCG, which finds every copy of a repeated eigenvalue.
+
+    {field_like}
+
+    Parameters
+    ----------
+    {A}
+    count : int, default 6
+        How many eigenvalues to find, counted with their multiplicity.
+    potential : field_like, optional
+        The potential V. The default is 0.
+    rtol : float, default 1e-8
+        The bound on each pair's residual, relative to the size of its eigenvalue.
+    {solver}
+    {output}
+
+    Returns
+    -------
+    Eigenpairs
+        The eigenvalues ``values`` in increasing order, and the normalised ``functions``.
+
+    {raises}
+
+    Examples
+    --------
+    For α = 2 on (0, π), the eigenvalues are the squares of the whole numbers.
+
+    >>> import math
+    >>> import fraclap_mpi as fl
+    >>> A = fl.FractionalLaplacian(fl.Grid([(0, math.pi)], n=200), alpha=2)
+    >>> fl.solve_eigen(A, count=3).values.round(2).tolist()
+    [1.0, 4.0, 9.0]
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     return Eigen(count, potential).solve(
@@ -46,6 +83,8 @@ def solve_eigen(
 
 
 class Eigen(StationaryEquation[EigenSolver, Eigenpairs]):
+    """The equation "eigen": (−Δ)^(α/2) u + V·u = λ·u."""
+
     name = "eigen"
     keys: ClassVar[Mapping[str, Key]] = {"problem.count": Key("integer", 6), **POTENTIAL}
     vanishes_outside = needs_symmetry = True
@@ -75,7 +114,7 @@ class Eigen(StationaryEquation[EigenSolver, Eigenpairs]):
     def make_solver(self, problem: Problem, objects: PetscObjects) -> EigenSolver:
         return EigenSolver(objects, problem.operator, self.count, self._potential, problem.settings)
 
-    def shown(self, solver: EigenSolver) -> Field:
+    def current_field(self, solver: EigenSolver) -> Field:
         return solver.functions()[0]
 
     def result(self, problem: Problem, solver: EigenSolver) -> Eigenpairs:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData, FarField
+from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.identity import of_potential
 from fraclap_mpi.equations.base.keys import EXACT, POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
@@ -20,6 +21,7 @@ from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.solvers.linear.boundary_value import BoundaryValueSolver
 
 
+@with_shared_entries
 def solve_poisson(
     A: FractionalLaplacian,
     f: FieldSource,
@@ -33,20 +35,40 @@ def solve_poisson(
     exact: FieldSource | None = None,
     output: Destination = None,
 ) -> Solution:
-    """Solve (−Δ)^(α/2) u + V·u = f in A's domain, where V is `potential`. Collective.
+    """Solve the fractional Poisson equation, with u given outside the domain.
 
-    The other solvers share these keywords:
+    The equation in the domain is::
 
-    - `exterior`: u outside the domain. A number, or any field on the box's nodes; where there
-      is a time, a function may take t last. `far_field` is u beyond the box: a number, or a
-      function or an expression, which is then also the default of `exterior`.
-    - `rtol`: the bound on the unpreconditioned residual, relative to the right-hand side.
-    - `max_iterations`: for one linear or eigenvalue solve. Reaching it is a `ConvergenceError`.
-    - `preconditioner`: "auto", "sine", "multigrid" or "none".
-    - `exact`: a known solution, against which the result's `errors` are measured.
-    - `output`: a directory or an `Output`. The same call then resumes an unfinished run there.
+        (−Δ)^(α/2) u + V·u = f.
 
-    On (−1, 1) with α = 1 and f = 1, the solution is sqrt(1 − x²):
+    It is solved by preconditioned conjugate gradients, or by MINRES if V is negative
+    anywhere, or by GMRES if α varies.
+
+    {field_like}
+
+    Parameters
+    ----------
+    {A}
+    f : field_like
+        The source term.
+    potential : field_like, optional
+        The potential V. The default is 0.
+    {exterior}
+    {rtol}
+    {solver}
+    {exact}
+    {output}
+
+    Returns
+    -------
+    Solution
+        The solution ``u``, with the number of iterations and the final residual.
+
+    {raises}
+
+    Examples
+    --------
+    On (−1, 1) with α = 1, f = 1 and u = 0 outside, the solution is sqrt(1 − x²).
 
     >>> import fraclap_mpi as fl
     >>> A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], n=1000), alpha=1)
@@ -61,6 +83,8 @@ def solve_poisson(
 
 
 class Poisson(SingleFieldEquation[BoundaryValueSolver]):
+    """The equation "poisson": (−Δ)^(α/2) u + V·u = f."""
+
     name = "poisson"
     keys: ClassVar[Mapping[str, Key]] = {"problem.f": Key("field"), **POTENTIAL, **EXACT}
 
@@ -68,8 +92,8 @@ class Poisson(SingleFieldEquation[BoundaryValueSolver]):
         self, f: FieldSource, potential: FieldSource | None, exact: FieldSource | None = None
     ) -> None:
         self._f, self._given_potential, self.exact = f, potential, exact
-        # f, u, three vectors of CG, the true residual, and the heap's slack. A potential brings
-        # itself, the diagonal, the preconditioner's weights, and perhaps MINRES.
+        # f, u, three vectors of CG, the true residual, and half a field that the heap wastes. A
+        # potential adds V, the matrix's diagonal, the preconditioner's weights and MINRES's own.
         self.fields_in_memory = 6.5 + 11 * (potential is not None)
 
     def prepare(self, problem: Problem) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData, FarField
+from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.keys import REACTION, Key
 from fraclap_mpi.equations.base.parabolic import ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
@@ -21,6 +22,7 @@ from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
 
 
+@with_shared_entries
 def solve_reaction_diffusion(
     A: FractionalLaplacian,
     initial: FieldSource | None = None,
@@ -40,13 +42,67 @@ def solve_reaction_diffusion(
     exact: FieldSource | None = None,
     output: Destination = None,
 ) -> Evolution:
-    """Step u_t = −(−Δ)^(α/2) u + r, with the keywords of `solve_allen_cahn`. Collective.
+    """Solve a reaction–diffusion equation, or a system of them, from t = 0 to `end`.
 
-    `reaction` is r(u), r(u, t), r(u, x, y) or r(u, x, y, t), with z after y in 3D. It works node
-    by node, and needs no derivative.
+    The equation in the domain is::
 
-    For a system, `species` takes the place of `initial`, `reaction` and `exact`. It maps each name
-    to those, and if wanted to its own `alpha`, `coefficient`, `exterior` and `far_field`.
+        ∂u/∂t = −(−Δ)^(α/2) u + r(u, x, t).
+
+    For one unknown, give `initial` and `reaction`. For a system, give `species` instead: each
+    species then has its own equation of this form, and its r may depend on all of them.
+    The time scheme is fully implicit Crank–Nicolson.
+
+    {field_like}
+
+    Parameters
+    ----------
+    {A}
+    initial : field_like, optional
+        The values of u at t = 0.
+    reaction : str, callable or field_like, default 0
+        The term r: an expression in u, x, y, z and t, or a function ``r(u)``, ``r(u, t)``,
+        ``r(u, x, y)`` or ``r(u, x, y, t)``, with z after y in 3D. It must work node by node,
+        and needs no derivative. Any other field is a source that does not change.
+    species : dict, optional
+        For each species' name, a dictionary with its "initial" and "reaction", and if wanted
+        its own "alpha", "coefficient", "exterior", "far_field" and "exact". A reaction's
+        arguments are the species in order, or any of the species, x, y, z and t by name.
+    {dt_end}
+    {step_control}
+    {observer}
+    {exterior}
+    {rtol}
+    {solver}
+    {exact}
+    {output}
+
+    Returns
+    -------
+    Evolution
+        The final state ``u``, and the ``diagnostics`` of each step. In a system,
+        ``result["v"]`` is the species v.
+
+    {raises}
+
+    Examples
+    --------
+    Under logistic growth, a small population spreads and grows towards 1.
+
+    >>> import fraclap_mpi as fl
+    >>> A = fl.FractionalLaplacian(fl.Grid([(-20, 20)], n=200), alpha=1.5)
+    >>> run = fl.solve_reaction_diffusion(A, "0.1*exp(-x^2)", "u*(1 - u)", dt=0.1, end=10)
+    >>> round(run.u.max(), 1)
+    1.0
+
+    A substance a decays into b, which does not move.
+
+    >>> species = {
+    ...     "a": {"initial": "exp(-x^2)", "reaction": "-a"},
+    ...     "b": {"initial": 0, "reaction": "a", "coefficient": 0},
+    ... }
+    >>> run = fl.solve_reaction_diffusion(A, species=species, dt=0.1, end=10)
+    >>> round(run["b"].integral(), 1)
+    1.8
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     steps: dict[str, Any] = {
@@ -71,6 +127,8 @@ def solve_reaction_diffusion(
 
 
 class ReactionDiffusion(ParabolicEquation):
+    """The equation "reaction-diffusion" for one unknown, with the user's own reaction."""
+
     name = "reaction-diffusion"
     keys: ClassVar[Mapping[str, Key]] = {**ParabolicEquation.keys, **REACTION}
 

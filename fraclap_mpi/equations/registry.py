@@ -18,11 +18,11 @@ Kind = TypeVar("Kind", bound=type[Equation[Any]])
 EQUATIONS: dict[str, type[Equation[Any]]] = {
     kind.name: kind for kind in (Poisson, Eigen, AllenCahn, ReactionDiffusion, Steady, Schrodinger)
 }
-# Those that stand in for an equation of the same name where a case has species.
+# Where a case has species, these replace the equation of the same name.
 SYSTEMS: dict[str, type[Equation[Any]]] = {System.name: System}
 
 
 def register(kind: Kind) -> Kind:
-    """A class decorator, for an equation from outside the package."""
+    """Let case files name an equation that is defined outside the package. A class decorator."""
     EQUATIONS[kind.name] = kind
     return kind

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from fraclap_mpi.domain.boundary_condition import ExteriorData
+from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.keys import POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
@@ -29,6 +30,7 @@ from fraclap_mpi.solvers.timestepping.wave import Interaction, WaveSystem
 _RTOL = 1e-13
 
 
+@with_shared_entries
 def solve_schrodinger(
     A: FractionalLaplacian,
     initial: FieldSource,
@@ -45,11 +47,49 @@ def solve_schrodinger(
     exact: FieldSource | None = None,
     output: Destination = None,
 ) -> Evolution:
-    """Step i·ψ_t = (−Δ)^(α/2) ψ + V·ψ + g·|ψ|^(2p)·ψ from t = 0 to `end`. Collective.
+    """Solve the fractional Schrödinger equation from t = 0 to `end`.
 
-    V is `potential`, g `interaction` and p `power`. The result's `u` is complex. The other
-    keywords are those of `solve_allen_cahn`.
+    The equation in the domain, with ψ = 0 outside it, is::
 
+        i·∂ψ/∂t = (−Δ)^(α/2) ψ + V·ψ + g·|ψ|^(2p)·ψ.
+
+    The time scheme is the form of Crank–Nicolson that conserves mass and energy, by Delfour,
+    Fortin and Payre.
+
+    {field_like}
+
+    Parameters
+    ----------
+    {A}
+    initial : field_like
+        The values of ψ at t = 0, which may be complex.
+    dt : float
+        The length of a time step. It must resolve the fastest phase that matters.
+    end : float
+        The final time.
+    potential : field_like, optional
+        The real potential V, which may depend on t. The default is 0.
+    interaction : float, default 0
+        The strength g of the nonlinear term. It is negative for a focusing one.
+    power : float, default 1
+        The exponent p. The default gives the cubic equation.
+    {observer}
+    rtol : float, default 1e-13
+        The bound on each step's relative residual. Mass and energy are conserved that well.
+    {solver}
+    {exact}
+    {output}
+
+    Returns
+    -------
+    Evolution
+        The final ψ as the complex field ``u``, and the mass and the energy of each step.
+
+    {raises}
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> import fraclap_mpi as fl
     >>> A = fl.FractionalLaplacian(fl.Grid([(-8, 8)], n=64), alpha=1.5)
     >>> run = fl.solve_schrodinger(A, "exp(-x^2 + 2j*x)", interaction=-1, dt=0.1, end=1)
@@ -62,6 +102,8 @@ def solve_schrodinger(
 
 
 class Schrodinger(TimeDependentEquation):
+    """The equation "schrodinger", for one complex wave function."""
+
     name = "schrodinger"
     keys: ClassVar[Mapping[str, Key]] = {
         "problem.initial": Key("field", may_be_complex=True),

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData, FarField
 from fraclap_mpi.equations.base import identity
+from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.keys import EXACT, REACTION, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution
@@ -23,6 +24,7 @@ from fraclap_mpi.solvers.nonlinear.reaction import UserReaction
 from fraclap_mpi.solvers.nonlinear.stationary import StationaryNewton
 
 
+@with_shared_entries
 def solve_steady(
     A: FractionalLaplacian,
     initial: FieldSource,
@@ -36,12 +38,42 @@ def solve_steady(
     exact: FieldSource | None = None,
     output: Destination = None,
 ) -> Solution:
-    """Solve (−Δ)^(α/2) u = r by Newton's method, from the guess `initial`. Collective.
+    """Solve a nonlinear steady problem by Newton's method, starting from a guess.
 
-    `reaction` is r(u) or r(u, x, y), with z after y in 3D, and needs no derivative. The result's
-    `iterations` are Newton's. The keywords are those of `solve_poisson`.
+    The equation in the domain is::
 
-    In 1D with α = 1, the soliton 2/(1 + x²) solves it for r = u² − u:
+        (−Δ)^(α/2) u = r(u, x).
+
+    Where it has several solutions, the guess decides which one is found, and that may be an
+    unstable one. A warning says if the result is only the constant value outside the domain.
+
+    {field_like}
+
+    Parameters
+    ----------
+    {A}
+    initial : field_like
+        The guess.
+    reaction : str or callable
+        The term r: an expression in u, x, y, z, or a function ``r(u)`` or ``r(u, x, y)``,
+        with z after y in 3D. It must work node by node, and needs no derivative.
+    {exterior}
+    {rtol}
+    {solver}
+    {exact}
+    {output}
+
+    Returns
+    -------
+    Solution
+        The solution ``u``. Its ``iterations`` are Newton's, and ``trivial`` tells whether
+        u is constant.
+
+    {raises}
+
+    Examples
+    --------
+    In 1D with α = 1, the soliton 2/(1 + x²) solves the equation for r = u² − u.
 
     >>> import fraclap_mpi as fl
     >>> A = fl.FractionalLaplacian(fl.Grid([(-50, 50)], n=4000), alpha=1)
@@ -56,6 +88,8 @@ def solve_steady(
 
 
 class Steady(SingleFieldEquation[StationaryNewton]):
+    """The equation "steady": (−Δ)^(α/2) u = r(u, x)."""
+
     name = "steady"
     keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **REACTION, **EXACT}
     fields_in_memory = 26
@@ -72,10 +106,10 @@ class Steady(SingleFieldEquation[StationaryNewton]):
             raise InputError(
                 f"The reaction depends on t, but '{self.name}' has no time. Leave t out."
             )
-        self._guess = problem.start({"u": self._initial}, self._reaction)
+        self._guess = problem.initial_state({"u": self._initial}, self._reaction)
 
     def identity(self, problem: Problem) -> Identity:
-        """The guess counts, since it decides which solution is found."""
+        """Include the guess, since it decides which solution is found."""
         near = self._guess + problem.background
         (reaction,) = identity.of_reactions(self._reaction, problem.operator, near, end=0.0)
         return {
@@ -84,7 +118,8 @@ class Steady(SingleFieldEquation[StationaryNewton]):
         }
 
     def make_solver(self, problem: Problem, objects: PetscObjects) -> StationaryNewton:
-        (unknown,), (guess,) = problem.species, vars(self).pop("_guess")
+        (unknown,), (guess,) = problem.species, self._guess
+        del self._guess  # the solver frees its memory once it has moved on
         return StationaryNewton(objects, unknown, self._reaction, guess, problem.settings)
 
     def statistics(self, solver: StationaryNewton) -> dict[str, Any]:

@@ -22,7 +22,10 @@ from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 
 
 class System(ParabolicEquation):
-    """A species that has no `alpha`, `coefficient` or exterior data of its own takes the case's."""
+    """The equation "reaction-diffusion" for several species.
+
+    A species without its own `alpha`, `coefficient` or exterior data takes that of the case.
+    """
 
     name = "reaction-diffusion"
     keys: ClassVar[Mapping[str, Key]] = TIME
@@ -38,37 +41,39 @@ class System(ParabolicEquation):
 
     def __init__(self, species: Mapping[str, Mapping[str, Any]], **shared: Any) -> None:
         super().__init__(0.0, **shared)
-        self._species = _checked(species)
-        self.initials = {name: own["initial"] for name, own in self._species.items()}
-        # A row of the nodes' Jacobians, and GMRES in place of conjugate gradients.
+        self._species = _checked_species(species)
+        self.initial_values = {name: given["initial"] for name, given in self._species.items()}
+        # Each species stores a row of ∂r/∂u, and GMRES takes the place of conjugate gradients.
         self.fields_in_memory += len(species) - 1 + GMRES_FIELDS_IN_A_STEP * (len(species) > 1)
 
     def species(self, operator: DiscreteOperator, outside: ExteriorData) -> list[Species]:
         found = []
-        for name, own in self._species.items():
-            changes = {key: own[key] for key in ("alpha", "coefficient") if key in own}
+        for name, given in self._species.items():
+            changes = {key: given[key] for key in ("alpha", "coefficient") if key in given}
             try:
                 definition = replace(operator.definition, **changes)
-                ours = make_operator(operator.domain, definition) if changes else operator
+                species_operator = (
+                    make_operator(operator.domain, definition) if changes else operator
+                )
             except InputError as error:
                 raise InputError(f"species.{name}: {error}") from None
             found.append(
                 Species(
                     name,
-                    ours,
+                    species_operator,
                     BoundaryCondition(
-                        operator.domain, outside.for_species(own), owner=f"species.{name}."
+                        operator.domain, outside.for_species(given), owner=f"species.{name}."
                     ),
                 )
             )
         return found
 
     def exact_solutions(self) -> Mapping[str, FieldSource | None]:
-        return {name: own.get("exact") for name, own in self._species.items()}
+        return {name: given.get("exact") for name, given in self._species.items()}
 
     def make_reaction(self, problem: Problem) -> Reaction:
-        given = {name: own.get("reaction", 0.0) for name, own in self._species.items()}
-        return UserReaction(problem.grid, given)
+        reactions = {name: given.get("reaction", 0.0) for name, given in self._species.items()}
+        return UserReaction(problem.grid, reactions)
 
     def measure(self, scheme: TimeScheme) -> dict[str, float]:
         row: dict[str, float] = {}
@@ -78,12 +83,13 @@ class System(ParabolicEquation):
         return row
 
     def identity(self, problem: Problem) -> Identity:
-        """The species' order is that of the columns, and of a checkpoint's numbers."""
+        """Include the species' order, which fixes that of the diagnostics and of checkpoints."""
         keys = {**super().identity(problem), **self.reaction_identity(problem)}
         return {"species": list(self._species), **keys}
 
 
-def _checked(species: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+def _checked_species(species: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Check the user's dictionary of species, and drop the keys that are None."""
     is_nested = isinstance(species, Mapping) and all(
         isinstance(s, Mapping) for s in species.values()
     )
@@ -93,13 +99,13 @@ def _checked(species: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, An
             '"-u*v"}, "v": {"initial": 0}}.'
         )
     check_species_names(species)
-    for name, own in species.items():
-        for key in own.keys() - System.species_keys.keys():
+    for name, given in species.items():
+        for key in given.keys() - System.species_keys.keys():
             hint = suggestion(str(key), System.species_keys)
             raise InputError(f"species.{name} has no key '{key}'. {hint}")
-        if own.get("initial") is None:
+        if given.get("initial") is None:
             raise InputError(f"species.{name} lacks initial. Give it its values at t = 0.")
     return {
-        name: {key: value for key, value in own.items() if value is not None}
-        for name, own in species.items()
+        name: {key: value for key, value in given.items() if value is not None}
+        for name, given in species.items()
     }

@@ -1,1 +1,1 @@
-"""What the equations share: keys, checked input, results, and the loops of a run."""
+"""What the equations share: base classes, case keys, checked input and results."""

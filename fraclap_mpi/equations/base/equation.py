@@ -1,4 +1,4 @@
-"""What the case reader, the plan and the run directory ask of an equation."""
+"""The base class of all equations: what case files, plans and run directories ask of one."""
 
 from __future__ import annotations
 
@@ -29,25 +29,26 @@ ResultT = TypeVar("ResultT")
 
 
 class Equation(ABC, Generic[ResultT]):
-    """An equation with its data.
+    """An equation with its data. Derive from `StationaryEquation` or `TimeDependentEquation`.
 
-    The constructor takes each key by the last part of its name, and needs no MPI.
+    A case file passes each of the `keys` to the constructor by the last part of its name, so that
+    "problem.delta" becomes `delta`. The constructor must not need MPI.
     """
 
     name: ClassVar[str]
     keys: ClassVar[Mapping[str, Key]]
-    species_keys: ClassVar[Mapping[str, Key]] = {}  # a system's, which it gets as `species`
+    species_keys: ClassVar[Mapping[str, Key]] = {}  # the keys of each [species.NAME]
     default_rtol: ClassVar[float] = RTOL
     default_exterior: ClassVar[float] = 0.0
-    vanishes_outside: ClassVar[bool] = False  # no other exterior value makes sense
+    vanishes_outside: ClassVar[bool] = False  # whether exterior data is refused
     is_time_dependent: ClassVar[bool] = False
     is_complex: ClassVar[bool] = False
     needs_symmetry: ClassVar[bool] = False
-    sized_by: ClassVar[str] = "n"  # what to lower when memory is short
+    sized_by: ClassVar[str] = "n"  # the keys that a message suggests lowering if memory is short
 
     exact: FieldSource | None = None
     end = 0.0
-    # Real arrays for each species: at the peak of a solve on a plain box, and in a checkpoint.
+    # Real field-sized arrays for each species: at a solve's peak on a box, and in a checkpoint.
     fields_in_memory: float
     fields_in_state: int
 
@@ -58,7 +59,7 @@ class Equation(ABC, Generic[ResultT]):
         request: RunRequest | None,
         outside: ExteriorData,
     ) -> ResultT:
-        """Check the input and solve, in a run directory if there is a `request`. Collective."""
+        """Check the input and solve, in a run directory if one is requested. Collective."""
         if request is not None:
             ownership.settle(request, operator.grid.comm)
         follows_round_off = request is None or request.follows_round_off
@@ -74,15 +75,18 @@ class Equation(ABC, Generic[ResultT]):
             return self.run(problem, request)
 
     def species(self, operator: DiscreteOperator, outside: ExteriorData) -> list[Species]:
+        """Make the unknowns, each with its operator and its boundary condition."""
         boundary = BoundaryCondition(operator.domain, outside, self.default_exterior)
         return [Species("u", operator, boundary)]
 
     def exact_solutions(self) -> Mapping[str, FieldSource | None]:
+        """Return the known solution of each species by its name, or None where there is none."""
         return {"u": self.exact}
 
     def _checked_problem(self, species: list[Species], settings: SolverSettings) -> Problem:
-        for each in species:
-            self._check_species(each)
+        """Make the problem, unless the input is faulty or the solver would not fit in memory."""
+        for unknown in species:
+            self._check_species(unknown)
         problem = Problem(
             species,
             settings,
@@ -98,44 +102,46 @@ class Equation(ABC, Generic[ResultT]):
                 grid,
                 split,
                 self.fields_in_memory,
-                MemoryFactors.of(each),
+                MemoryFactors.of(unknown),
                 settings,
                 self.is_time_dependent,
             )
-            for each in species
+            for unknown in species
         )
         grid.require_memory(needed, "The solver", self.sized_by)
         return problem
 
-    def _check_species(self, each: Species) -> None:
-        if each.boundary.uses_time and not self.is_time_dependent:
+    def _check_species(self, unknown: Species) -> None:
+        """Refuse an operator or exterior data that this equation cannot use."""
+        if unknown.boundary.uses_time and not self.is_time_dependent:
             raise InputError(
                 f"The exterior data depends on t, but '{self.name}' has no time. Leave t out."
             )
-        if isinstance(each.operator, ZeroOperator) and not self.is_time_dependent:
+        if isinstance(unknown.operator, ZeroOperator) and not self.is_time_dependent:
             raise InputError(f"coefficient = 0 leaves '{self.name}' no operator. Make it positive.")
-        if self.needs_symmetry and not each.operator.is_symmetric:
+        if self.needs_symmetry and not unknown.operator.is_symmetric:
             raise InputError(
                 f"An alpha that varies does not go with '{self.name}', which needs a symmetric "
                 "operator. Make alpha one number."
             )
 
     def check(self, unknowns: int) -> None:
-        """Refuse what cannot work on so many nodes, before anything is allocated."""
+        """Refuse a problem that cannot work with so many unknowns, before any is allocated."""
         return
 
     def prepare(self, problem: Problem) -> None:
-        """Evaluate the equation's fields, before a run directory is touched."""
+        """Evaluate and check the equation's own fields, before a run directory is touched."""
         return
 
     @abstractmethod
-    def run(self, problem: Problem, request: RunRequest | None) -> ResultT: ...
+    def run(self, problem: Problem, request: RunRequest | None) -> ResultT:
+        """Solve the prepared problem, and return its result."""
 
     def identity(self, problem: Problem) -> Identity:
-        """What a resumed run must match, beyond the operator and the exterior data.
+        """Return the equation's own data that a resumed run must match, by case key.
 
-        The numbers in [problem] are read from the attributes of their names. Add a
-        `fingerprint` for each field.
+        The numbers of [problem] are taken from the attributes of the same names. A subclass adds a
+        `fingerprint` for each of its fields.
         """
         return {
             name: getattr(self, name.removeprefix("problem."))
@@ -144,5 +150,6 @@ class Equation(ABC, Generic[ResultT]):
         }
 
     def metadata(self, problem: Problem) -> RunMetadata:
+        """Describe the problem for its run directory."""
         identity = {"equation": self.name, **problem.identity(), **self.identity(problem)}
         return RunMetadata(self.name, problem.species_main_first, identity, self.is_complex)

@@ -1,4 +1,4 @@
-"""The values that make two problems the same, apart from their equation's own."""
+"""The parts of a run's identity: the data, by case key, that a resumed run must match."""
 
 from __future__ import annotations
 
@@ -21,50 +21,56 @@ from fraclap_mpi.solvers.nonlinear.reaction import UserReaction
 from fraclap_mpi.solvers.species import Species
 
 
-def of_setting(operator: DiscreteOperator, is_corrected: bool) -> Identity:
-    """What all species share. Keys that release 0.1.0 lacks stand only where they are set."""
-    grid, domain, ours = operator.grid, operator.domain, operator.definition
+def of_grid_and_domain(operator: DiscreteOperator, is_corrected: bool) -> Identity:
+    """Return the keys that all species share: the grid, the domain and the kind of kernel.
+
+    Keys that the first release did not have are left out unless they are set, so its runs resume.
+    """
+    grid, domain, definition = operator.grid, operator.domain, operator.definition
     identity: Identity = {
-        "gamma": ours.gamma,
+        "gamma": definition.gamma,
         "grid.box": [list(edges) for edges in grid.box],
         "grid.n": grid.n,
         "domain.shape": "box",
         "domain.boundary_correction": is_corrected,
     }
-    stencil = None if ours.stencil == stencils.DEFAULT else ours.stencil
-    options = {"stencil": stencil, "tempering": ours.tempering, "horizon": ours.horizon}
+    stencil = None if definition.stencil == stencils.DEFAULT else definition.stencil
+    options = {"stencil": stencil, "tempering": definition.tempering, "horizon": definition.horizon}
     identity |= {key: value for key, value in options.items() if value}
     if domain.shape is not None and (keys := domain.shape.identity()):
         identity |= keys
     elif domain.inside is not None:
         identity["domain.inside (domain.mask)"] = fingerprint(
-            grid, _outline(operator, is_corrected)
+            grid, _domain_signature(operator, is_corrected)
         )
     return identity
 
 
-def of_species(each: Species, owner: str, end: float) -> Iterator[tuple[str, Any]]:
-    """`owner` stands before its keys in a system, and is empty otherwise."""
-    operator, grid, outside = each.operator, each.operator.grid, owner or "domain."
+def of_species(unknown: Species, prefix: str, end: float) -> Iterator[tuple[str, Any]]:
+    """Yield the keys of one species' operator and exterior data.
+
+    `prefix` is "species.NAME." in a system, and empty otherwise.
+    """
+    operator, grid, outside = unknown.operator, unknown.operator.grid, prefix or "domain."
     for key, value in (("alpha", operator.order), ("coefficient", operator.coefficient)):
         if isinstance(value, np.ndarray):
-            yield owner + key, fingerprint(grid, value)
+            yield prefix + key, fingerprint(grid, value)
         elif (key, value) != ("coefficient", 1):
-            yield owner + key, value
+            yield prefix + key, value
     if isinstance(operator, VaryingCoefficientOperator) and operator.formula is not None:
         yield (
-            f"{owner}coefficient (beyond the box)",
+            f"{prefix}coefficient (beyond the box)",
             fingerprint(grid, far_samples(operator.formula)),
         )
-    yield f"{outside}far_field ({outside}exterior)", each.boundary.background
-    for key, values_at, is_timed, formula in each.boundary.parts():
+    yield f"{outside}far_field ({outside}exterior)", unknown.boundary.background
+    for key, values_at, is_timed, formula in unknown.boundary.parts():
         yield outside + key, fingerprint_in_time(grid, values_at, end * is_timed, formula)
 
 
 def of_reactions(
     reaction: UserReaction, operator: DiscreteOperator, u: Array, end: float
 ) -> list[Any]:
-    """Each is known by its values on a state near u."""
+    """Return a fingerprint of each species' reaction, from its values on a state near u."""
     grid = operator.grid
     nearby = u + [0.01 * noise(*grid.coordinates, seed=seed + 1) for seed in range(len(u))]
 
@@ -74,20 +80,27 @@ def of_reactions(
         return operator.domain.apply_mask(rate)
 
     return [
-        fingerprint_in_time(grid, partial(values, index), end * each.uses_time, each.formula)
-        for index, each in enumerate(reaction.functions)
+        fingerprint_in_time(
+            grid, partial(values, index), end * function.uses_time, function.formula
+        )
+        for index, function in enumerate(reaction.functions)
     ]
 
 
 def of_potential(grid: Grid, potential: Array | None) -> Identity:
+    """Return the key of a potential that does not depend on time, if there is one."""
     return {} if potential is None else {"problem.potential": fingerprint(grid, potential)}
 
 
-def _outline(operator: DiscreteOperator, is_corrected: bool) -> Array:
-    """The mask. The correction also depends on where the boundary runs between the nodes."""
-    outline = operator.domain.mask.astype(float)
+def _domain_signature(operator: DiscreteOperator, is_corrected: bool) -> Array:
+    """Return the domain's mask as numbers, whose fingerprint identifies the domain.
+
+    The boundary correction also depends on where the boundary runs between the nodes. So with
+    it, the mask is scaled by a hash of the boundary's crossings with the grid.
+    """
+    signature = operator.domain.mask.astype(float)
     if is_corrected:
         # Whole numbers add up alike in any order.
         ticks = np.rint(operator.domain.crossings.points * 2**16).astype(np.int64)
-        outline *= 1 + operator.grid.comm.allreduce(int((ticks % 1009).sum())) % 1009 / 1009
-    return outline
+        signature *= 1 + operator.grid.comm.allreduce(int((ticks % 1009).sum())) % 1009 / 1009
+    return signature

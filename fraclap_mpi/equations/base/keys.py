@@ -9,15 +9,17 @@ from typing import Any, Literal
 from fraclap_mpi.errors import InputError
 
 REQUIRED = object()
-# Expressions know these, or the HDF5 files hold them.
-_TAKEN = "x y z t time pi e h alpha if else and or not inside metadata mode"
+# Names that expressions or the HDF5 files already use, and that no species can have.
+_RESERVED_NAMES = "x y z t time pi e h alpha if else and or not inside metadata mode"
 
 
 @dataclass(frozen=True)
 class Key:
-    """With the default None, a key may stay unset.
+    """The kind of value that a key of a case file takes, and its default.
 
-    A formula is a field that cannot be a file. A quantity is a number, or else a field.
+    A "field" is a number, an expression or a file. A "formula" is a number or an expression. A
+    "quantity" is a field that stays a plain number where it is constant. With the default None, a
+    key may be left unset.
     """
 
     kind: Literal[
@@ -30,10 +32,11 @@ class Key:
     of_time: bool = False  # a field or a formula that may use t, where the equation has a time
     is_constant: bool = False  # a number that expressions know by the key's name
     may_be_complex: bool = False
-    is_a_bound: bool = False  # inf unsets it
+    is_a_bound: bool = False  # an upper limit, for which inf means the same as leaving it unset
 
     @property
     def varies(self) -> bool:
+        """Whether the key's value may vary in space."""
         return self.kind in ("field", "formula", "quantity")
 
 
@@ -43,13 +46,14 @@ REACTION = {"problem.reaction": Key("formula", 0.0, of_state=True, of_time=True)
 
 
 def check_species_names(names: Iterable[str]) -> None:
+    """Refuse names that are no identifiers, or that expressions or result files already use."""
     seen: set[str] = set()
     for name in names:
         if not (isinstance(name, str) and name.isidentifier() and name.isascii()):
             raise InputError(
                 f"species.{name} is no name. Start with a letter, and use only a-z, 0-9 and _."
             )
-        if name.lower() in (*_TAKEN.split(), *seen):
+        if name.lower() in (*_RESERVED_NAMES.split(), *seen):
             raise InputError(
                 f"species.{name} would hide the '{name.lower()}' of expressions or of the "
                 "result files, where capitals make no difference. Choose another name."

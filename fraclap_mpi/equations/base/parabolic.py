@@ -1,4 +1,4 @@
-"""Equations of the form u_t = −(−Δ)^(α/2) u + r(u, x, t)."""
+"""The base class of the real equations in time, ∂u/∂t = −(−Δ)^(α/2) u + r(u, x, t)."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ TIME = {
 
 
 class ParabolicEquation(TimeDependentEquation):
-    """A subclass gives r in `make_reaction`, and adds the keys that it depends on."""
+    """Diffusion with a reaction r. A subclass makes r, and adds the keys that r depends on."""
 
     keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **EXACT, **TIME}
     fields_in_memory = 19.5
@@ -47,21 +47,22 @@ class ParabolicEquation(TimeDependentEquation):
     ) -> None:
         schedule = Schedule(dt, end, damped_start, 0.0 if tolerance is None else tolerance)
         super().__init__(schedule, snapshot_times, observer)
-        self.initials, self.exact = {"u": initial}, exact
+        self.initial_values, self.exact = {"u": initial}, exact
         if schedule.tolerance:  # one more state, with its product
             self.fields_in_memory += 2
             self.fields_in_state += 1
 
     @abstractmethod
-    def make_reaction(self, problem: Problem) -> Reaction: ...
+    def make_reaction(self, problem: Problem) -> Reaction:
+        """Make the reaction r."""
 
     def diagnostics(self, scheme: TimeScheme) -> dict[str, float]:
-        """The equation's own columns, beside mass, min and max. Collective."""
+        """Compute further columns of the diagnostics, beside mass, min and max. Collective."""
         return {}
 
     def prepare(self, problem: Problem) -> None:
         self.reaction = self.make_reaction(problem)
-        self.initial_state = problem.start(self.initials, self.reaction)
+        self.initial_state = problem.initial_state(self.initial_values, self.reaction)
 
     def make_scheme(self, problem: Problem, objects: PetscObjects) -> TimeScheme:
         scheme = AdaptiveCrankNicolson if self.schedule.tolerance else CrankNicolson
@@ -73,21 +74,16 @@ class ParabolicEquation(TimeDependentEquation):
         return {"mass": mass, **self.diagnostics(scheme), "min": least, "max": most}
 
     def identity(self, problem: Problem) -> Identity:
-        schedule, owners = (
-            self.schedule,
-            [problem.owner(s.name) or "problem." for s in problem.species],
-        )
-        keys = super().identity(problem)
-        for owner, start in zip(owners, self.initial_state, strict=True):
-            keys[f"{owner}initial"] = fingerprint(problem.grid, start)
+        schedule, keys = self.schedule, super().identity(problem)
+        for unknown, v in zip(problem.species, self.initial_state, strict=True):
+            keys[problem.key(unknown.name, "initial")] = fingerprint(problem.grid, v)
         keys |= {"time.dt": schedule.dt, "time.damped_start": schedule.damped_start}
         return keys | ({"time.tolerance": schedule.tolerance} if schedule.tolerance else {})
 
     def reaction_identity(self, problem: Problem) -> Identity:
-        """For a reaction that the user has given."""
+        """Return the fingerprints of the user's reactions, which a resumed run must match."""
         assert isinstance(self.reaction, UserReaction)
-        values = identity.of_reactions(
-            self.reaction, problem.operator, self.initial_state + problem.background, self.end
-        )
-        owners = (problem.owner(each.name) or "problem." for each in problem.species)
-        return {f"{owner}reaction": each for owner, each in zip(owners, values, strict=True)}
+        u = self.initial_state + problem.background
+        fingerprints = identity.of_reactions(self.reaction, problem.operator, u, self.end)
+        keys = (problem.key(unknown.name, "reaction") for unknown in problem.species)
+        return dict(zip(keys, fingerprints, strict=True))

@@ -1,4 +1,4 @@
-"""What the equations have in common: operators, exterior data and solver settings."""
+"""The checked input that all equations have: operators, boundary conditions and settings."""
 
 from __future__ import annotations
 
@@ -20,15 +20,16 @@ from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
-from fraclap_mpi.solvers.species import Species, applications, backgrounds
+from fraclap_mpi.solvers.species import Species, backgrounds
 
 Solver = TypeVar("Solver")
 
 
 class Problem:
-    """Checked input. Making one does no heavy work, and all its methods are collective.
+    """The unknowns of an equation, and the settings for solving it. All methods are collective.
 
-    `operator` and `exterior` are the main species': u if there is one, and else the first.
+    Making one checks the input but does no heavy work. `operator` and `boundary` are those of the
+    *main* species, which is the one named u, or else the first.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class Problem:
         is_complex: bool,
     ) -> None:
         self.species, self.settings, self.is_system = species, settings, is_system
-        self.species_main_first = sorted(species, key=lambda each: each.name != "u")
+        self.species_main_first = sorted(species, key=lambda unknown: unknown.name != "u")
         self.operator, self.boundary = (
             self.species_main_first[0].operator,
             self.species_main_first[0].boundary,
@@ -52,41 +53,42 @@ class Problem:
         self._exact = {name: source for name, source in exact.items() if source is not None}
         self._end, self._is_complex = end, is_complex
         self.sample_times = sorted({0.0, 0.37 * end, end})  # at which users' functions are checked
-        for each in species:
-            each.boundary.check(self.sample_times)
+        for unknown in species:
+            unknown.boundary.check(self.sample_times)
         for name in self._exact:
             self._exact_values(name, end)  # finds a fault now, and not after hours of work
 
-    @property
-    def applications(self) -> int:
-        return applications(self.species)
-
-    def owner(self, name: str) -> str:
-        """What stands before a species' keys."""
+    def key_prefix(self, name: str) -> str:
+        """Return the prefix of a species' keys: "species.NAME." in a system, and otherwise none."""
         return f"species.{name}." if self.is_system else ""
 
+    def key(self, species: str, name: str) -> str:
+        """Return the case key of one species' data: "problem.initial" or "species.v.initial"."""
+        return (self.key_prefix(species) or "problem.") + name
+
     def field(self, values: Array) -> Field:
-        """A solution's block as a field."""
+        """Wrap this rank's block of the main species' u as a field."""
         return self.domain.solution(values, self.boundary.value_beyond)
 
     def fields(self, blocks: Mapping[str, Array]) -> dict[str, Field]:
+        """Wrap this rank's block of each species' u as a field, with the main species first."""
         return {
-            each.name: self.domain.solution(blocks[each.name], each.boundary.value_beyond)
-            for each in self.species_main_first
+            unknown.name: self.domain.solution(blocks[unknown.name], unknown.boundary.value_beyond)
+            for unknown in self.species_main_first
         }
 
     def potential(self, source: FieldSource | None) -> Array | None:
-        """V in the domain, or None if it is zero."""
+        """Evaluate a potential in the domain. Return None if it is zero everywhere."""
         if source is None:
             return None
         values = self.domain.values(source, "potential")
         return values if Field(self.grid, values).any() else None
 
-    def start(self, initial: Mapping[str, FieldSource], reaction: Reaction) -> Array:
-        """The stack of u − far_field, on which the reaction must be sound."""
+    def initial_state(self, initial: Mapping[str, FieldSource], reaction: Reaction) -> Array:
+        """Return the initial stack v = u − background, and check the reaction on it."""
         u = np.stack(
             [
-                self.domain.values(initial[s.name], f"{self.owner(s.name)}initial")
+                self.domain.values(initial[s.name], f"{self.key_prefix(s.name)}initial")
                 for s in self.species
             ]
         )
@@ -94,24 +96,24 @@ class Problem:
         reaction.check(u := v + self.background, self.sample_times)
         with collective_errors(self.grid.comm), np.errstate(all="ignore"):
             rates = self.domain.apply_mask(reaction.rate(u, 0.0))
-        for each, rate in zip(self.species, rates, strict=True):
-            whose = f" for {each.name}" * self.is_system
+        for unknown, rate in zip(self.species, rates, strict=True):
+            whose = f" for {unknown.name}" if self.is_system else ""
             require_finite(self.grid, rate, f"The reaction of the initial state{whose}")
         return v
 
     @contextmanager
     def solving(self, make: Callable[[petsc.PetscObjects], Solver]) -> Iterator[Solver]:
-        """Build the operators and a solver, time the body, and destroy what PETSc made."""
+        """Build the operators and yield a solver, whose PETSc objects are destroyed afterwards."""
         with petsc.PetscObjects(self.grid) as objects, self.operator.engine.single_threaded_blas():
             with petsc.stage(self.grid, "set-up"), self.grid.timers.phase("setup"):
-                for each in self.species:
-                    each.operator.build()
+                for unknown in self.species:
+                    unknown.operator.build()
                 solver = make(objects)
             with petsc.stage(self.grid, "solve"), self.grid.timers.phase("other"):
                 yield solver
 
     def errors(self, fields: Mapping[str, Field], time: float = 0.0) -> dict[str, float] | None:
-        """Over all species that have an exact solution."""
+        """Return the largest and the L² error over the species that have an exact solution."""
         sizes = []
         for name in self._exact:
             error = fields[name].local - self._exact_values(name, time)
@@ -122,15 +124,21 @@ class Problem:
         return {"max": max(size for size, _ in sizes), "l2": math.hypot(*(l2 for _, l2 in sizes))}
 
     def identity(self) -> Identity:
-        keys = identity.of_setting(
+        """Return the grid, domain, operators and exterior data that a resumed run must match."""
+        keys = identity.of_grid_and_domain(
             self.operator, any(s.operator.is_corrected for s in self.species)
         )
-        for each in self.species:
-            keys.update(identity.of_species(each, self.owner(each.name), self._end))
+        for unknown in self.species:
+            keys.update(identity.of_species(unknown, self.key_prefix(unknown.name), self._end))
         return keys
 
     def _exact_values(self, name: str, time: float) -> Array:
-        exact, key, may_be_complex = self._exact[name], f"{self.owner(name)}exact", self._is_complex
+        """Evaluate one species' exact solution in the domain."""
+        exact, key, may_be_complex = (
+            self._exact[name],
+            f"{self.key_prefix(name)}exact",
+            self._is_complex,
+        )
         if is_function(exact):
             function = NodeFunction(
                 exact, self.grid, key, of_time=True, may_be_complex=may_be_complex

@@ -10,15 +10,18 @@ from fraclap_mpi.grid.mesh import Array
 
 
 @dataclass(eq=False)
-class _Described:
+class _PrintableResult:
+    """A result that prints one attribute on each line."""
+
     def __repr__(self) -> str:
-        """An attribute a line. Not collective."""
+        """List the attributes. This is not collective, so one rank may print a result alone."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         lines = [f"  {name}: {_brief(v)}" for name, v in values.items() if v is not None]
         return "\n".join([type(self).__name__, *lines])
 
 
 def _brief(value: object) -> str:
+    """Describe an attribute's value in one line."""
     if isinstance(value, list):
         return f"{len(value)} fields"
     if isinstance(value, dict):
@@ -28,10 +31,30 @@ def _brief(value: object) -> str:
 
 
 @dataclass(eq=False, repr=False)
-class Solution(_Described):
-    """`residual` is ‖f − Au‖/‖f‖. `errors` holds "max" and "l2", given `exact`.
+class Solution(_PrintableResult):
+    """The result of `solve_poisson` or `solve_steady`.
 
-    `trivial` says whether a nonlinear problem's u is its constant value outside the domain.
+    Attributes
+    ----------
+    u : Field
+        The solution on the whole box, with the exterior data outside the domain.
+    iterations : int
+        The number of Krylov iterations, or for a steady problem of Newton's steps.
+    residual : float
+        The final residual's 2-norm, relative to that of the right-hand side.
+    errors : dict or None
+        The largest error "max" and the discrete L² error "l2" in the domain, if the solver
+        was given an ``exact`` solution.
+    trivial : bool or None
+        For a steady problem, whether u is only the constant that it has outside the domain.
+
+    Examples
+    --------
+    >>> import fraclap_mpi as fl
+    >>> A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], n=64), alpha=1)
+    >>> solution = fl.solve_poisson(A, f=1, exact="sqrt(1 - x^2)")
+    >>> solution.residual < 1e-8 and solution.errors["l2"] < 0.02
+    True
     """
 
     u: Field
@@ -41,12 +64,14 @@ class Solution(_Described):
     trivial: bool | None = None
 
 
-class _WithSpecies(_Described):
+class _WithSpecies(_PrintableResult):
+    """A result whose species can be looked up by name."""
+
     u: Field
     species: dict[str, Field] | None
 
     def __getitem__(self, name: str) -> Field:
-        """A species by its name."""
+        """Return the field of the species with this name, or raise `InputError`."""
         fields = self.species or {"u": self.u}
         if name not in fields:
             raise InputError(f"There is no species {name!r}. Choose from: {', '.join(fields)}.")
@@ -55,9 +80,36 @@ class _WithSpecies(_Described):
 
 @dataclass(eq=False, repr=False)
 class Evolution(_WithSpecies):
-    """`finished` is False if an observer stopped the run. `diagnostics` maps columns to arrays.
+    """The result of a run in time.
 
-    A system's fields are in `species`, and `u` is the one of that name, or else the first.
+    Attributes
+    ----------
+    u : Field
+        The state at `time`. In a system it is the species named u, or else the first.
+    time : float
+        The time that the run has reached.
+    steps : int
+        The number of time steps.
+    iterations : int
+        The number of Krylov iterations in all steps together.
+    finished : bool
+        False if an observer stopped the run before its end.
+    diagnostics : dict of str to numpy.ndarray
+        Columns such as "time", "mass", "min" and "max", with one entry for the initial state
+        and one for each step.
+    errors : dict or None
+        The largest error "max" and the discrete L² error "l2" in the domain, if the solver
+        was given an ``exact`` solution.
+    species : dict or None
+        In a system, the field of each species by its name. Indexing with a name gives one.
+
+    Examples
+    --------
+    >>> import fraclap_mpi as fl
+    >>> A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], n=64), alpha=1)
+    >>> run = fl.solve_reaction_diffusion(A, "1 - x^2", dt=0.25, end=1)
+    >>> run.steps, run.diagnostics["time"].tolist()
+    (4, [0.0, 0.25, 0.5, 0.75, 1.0])
     """
 
     u: Field
@@ -71,8 +123,28 @@ class Evolution(_WithSpecies):
 
 
 @dataclass(eq=False, repr=False)
-class Eigenpairs(_Described):
-    """Rising eigenvalues, and their eigenfunctions with h^d Σ u² = 1."""
+class Eigenpairs(_PrintableResult):
+    """The result of `solve_eigen`.
+
+    Attributes
+    ----------
+    values : numpy.ndarray
+        The eigenvalues in increasing order, with repeated ones repeated.
+    functions : list of Field
+        Their eigenfunctions, normalised so that ``u.norm()`` is 1.
+    iterations : int
+        The number of LOBPCG iterations.
+    residual : float
+        The largest relative residual among the pairs.
+
+    Examples
+    --------
+    >>> import fraclap_mpi as fl
+    >>> A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], n=64), alpha=1)
+    >>> modes = fl.solve_eigen(A, count=2)
+    >>> round(modes.functions[0].norm(), 12), modes.values.round(1).tolist()
+    (1.0, [1.2, 2.8])
+    """
 
     values: Array
     functions: list[Field]
@@ -85,7 +157,31 @@ Result = Solution | Evolution | Eigenpairs
 
 @dataclass(eq=False, repr=False)
 class Step(_WithSpecies):
-    """What an observer sees: the step's number, time and diagnostics, and a copy of u."""
+    """The state of a run in time, as its observer sees it.
+
+    Attributes
+    ----------
+    step : int
+        The number of steps so far, which is 0 for the initial state.
+    time : float
+        The current time.
+    diagnostics : dict of str to float
+        This step's diagnostics, such as "mass", "min" and "max".
+    u : Field
+        A copy of the current state. In a system it is the species named u, or else the first.
+    species : dict or None
+        In a system, the field of each species by its name. Indexing with a name gives one.
+
+    Examples
+    --------
+    >>> import fraclap_mpi as fl
+    >>> A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], n=64), alpha=1)
+    >>> def has_halved(step):
+    ...     return step.u.max() < 0.5
+    >>> run = fl.solve_reaction_diffusion(A, "1 - x^2", dt=0.1, end=5, observer=has_halved)
+    >>> run.finished, run.time
+    (False, 0.6)
+    """
 
     step: int
     time: float

@@ -1,4 +1,4 @@
-"""Equations without a time, which one iterative solver takes to a tolerance."""
+"""The base classes of equations without a time, which one iterative solver solves."""
 
 from __future__ import annotations
 
@@ -25,27 +25,31 @@ SolverT = TypeVar("SolverT", bound=Iteration)
 FieldSolverT = TypeVar("FieldSolverT", BoundaryValueSolver, StationaryNewton)
 
 # A failed solve is worth a checkpoint unless its relative residual has grown beyond this.
-_WILD_RESIDUAL = 1e3
+_DIVERGED_RESIDUAL = 1e3
 
 
 class StationaryEquation(Equation[ResultT], Generic[SolverT, ResultT]):
-    @abstractmethod
-    def make_solver(self, problem: Problem, objects: PetscObjects) -> SolverT: ...
+    """An equation that an iterative solver takes to a tolerance, with checkpoints on the way."""
 
     @abstractmethod
-    def shown(self, solver: SolverT) -> Field:
-        """The field that a checkpoint holds as `u`."""
+    def make_solver(self, problem: Problem, objects: PetscObjects) -> SolverT:
+        """Make the iterative solver."""
 
     @abstractmethod
-    def result(self, problem: Problem, solver: SolverT) -> ResultT: ...
+    def current_field(self, solver: SolverT) -> Field:
+        """Return the solver's current approximation, which a checkpoint stores as `u`."""
+
+    @abstractmethod
+    def result(self, problem: Problem, solver: SolverT) -> ResultT:
+        """Make the result from a solver that has converged."""
 
     @abstractmethod
     def store(self, run: Run, result: ResultT) -> None:
-        """Add the result's figures to the summary, and call `run.finish`."""
+        """Add the result's statistics to the run's summary, and call `run.finish`."""
 
     @abstractmethod
     def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> ResultT:
-        """The result of a finished run, from its fields and `run.earlier`."""
+        """Make the result of a finished run, from its stored fields and its summary."""
 
     def run(self, problem: Problem, request: RunRequest | None) -> ResultT:
         solving = problem.solving(partial(self.make_solver, problem))
@@ -63,22 +67,22 @@ class StationaryEquation(Equation[ResultT], Generic[SolverT, ResultT]):
             with solving as solver:
                 if checkpoint is not None:
                     solver.restore(checkpoint.fields, checkpoint.state, checkpoint.step)
-                _Checkpointing(run, solver, partial(self.shown, solver)).solve()
+                _Checkpointing(run, solver, partial(self.current_field, solver)).solve()
             result = self.result(problem, solver)
             self.store(run, result)
             return result
 
 
 class SingleFieldEquation(StationaryEquation[FieldSolverT, Solution]):
-    """Its solver gives u, and so a `Solution`."""
+    """A stationary equation whose result is one field u, as a `Solution`."""
 
     fields_in_state = 1
 
     def statistics(self, solver: FieldSolverT) -> dict[str, Any]:
-        """For the summary."""
+        """Return the solver's own entries for the run's summary."""
         return {}
 
-    def shown(self, solver: FieldSolverT) -> Field:
+    def current_field(self, solver: FieldSolverT) -> Field:
         return solver.solution()
 
     def result(self, problem: Problem, solver: FieldSolverT) -> Solution:
@@ -102,20 +106,21 @@ class SingleFieldEquation(StationaryEquation[FieldSolverT, Solution]):
 
 @dataclass
 class _Checkpointing:
-    """The monitor of a solve in a run directory."""
+    """Follows an iterative solve in a run directory: it reports progress and writes checkpoints."""
 
     run: Run
     solver: Iteration
-    shown: Callable[[], Field]
+    current_field: Callable[[], Field]
 
     def solve(self) -> None:
+        """Run the solver, and leave a checkpoint if it fails or must stop."""
         run, solver = self.run, self.solver
         run.checkpoint_policy.restart_clock()
         try:
             if not solver.solve(self):
                 run.stop_if_asked()
         except ConvergenceError:
-            if solver.residual < _WILD_RESIDUAL:
+            if solver.residual < _DIVERGED_RESIDUAL:
                 self.take_state()
             raise
         finally:
@@ -129,5 +134,5 @@ class _Checkpointing:
     def take_state(self) -> bool:
         solver = self.solver
         checkpoint = Checkpoint(solver.iterations, solver.state(), solver.numbers())
-        self.run.save(checkpoint, {"u": self.shown()})
+        self.run.save(checkpoint, {"u": self.current_field()})
         return self.run.checkpoint_policy.stop_reason is not None

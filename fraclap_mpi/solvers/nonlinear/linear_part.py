@@ -1,4 +1,4 @@
-"""The linear part of an equation in time, on stacks [component, …] of blocks."""
+"""The linear part K of an equation in time, and Newton's matrix K + σ − ∂r/∂u built on it."""
 
 from __future__ import annotations
 
@@ -18,22 +18,23 @@ from fraclap_mpi.petsc.settings import SolverSettings
 
 
 class Diffusion:
-    """Each species' own K. Collective throughout.
+    """The block-diagonal matrix of the species' operators, on stacks. All methods are collective.
 
-    Between two calls of `linearise`, it also serves as the Jacobian K + local, where
-    local = σ − ∂r/∂u is a matrix [i, j] at each node.
+    After `linearise` it also applies Newton's matrix K + local, where local = σ − ∂r/∂u is a small
+    matrix [i, j] at each node.
     """
 
     def __init__(self, operators: Sequence[DiscreteOperator]) -> None:
         self.operators, self.domain, self.grid = operators, operators[0].domain, operators[0].grid
         self.shape = (len(operators), *self.grid.local_shape)
         self.is_symmetric = len(operators) == 1 and operators[0].is_symmetric
-        self._inverses: list[Preconditioner] = []
+        self._preconditioners: list[Preconditioner] = []
         self._local = np.empty(0)
-        self.round_off = 0.0  # in units of ε·‖u‖, a residual that passes whatever rtol is
+        self.round_off = 0.0  # a residual below this times ε·‖u‖ is accepted, whatever rtol is
 
     def build_preconditioner(self, objects: PetscObjects, settings: SolverSettings) -> None:
-        self._inverses = [
+        """Make one preconditioner for each species."""
+        self._preconditioners = [
             operator.preconditioner(
                 PreconditionerRequest(objects, settings.preconditioner, large_shift=True)
             )
@@ -41,49 +42,60 @@ class Diffusion:
         ]
 
     def multiply(self, source: Array, target: Array) -> None:
-        for operator, own, image in zip(self.operators, source, target, strict=True):
-            operator.multiply(own, image)
+        """Set target = K·source."""
+        for operator, block, image in zip(self.operators, source, target, strict=True):
+            operator.multiply(block, image)
 
     def product(self, source: Array) -> Array:
+        """Return K·source as a new stack."""
         target = np.empty(self.shape)
         self.multiply(source, target)
         return target
 
-    def pooled(self, sizes: Array) -> Array:
-        """From each component's size, the size that its errors are measured against."""
+    def error_scales(self, sizes: Array) -> Array:
+        """From the size of each row of a stack, return the size that its errors are relative to."""
         return sizes
 
     def linearise(self, local: Array, sigma: float) -> list[float]:
-        """Take over `local`, and give each component's shift."""
-        self._local, shifts = local, [self._shift(local, i, sigma) for i in range(len(local))]
+        """Take over `local` for Newton's matrix, and return each preconditioner's shift."""
+        self._local, shifts = (
+            local,
+            [self._preconditioner_shift(local, i, sigma) for i in range(len(local))],
+        )
         for index, operator in enumerate(self.operators):
             if operator.diagonal is not None:
                 local[index, index] += operator.diagonal
-        for inverse, shift in zip(self._inverses, shifts, strict=False):
+        for inverse, shift in zip(self._preconditioners, shifts, strict=False):
             inverse.set_shift(shift)
         return shifts
 
-    def _shift(self, local: Array, index: int, sigma: float) -> float:
-        """The mean entry. In a system, that of what exchange leaves, and not far above the least.
+    def _preconditioner_shift(self, local: Array, index: int, sigma: float) -> float:
+        """Return the constant that stands for σ − ∂r/∂u in one species' preconditioner.
 
-        Those are the Schur complement's first terms. Without them, slow modes would get the rate
-        of a fast exchange.
+        For one species it is the mean. In a system, a fast reversible reaction makes the diagonal
+        entry large although the sum of the species changes slowly. So the first terms of the Schur
+        complement, local[i, j]·local[j, i]/local[j, j], are subtracted, and the result is kept
+        within three times its least value.
         """
-        own, domain = local[index, index], self.domain
+        entry, domain = local[index, index], self.domain
         if len(local) == 1:
-            shift = domain.mean(own)
+            shift = domain.mean(entry)
         else:
             for other in set(range(len(local))) - {index}:
-                returned = np.maximum(local[index, other] * local[other, index], 0)
-                own = own - returned / np.maximum(local[other, other], sigma)
-            own = domain.apply_mask(np.maximum(own, sigma))
-            shift = min(domain.mean(own), 3 * domain.extremes(own)[0])
+                coupling = np.maximum(local[index, other] * local[other, index], 0)
+                entry = entry - coupling / np.maximum(local[other, other], sigma)
+            entry = domain.apply_mask(np.maximum(entry, sigma))
+            shift = min(domain.mean(entry), 3 * domain.extremes(entry)[0])
         return max(shift, 0.01 * sigma) if shift < np.inf else sigma
 
     def release(self) -> None:
+        """Free the memory of the last linearisation."""
         self._local = np.empty(0)
 
-    def jacobian(self, source: Array, target: Array, single_precision: Sequence[bool]) -> None:
+    def multiply_jacobian(
+        self, source: Array, target: Array, single_precision: Sequence[bool]
+    ) -> None:
+        """Set target = (K + local)·source, with each species' K in the precision given for it."""
         for index, operator in enumerate(self.operators):
             operator.multiply(
                 source[index], target[index], self._local[index, index], single_precision[index]
@@ -92,16 +104,18 @@ class Diffusion:
             target[i] += self._local[i, j] * source[j]
 
     def jacobian_diagonal(self, target: Array) -> None:
+        """Fill `target` with the diagonal of K + local."""
         for index, operator in enumerate(self.operators):
             target[index] = operator.local_diagonal_entry + self._local[index, index]
 
     def precondition(self, source: Array, target: Array) -> None:
-        for inverse, own, result in zip(self._inverses, source, target, strict=True):
-            inverse.apply(own, result)
+        """Set target ≈ (K + local)⁻¹·source."""
+        for inverse, block, result in zip(self._preconditioners, source, target, strict=True):
+            inverse.apply(block, result)
 
 
 class Dispersion(Diffusion):
-    """i·K, on the real and the imaginary part of one complex field."""
+    """The matrix i·K, on a stack of the real and the imaginary part of one complex field."""
 
     def __init__(self, operator: DiscreteOperator) -> None:
         super().__init__([operator, operator])
@@ -110,7 +124,7 @@ class Dispersion(Diffusion):
         )  # conservation asks for the least that the grid allows
 
     def build_preconditioner(self, objects: PetscObjects, settings: SolverSettings) -> None:
-        self._inverses = [
+        self._preconditioners = [
             self.operators[0].preconditioner(
                 PreconditionerRequest(objects, settings.preconditioner, large_shift=True)
             )
@@ -120,12 +134,12 @@ class Dispersion(Diffusion):
         super().multiply(source[::-1], target)
         target[0] *= -1
 
-    def pooled(self, sizes: Array) -> Array:
+    def error_scales(self, sizes: Array) -> Array:
         return np.full(2, np.hypot(*sizes))
 
     def linearise(self, local: Array, sigma: float) -> list[float]:
         self._local, self._sigma = local, sigma
-        for inverse in self._inverses:
+        for inverse in self._preconditioners:
             potential = np.nan_to_num((local[1, 0] - local[0, 1]) / 2, posinf=0)
             inverse.set_shift(sigma + np.maximum(potential, 0))
         local[0, 1] *= -1
@@ -134,7 +148,9 @@ class Dispersion(Diffusion):
             local[1, 0] += diagonal
         return [sigma, sigma]
 
-    def jacobian(self, source: Array, target: Array, single_precision: Sequence[bool]) -> None:
+    def multiply_jacobian(
+        self, source: Array, target: Array, single_precision: Sequence[bool]
+    ) -> None:
         for i, j in ((0, 1), (1, 0)):
             self.operators[0].multiply(source[j], target[i], self._local[i, j], single_precision[0])
         np.subtract(self._local[0, 0] * source[0], target[0], out=target[0])
@@ -144,11 +160,11 @@ class Dispersion(Diffusion):
         target[...] = self._sigma
 
     def precondition(self, source: Array, target: Array) -> None:
-        """For [[σ, −H], [H, σ]], by the inverse of [[σ, −H], [H, σ + 2H]].
+        """Precondition [[σ, −H], [H, σ]] by the inverse of [[σ, −H], [H, σ + 2H]], for H = K + V.
 
         That takes two solves with σ + H, and leaves eigenvalues in [½, 1] whatever H is.
         """
-        (inverse,), (f, g), (x, y) = self._inverses, source, target
+        (inverse,), (f, g), (x, y) = self._preconditioners, source, target
         inverse.apply(f + g, x)
         inverse.apply(self._sigma * x - f, y)
         x -= y

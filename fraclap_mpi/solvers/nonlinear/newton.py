@@ -19,14 +19,14 @@ from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 _EPSILON = float(np.finfo(float).eps)
 _SINGLE_ROUND_OFF = 1e-7
 _TINY = 1e-140
-# By now GMRES has stalled on a step that is too long, and a shorter one is the cheaper way.
+# After so many iterations GMRES has stalled on a step that is too long. A shorter one is cheaper.
 STALLED_ITERATIONS = 300
 
 
 class Newton:
-    """Inexact Newton on stacks. Each species must meet rtol relative to its own terms.
+    """Inexact Newton for one implicit step. Each species must meet rtol relative to its own terms.
 
-    `v` and `product` = K·v hold the guess before `solve`, and the solution after it.
+    The stacks `v` and `product` = K·v hold the guess before `solve`, and the solution after it.
     """
 
     def __init__(
@@ -38,20 +38,22 @@ class Newton:
         settings: SolverSettings,
         most_iterations: int,
     ) -> None:
-        """`background` is u − v, shaped to broadcast."""
+        """Set up SNES. `background` is u − v, shaped to broadcast over a stack."""
         self._objects, self._linear, self._reaction, self._background = (
             objects,
             linear,
             reaction,
             background,
         )
-        self._is_short_of_iterations = (
+        self._more_iterations_may_help = (
             linear.is_symmetric or settings.max_iterations < STALLED_ITERATIONS
         )
         self._rtol, shape = settings.rtol, linear.shape
         self.v, self.product, self._u, residual = (np.zeros(shape) for _ in range(4))
         self.krylov_iterations = self.newton_iterations = 0
-        self._has_single = [operator.build_single_precision() for operator in linear.operators]
+        self._has_single_precision = [
+            operator.build_single_precision() for operator in linear.operators
+        ]
         self._weights: Array | None = None  # bring the species' rows to one size
         self._unknowns, self._residual_vector = objects.vector(self.v), objects.vector(residual)
         self._snes = snes = objects.manage(objects.PETSc.SNES().create(linear.grid.comm))
@@ -78,12 +80,15 @@ class Newton:
             snes.setFromOptions()
         if not chosen_by_user:
             del options[search]
-        snes.setConvergenceTest(self._test)
+        snes.setConvergenceTest(self._convergence_test)
 
     def solve(self, sigma: float, rhs: Array, time: float, scale: Array) -> None:
-        """`scale` is each species' largest |u| of the run so far. Collective."""
+        """Solve σ·v + K·v − r(v, time) = rhs, or raise `ConvergenceError`. Collective.
+
+        `scale` holds each species' largest |u| of the run so far.
+        """
         self._sigma, self._rhs, self._time = sigma, rhs, time
-        self._scale, self._evaluations = self._linear.pooled(scale), 0
+        self._scale, self._evaluations = self._linear.error_scales(scale), 0
         self._round_off, self._reference = np.zeros(len(rhs)), self._sizes(rhs)
         self._norms, self._size_of_rhs = np.full(len(rhs), math.nan), self._reference
         write(self._unknowns, rhs.shape)  # tells PETSc that the guess has changed
@@ -94,31 +99,35 @@ class Newton:
         self.krylov_iterations += self._snes.getLinearSolveIterations()
         if self._snes.getConvergedReason() <= 0:
             raise ConvergenceError(self._failure())
-        if self._evaluations == 1:  # still the guess's product, which a resumed run would not find
+        if self._evaluations == 1:  # the product is still extrapolated, unlike a resumed run's
             self._linear.multiply(self.v, self.product)
 
     def remedy(self) -> str | None:
-        """For a failure that the solver's settings have caused."""
+        """Return advice if the last failure was caused by the solver's settings."""
         reasons, operators = self._objects.PETSc.KSP.ConvergedReason, self._linear.operators
         if (
             self._ksp.getConvergedReason() == reasons.DIVERGED_MAX_IT
-            and self._is_short_of_iterations
+            and self._more_iterations_may_help
         ):
             return "Raise max_iterations."
-        if self._reached < 1e-13 * self._linear.grid.n ** max(s.orders[1] for s in operators):
-            return f"Round-off allows no less on this grid. Set rtol = {10 * self._reached:.0e}."
+        if self._relative_residual < 1e-13 * self._linear.grid.n ** max(
+            s.orders[1] for s in operators
+        ):
+            return f"Round-off allows no less on this grid. Set rtol = {10 * self._relative_residual:.0e}."
         return None
 
     @property
-    def _reached(self) -> float:
-        """The largest relative residual."""
+    def _relative_residual(self) -> float:
+        """The largest residual among the species, each relative to its own terms."""
         return float(np.max(self._norms / np.maximum(self._reference, _TINY)))
 
     @property
     def _tolerances(self) -> Array:
+        """The bound on each species' residual norm."""
         return np.asarray(np.maximum(self._rtol * self._reference, self._round_off).clip(_TINY))
 
     def _residual(self, _snes: Any, x: Any, f: Any) -> None:
+        """SNES's callback: set f = σ·x + K·x − r(x) − rhs."""
         linear = self._linear
         v, residual = read(x, linear.shape), write(f, linear.shape)
         if self._evaluations:  # the guess comes with its product
@@ -130,29 +139,32 @@ class Newton:
             np.add(self._rhs, self._rate, out=residual)
             self._reference = np.maximum(self._size_of_rhs, self._sizes(residual))
         terms = self._rhs, self._rate, self.product, v
-        for piece, rhs, rate, product, own in cache_blocked(residual, *terms):
+        for piece, rhs, rate, product, v_piece in cache_blocked(residual, *terms):
             np.add(rhs, rate, out=piece)
             np.subtract(product, piece, out=piece)
-            piece += self._sigma * own
+            piece += self._sigma * v_piece
         self._evaluations += 1
         if len(v) > 1:
             self._balance(residual)
 
     def _sizes(self, stack: Array) -> Array:
+        """Return the norm of each species in a stack."""
         pairs = zip(self._linear.operators, stack, strict=True)
-        return self._linear.pooled(
-            np.array([operator.weighted_norm(own) for operator, own in pairs])
-        )
+        return self._linear.error_scales(np.array([K.weighted_norm(block) for K, block in pairs]))
 
     def _balance(self, residual: Array) -> None:
+        """Scale each species' residual, so that one bound on the norm serves them all."""
         squares = self._linear.grid.comm.allreduce(np.array([np.vdot(r, r) for r in residual]))
-        self._norms, tolerances = self._linear.pooled(np.sqrt(squares)), self._tolerances
+        self._norms, tolerances = self._linear.error_scales(np.sqrt(squares)), self._tolerances
         weights = np.where(self._reference > _TINY, tolerances.max() / tolerances, 1)
         self._weights = weights.reshape(self._background.shape) if (weights > 1).any() else None
         if self._weights is not None:
             residual *= self._weights
 
-    def _test(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+    def _convergence_test(
+        self, snes: Any, iteration: int, norms: tuple[float, float, float]
+    ) -> int:
+        """SNES's callback: return a reason to end, or 0 to go on."""
         reasons, self._norm = self._objects.PETSc.SNES.ConvergedReason, norms[2]
         if len(self.v) == 1:
             self._norms = np.array([self._norm])
@@ -162,7 +174,7 @@ class Newton:
         return 0 if math.isfinite(self._norm) else int(reasons.DIVERGED_LOCAL_MIN)
 
     def _linearise(self, _snes: Any, _x: Any, _jacobian: Any, _pmat: Any) -> None:
-        """J = K + σ − ∂r/∂u, at the point of the last residual."""
+        """SNES's callback: prepare J = K + σ − ∂r/∂u at the point of the last residual."""
         linear, sigma = self._linear, self._sigma
         linear.release()
         local = self._reaction.jacobian(self._u, self._time, self._rate, self._scale)
@@ -179,33 +191,41 @@ class Newton:
         self._round_off = np.minimum(steepest, sigma) @ noise
         self._round_off += linear.round_off * _EPSILON * self._reference / sigma
         # Solving more exactly than Newton's own quadratic error would waste products.
-        aim, quadratic = self._tolerances.max(), min(0.01, 0.3 * min(self._reached, 1))
+        aim, quadratic = self._tolerances.max(), min(0.01, 0.3 * min(self._relative_residual, 1))
         rtol = min(0.1, max(0.5 * aim / self._norm, quadratic))
         self._ksp.setTolerances(rtol=rtol)
-        self._is_rough = [self._allows_single_precision(rtol, *each) for each in enumerate(shifts)]
+        self._in_single_precision = [
+            self._allows_single_precision(rtol, *each) for each in enumerate(shifts)
+        ]
 
     def _allows_single_precision(self, rtol: float, index: int, shift: float) -> bool:
-        """For one linear solve. Newton's residual stays in double, and so does the result."""
+        """Tell whether one species' K may be applied in single precision in this linear solve.
+
+        Newton's residual stays in double precision, and so does the result.
+        """
         is_balanced = self._weights is None or self._weights.max() < 1e9
         in_range = is_balanced and 1e-12 < self._norm < 1e12 and 1e-8 < shift < 1e12
         error = _SINGLE_ROUND_OFF * (1 + self._linear.operators[index].diagonal_entry / shift)
-        return bool(self._has_single[index] and in_range and error < rtol)
+        return bool(self._has_single_precision[index] and in_range and error < rtol)
 
     def _multiply(self, source: Array, target: Array) -> None:
-        self._linear.jacobian(source, target, self._is_rough)
+        """Apply Newton's matrix, with its rows scaled as the residual's are."""
+        self._linear.multiply_jacobian(source, target, self._in_single_precision)
         if self._weights is not None:
             target *= self._weights
 
     def _precondition(self, source: Array, target: Array) -> None:
+        """Apply the preconditioner of the scaled matrix."""
         self._linear.precondition(source, target)
         if self._weights is not None:
             target /= self._weights
 
     def _failure(self) -> str:
+        """Say why the last solve failed."""
         PETSc = self._objects.PETSc
         if not math.isfinite(self._residual_vector.norm()):
             return "the solution or the reaction is no longer finite"
-        reached = f"the relative residual at {self._reached:.2e}"
+        reached = f"the relative residual at {self._relative_residual:.2e}"
         if self._snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
             name = reason_name(PETSc.KSP.ConvergedReason, self._ksp.getConvergedReason())
             return f"a linear solve did not converge ({name}), with {reached}"

@@ -15,34 +15,38 @@ from fraclap_mpi.grid.mesh import Array
 
 
 class Reaction:
-    """Works node by node on stacks [species, …]. The caller may change what it gets."""
+    """A term r(u, t) that works node by node, on stacks [species, …] of this rank's blocks."""
 
     def rate(self, u: Array, time: float) -> Array:
+        """Return r(u, time) as a new stack."""
         raise NotImplementedError
 
     def check(self, u: Array, times: Sequence[float]) -> None:
         """Refuse a reaction that would give a wrong answer. Collective."""
 
     def jacobian(
-        self, u: Array, time: float, rate: Array, scale: Array, share: float = 3e-8
+        self, u: Array, time: float, rate: Array, scale: Array, relative_step: float = 3e-8
     ) -> Array:
-        """[i, j]: ∂r_i/∂u_j by a one-sided difference. `scale` is each species' size."""
-        slopes = np.empty((len(u), *u.shape))
+        """Return ∂r_i/∂u_j at each node, indexed [i, j, …], by a one-sided difference.
+
+        `rate` is r(u, time), and `scale` holds each species' typical size.
+        """
+        jacobian = np.empty((len(u), *u.shape))
         for j, size in enumerate(scale):
-            slope, moved = slopes[:, j], u.copy()
-            step = share * (np.abs(u[j]) + 1e-2 * (size or 1.0))
+            column, moved = jacobian[:, j], u.copy()
+            step = relative_step * (np.abs(u[j]) + 1e-2 * (size or 1.0))
             with np.errstate(all="ignore"):
                 moved[j] += step
-                np.divide(np.subtract(self.rate(moved, time), rate, out=slope), step, out=slope)
-                if not np.isfinite(slope).all():  # r ends just above u, as sqrt(1 − u) does at 1
+                np.divide(np.subtract(self.rate(moved, time), rate, out=column), step, out=column)
+                if not np.isfinite(column).all():  # r ends just above u, as sqrt(1 − u) does at 1
                     moved[j] = u[j] - step
                     backward = np.nan_to_num((rate - self.rate(moved, time)) / step)
-                    np.copyto(slope, backward, where=~np.isfinite(slope))
-        return slopes
+                    np.copyto(column, backward, where=~np.isfinite(column))
+        return jacobian
 
 
 class UserReaction(Reaction):
-    """From the user's reaction for u, or from one for each species by its name.
+    """The reaction that the user has given: one for u, or one for each species by its name.
 
     Anything but a function or an expression is a source that does not change.
     """

@@ -14,11 +14,11 @@ from fraclap_mpi.parallel.collective import collective_errors
 
 
 class Potential:
-    """Collective. A function of t is checked at the given times."""
+    """A real potential, evaluated in the domain. A function of t is checked at the given times."""
 
     def __init__(self, domain: Domain, source: FieldSource | None, times: Sequence[float]) -> None:
         self._domain, self.uses_time = domain, False
-        self.formula: str | None = None  # only where it says more than the values do
+        self.formula: str | None = None  # an expression in t, which a resumed run must match
         if is_function(source):
             self._function = NodeFunction(source, domain.grid, "potential", of_time=True)
             self.uses_time = self._function.uses_time
@@ -32,9 +32,11 @@ class Potential:
             self._values = domain.values(0.0 if source is None else source, "potential")
 
     def at(self, time: float) -> Array:
+        """Return V on this rank's block, with zeros outside the domain. Collective."""
         return self._evaluated(time) if self.uses_time else self._values
 
     def _evaluated(self, time: float) -> Array:
+        """Call the user's function, and check its values."""
         with collective_errors(self._domain.grid.comm):
             values = self._function(t=time)
         name = f"At t = {time:.6g}, potential" if time else "potential"
