@@ -5,10 +5,12 @@ Names load on first use, so importing the package starts neither MPI nor PETSc.
 
 from __future__ import annotations
 
+import sys as _sys
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from fraclap_mpi.errors import ConvergenceError, FraclapError, InputError, Interrupted, StorageError
+from fraclap_mpi.moved_modules import MovedModules as _MovedModules
 from fraclap_mpi.parallel.startup import prepare_process as _prepare_process
 from fraclap_mpi.version import __version__ as __version__
 
@@ -93,4 +95,5 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
+_sys.meta_path.insert(0, _MovedModules())
 _prepare_process()

@@ -24,7 +24,7 @@ def settle(request: RunRequest, comm: MPI.Comm) -> None:
     record = on_root(comm, lambda: _kept_record(request))
     if record and request.output.overwrite:
         request.output = dataclasses.replace(request.output, overwrite=False)
-    # A run that release 0.1.0 began keeps the nodes that round-off gave it.
+    # A run that the first release began keeps the nodes that round-off gave it.
     request.follows_round_off = bool(record.get("follows_round_off", not record))
 
 

@@ -99,7 +99,7 @@ class Newton:
         self.krylov_iterations += self._snes.getLinearSolveIterations()
         if self._snes.getConvergedReason() <= 0:
             raise ConvergenceError(self._failure())
-        if self._evaluations == 1:  # the product is still extrapolated, unlike a resumed run's
+        if self._evaluations == 1:  # K·v is still extrapolated, unlike in a resumed run
             self._linear.multiply(self.v, self.product)
 
     def remedy(self) -> str | None:
