@@ -110,10 +110,9 @@ class Newton:
             and self._more_iterations_may_help
         ):
             return "Raise max_iterations."
-        if self._relative_residual < 1e-13 * self._linear.grid.n ** max(
-            s.orders[1] for s in operators
-        ):
-            return f"Round-off allows no less on this grid. Set rtol = {10 * self._relative_residual:.0e}."
+        reached, alpha = self._relative_residual, max(K.orders[1] for K in operators)
+        if reached < 1e-13 * self._linear.grid.n**alpha:
+            return f"Round-off allows no less on this grid. Set rtol = {10 * reached:.0e}."
         return None
 
     @property
