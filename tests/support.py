@@ -134,9 +134,14 @@ def script(source, ranks=None, code=0, timeout=TIMEOUT, **options):
 
 def on_ranks(ranks, function, *arguments, **options):
     """Call a test module's function on every rank. An assertion on any fails the job."""
-    module = inspect.getmodule(function).__name__
-    call = f"import {module}; {module}.{function.__name__}(*{arguments!r})"
-    return script(f"import sys; sys.path.insert(0, {str(TESTS)!r}); {call}", ranks, **options)
+    file = Path(inspect.getfile(function))
+    source = f"""
+        import sys
+        sys.path[:0] = {[str(file.parent), str(TESTS)]!r}
+        from {file.stem} import {function.__name__}
+        {function.__name__}(*{arguments!r})
+    """
+    return script(source, ranks, **options)
 
 
 def the_error(job):

@@ -11,6 +11,7 @@ from support import (
     BUBBLES,
     FRACLAP,
     POISSON_CASE,
+    TESTS,
     TIME_CASE,
     Job,
     assert_same_run,
@@ -301,7 +302,7 @@ def test_directories_of_format_version_1_still_resume(name):
     """Written by the first release. Never regenerate them: add new ones for a new version."""
     if name == "eigen":
         pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
-    shutil.copytree(Path(__file__).parent / "data" / "format-1" / name, "out")
+    shutil.copytree(TESTS / "data" / "format-1" / name, "out")
     assert "stopped" in fraclap("status", "out").out
     assert "resuming" in fraclap("resume", "out", ranks=2).out
     fl.run_case("out/case.toml", "fresh")
