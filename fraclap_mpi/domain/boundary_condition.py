@@ -21,12 +21,12 @@ from fraclap_mpi.fields.validation import real_values, require_finite
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.collective import collective_errors, global_max
 
-# As a share of the data's size.
+# A jump at the box's edge below this fraction of the data's size gets no warning.
 _NEGLIGIBLE_JUMP = 1e-4
 
 
 class DefaultExterior(float):
-    """The default of `exterior`. A formula in `far_field` takes its place."""
+    """A number that marks `exterior` as not given, so that a formula in `far_field` replaces it."""
 
 
 ZERO = DefaultExterior(0)
@@ -52,85 +52,91 @@ class ExteriorData:
 
 
 class BoundaryCondition:
-    """u = g(x, t) on the box's nodes outside the domain, and u = `far_field` beyond the box.
+    """The Dirichlet data: u = g(x, t) in the box outside the domain, and the far field beyond it.
 
-    The operator ignores a constant, so the solvers work with v = u − `background`. That is the far
-    field, or 0 where the far field is a formula.
+    The operator maps a constant to zero, so the solvers work with v = u − `background`. That is the
+    far field, or 0 where the far field is a formula. `is_uniform` says that v = 0 everywhere
+    outside the domain, and `uses_time` that any of the data depends on t.
     """
 
     def __init__(
-        self,
-        domain: Domain,
-        given: ExteriorData,
-        default_far: float = 0.0,
-        owner: str = "",
+        self, domain: Domain, given: ExteriorData, default_far: float = 0.0, owner: str = ""
     ) -> None:
-        """`owner` stands before the keys in messages."""
-        self._domain, grid = domain, domain.grid
+        """Evaluate the data at t = 0. Collective.
+
+        `default_far` is the far field if the data implies none. `owner` is the prefix of the keys
+        in messages, which names a species.
+        """
+        self._domain = domain
+        grid, name = domain.grid, f"{owner}exterior"
         data, far_field = given.exterior, given.far_field
         data = far_field if isinstance(data, DefaultExterior) and is_function(far_field) else data
-        self._function, constant = _function_or_constant(data, grid, f"{owner}exterior")
-        self._far, far = _function_or_constant(far_field, grid, f"{owner}far_field")
-        self.has_far_formula = self._far is not None
-        if self._far is not None:
+        self._exterior, constant = _function_or_constant(data, grid, name)
+        self._far_field, far = _function_or_constant(far_field, grid, f"{owner}far_field")
+        self.has_far_formula = self._far_field is not None
+        if self._far_field is not None:
             far = 0.0
         elif far_field is None:
             far = default_far if constant is None else constant
         self.background = require_number(f"{owner}far_field", far_field if far is None else far)
         self.is_uniform = constant == self.background and not self.has_far_formula
-        self._is_timed = self._function is not None and self._function.uses_time
-        self.uses_time = self._is_timed or (self._far is not None and self._far.uses_time)
-        self._is_cut_off = constant is None and not self.has_far_formula
-        self._initial: Array | None = None
+        self._exterior_uses_time = self._exterior is not None and self._exterior.uses_time
+        self.uses_time = any(f.uses_time for f in (self._exterior, self._far_field) if f)
+        self._may_be_cut_off = constant is None and not self.has_far_formula
+        self._initial_offset: Array | None = None
         if self.is_uniform or (domain.inside is None and self.has_far_formula):
-            self._function, self._is_timed = None, False
+            self._exterior, self._exterior_uses_time = None, False
         elif domain.inside is None:
             raise InputError(
                 "The domain is the whole box, so no node is left to hold the exterior data. Give "
                 "it as far_field, or enlarge the box and set a domain inside it."
             )
         else:
-            self._initial = self._offset_of(
-                self._function or real_values(grid, data, f"{owner}exterior"), 0.0
-            )
-            require_finite(grid, self._initial, f"{owner}exterior")
+            source = self._exterior or real_values(grid, data, name)
+            self._initial_offset = self._offset_of(source, 0.0)
+            require_finite(grid, self._initial_offset, name)
 
     @property
     def value_beyond(self) -> float | None:
-        """u beyond the box, if that is one number."""
+        """The value of u beyond the box, or None if a formula gives it."""
         return None if self.has_far_formula else self.background
 
     def parts(self) -> Iterator[tuple[str, Callable[[float], Any], bool, str | None]]:
-        """By key: its values at a time, whether they change, and a formula that says more."""
-        if self._initial is not None:
-            formula = self._function.formula if self._function and self._is_timed else None
-            yield "exterior", self.offset, self._is_timed, formula
-        if self._far is not None:
-            yield (
-                "far_field",
-                partial(far_samples, self._far),
-                self._far.uses_time,
-                self._far.formula,
-            )
+        """Yield what identifies the exterior data and the far field in a run's metadata.
+
+        Each that is not a plain constant gives its key, a function from t to its values, whether
+        those depend on t, and its formula if the values at one time do not determine it.
+        """
+        if self._initial_offset is not None:
+            uses_time = self._exterior_uses_time
+            formula = self._exterior.formula if self._exterior and uses_time else None
+            yield "exterior", self.offset, uses_time, formula
+        if (far := self._far_field) is not None:
+            yield "far_field", partial(far_samples, far), far.uses_time, far.formula
 
     def far_values(self, at: Sequence[Array], time: float) -> Array:
-        assert self._far is not None
-        return self._far.at_points(at, time)
+        """Evaluate the far field's formula at the points with the coordinates `at`."""
+        assert self._far_field is not None
+        return self._far_field.at_points(at, time)
 
     def check(self, times: Sequence[float]) -> None:
-        """Refuse a function that would mislead, and warn of data that is cut off. Collective."""
-        if self._far is not None:  # it is called on arrays of many shapes, on any rank count
-            function_checks.check_repeated(self._far, times, at_any_points=True)
-        if self._function is not None and self._is_timed:
-            function_checks.check_repeated(self._function, times)
-        elif self._function is not None:
-            function_checks.check(self._function, 0.0)
-        if not self._is_cut_off:
+        """Check the user's functions at these times, and warn of a jump at the box's edge.
+
+        A function is refused if its values are not determined by the point and the time alone. The
+        call is collective.
+        """
+        if self._far_field is not None:  # it is called on arrays of many shapes, even on one rank
+            function_checks.check_repeated(self._far_field, times, at_any_points=True)
+        if self._exterior is not None and self._exterior_uses_time:
+            function_checks.check_repeated(self._exterior, times)
+        elif self._exterior is not None:
+            function_checks.check(self._exterior, 0.0)
+        if not self._may_be_cut_off:
             return
         grid, jump, size = self._domain.grid, 0.0, 0.0
         for time in times if self.uses_time else [0.0]:
             offset = np.abs(np.nan_to_num(np.asarray(self.offset(time))))
-            jump, size = max(jump, _largest_on_rim(grid, offset)), max(size, offset.max())
+            jump, size = max(jump, _max_on_box_faces(grid, offset)), max(size, offset.max())
         jump, size = global_max(grid.comm, [jump, size])
         if jump > _NEGLIGIBLE_JUMP * size and grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
@@ -140,20 +146,21 @@ class BoundaryCondition:
             )
 
     def offset(self, time: float = 0.0) -> Array | None:
-        """g − far_field outside the domain and zero inside, or None if that is zero. Collective."""
-        if self._is_timed and time != 0:
-            assert self._function is not None
-            return self._offset_of(self._function, time)
-        return self._initial
+        """Return g − background outside the domain and 0 inside, or None for all 0. Collective."""
+        if self._exterior_uses_time and time != 0:
+            assert self._exterior is not None
+            return self._offset_of(self._exterior, time)
+        return self._initial_offset
 
     def solution(self, unknowns: Array, time: float = 0.0) -> Field:
-        """u on the whole box, from u − far_field inside the domain. Collective."""
+        """Assemble u on the whole box from the unknowns v = u − background. Collective."""
         u, offset = unknowns + self.background, self.offset(time)
         if offset is not None:
             u += offset
         return self._domain.solution(u, self.value_beyond)
 
     def _offset_of(self, data: NodeFunction | Array, time: float) -> Array:
+        """Evaluate data − background outside the domain, and 0 inside. Collective."""
         assert self._domain.inside is not None
         with collective_errors(self._domain.grid.comm):
             values = data if isinstance(data, np.ndarray) else data(t=time)
@@ -163,15 +170,15 @@ class BoundaryCondition:
 def _function_or_constant(
     data: object, grid: Grid, name: str
 ) -> tuple[NodeFunction | None, float | None]:
-    """Neither, for an array or a file."""
+    """Return data as (function, None) or (None, constant). An array or a file is neither."""
     if not is_function(data):
         return None, require_number(name, data) if isinstance(data, numbers.Real) else None
     function = NodeFunction(data, grid, name, of_time=True)
     return (function, None) if function.constant is None else (None, function.constant)
 
 
-def _largest_on_rim(grid: Grid, values: Array) -> float:
-    """Over those of the box's outermost nodes that this rank holds."""
+def _max_on_box_faces(grid: Grid, values: Array) -> float:
+    """Return the largest value on those of the box's outermost nodes that this rank holds."""
     faces = [
         values.take(side, axis).max()
         for axis, (nodes, count) in enumerate(zip(grid.local_slices, grid.shape, strict=True))

@@ -17,7 +17,7 @@ from fraclap_mpi.fields.validation import require_at_every_node, require_finite
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.geometry import thin_features
 from fraclap_mpi.geometry.contour import Contour
-from fraclap_mpi.geometry.crossings import Crossings, Predicate, by_bisection
+from fraclap_mpi.geometry.crossings import Crossings, Predicate, crossings_by_bisection
 from fraclap_mpi.geometry.facets import Faceted
 from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.access import fetch_block
@@ -26,23 +26,28 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.collective import collective_errors, global_max
 from fraclap_mpi.parallel.mpi import MPI
 
+# A domain as the user gives it: a shape, a mask or a predicate, or None for the whole box.
 Region = Shape | FieldSource | None
-_NAME = "The domain's mask"
+# What error messages call the region.
+_LABEL = "The domain's mask"
 
 
 class Domain:
-    """The nodes strictly inside a region. `inside` is None if those are all. Collective.
+    """The nodes of a grid that lie strictly inside a region. Construction is collective.
 
+    `inside` marks them on this rank's block, and is None for the whole box. `size` counts them on
+    all ranks. `shape` is the exact shape if there is one, and `ellipsoid` the same if it is round.
     With `smooth`, a mask in a file stands for its smoothed outline.
     """
 
     def __init__(self, grid: Grid, region: Region = None, smooth: bool = False) -> None:
-        self.grid, self.region, self.is_box = grid, region, region is None
-        self._function = NodeFunction(region, grid, _NAME) if is_function(region) else None
+        self.grid, self.region = grid, region
+        self.is_box = region is None
+        self._predicate = NodeFunction(region, grid, _LABEL) if is_function(region) else None
         self._contour: Contour | None = None
         source = FieldFile(region) if isinstance(region, os.PathLike) else region
         if isinstance(source, FieldFile):
-            source = source.read_boundary(grid, _NAME, smooth) or source
+            source = source.read_boundary(grid, _LABEL, smooth) or source
         self.shape = source if isinstance(source, Shape) else None
         self.ellipsoid = source if isinstance(source, Ellipsoid) else None
         self.inside = None if source is None else self._nodes_inside(source)
@@ -64,43 +69,46 @@ class Domain:
         return values
 
     def solution(self, values: Array, far_field: float | None) -> Field:
-        """A block as a field that knows this domain, and its own value beyond the box."""
+        """Wrap this rank's values as a field that knows the domain and its value beyond the box."""
         return Field(self.grid, values, self.inside, boundary=self.shape, far_field=far_field)
 
     def values(self, source: FieldSource, name: str, may_be_complex: bool = False) -> Array:
-        """A source's values inside, which must be finite, and zero outside. Collective."""
+        """Evaluate a source, which must be finite in the domain, with 0 outside. Collective."""
         values = self.apply_mask(self.grid.field(source, name=name).local)
         require_finite(self.grid, values if may_be_complex else real_array(values, name), name)
         return values
 
     def extremes(self, values: Array) -> tuple[float, float]:
-        """The least and the largest value inside. Collective."""
+        """Return the least and the largest of the values inside the domain. Collective."""
         where = True if self.inside is None else self.inside
-        mine = -values.min(where=where, initial=np.inf), values.max(where=where, initial=-np.inf)
-        depth, height = global_max(self.grid.comm, mine)
-        return float(-depth), float(height)
+        local = -values.min(where=where, initial=np.inf), values.max(where=where, initial=-np.inf)
+        minus_least, largest = global_max(self.grid.comm, local)
+        return float(-minus_least), float(largest)
 
     def mean(self, values: Array) -> float:
-        """Of values that are zero outside. Collective."""
+        """Return the mean over the domain of values that are zero outside it. Collective."""
         return float(self.grid.comm.allreduce(float(values.sum())) / self.size)
 
     @property
     def mask(self) -> Array:
-        """`inside`, also for the whole box."""
+        """Which of this rank's nodes lie inside. Unlike `inside`, it is always an array."""
         return np.ones(self.grid.local_shape, bool) if self.inside is None else self.inside
 
     @cached_property
     def crossings(self) -> Crossings:
-        """This rank's share of the points where the boundary cuts the grid's lines. Collective."""
+        """This rank's part of the points where the boundary cuts the grid's lines. Collective."""
         if isinstance(self.shape, Faceted):
             return self.shape.crossings(self.grid, self.grid.local_slices)
-        return by_bisection(self.grid, self.mask, self.contains)
+        return crossings_by_bisection(self.grid, self.mask, self.contains)
 
     @cached_property
     def contains(self) -> Predicate:
-        """For points near this rank's block, counted in nodes. The box cuts off any region."""
+        """A test of which points near this rank's block, in node indices, lie inside the domain.
+
+        Points beyond the box are outside. Making the test and calling it are both collective.
+        """
         grid = self.grid
-        if self._function is None and self.shape is None and not self.is_box:
+        if self._predicate is None and self.shape is None and not self.is_box:
             nodes = [np.arange(-1.0, count + 1) for count in grid.shape]
             read = partial(fetch_block, grid, self.mask)
             self._contour = self._contour or Contour(read, nodes, grid.local_slices)
@@ -109,24 +117,23 @@ class Domain:
         def contains(points: Array) -> Array:
             x = lower + grid.h * (1 + points)
             in_box = ((lower < x) & (x < upper)).all(axis=0)
-            return in_box & self._holds(points, list(x.clip(lower, upper)))
+            return in_box & self._region_contains(points, list(x.clip(lower, upper)))
 
         return contains
 
-    def _holds(self, points: Array, coordinates: list[Array]) -> Array | bool:
+    def _region_contains(self, points: Array, coordinates: list[Array]) -> Array | bool:
+        """Tell which points lie in the region, given both their node indices and their x, y, z."""
         if self._contour is not None:
             return self._contour(points)
         if self.ellipsoid is not None:
             return self.ellipsoid.depth(coordinates) > 0
-        if self._function is None:
+        if self._predicate is None:
             return True
+        # Some functions refuse empty arrays, so every call has one point more.
+        padded = [np.r_[x, self.grid.coordinates[a].flat[0]] for a, x in enumerate(coordinates)]
         with collective_errors(self.grid.comm):
             try:
-                # Some functions refuse empty arrays, so every call has one point more.
-                padded = [
-                    np.r_[x, self.grid.coordinates[a].flat[0]] for a, x in enumerate(coordinates)
-                ]
-                values = self._function.at_points(padded)[:-1] != 0
+                values = self._predicate.at_points(padded)[:-1] != 0
             except (InputError, ValueError, IndexError) as error:
                 raise InputError(
                     "The boundary correction asks the domain's function about points between the "
@@ -136,38 +143,45 @@ class Domain:
         return values
 
     def _nodes_inside(self, source: Shape | FieldSource | Contour) -> Array:
-        grid, function = self.grid, self._function
+        """Evaluate a region as a Boolean mask on this rank's nodes. Collective."""
+        grid, function = self.grid, self._predicate
         if isinstance(source, Shape):
             source.require_within(grid)
             return source.nodes_inside(grid, grid.local_slices)
         if isinstance(source, Contour):
-            self._contour, nodes = source, np.mgrid[grid.local_slices]
-            return source(nodes.reshape(grid.ndim, -1)).reshape(grid.local_shape)
-        given = (
-            evaluate_function(function) if function else evaluate(source, grid, _NAME, as_mask=True)
+            self._contour = source
+            nodes = np.mgrid[grid.local_slices].reshape(grid.ndim, -1)
+            return source(nodes).reshape(grid.local_shape)
+        raw = (
+            evaluate_function(function)
+            if function
+            else evaluate(source, grid, _LABEL, as_mask=True)
         )
-        values = np.broadcast_to(real_array(given, _NAME), grid.local_shape)
+        values = np.broadcast_to(real_array(raw, _LABEL), grid.local_shape)
         complaint = "must be true or 1 inside and false or 0 outside, but is"
-        require_at_every_node(grid, np.isin(values, (0, 1, 255)), values, f"{_NAME} {complaint}")
+        require_at_every_node(grid, np.isin(values, (0, 1, 255)), values, f"{_LABEL} {complaint}")
         inside = np.ascontiguousarray(values != 0)
+        # A formula settles comparisons within round-off by itself, and so do most functions.
         is_opaque = function and function.formula is None and not function.has_decided
         if function and grid.comm.allreduce(bool(is_opaque), MPI.LAND) and round_off.is_enabled():
-            _treat_edges_alike(function, inside)
+            _settle_boundary_nodes(function, inside)
         return inside
 
 
-def _treat_edges_alike(function: NodeFunction, inside: Array) -> None:
-    """For a predicate whose comparisons cannot be followed, as in compiled code. Collective.
+def _settle_boundary_nodes(function: NodeFunction, inside: Array) -> None:
+    """Keep round-off from putting some nodes on the boundary inside and others outside.
 
-    A node is on the edge if a nudge changes the answer. Unless all of them are inside, none is.
+    This serves a predicate whose comparisons cannot be traced, as in compiled code. A node is on
+    the boundary if a tiny nudge changes the answer. Unless all such nodes are inside, they are all
+    removed from `inside`, in place. The call is collective.
     """
-    grid, on_edge = function.grid, np.zeros_like(inside)
-    if grid.comm.allreduce(bool(((function() != 0) != inside).any()), MPI.LOR):  # it is random
-        return
-    # Of unequal sizes, so that no nudge runs along a diagonal edge.
+    grid, on_boundary = function.grid, np.zeros_like(inside)
+    if grid.comm.allreduce(bool(((function() != 0) != inside).any()), MPI.LOR):
+        return  # the predicate is random, so a changed answer would tell nothing
+    # The components differ in size, so that no nudge runs along a diagonal edge.
     sizes = 64 * round_off.EPSILON * np.abs(grid.box).max() * np.array([1, 1.37, 1.71])[: grid.ndim]
     for nudge in itertools.product(*zip(sizes, -sizes, strict=True)):
         nudged = [x + step for x, step in zip(grid.coordinates, nudge, strict=True)]
-        on_edge |= (function(at=nudged) != 0) != inside
-    if grid.comm.allreduce(bool((on_edge & ~inside).any()), MPI.LOR):
-        inside &= ~on_edge
+        on_boundary |= (function(at=nudged) != 0) != inside
+    if grid.comm.allreduce(bool((on_boundary & ~inside).any()), MPI.LOR):
+        inside &= ~on_boundary

@@ -1,4 +1,4 @@
-"""A grid with a margin of further nodes around its box, and moving fields between the two."""
+"""A grid padded with a margin of nodes around its box, and the transfer of values to and fro."""
 
 from __future__ import annotations
 
@@ -13,43 +13,53 @@ from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.mesh import Array, Block
 from fraclap_mpi.parallel.collective import collective_errors
 
-# g at the points with these coordinates, which broadcast against each other.
+# Evaluates the exterior data g at points, whose coordinate arrays broadcast against each other.
 Data = Callable[[Sequence[Array]], Array]
 
 
 def margin_for_far_field(shape: tuple[int, ...], least: int, horizon: float) -> int:
-    """Up to the horizon, in cells. Or a share of the box, so that the rest's pull is smooth."""
+    """Choose the width of the margin, in nodes, on which the far field is sampled.
+
+    It reaches to the kernel's horizon, given in cells. Without one it is a quarter of the box, so
+    that the data beyond it contributes a smooth term to the operator within the box.
+    """
     return math.ceil(horizon) if horizon < math.inf else max(least, (min(shape) + 4) // 4)
 
 
 class PaddedGrid:
-    """`grid` is the wider one. All methods are collective."""
+    """A grid's extension by `margin` nodes on every side, which is the attribute `grid`.
 
-    def __init__(self, narrow: Grid, margin: int) -> None:
-        self._narrow, self.margin, self.grid = narrow, margin, narrow
+    The two grids are distributed differently, so all methods are collective.
+    """
+
+    def __init__(self, unpadded: Grid, margin: int) -> None:
+        self._unpadded = self.grid = unpadded
+        self.margin = margin
         if margin:
-            axes, h = zip(narrow.box, narrow.shape, strict=True), narrow.h
+            axes, h = zip(unpadded.box, unpadded.shape, strict=True), unpadded.h
             box = [(low - margin * h, low + (count + 1 + margin) * h) for (low, _), count in axes]
-            self.grid = Grid(box, narrow.n + 2 * margin, comm=narrow.comm)
-            self.grid.timers = narrow.timers
+            self.grid = Grid(box, unpadded.n + 2 * margin, comm=unpadded.comm)
+            self.grid.timers = unpadded.timers
 
     def spread(self, block: Array) -> Array:
-        """With zeros in the margin."""
-        wanted = _moved(self.grid.local_slices, -self.margin)
-        return fetch_block(self._narrow, block, wanted) if self.margin else block
+        """Transfer this rank's values to the padded grid, with zeros in the margin."""
+        wanted = _shifted(self.grid.local_slices, -self.margin)
+        return fetch_block(self._unpadded, block, wanted) if self.margin else block
 
     def in_margin(self, data: Data, name: str) -> Array:
-        """g on the wider grid, with zeros on the box's own nodes."""
-        is_beyond = ~self.spread(np.ones(self._narrow.local_shape, bool))
+        """Evaluate g in the padded grid's margin, with zeros in the box. `name` is for errors."""
+        is_margin = ~self.spread(np.ones(self._unpadded.local_shape, bool))
         with collective_errors(self.grid.comm):
-            values = np.where(is_beyond, data(self.grid.coordinates), 0.0)
+            values = np.where(is_margin, data(self.grid.coordinates), 0.0)
             require_finite_at(self.grid.coordinates, values, name)
         return values
 
     def narrow(self, block: Array) -> Array:
-        wanted = _moved(self._narrow.local_slices, self.margin)
+        """Transfer this rank's values back from the padded grid, dropping the margin."""
+        wanted = _shifted(self._unpadded.local_slices, self.margin)
         return fetch_block(self.grid, block, wanted) if self.margin else block
 
 
-def _moved(block: Block, nodes: int) -> Block:
+def _shifted(block: Block, nodes: int) -> Block:
+    """Move a block by the same number of nodes along every axis."""
     return tuple(slice(axis.start + nodes, axis.stop + nodes) for axis in block)

@@ -1,1 +1,1 @@
-"""Where exactly a domain ends: shapes, their crossings with the grid, and distances."""
+"""The boundary of a domain: exact shapes, their crossings with grid lines, and distances."""

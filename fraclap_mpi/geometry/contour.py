@@ -8,18 +8,19 @@ import numpy as np
 
 from fraclap_mpi.grid.mesh import Array, Block
 
-# In pixels. A wider Gaussian evens out longer steps, and rounds corners more.
-_WIDTH = 2.0
-_REACH = 14
-# The outline keeps this clear of every pixel's centre, on the side where the pixel was drawn.
+# The Gaussian's σ, in pixels. A wider one evens out longer steps, and rounds corners more.
+_SIGMA = 2.0
+# The pixels that are read beyond those needed. Each of the two filters reaches 3σ.
+_HALO = 14
+# A pixel's smoothed level stays this far from ½, on the side where the pixel was drawn.
 _CLEARANCE = 0.003
 
 
 class Contour:
-    """Whether points near one block of nodes are inside. It holds only the pixels there.
+    """The level set ½ of a smoothed mask. It holds only the pixels near one block of nodes.
 
-    `read` gives a block of the mask's levels, from 0 to 1. It may reach beyond the mask's ends.
-    `positions` holds, for each axis, where the nodes −1 to n lie among the pixels.
+    `read` returns a block of the mask's levels, from 0 to 1, and must accept one that reaches
+    beyond the mask's ends. `positions` holds the pixel coordinates of each axis's nodes −1 to n.
     """
 
     def __init__(
@@ -28,23 +29,26 @@ class Contour:
         from scipy.ndimage import gaussian_filter
 
         self._positions = positions
-        near = [p[nodes.start : nodes.stop + 2] for p, nodes in zip(positions, block, strict=True)]
-        steps = [int(np.ceil(np.abs(np.diff(p)).max())) for p in positions]
-        spans = [
-            (int(np.floor(p.min())) - step - _REACH, int(p.max()) + step + _REACH + 2)
-            for p, step in zip(near, steps, strict=True)
-        ]
-        self._corner = [start for start, _ in spans]
-        drawn = np.asarray(read(tuple(slice(*span) for span in spans)), np.float32)
-        # Smoothing shrinks a curved outline, and twice the smoothing twice as much.
-        once = gaussian_filter(drawn, _WIDTH, truncate=3)
-        levels = 2 * once - gaussian_filter(once, _WIDTH, truncate=3)
+        window = tuple(map(_pixels_around, positions, block))
+        self._first_pixels = [pixels.start for pixels in window]
+        drawn = np.asarray(read(window), np.float32)
+        # The filter G shrinks a curved outline, and G² twice as much, so 2G − G² keeps its size.
+        once = gaussian_filter(drawn, _SIGMA, truncate=3)
+        levels = 2 * once - gaussian_filter(once, _SIGMA, truncate=3)
         high, low = np.maximum(levels, 0.5 + _CLEARANCE), np.minimum(levels, 0.5 - _CLEARANCE)
         self._levels = np.where(drawn > 0.5, high, low)
 
     def __call__(self, points: Array) -> Array:
+        """Tell which points lie inside. They are given as [axis, point], in node indices."""
         from scipy.ndimage import map_coordinates
 
-        axes = zip(points, self._positions, self._corner, strict=True)
-        pixels = [np.interp(x, np.arange(-1, len(p) - 1), p) - corner for x, p, corner in axes]
+        axes = zip(points, self._positions, self._first_pixels, strict=True)
+        pixels = [np.interp(x, np.arange(-1, len(p) - 1), p) - first for x, p, first in axes]
         return np.asarray(map_coordinates(self._levels, pixels, float, order=1) > 0.5 + 1e-7)
+
+
+def _pixels_around(positions: Array, nodes: slice) -> slice:
+    """Return the range of pixels on one axis that the outline near these nodes depends on."""
+    near = positions[nodes.start : nodes.stop + 2]
+    margin = int(np.ceil(np.abs(np.diff(positions)).max())) + _HALO
+    return slice(int(np.floor(near.min())) - margin, int(near.max()) + margin + 2)

@@ -1,7 +1,11 @@
-"""The points where a domain's boundary cuts the grid's lines. Positions count nodes, from 0."""
+"""Crossings: the points where a domain's boundary cuts the lines of the grid.
+
+Points are arrays [axis, point] in node indices, so that a cell has the width 1.
+"""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -11,23 +15,24 @@ from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import Array, Block, grow_block
 
-# Whether some points, given as [axis, point], are inside.
+# Tells which of some points lie inside the domain.
 Predicate = Callable[[Array], Array]
 
-# A line that meets the boundary at a flatter angle is left to the lines of another axis.
-LEAST_COSINE = 0.45
-_HALVINGS = 26
-# A normal comes from two more lines, this far to either side.
+# The least cosine between a line and the normal. Where a line meets the boundary at a flatter
+# angle, the lines of another axis locate it better.
+_LEAST_COSINE = 0.45
+_BISECTION_STEPS = 26
+# A normal comes from the crossings of parallel lines, this many cells to either side.
 _SIDESTEP = 0.02
 
 
 @dataclass
 class Crossings:
-    """Arrays whose last axis runs over the crossings. Unit normals point inside, or are NaN."""
+    """A set of crossings with their normals. The last axis of each array runs over the set."""
 
     points: Array
-    normals: Array
-    axes: Array  # that of each one's line
+    normals: Array  # of unit length and pointing inside, or NaN if none was found
+    axes: Array  # the axis along which each crossing's grid line runs
 
     def __getitem__(self, chosen: Array) -> Crossings:
         return Crossings(self.points[:, chosen], self.normals[:, chosen], self.axes[chosen])
@@ -36,61 +41,71 @@ class Crossings:
         return len(self.axes)
 
     @staticmethod
-    def joined(parts: Sequence[Crossings]) -> Crossings:
+    def concatenate(parts: Sequence[Crossings]) -> Crossings:
+        """Join several sets of crossings into one."""
         columns = zip(*((part.points, part.normals, part.axes) for part in parts), strict=True)
         return Crossings(*(np.concatenate(column, axis=-1) for column in columns))
 
     @property
-    def along(self) -> tuple[Array, Array]:
-        """An index for each crossing's entry on its own line's axis."""
+    def along_line(self) -> tuple[Array, Array]:
+        """The index that picks, from `points` or `normals`, each component along the grid line."""
         return self.axes, np.arange(len(self))
 
     def steep(self) -> Crossings:
-        return self[np.abs(self.normals[self.along]) >= LEAST_COSINE]
+        """Select the crossings whose grid line is far from tangent to the boundary."""
+        return self[np.abs(self.normals[self.along_line]) >= _LEAST_COSINE]
 
     def within(self, block: Block) -> Array:
-        starts, stops = ([[getattr(nodes, end)] for nodes in block] for end in ("start", "stop"))
+        """Tell which crossings lie in a block of nodes."""
+        starts, stops = [[nodes.start] for nodes in block], [[nodes.stop] for nodes in block]
         return np.asarray(((self.points >= starts) & (self.points < stops)).all(axis=0))
 
 
-def by_bisection(grid: DistributedMesh, inside: Array, contains: Predicate) -> Crossings:
-    """Between each of this rank's nodes inside and its neighbours outside. Collective."""
-    around = fetch_block(grid, inside, grow_block(grid.local_slices, 1))
+def flagged_nodes(flags: Array, block: Block) -> Array:
+    """Return as points those nodes of a block at which `flags` is true, in C order."""
+    indices = np.unravel_index(np.flatnonzero(flags), flags.shape)
+    return np.add(indices, [[nodes.start] for nodes in block], dtype=float)
+
+
+def crossings_by_bisection(grid: DistributedMesh, inside: Array, contains: Predicate) -> Crossings:
+    """Find the crossings between this rank's nodes inside and their neighbours outside.
+
+    The call is collective.
+    """
+    with_halo = fetch_block(grid, inside, grow_block(grid.local_slices, 1))
     starts, steps = [], []
-    for axis in range(grid.ndim):
-        for sign in (-1, 1):
-            shifts = [1 + sign * (a == axis) for a in range(grid.ndim)]
-            neighbours = around[
-                tuple(slice(s, s + n) for s, n in zip(shifts, inside.shape, strict=True))
-            ]
-            nodes = np.unravel_index(np.flatnonzero(inside > neighbours), inside.shape)
-            starts.append(np.add(nodes, [[mine.start] for mine in grid.local_slices], dtype=float))
-            steps.append(np.outer(np.subtract(shifts, 1), np.ones(len(nodes[0]))))
+    for unit, sign in itertools.product(np.eye(grid.ndim, dtype=int), (-1, 1)):
+        shifted = tuple(slice(s, s + n) for s, n in zip(1 + sign * unit, inside.shape, strict=True))
+        starts.append(flagged_nodes(inside > with_halo[shifted], grid.local_slices))
+        steps.append(np.outer(sign * unit, np.ones(starts[-1].shape[1])))
     start, outwards = np.hstack(starts), np.hstack(steps)
-    points = start + outwards * bisect(contains, start, outwards, _HALVINGS)
+    points = start + outwards * bisect(contains, start, outwards, _BISECTION_STEPS)
     axes = np.abs(outwards).argmax(axis=0)
     normals = -outwards
     for turn in range(1, grid.ndim):
         sideways = np.eye(grid.ndim)[:, (axes + turn) % grid.ndim]
-        normals += sideways * _slope(contains, points, outwards, sideways)
+        normals += sideways * _boundary_slope(contains, points, outwards, sideways)
     return Crossings(points, normals / np.linalg.norm(normals, axis=0), axes)
 
 
 def bisect(contains: Predicate, start: Array, step: Array, halvings: int) -> Array:
-    """The share of a step, from a point inside to one outside, at which the boundary lies."""
-    share = np.full(start.shape[1], 0.5)
+    """Find the fraction of each step, from a point inside to one outside, to the boundary."""
+    fraction = np.full(start.shape[1], 0.5)
     for halving in range(halvings):
-        share += np.where(contains(start + share * step), 1, -1) * 2.0 ** -(halving + 2)
-    return share
+        fraction += np.where(contains(start + fraction * step), 1, -1) * 2.0 ** -(halving + 2)
+    return fraction
 
 
-def _slope(contains: Predicate, points: Array, outwards: Array, sideways: Array) -> Array:
-    """How far the boundary moves outwards for a step sideways. At a corner, one side tells."""
+def _boundary_slope(contains: Predicate, points: Array, outwards: Array, sideways: Array) -> Array:
+    """Estimate how far the boundary moves outwards per unit step sideways from each point.
+
+    The difference is central, or one-sided where one side misses the boundary, as at a corner.
+    """
     reach, slopes = 2.5 * _SIDESTEP, []
     for side in (-1, 1):
         start, step = points + side * _SIDESTEP * sideways - reach * outwards, 2 * reach * outwards
         moved = reach * (2 * bisect(contains, start, step, 12) - 1)
-        is_found = contains(start) & ~contains(start + step)
-        slopes.append(np.where(is_found, moved / (side * _SIDESTEP), np.nan))
+        is_bracketed = contains(start) & ~contains(start + step)
+        slopes.append(np.where(is_bracketed, moved / (side * _SIDESTEP), np.nan))
     left, right = slopes
     return np.where(np.isnan(left), right, np.where(np.isnan(right), left, (left + right) / 2))

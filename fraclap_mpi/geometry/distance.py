@@ -1,13 +1,16 @@
-"""The distance from nodes to a domain's boundary, in units of h, from its crossings."""
+"""The distance from the nodes to a domain's boundary, in cells, computed from its crossings.
+
+It is evaluated on a coarse lattice of every fourth node and interpolated from there. Only in a
+narrow band around the boundary is it evaluated at every node.
+"""
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
-from fraclap_mpi.geometry.crossings import Crossings
+from fraclap_mpi.geometry.crossings import Crossings, flagged_nodes
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.decomposition import Decomposition
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
@@ -16,155 +19,168 @@ from fraclap_mpi.grid.mesh import Array, Block, grow_block
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.parallel.mpi import MPI
 
-# Nodes this near are measured one by one. The others are interpolated between every fourth.
-_NEAR = 4.0
-_STRIDE = 4
-# Each rank gets all crossings within this reach of its block, and beyond it a thinned set.
+_BAND_HALF_WIDTH = 4.0
+_LATTICE_STRIDE = 4
+# A rank gets all crossings within this many cells of its block. Of the others it gets a sample,
+# with at most so many along an axis.
 _REACH = 12
-_THINNED_ALONG_AXIS = 48
-# The boundary between crossings is taken as flat, for this far around each.
+_SAMPLES_PER_AXIS = 48
+# Around each crossing, the boundary is taken to be a flat disc of this radius.
 _PATCH_RADIUS = 1.0
-# Crossings this near to each other, whose normals differ so much, lie around a corner.
+# Two crossings lie on the two sides of a corner if they are within this distance, and the cosine
+# between their normals is below this.
 _CORNER_REACH, _CORNER_COSINE = 1.45, 0.87
 
 
 @dataclass
 class Measures:
-    """For a block: the distances, and Σ n_a⁴ − 1 for the nearest normal n, which is 0 on an axis.
-
-    `band` holds the flat indices of the nodes near the boundary, and `normals` theirs.
-    """
+    """The unsigned distances from a block's nodes to the boundary, and the boundary's direction."""
 
     distances: Array
-    tilts: Array
-    band: Array
-    normals: Array
+    tilts: Array  # Σ n_a⁴ − 1 for the nearest normal n, which is 0 if n lies along an axis
+    band: Array  # the flat indices of the nodes near the boundary
+    normals: Array  # the nearest normal for each node of the band
 
 
-def share_out(comm: MPI.Comm, own: Crossings, split: Decomposition, margin: int) -> Crossings:
-    """Those near this rank's block of a grid that is `margin` nodes wider. Collective."""
-    moved = Crossings(own.points + margin, own.normals, own.axes)
-    low, high = moved.points.min(axis=1, initial=np.inf), moved.points.max(axis=1, initial=-np.inf)
+def share_out(
+    comm: MPI.Comm, local: Crossings, decomposition: Decomposition, margin: int
+) -> Crossings:
+    """Exchange crossings, so that each rank has all those near its block. Collective.
 
-    def wanted_by(rank: int) -> Crossings:
-        block = grow_block(split.block(rank), _REACH + 2 * _STRIDE)
-        meets = all(
-            b.start <= top and bottom < b.stop
-            for b, bottom, top in zip(block, low, high, strict=True)
-        )
-        return moved[np.flatnonzero(moved.within(block)) if meets else np.arange(0)]
+    The decomposition and the result belong to the grid that is padded by `margin` nodes.
+    """
+    shifted = Crossings(local.points + margin, local.normals, local.axes)
+    lowest = shifted.points.min(axis=1, initial=np.inf)
+    highest = shifted.points.max(axis=1, initial=-np.inf)
 
-    return Crossings.joined(comm.alltoall(list(map(wanted_by, range(comm.size)))))
+    def needed_by(rank: int) -> Crossings:
+        """Select the crossings near a rank's block. Most ranks miss their bounding box."""
+        block = grow_block(decomposition.block(rank), _REACH + 2 * _LATTICE_STRIDE)
+        axes = zip(block, lowest, highest, strict=True)
+        overlaps = all(nodes.start <= high and low < nodes.stop for nodes, low, high in axes)
+        return shifted[np.flatnonzero(shifted.within(block)) if overlaps else np.arange(0)]
+
+    return Crossings.concatenate(comm.alltoall(list(map(needed_by, range(comm.size)))))
 
 
 def measure(grid: DistributedMesh, inside: Array, near: Crossings) -> Measures:
-    """From the crossings near this rank's block. No rank count changes it. Collective."""
-    comm, shape, block = grid.comm, grid.shape, grid.local_slices
-    axes = [np.arange(b.start // _STRIDE, (b.stop - 1) // _STRIDE + 2) * _STRIDE for b in block]
-    lattice = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), -1)).astype(float)
-    spacing = max(_STRIDE, max(shape) / _THINNED_ALONG_AXIS)
-    own = near[near.within(block)]
-    everywhere = _thinned(Crossings.joined(comm.allgather(_thinned(own, spacing))), spacing)
-    rough, normals, _ = _Nearest(everywhere, spacing * np.sqrt(len(shape)))(lattice)
-    nearest, close = _Nearest(near, _PATCH_RADIUS), rough < _REACH + spacing
-    at_corner = np.zeros(len(rough))
-    exact, exact_normals, at_corner[close] = nearest(lattice[:, close], _REACH)
-    rough[close] = np.where(np.isfinite(exact), exact, np.maximum(rough[close], _REACH - 1))
-    normals[:, close] = np.where(np.isfinite(exact), exact_normals, normals[:, close])
-    # With its sign, the distance has no kink to interpolate across.
-    covered = fetch_block(grid, inside, tuple(slice(x[0], x[-1] + 1) for x in axes))
-    rough[~covered[(slice(None, None, _STRIDE),) * len(axes)].ravel()] *= -1
-    distances, tilts = (_refined(values, axes, block) for values in (rough, _tilts(normals)))
-    is_near = np.abs(distances, out=distances) < _NEAR
-    if at_corner.any():  # around which it bends too much to be interpolated
-        is_near |= (distances < _REACH - 2) & (_refined(at_corner, axes, block) > 0)
-    band = np.flatnonzero(is_near)
-    points = np.add(
-        np.unravel_index(band, distances.shape), [[b.start] for b in block], dtype=float
-    )
-    exact, normals, _ = nearest(points, _REACH)
+    """Compute the distances on this rank's block from the crossings near it. Collective.
+
+    The result does not depend on the number of ranks.
+    """
+    block, stride = grid.local_slices, _LATTICE_STRIDE
+    axes = [np.arange(b.start // stride, (b.stop - 1) // stride + 2) * stride for b in block]
+    lattice = np.reshape(np.meshgrid(*axes, indexing="ij"), (grid.ndim, -1)).astype(float)
+
+    # A sample of the whole boundary gives an estimate at every point of the lattice.
+    spacing = max(stride, max(grid.shape) / _SAMPLES_PER_AXIS)
+    samples = grid.comm.allgather(_subsample(near[near.within(block)], spacing))
+    sample = _subsample(Crossings.concatenate(samples), spacing)
+    coarse, normals, _ = _BoundaryTree(sample, spacing * np.sqrt(grid.ndim)).query(lattice)
+
+    # Where the boundary is within reach, all its crossings give a better value.
+    tree = _BoundaryTree(near, _PATCH_RADIUS)
+    is_close = coarse < _REACH + spacing
+    at_corner = np.zeros(len(coarse))
+    exact, exact_normals, at_corner[is_close] = tree.query(lattice[:, is_close], _REACH)
+    coarse[is_close] = np.where(np.isfinite(exact), exact, np.maximum(coarse[is_close], _REACH - 1))
+    normals[:, is_close] = np.where(np.isfinite(exact), exact_normals, normals[:, is_close])
+
+    # The signed distance is interpolated, since it has no kink at the boundary.
+    is_inside = fetch_block(grid, inside, tuple(slice(x[0], x[-1] + 1) for x in axes))
+    coarse[~is_inside[(slice(None, None, stride),) * grid.ndim].ravel()] *= -1
+    distances, tilts = (_interpolate(values, axes, block) for values in (coarse, _tilts(normals)))
+
+    in_band = np.abs(distances, out=distances) < _BAND_HALF_WIDTH
+    if at_corner.any():  # around a corner the distance bends too much to be interpolated
+        in_band |= (distances < _REACH - 2) & (_interpolate(at_corner, axes, block) > 0)
+    band = np.flatnonzero(in_band)
+    exact, normals, _ = tree.query(flagged_nodes(in_band, block), _REACH)
     distances.flat[band], tilts.flat[band] = np.minimum(exact, _REACH), _tilts(normals)
     return Measures(distances, tilts, band, normals)
 
 
 def _tilts(normals: Array) -> Array:
+    """Return Σ n_a⁴ − 1 for each unit normal n: 0 along an axis, and negative otherwise."""
     squares = normals * normals
     return np.asarray((squares * squares).sum(axis=0) - 1)
 
 
-def _refined(values: Array, axes: list[Array], block: Block) -> Array:
-    """Multilinearly, from a lattice with these nodes on its axes."""
+def _interpolate(values: Array, axes: list[Array], block: Block) -> Array:
+    """Interpolate multilinearly to a block from the coarse lattice, whose nodes `axes` lists."""
     values = values.reshape([len(x) for x in axes])
     for axis in reversed(range(len(axes))):
-        left, part = np.divmod(
-            np.arange(block[axis].start, block[axis].stop) - axes[axis][0], _STRIDE
-        )
-        values = interpolate_along(values, axis, left, part / _STRIDE)
+        offsets = np.arange(block[axis].start, block[axis].stop) - axes[axis][0]
+        left, remainder = np.divmod(offsets, _LATTICE_STRIDE)
+        values = interpolate_along(values, axis, left, remainder / _LATTICE_STRIDE)
     return values
 
 
-class _Nearest:
+class _BoundaryTree:
+    """A k-d tree of crossings, each of which stands for a flat patch of the boundary."""
+
     def __init__(self, crossings: Crossings, patch_radius: float) -> None:
         from scipy.spatial import cKDTree
 
-        self._crossings, self._radius = crossings, patch_radius
-        # Which of two equally near crossings wins must not depend on their order.
-        jitter = [
-            noise(*crossings.points, crossings.axes, seed=a) for a in range(len(crossings.points))
-        ]
-        untied = crossings.points + 1e-7 * np.array(jitter)
-        self._tree = cKDTree(untied.T, leafsize=32, compact_nodes=False, balanced_tree=False)
+        self._crossings, self._patch_radius = crossings, patch_radius
+        # A hash of the position breaks ties, so that the crossings' order does not decide them.
+        points = crossings.points
+        jitter = [noise(*points, crossings.axes, seed=axis) for axis in range(len(points))]
+        jittered = points + 1e-7 * np.array(jitter)
+        self._tree = cKDTree(jittered.T, leafsize=32, compact_nodes=False, balanced_tree=False)
         self._partners = self._partners_across_corners()
 
-    def __call__(self, points: Array, limit: float = np.inf) -> tuple[Array, Array, Array]:
-        """For the nearest crossing: the distance, or infinity; its normal; if it is at a corner."""
+    def query(self, points: Array, limit: float = np.inf) -> tuple[Array, Array, Array]:
+        """Return each point's distance, the nearest normal, and whether a corner is nearest.
+
+        The distance is infinite if no crossing lies within `limit`.
+        """
         if not len(self._crossings):
-            return (
-                np.full(points.shape[1], np.inf),
-                np.zeros_like(points),
-                np.zeros(points.shape[1]),
-            )
-        direct, index = self._tree.query(points.T, distance_upper_bound=limit)
+            count = points.shape[1]
+            return np.full(count, np.inf), np.zeros_like(points), np.zeros(count)
+        to_crossing, index = self._tree.query(points.T, distance_upper_bound=limit)
         index = np.minimum(index, len(self._crossings) - 1)
-        found = self._crossings[index]
-        arms = points - found.points
-        height = np.einsum("ij,ij->j", arms, found.normals)
-        aside = np.sqrt(np.maximum(np.einsum("ij,ij->j", arms, arms) - height**2, 0))
-        distances = np.hypot(height, np.maximum(aside - self._radius, 0))
+        nearest = self._crossings[index]
+        offsets = points - nearest.points
+        height = np.einsum("ij,ij->j", offsets, nearest.normals)
+        tangential = np.sqrt(np.maximum(np.einsum("ij,ij->j", offsets, offsets) - height**2, 0))
+        distances = np.hypot(height, np.maximum(tangential - self._patch_radius, 0))
         partners = self._partners[index]
-        at = np.flatnonzero(partners >= 0)
-        distances[at] = _to_corner(points[:, at], found[at], self._crossings[partners[at]])
-        is_found = np.isfinite(direct)
-        return np.where(is_found, distances, np.inf), found.normals, is_found & (partners >= 0)
+        paired = np.flatnonzero(partners >= 0)
+        other_side = self._crossings[partners[paired]]
+        distances[paired] = _distance_to_wedge(points[:, paired], nearest[paired], other_side)
+        is_found = np.isfinite(to_crossing)
+        return np.where(is_found, distances, np.inf), nearest.normals, is_found & (partners >= 0)
 
     def _partners_across_corners(self) -> Array:
-        """For each crossing, the nearest on another side of a corner, or −1."""
+        """Return for each crossing the index of the nearest on another side of a corner, or −1."""
         partners, normals = np.full(len(self._crossings), -1), self._crossings.normals
         pairs = self._tree.query_pairs(_CORNER_REACH, output_type="ndarray")
         cosines = np.einsum("ij,ij->j", normals[:, pairs[:, 0]], normals[:, pairs[:, 1]])
         pairs = pairs[np.abs(cosines) < _CORNER_COSINE]
-        own, other = np.vstack([pairs, pairs[:, ::-1]]).T
-        order = np.argsort(-np.linalg.norm(self._tree.data[own] - self._tree.data[other], axis=1))
-        partners[own[order]] = other[order]
+        one, other = np.vstack([pairs, pairs[:, ::-1]]).T
+        order = np.argsort(-np.linalg.norm(self._tree.data[one] - self._tree.data[other], axis=1))
+        partners[one[order]] = other[order]  # the nearest is assigned last, and stays
         return partners
 
 
-def _to_corner(points: Array, one: Crossings, other: Crossings) -> Array:
-    """The distance to a wedge of two sides."""
+def _distance_to_wedge(points: Array, one: Crossings, other: Crossings) -> Array:
+    """Return each point's distance to the wedge that the tangent planes of two crossings form."""
     first, second = (((points - side.points) * side.normals).sum(axis=0) for side in (one, other))
     cosine = (one.normals * other.normals).sum(axis=0)
     convexity = ((other.points - one.points) * (one.normals - other.normals)).sum(axis=0)
     to_sides = np.where(convexity > 0, np.minimum(first, second), np.maximum(first, second))
-    # From the tip to the point is a·n₁ + b·n₂. The tip is nearest if it points there.
+    # The vector from the tip to the point is a·n₁ + b·n₂. The tip is the nearest part of the wedge
+    # if a and b are both negative at a convex corner, or both positive at a re-entrant one.
     a, b = (first - cosine * second) / (1 - cosine**2), (second - cosine * first) / (1 - cosine**2)
     to_tip = np.sqrt(np.abs(a * first + b * second))
-    is_tip = np.abs(convexity) < 1e-3  # both crossings lie on it
-    return np.where(is_tip | ((a * b > 0) & (a * convexity < 0)), to_tip, np.abs(to_sides))
+    both_on_tip = np.abs(convexity) < 1e-3
+    return np.where(both_on_tip | ((a * b > 0) & (a * convexity < 0)), to_tip, np.abs(to_sides))
 
 
-def _thinned(crossings: Crossings, spacing: float) -> Crossings:
-    """In each cube of a side, the one that a hash of its place picks."""
+def _subsample(crossings: Crossings, spacing: float) -> Crossings:
+    """Keep one crossing in each cube of the side `spacing`, chosen by a hash of its position."""
     cubes = np.floor(crossings.points / spacing + 1).astype(int)
-    keys = sum(cube * 2 ** (20 * axis) for axis, cube in zip(itertools.count(), cubes))
+    keys = sum(cube * 2 ** (20 * axis) for axis, cube in enumerate(cubes))
     order = np.argsort(noise(*crossings.points, crossings.axes))
     return crossings[order[np.unique(np.take(keys, order), return_index=True)[1]]]
