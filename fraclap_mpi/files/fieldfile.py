@@ -1,4 +1,4 @@
-"""Fields that users bring in files. The content tells the format."""
+"""`FieldFile`, a user's file with a field or a domain, and the choice of a reader for it."""
 
 from __future__ import annotations
 
@@ -7,27 +7,28 @@ import json
 import os
 import stat
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from fraclap_mpi.errors import FraclapError, InputError
+from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.formats import excel, image, matlab, netcdf, npy, stl, table
 from fraclap_mpi.files.input_consistency import require_same_everywhere
-from fraclap_mpi.files.placement import contour_of, place
-from fraclap_mpi.files.raster import Raster, Request
+from fraclap_mpi.files.placement import mask_contour, node_values
+from fraclap_mpi.files.raster import Raster, ReadRequest
 from fraclap_mpi.geometry.contour import Contour
 from fraclap_mpi.geometry.facets import Surface
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
 from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.storage import file_system, hdf5
-from fraclap_mpi.storage.safe_reading import DamagedFileError, confirmed
+from fraclap_mpi.storage.safe_reading import DamagedFileError, diagnosing, retry_reading
 
 T = TypeVar("T")
 
-# Each reader, after a test on the path and its first bytes. The first that fits reads the file.
-READERS: list[tuple[Callable[[Path, bytes], bool], Callable[[Path, Request], Raster]]] = [
+# Pairs of a test on the path and the file's first bytes, and a reader. The first match is used.
+READERS: list[tuple[Callable[[Path, bytes], bool], Callable[[Path, ReadRequest], Raster]]] = [
     (lambda path, head: head.startswith(b"\x93NUMPY"), npy.read),
     (excel.recognises, excel.read),
     (lambda path, head: head.startswith(b"PK\x03\x04"), npy.read_archive),
@@ -37,7 +38,8 @@ READERS: list[tuple[Callable[[Path, bytes], bool], Callable[[Path, Request], Ras
     (lambda path, head: hdf5.has_signature(path), netcdf.read_hdf5),
     (lambda path, head: True, table.read),
 ]
-_NOT_READ = {
+# The first bytes of formats that cannot be read, and the message for each.
+_REFUSED_FORMATS = {
     b"\x80": "Pickles are never read. Save the array with numpy.save.",
     b"\xd0\xcf\x11\xe0": "Excel's old .xls is not read. Save the sheet as .xlsx or .csv.",
     b"CDF\x05": "NetCDF's CDF-5 is not read. Convert it with `nccopy -k nc4`.",
@@ -48,10 +50,46 @@ _NOT_READ = {
 
 @dataclass(frozen=True)
 class FieldFile:
-    """An array, a table or an image in a file, a folder of images, or an earlier run's result.
+    """A file from which to read a field or a domain.
 
-    `dataset` picks among several arrays, columns or sheets. `axes` names the file's axes in their
-    order where it does not do so itself: "yx" for an array with a row for each y.
+    It is accepted wherever a *field_like* is, and as a domain. A plain `pathlib.Path` does the
+    same if neither `dataset` nor `axes` is needed. The file is opened only when it is used, and
+    each rank then keeps just its own block of the values.
+
+    The content decides the format: NumPy's ``.npy`` and ``.npz``, HDF5, NetCDF, MATLAB, a table
+    as text or as Excel's ``.xlsx``, or an image. An STL surface can serve as a domain.
+
+    An array with coordinates is interpolated multilinearly onto the grid, and an image is
+    stretched over the box. Any other array needs one value for each interior node, or two more
+    along every axis if it includes the boundary nodes.
+
+    Parameters
+    ----------
+    path : str or path
+        A file, a folder of images that stack along z, or the directory of a finished run.
+    dataset : str, optional
+        The array, column or sheet to read, if the file holds several that could be meant.
+    axes : str, optional
+        The order of the file's axes, such as ``"yx"`` for an array with a row for each y.
+        It overrides the names in the file. Axes without names are taken as x, y, z.
+
+    Attributes
+    ----------
+    path, dataset, axes
+        The arguments, as they were given. They cannot be changed.
+
+    Examples
+    --------
+    An archive holds two arrays, each with a row for each y.
+
+    >>> import numpy as np
+    >>> import fraclap_mpi as fl
+    >>> rows = np.array([[1, 2, 3], [4, 5, 6], [7, 8, 9]])
+    >>> np.savez("data.npz", source=rows, potential=-rows)
+    >>> grid = fl.Grid([(0, 1), (0, 1)], n=4)
+    >>> f = grid.field(fl.FieldFile("data.npz", dataset="source", axes="yx"))
+    >>> f.gather().tolist()
+    [[1.0, 4.0, 7.0], [2.0, 5.0, 8.0], [3.0, 6.0, 9.0]]
     """
 
     path: str | os.PathLike[str]
@@ -59,63 +97,115 @@ class FieldFile:
     axes: str | None = None
 
     def read_block(self, grid: DistributedMesh, name: str, as_mask: bool = False) -> Array:
-        """This rank's block. Collective."""
+        """Read the values on this rank's nodes. Collective.
+
+        `Grid.field` calls this, and is the usual way to read a file.
+
+        Parameters
+        ----------
+        grid : Grid
+            The grid onto which the file is read.
+        name : str
+            What error messages call this input, such as ``"f"``.
+        as_mask : bool, default False
+            Read the file as a domain's mask: interpolated values are rounded to 0 and 1.
+
+        Returns
+        -------
+        numpy.ndarray
+            Real or complex values, of the shape ``grid.local_shape``.
+
+        Raises
+        ------
+        InputError
+            If the file is missing or damaged, does not fit the grid, or differs between hosts.
+        StorageError
+            If a fault of the file system outlasts the retries.
+        """
         require_same_everywhere(Path(self.path), grid.comm, name)
         with collective_errors(grid.comm):
-            values = self.read(grid, grid.local_slices, name, as_mask)
-        return values
+            return self.read(grid, grid.local_slices, name, as_mask)
 
     def read_boundary(
         self, grid: DistributedMesh, name: str, smooth: bool
     ) -> Surface | Contour | None:
-        """As a domain: a surface, or a mask's contour if that is to be `smooth`. Collective."""
+        """Read the boundary of the domain that the file describes. Collective.
+
+        `FractionalLaplacian` calls this for a file that is given as its domain. It raises the
+        same errors as `read_block`.
+
+        Parameters
+        ----------
+        grid : Grid
+            The grid on which the domain lies.
+        name : str
+            What error messages call this input.
+        smooth : bool
+            Whether a mask's outline is to be smoothed, and so located between the nodes.
+
+        Returns
+        -------
+        Surface, Contour or None
+            The triangles of an STL file, or a mask's smoothed outline. None means that the mask
+            is to be read node by node: `smooth` is false, or its pixels are the grid's nodes.
+        """
         path = Path(self.path)
 
-        def outline(request: Request) -> Surface | Contour | None:
-            if (head := _head(path)) is not None and stl.recognises(path, head):
+        def read_outline(request: ReadRequest) -> Surface | Contour | None:
+            """Make one attempt to read the surface or the contour."""
+            if (head := _first_bytes(path)) is not None and stl.recognises(path, head):
                 return stl.read(path)
-            return (
-                contour_of(_open(path, request), grid, grid.local_slices, self.axes)
-                if smooth
-                else None
-            )
+            if not smooth:
+                return None
+            return mask_contour(_open_raster(path, request), grid, grid.local_slices, self.axes)
 
         require_same_everywhere(path, grid.comm, name)
         with collective_errors(grid.comm):
-            found = self._guarded(outline, Request(grid, self.dataset, as_mask=True), name)
-        return found
+            return self._read_with_retries(read_outline, grid, name, as_mask=True)
 
     def read(self, mesh: Mesh, block: Block, name: str, as_mask: bool = False) -> Array:
-        """The values on a block of nodes, and little more of the file."""
+        """Read the values on any block of nodes, and little more of the file. Not collective.
 
-        def placed(request: Request) -> Array:
-            raster = _open(Path(self.path), request)
+        It raises the same errors as `read_block`, but does not compare the hosts' files.
+
+        Parameters
+        ----------
+        mesh : Grid
+            The grid onto which the file is read.
+        block : tuple of slice
+            For each axis, a range of interior nodes, with its start and its stop.
+        name, as_mask
+            As for `read_block`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The real or complex values on those nodes.
+        """
+
+        def read_values(request: ReadRequest) -> Array:
+            """Make one attempt to open the file and put its array on the block."""
+            raster = _open_raster(Path(self.path), request)
             if raster.far_field is not None and self.axes not in (None, AXES[: mesh.ndim]):
                 raise InputError("A run's result knows its own axes. Leave out `axes`.")
-            return place(raster, mesh, block, self.axes and str(self.axes), as_mask)
+            return node_values(raster, mesh, block, self.axes and str(self.axes), as_mask)
 
-        return self._guarded(placed, Request(mesh, self.dataset, as_mask), name)
+        return self._read_with_retries(read_values, mesh, name, as_mask)
 
-    def _guarded(self, task: Callable[[Request], T], request: Request, name: str) -> T:
-        """Retries the system's passing faults, and gives every failure a message."""
+    def _read_with_retries(
+        self, task: Callable[[ReadRequest], T], mesh: Mesh, name: str, as_mask: bool
+    ) -> T:
+        """Run a reading task with retries, and name the input and the file in its errors."""
         path = Path(self.path)
 
         def once() -> T:
-            try:
-                with request.files:
-                    return task(replace(request))
-            except FraclapError:
-                raise
-            except Exception as error:  # the libraries report damage with a dozen types
-                if (code := file_system.error_code(error)) in (None, errno.EINVAL):
-                    raise DamagedFileError(
-                        f"cannot read {path} ({error}). Save it again."
-                    ) from None
-                with file_system.reporting("read", path):
-                    raise OSError(code, "") from None
+            """Run the task, and close the files that it has opened."""
+            with diagnosing(path, lambda error: f"cannot read {path} ({error}). Save it again."):
+                with ExitStack() as files:
+                    return task(ReadRequest(mesh, self.dataset, as_mask, files))
 
         try:
-            return confirmed(once)
+            return retry_reading(once)
         except InputError as error:
             raise InputError(f"{name}: cannot use {path}. {error}") from None
         except DamagedFileError as error:
@@ -126,30 +216,32 @@ class FieldFile:
             raise (fault if fault.is_passing else InputError(f"{name}: {fault}")) from None
 
 
-def _head(path: Path) -> bytes | None:
-    """A file's first bytes, or None for a folder."""
+def _first_bytes(path: Path) -> bytes | None:
+    """Return enough of a file's start to recognise its format, or None for a folder."""
     if stat.S_ISDIR(path.stat().st_mode):
         return None
     with open(path, "rb") as file:
         return file.read(128)
 
 
-def _open(path: Path, request: Request) -> Raster:
-    if (head := _head(path)) is None:
+def _open_raster(path: Path, request: ReadRequest) -> Raster:
+    """Open a file or a folder with the reader that its content calls for."""
+    if (head := _first_bytes(path)) is None:
         return _open_folder(path, request)
     if stl.recognises(path, head):
         raise InputError("An STL surface has no values. Give it as the domain.")
-    for mark, refusal in _NOT_READ.items():
-        if head.startswith(mark):
+    for signature, refusal in _REFUSED_FORMATS.items():
+        if head.startswith(signature):
             raise InputError(refusal)
     return next(read for recognises, read in READERS if recognises(path, head))(path, request)
 
 
-def _open_folder(folder: Path, request: Request) -> Raster:
+def _open_folder(folder: Path, request: ReadRequest) -> Raster:
+    """Open the solution in a finished run's directory, or else a folder's images as a stack."""
     summary, solution = folder / "summary.json", folder / "solution.h5"
     if not file_system.exists(summary) and not file_system.exists(solution):
         return image.read(folder, request)
     # While a run is being extended, its solution.h5 is still the one of its earlier end.
     if file_system.exists(summary) and json.loads(summary.read_text()).get("status") != "finished":
         raise InputError("That run has not finished. Resume it, or name one of its .h5 files.")
-    return _open(solution, request)
+    return _open_raster(solution, request)

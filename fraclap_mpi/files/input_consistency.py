@@ -1,4 +1,4 @@
-"""Whether a path means the same input on every host."""
+"""A check that an input file has the same content on every host."""
 
 from __future__ import annotations
 
@@ -16,33 +16,40 @@ from fraclap_mpi.storage import file_system
 
 
 def require_same_everywhere(path: Path, comm: MPI.Comm, name: str) -> None:
-    """Each rank reads its own block, so a stale copy on one host would go unnoticed. Collective."""
-    if comm.size == 1 or _first_dissenter(comm, partial(_stamps, path)) is None:
+    """Refuse a file or a folder whose content differs between the ranks' hosts. Collective.
+
+    Each rank reads its own block, so a stale copy on one host would otherwise go unnoticed.
+    """
+    if comm.size == 1 or _first_mismatch(comm, partial(_sizes_and_times, path)) is None:
         return
-    # Copies on each node's own disk are fine, though their times differ.
-    if dissent := _first_dissenter(comm, partial(_contents, path)):
-        host, theirs, first_host, ours = dissent
-        how = "is missing on {0} but not on {1}" if ours else "is missing on {1} but not on {0}"
-        how = "differs between {1} and {0}" if ours and theirs else how
+    # Identical copies on each node's own disk are fine, though their times differ.
+    if mismatch := _first_mismatch(comm, partial(_checksums, path)):
+        host, checksums, root_host, root_checksums = mismatch
+        if checksums and root_checksums:
+            problem = f"differs between {root_host} and {host}"
+        else:
+            without, having = (host, root_host) if root_checksums else (root_host, host)
+            problem = f"is missing on {without} but not on {having}"
         raise InputError(
-            f"{name}: {path} {how.format(host, first_host)}, so it is local to each host. Put it "
-            "on a file system that all nodes share."
+            f"{name}: {path} {problem}, so it is local to each host. Put it on a file system that "
+            "all nodes share."
         )
 
 
-def _first_dissenter(
-    comm: MPI.Comm, describe: Callable[[], object]
-) -> tuple[str, object, str, object] | None:
-    """The host and the description of the first rank that differs, and those of rank 0."""
+def _first_mismatch(comm: MPI.Comm, describe: Callable[[], object]) -> tuple[object, ...] | None:
+    """Find the first rank on which `describe` gives another result than on rank 0. Collective.
+
+    Return that rank's host and result followed by those of rank 0, or None if all agree.
+    """
     with collective_errors(comm):
-        mine = socket.gethostname(), describe()
-    first = comm.bcast(mine)
-    rank = comm.allreduce(comm.size if mine[1] == first[1] else comm.rank, MPI.MIN)
-    return (*comm.bcast(mine, rank), *first) if rank < comm.size else None
+        local = socket.gethostname(), describe()
+    root = comm.bcast(local)
+    rank = comm.allreduce(comm.size if local[1] == root[1] else comm.rank, MPI.MIN)
+    return (*comm.bcast(local, rank), *root) if rank < comm.size else None
 
 
-def _files(path: Path) -> list[Path]:
-    """A file itself, a run's result, or all that a folder holds."""
+def _files_at(path: Path) -> list[Path]:
+    """List the files that a path stands for: itself, a run's solution, or a folder's entries."""
     found = file_system.status(path)
     if found is None or not stat.S_ISDIR(found.st_mode):
         return [path] if found else []
@@ -50,17 +57,21 @@ def _files(path: Path) -> list[Path]:
     return [path / name for name in (["solution.h5"] if "solution.h5" in names else names)]
 
 
-def _stamps(path: Path) -> list[tuple[int, int]]:
-    return [(s.st_size, s.st_mtime_ns) for s in map(file_system.status, _files(path)) if s]
+def _sizes_and_times(path: Path) -> list[tuple[int, int]]:
+    """Return each input file's size and modification time, which are cheap to compare."""
+    return [(s.st_size, s.st_mtime_ns) for s in map(file_system.status, _files_at(path)) if s]
 
 
-def _contents(path: Path) -> list[int]:
+def _checksums(path: Path) -> list[int]:
+    """Return the CRC-32 of each regular file among the input files."""
+
     def checksum(file: Path) -> int:
+        """Compute a file's CRC-32, reading 1 MiB at a time."""
         total = 0
         with open(file, "rb") as stream:
             while data := stream.read(2**20):
                 total = zlib.crc32(data, total)
         return total
 
-    files = [f for f in _files(path) if (s := file_system.status(f)) and stat.S_ISREG(s.st_mode)]
+    files = [f for f in _files_at(path) if (s := file_system.status(f)) and stat.S_ISREG(s.st_mode)]
     return [file_system.attempt("read", file, partial(checksum, file)) for file in files]

@@ -1,11 +1,11 @@
-"""What every reader gives: an array that is still on disk, with all that the file says of it."""
+"""`Raster`, which every reader returns: an array that is still on disk, and its axes."""
 
 from __future__ import annotations
 
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,58 +16,70 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.arrays import Transposed
 from fraclap_mpi.grid.mesh import Array, Block, Mesh, shape_of
 
+# An axis's letter, perhaps with a prefix (nx, grid_x) or a suffix (xx, xs, x_km, x_coord).
 _AXIS_NAME = re.compile(
     r"(?:[ni]|(?:grid|dim|coord|pos)_?)?([xyz])"
     r"(?:\1|[sc]|_[cmk]?m|[-_ ]?(?:coord|pos|axis|grid).*)?"
 )
 _GEOGRAPHIC = {"lon": "x", "longitude": "x", "lat": "y", "latitude": "y"}
 
+# Opens a binary stream anew at each call.
+StreamOpener = Callable[[], AbstractContextManager[Any]]
+
 
 @dataclass
-class Request:
-    """What a reader is asked for. `files` closes what it opens, once the block has been read."""
+class ReadRequest:
+    """What a format's reader needs to know besides the path."""
 
     mesh: Mesh
-    dataset: str | None
-    as_mask: bool
-    files: ExitStack = field(default_factory=ExitStack)
+    dataset: str | None  # the user's choice among several arrays, columns or sheets
+    as_mask: bool  # whether the file describes a domain
+    files: ExitStack  # closes the files that the reader opens, once the block has been read
 
 
 @dataclass
 class Axis:
+    """The name and the coordinates of one axis of an array, as far as the file gives them."""
+
     name: str | None = None
     coordinates: Array | None = None
 
 
 @dataclass
 class Raster:
-    """`values` has `shape` and `dtype`, and reads a block when it is indexed by one."""
+    """A file's array of values on a rectangular grid, with a description of each axis.
+
+    `values` need only have `shape` and `dtype`, and read a block when it is indexed by one.
+    """
 
     values: Any
     axes: Sequence[Axis] = ()
-    is_picture: bool = False  # it spans the box
-    far_field: float | None = None  # its value beyond its outermost coordinates
+    is_image: bool = False  # an image has no coordinates, and spans the box
+    far_field: float | None = None  # a stored result's value beyond its outermost coordinates
 
     def __post_init__(self) -> None:
         self.axes = self.axes or [Axis() for _ in self.values.shape]
 
     def transposed(self, order: Sequence[int]) -> Raster:
+        """Return the raster with its axes permuted, as by `numpy.transpose`. Nothing is read."""
         axes = [self.axes[index] for index in order]
         return replace(self, values=Transposed(self.values, order), axes=axes)
 
-    def without(self, axis: int) -> Raster:
-        """An axis of length 1."""
+    def squeezed(self, axis: int) -> Raster:
+        """Return the raster without an axis of length 1. Nothing is read."""
         values, shape = self.values, self.values.shape
 
         def read(block: Block) -> Array:
             return np.asarray(values[(*block[:axis], slice(0, 1), *block[axis:])]).squeeze(axis)
 
-        fewer = Lazy((*shape[:axis], *shape[axis + 1 :]), read, values.dtype)
-        return replace(self, values=fewer, axes=[*self.axes[:axis], *self.axes[axis + 1 :]])
+        array = LazyArray((*shape[:axis], *shape[axis + 1 :]), read, values.dtype)
+        return replace(self, values=array, axes=[*self.axes[:axis], *self.axes[axis + 1 :]])
 
 
 @dataclass
-class Lazy:
+class LazyArray:
+    """An array that calls `read` for its values whenever it is indexed by a tuple of slices."""
+
     shape: tuple[int, ...]
     read: Callable[[Block], Array]
     dtype: np.dtype = field(default_factory=lambda: np.dtype(float))
@@ -76,25 +88,28 @@ class Lazy:
         return self.read(block)
 
 
-def streamed(
-    opening: Callable[[], AbstractContextManager[Any]],
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-    can_seek: bool = False,
-) -> Lazy:
-    """An array in C's order, read a few planes at a time. A compressed one cannot seek."""
-    plane = math.prod(shape[1:]) * dtype.itemsize
-    step = max(1, 2**16 // max(plane, 1))
+def streamed_array(
+    open_stream: StreamOpener, shape: tuple[int, ...], dtype: np.dtype, can_seek: bool = False
+) -> LazyArray:
+    """Return a lazy array over a stream of raw values in C order, which `open_stream` opens.
+
+    It is read a few planes at a time, a plane being the values with one first index. A stream that
+    cannot seek, such as a compressed one, is read from its start.
+    """
+    plane_bytes = math.prod(shape[1:]) * dtype.itemsize
+    step = max(1, 2**16 // max(plane_bytes, 1))
 
     def read(block: Block) -> Array:
-        values, wanted = np.empty(shape_of(block), dtype), block[0]
-        with opening() as stream:
+        """Pass over the planes up to the block's last, and keep the block's part of each."""
+        values = np.empty(shape_of(block), dtype)
+        wanted = block[0]
+        with open_stream() as stream:
             if can_seek:
-                stream.seek(wanted.start * plane, os.SEEK_CUR)
-            for start in range(wanted.start * can_seek, wanted.stop, step):
+                stream.seek(wanted.start * plane_bytes, os.SEEK_CUR)
+            for start in range(wanted.start if can_seek else 0, wanted.stop, step):
                 count = min(step, wanted.stop - start)
-                data = stream.read(count * plane)
-                if len(data) < count * plane:
+                data = stream.read(count * plane_bytes)
+                if len(data) < count * plane_bytes:
                     raise InputError("The file is cut short. Save it again.")
                 if (first := max(wanted.start - start, 0)) < count:
                     planes = np.frombuffer(data, dtype).reshape(count, *shape[1:])
@@ -102,21 +117,28 @@ def streamed(
                     values[target] = planes[(slice(first, None), *block[1:])]
         return values
 
-    return Lazy(shape, read, dtype)
+    return LazyArray(shape, read, dtype)
 
 
 def reversed_axes(array: Any) -> Transposed:
+    """Return a lazy view with the axes reversed, which turns Fortran order into C order."""
     return Transposed(array, range(len(array.shape))[::-1])
 
 
-def sparse(matrix: Any) -> Lazy:
-    """One of SciPy's, of which only the block becomes dense."""
+def lazy_sparse(matrix: Any) -> LazyArray:
+    """Wrap a SciPy sparse matrix so that only the block that is read becomes dense."""
     rows = matrix.tocsr()
-    return Lazy(rows.shape, lambda block: rows[block].toarray(), rows.dtype)
+    return LazyArray(rows.shape, lambda block: rows[block].toarray(), rows.dtype)
 
 
 def axis_letter(name: str | None) -> str | None:
-    """x, y or z, for names such as "X", "nx", "x_coord", "y (m)" and "lon"."""
+    """Return x, y or z for an axis's name such as "X", "nx", "y (m)" or "lon", or else None."""
     word = re.sub(r"\s*[(\[].*", "", (name or "").lower()).strip()
     found = _AXIS_NAME.fullmatch(word)
     return found[1] if found else _GEOGRAPHIC.get(word)
+
+
+def ambiguity(kind: str, names: Collection[str]) -> InputError:
+    """Make the error for a file in which the field could be any of several arrays or columns."""
+    problem = f"It holds {len(names)} {kind} that could be meant ({', '.join(names)})."
+    return InputError(f'{problem} Name one with dataset = "...".')

@@ -8,23 +8,19 @@ import numpy as np
 
 from fraclap_mpi.grid.mesh import Array, Block, Mesh, cache_blocks
 
-PIECE_ITEMS = 2**18
+PIECE_ITEMS = 2**18  # the most values that are gathered at a time
 
-# Gives the values on a block of the whole array's nodes.
+# Returns a field's values on a block of nodes, which is given by slices of the whole array.
 BlockReader = Callable[[Block], Array]
 
 
-def holds_complex(mesh: Mesh, pick: BlockReader) -> bool:
-    return bool(np.iscomplexobj(pick((slice(0, 1),) * mesh.ndim)))
+def is_complex_field(mesh: Mesh, read_block: BlockReader) -> bool:
+    """Tell whether a field is complex, by reading its first node."""
+    return bool(np.iscomplexobj(read_block((slice(0, 1),) * mesh.ndim)))
 
 
-def raw_bytes(
-    mesh: Mesh,
-    pick: BlockReader,
-    dtype: str,
-    x_fastest: bool,
-    part: Callable[[Array], Array] = np.asarray,
-) -> Iterator[bytes]:
-    turn = -1 if x_fastest else 1
-    for piece in cache_blocks(mesh.shape[::turn], PIECE_ITEMS):
-        yield part(pick(piece[::turn])).astype(dtype).tobytes("F" if x_fastest else "C")
+def raw_bytes(mesh: Mesh, read_block: BlockReader, dtype: str, x_fastest: bool) -> Iterator[bytes]:
+    """Yield a field's values as `dtype`, in Fortran order if `x_fastest` and else in C order."""
+    direction = -1 if x_fastest else 1
+    for piece in cache_blocks(mesh.shape[::direction], PIECE_ITEMS):
+        yield read_block(piece[::direction]).astype(dtype).tobytes("F" if x_fastest else "C")

@@ -1,6 +1,7 @@
-"""Rows of cells, from text or from a spreadsheet, as a matrix or as a list of points.
+"""Interpreting rows of cells, from text or a spreadsheet, as a matrix or as a list of points.
 
-The rows are passed over once to check them, and again for each block, which alone is kept.
+One pass over the rows checks them. Each block is then read in another pass, so the whole table is
+never in memory.
 """
 
 from __future__ import annotations
@@ -14,54 +15,66 @@ from typing import NamedTuple
 import numpy as np
 
 from fraclap_mpi.errors import InputError, suggestion
-from fraclap_mpi.files.raster import Axis, Lazy, Raster, Request, axis_letter
-from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
+from fraclap_mpi.files.raster import Axis, LazyArray, Raster, ReadRequest, ambiguity, axis_letter
+from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, format_shape, shape_of
 
 _NUMBER = re.compile(
     r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)|true|false", re.I
 )
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# The headings that pandas and R give to a column of row numbers.
 _INDEX_NAMES = ("", "index", "unnamed: 0")
 
 
 class Row(NamedTuple):
+    """One line of a table: its number in the file, from 1, and the text of its cells."""
+
     line: int
     cells: list[str]
     is_comment: bool = False
 
 
+# Starts a new pass over a table's rows.
 Rows = Callable[[], Iterator[Row]]
 
 
-def holds_data(cells: Sequence[str]) -> bool:
-    """Whether most of a row's first cells are numbers, which a title's or a header's are not."""
+def is_data_row(cells: Sequence[str]) -> bool:
+    """Tell whether most of a row's first cells are numbers, unlike a title's or a header's."""
     numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells[:50] if cell]
     return 2 * sum(numeric) > len(numeric)
 
 
-def raster_of(rows: Rows, request: Request) -> Raster:
+def raster_from_rows(rows: Rows, request: ReadRequest) -> Raster:
+    """Read a table as a list of points if its header names the axes, or else as a matrix."""
     table = _Table(rows)
     letters = [axis_letter(name) for name in table.names]
     wanted = AXES[: request.mesh.ndim]
     if all(letters.count(name) == 1 for name in wanted) and len(letters) > len(wanted):
-        return _Points(table, list(map(letters.index, wanted)), request.dataset).raster()
+        return _PointList(table, list(map(letters.index, wanted)), request.dataset).raster()
     return _Matrix(table, request.mesh).raster()
 
 
 class _Table:
-    """The rows from the first of numbers on, with the `names` above them if there are any."""
+    """The numeric part of a table, whose rows iteration yields, and the header above it.
+
+    `above` is the row that is taken for the header, and `names` holds its cells if there is one for
+    each column. `top` holds the first two rows of numbers, and `width` their number of cells.
+    """
 
     def __init__(self, rows: Rows) -> None:
-        self._rows, self.above = rows, None
-        self._doubtful: tuple[int, str] | None = None
+        self._rows = rows
+        self.above: Row | None = None
+        self._ambiguous_comma: tuple[int, str] | None = None  # the first such line and cell
         self._has_decimal_comma = False
         remaining = (row for row in rows() if any(row.cells))
         for first in remaining:
-            if not first.is_comment and holds_data(first.cells):
+            if not first.is_comment and is_data_row(first.cells):
                 break
-            # The columns' names may have a comment or a row of units below them.
-            is_weaker = first.is_comment or (self.above and any(map(axis_letter, self.above.cells)))
-            if not self.above or self.above.is_comment or not is_weaker or _names_axes(first.cells):
+            # The header is the last row above the numbers, unless that row is a comment or a row
+            # of units below the columns' names.
+            header: Row | None = self.above
+            is_note = first.is_comment or (header and any(map(axis_letter, header.cells)))
+            if not header or header.is_comment or not is_note or _names_axes(first.cells):
                 self.above = first
         else:
             raise InputError(
@@ -74,21 +87,22 @@ class _Table:
         self._margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in top)
         self.top = list(itertools.islice(self, 2))
         self.width = max(len(row.cells) for row in self.top)
-        names = _trimmed(self.above.cells[self._margin :]) if self.above else []
+        names = _without_trailing_blanks(self.above.cells[self._margin :]) if self.above else []
         # R leaves out the name of its index column.
-        names = (
-            ["", *names] if len(names) == self.width - 1 and any(map(axis_letter, names)) else names
-        )
+        if len(names) == self.width - 1 and any(map(axis_letter, names)):
+            names = ["", *names]
         self.names = names if len(names) == self.width else []
 
     def __iter__(self) -> Iterator[Row]:
+        """Yield the rows from the first with numbers on, without comments and empty margins."""
         for line, cells, is_comment in self._rows():
             if line >= self._start and not is_comment and any(cells):
                 if any(cells[: self._margin]):
                     raise InputError(f"Line {line} starts in another column than the lines above.")
-                yield Row(line, _trimmed(cells[self._margin :]))
+                yield Row(line, _without_trailing_blanks(cells[self._margin :]))
 
-    def numbers(self, row: Row, width: int, columns: Sequence[int]) -> list[float]:
+    def parse_row(self, row: Row, width: int, columns: Sequence[int]) -> list[float]:
+        """Return the numbers in some columns of a row, which must have `width` cells."""
         line, cells, _ = row
         if len(cells) != width:
             cause = f"cell {len(cells) + 1} is empty" if len(cells) < width else "a cell too many"
@@ -100,165 +114,155 @@ class _Table:
                 return [float(cells[column]) for column in columns]
         except ValueError:
             pass
-        return [self._number(cells[column], line, column) for column in columns]
+        return [self._parse_number(cells[column], line, column) for column in columns]
 
-    def require_certain_commas(self) -> None:
-        if self._doubtful and not self._has_decimal_comma:
+    def require_unambiguous_commas(self) -> None:
+        """Refuse numbers like 1,234 unless another cell has shown that commas are decimal."""
+        if self._ambiguous_comma and not self._has_decimal_comma:
             raise InputError(
                 "Line {}: '{}' may hold a decimal comma or a thousands separator. Save the "
-                "numbers with a decimal point and no grouping.".format(*self._doubtful)
+                "numbers with a decimal point and no grouping.".format(*self._ambiguous_comma)
             )
 
-    def _number(self, cell: str, line: int, column: int) -> float:
+    def _parse_number(self, cell: str, line: int, column: int) -> float:
+        """Parse a cell that may hold a decimal comma, Fortran's exponent d, true or false."""
         if not _NUMBER.fullmatch(cell):
-            found = (
-                f"'{cell[:40]}' in cell {column + 1} is not a number"
-                if cell
-                else f"cell {column + 1} is empty"
-            )
-            raise InputError(f"Line {line}: {found}. Give every node a plain number, or nan.")
+            where = f"cell {column + 1}"
+            problem = f"'{cell[:40]}' in {where} is not a number" if cell else f"{where} is empty"
+            raise InputError(f"Line {line}: {problem}. Give every node a plain number, or nan.")
         if _MAYBE_THOUSANDS.fullmatch(cell):
-            self._doubtful = self._doubtful or (line, cell)
+            self._ambiguous_comma = self._ambiguous_comma or (line, cell)
         elif "," in cell:
             self._has_decimal_comma = True
         word = cell.lower()
-        return float(
-            word == "true"
-            if word in ("true", "false")
-            else word.replace(",", ".").replace("d", "e")
-        )
+        if word in ("true", "false"):
+            return float(word == "true")
+        return float(word.replace(",", ".").replace("d", "e"))
 
 
 class _Matrix:
-    """A line for each x, perhaps with labels above the columns and before the rows."""
+    """A table with a row for each x and a column for each y.
+
+    Numeric *labels* may stand above the columns, and an *index* column may label the rows.
+    """
 
     def __init__(self, table: _Table, mesh: Mesh) -> None:
         self._table, self._mesh = table, mesh
         top = table.top[0].cells
-        is_short = len(top) == table.width - 1 and _is_counting(top)
-        top = ["", *top] if is_short else top
-        self._has_labels = len(table.top) > 1 and len(top) > 1 and _heads_an_index(top[0])
+        if len(top) == table.width - 1 and _is_default_header(top):
+            top = ["", *top]  # the index column has no heading
         self._top = Row(table.top[0].line, top)
+        self._width = len(top)
+        self._has_labels = len(table.top) > 1 and len(top) > 1 and _heads_an_index(top[0])
+        self._header_rows = int(self._has_labels)
+        # The top left cell may name both axes, as in x\y.
         corner = top[0] if self._has_labels else table.names[0] if table.names else "?"
         self._has_index = _heads_an_index(corner) and len(top) > 1
-        self._corner = (
-            [name.strip() for name in re.split(r"[\\/]", corner)] if self._has_index else []
-        )
-        self._skipped = int(self._has_labels)
-        self._width = len(top)
+        self._axis_names = re.split(r"[\\/]", corner) if self._has_index else []
+        self._columns = range(int(self._has_index), self._width)  # those that hold values
 
     def raster(self) -> Raster:
-        table, first_column = self._table, []
-        for row in itertools.islice(table, self._skipped, None):
-            first_column.append(table.numbers(row, self._width, range(self._width))[0])
-        columns = range(self._has_index, self._width)
-        labels = table.numbers(self._top, self._width, columns) if self._has_labels else None
-        table.require_certain_commas()
+        """Check every row, and return the matrix with its labels as coordinates."""
+        table, width = self._table, self._width
+        rows = itertools.islice(table, self._header_rows, None)
+        first_column = [table.parse_row(row, width, range(width))[0] for row in rows]
+        labels = table.parse_row(self._top, width, self._columns) if self._has_labels else None
+        table.require_unambiguous_commas()
+        names = [*map(str.strip, self._axis_names), None, None]
         count = len(first_column)
-        if not self._has_index and not self._fits(count, self._width):
-            if _is_counting(self._top.cells) and self._fits(
-                count - 1, self._width
-            ):  # pandas' header
-                self._skipped, count = 1, count - 1
-            elif table.above and not table.above.is_comment and self._fits(count + 1, self._width):
-                self._blame_line_above()
-        elif (
-            labels
-            and not self._corner[0]
-            and self._fits(count + 1, self._width)
-            and not _counts(labels)
-        ):
-            table.numbers(
-                self._top, self._width, [0]
-            )  # no labels, but a first cell that is missing
-        names = [*self._corner, None, None]
-        axes = [_axis(names[0], first_column if self._has_index else None), _axis(names[1], labels)]
-        if len(columns) > 1 and axes[0].name and not axes[1].name:
+        lacks_one_row = self._fits_grid(count + 1, width)
+        if not self._has_index and not self._fits_grid(count, width):
+            if _is_default_header(self._top.cells) and self._fits_grid(count - 1, width):
+                self._header_rows = 1
+                count -= 1
+            elif lacks_one_row:
+                self._check_line_above()
+        elif labels and not names[0] and lacks_one_row and not _is_count(labels):
+            # The top row holds values and no labels, so this reports its empty first cell.
+            table.parse_row(self._top, width, [0])
+        index = first_column if self._has_index else None
+        axes = [_labelled_axis(names[0], index), _labelled_axis(names[1], labels)]
+        if len(self._columns) > 1 and axes[0].name and not axes[1].name:
             axes[1].name = "y" if axis_letter(axes[0].name) == "x" else "x"
-        return Raster(Lazy((count, len(columns)), self._read), axes)
+        return Raster(LazyArray((count, len(self._columns)), self._read), axes)
 
     def _read(self, block: Block) -> Array:
-        rows = itertools.islice(
-            self._table, block[0].start + self._skipped, block[0].stop + self._skipped
-        )
-        columns = range(self._has_index, self._width)[block[1]]
+        """Parse the rows and columns of one block."""
+        skipped = self._header_rows
+        rows = itertools.islice(self._table, block[0].start + skipped, block[0].stop + skipped)
         values = np.empty(shape_of(block))
         for target, row in zip(values, rows, strict=True):
-            target[...] = self._table.numbers(row, self._width, columns)
+            target[...] = self._table.parse_row(row, self._width, self._columns[block[1]])
         return values
 
-    def _fits(self, *shape: int) -> bool:
+    def _fits_grid(self, *shape: int) -> bool:
+        """Tell whether these lengths, in any order, are the grid's with or without its boundary."""
         lengths = sorted(count for count in shape if count > 1)
-        return any(
-            lengths == sorted(n + extra for n in self._mesh.shape if n + extra > 1)
-            for extra in (0, 2)
-        )
+        shapes = (self._mesh.shape, [n + 2 for n in self._mesh.shape])
+        return any(lengths == sorted(n for n in nodes if n > 1) for nodes in shapes)
 
-    def _blame_line_above(self) -> None:
-        """It was taken for a header, but the grid needs just one more row."""
-        above = self._table.above
-        if above is not None and self._table.names and any(map(_NUMBER.fullmatch, above.cells)):
-            self._table.numbers(Row(above.line, self._table.names), self._width, range(self._width))
+    def _check_line_above(self) -> None:
+        """Report the bad cell of a supposed header that looks like a mistyped row of numbers."""
+        above, names = self._table.above, self._table.names
+        if above and not above.is_comment and names and any(map(_NUMBER.fullmatch, above.cells)):
+            self._table.parse_row(Row(above.line, names), self._width, range(self._width))
 
 
-class _Points:
-    """A line for each node of some rectangular grid, in any order."""
+class _PointList:
+    """A table with a row of coordinates and a value for each node of a rectangular grid.
+
+    The rows may come in any order. `columns` are those of x, y and z, and `dataset` names that of
+    the values.
+    """
 
     def __init__(self, table: _Table, columns: list[int], dataset: str | None) -> None:
-        others = {
-            name: column
-            for column, name in enumerate(table.names)
-            if column not in columns and name.lower() not in _INDEX_NAMES
-        }
+        headings = enumerate(table.names)
+        others = {k: c for c, k in headings if c not in columns and k.lower() not in _INDEX_NAMES}
         if dataset is not None and dataset not in others:
             raise InputError(f"It has no column '{dataset}'. {suggestion(dataset, others)}")
         first = dict(enumerate(table.top[0].cells))
         numeric = {k: c for k, c in others.items() if _NUMBER.fullmatch(first.get(c, "") or "0")}
-        others = numeric if dataset is None and numeric else others  # remarks are no values
+        others = numeric if dataset is None and numeric else others  # skip columns of text
         if dataset is None and len(others) != 1:
-            raise InputError(
-                f"It holds {len(others)} columns that could be meant ({', '.join(others)}). "
-                'Name one with dataset = "...".'
-            )
-        self._table, self._columns = table, [*columns, others[dataset or next(iter(others))]]
+            raise ambiguity("columns", others)
+        self._table = table
+        self._columns = [*columns, others[dataset or next(iter(others))]]  # the value comes last
 
     def raster(self) -> Raster:
+        """Find the grid from the distinct coordinates, and return the lazy array on it."""
         seen: list[Array] = [np.empty(0) for _ in self._columns[1:]]
         count = 0
         for lines, points in self._batches():
             if not np.isfinite(points[:-1]).all():
                 line = lines[np.isfinite(points[:-1]).all(axis=0).argmin()]
                 raise InputError(f"Line {line} has no finite coordinates. Give it some.")
-            seen, count = list(map(np.union1d, seen, points)), count + len(lines)
-        self._table.require_certain_commas()
-        # One coordinate may have been computed in two ways.
+            seen = list(map(np.union1d, seen, points))
+            count += len(lines)
+        self._table.require_unambiguous_commas()
+        # Merge coordinates that differ only by round-off.
         self._axes = [x[np.diff(x, prepend=-np.inf) > 1e-9 * np.ptp(x)] for x in seen]
         shape = tuple(map(len, self._axes))
         if math.prod(shape) > count:
             raise InputError(
-                f"Its {count} points do not fill the grid of their {' x '.join(map(str, shape))} "
+                f"Its {count} points do not fill the grid of their {format_shape(shape)} "
                 "coordinates. List every node of a rectangular grid, with nan for no value."
             )
         names = [self._table.names[column] for column in self._columns]
-        return Raster(Lazy(shape, self._read), list(map(Axis, names, self._axes)))
+        return Raster(LazyArray(shape, self._read), list(map(Axis, names, self._axes)))
 
     def _read(self, block: Block) -> Array:
+        """Collect the values of the points in a block, each of which must be listed once."""
         values, filled = np.zeros(shape_of(block)), np.zeros(shape_of(block), bool)
         for lines, points in self._batches():
-            nodes = np.array(
-                [
-                    np.searchsorted(x, p, "right") - 1 - b.start
-                    for x, p, b in zip(self._axes, points, block, strict=False)
-                ]
-            )
+            per_axis = zip(self._axes, points, block, strict=False)
+            nodes = np.array([np.searchsorted(x, p, "right") - 1 - b.start for x, p, b in per_axis])
             wanted = ((nodes.T >= 0) & (values.shape > nodes.T)).all(axis=1)
             flat = np.ravel_multi_index(tuple(nodes[:, wanted]), values.shape)
             is_new = np.zeros(len(flat), bool)
             is_new[np.unique(flat, return_index=True)[1]] = True
-            if (again := lines[wanted][~is_new | filled.flat[flat]]).size:
-                raise InputError(
-                    f"Line {again[0]} repeats an earlier line's point. List each once."
-                )
+            if (repeated := lines[wanted][~is_new | filled.flat[flat]]).size:
+                line = repeated[0]
+                raise InputError(f"Line {line} repeats an earlier line's point. List each once.")
             values.flat[flat], filled.flat[flat] = points[-1, wanted], True
         if not filled.all():
             raise InputError(
@@ -267,44 +271,49 @@ class _Points:
         return values
 
     def _batches(self) -> Iterator[tuple[Array, Array]]:
-        """Line numbers, and [column, line] the coordinates and the value."""
-        rows, table = iter(self._table), self._table
+        """Yield the rows in batches: their line numbers, and their numbers as [column, row]."""
+        table = self._table
+        rows = iter(table)
         while batch := list(itertools.islice(rows, 2**13)):
-            numbers = [table.numbers(row, len(table.names), self._columns) for row in batch]
+            numbers = [table.parse_row(row, len(table.names), self._columns) for row in batch]
             yield np.array([row.line for row in batch]), np.array(numbers).T
 
 
-def _axis(name: str | None, labels: Sequence[float] | None) -> Axis:
-    """Labels are coordinates, unless they have no name and only count."""
+def _labelled_axis(name: str | None, labels: Sequence[float] | None) -> Axis:
+    """Describe an axis by its labels, which are coordinates unless they are unnamed and count."""
     if axis_letter(name):
         return Axis(name, None if labels is None else np.array(labels))
-    if labels is None or _counts(labels):
+    if labels is None or _is_count(labels):
         return Axis()
-    if _counts(sorted(labels)):
+    if _is_count(sorted(labels)):
         raise InputError(
             "Its rows or columns are numbered out of order. Sort them, or leave out the index."
         )
     return Axis(None, np.array(labels))
 
 
-def _counts(labels: Sequence[float]) -> bool:
-    """0, 1, 2 … or 1, 2, 3 …"""
+def _is_count(labels: Sequence[float]) -> bool:
+    """Tell whether labels only count: 0, 1, 2, … or 1, 2, 3, …"""
     return labels[0] in (0, 1) and bool((np.diff(labels) == 1).all())
 
 
-def _is_counting(cells: Sequence[str]) -> bool:
+def _is_default_header(cells: Sequence[str]) -> bool:
+    """Tell whether cells read 0, 1, 2, …, as pandas heads columns that have no names."""
     return list(cells) == list(map(str, range(len(cells))))
 
 
 def _names_axes(cells: Sequence[str]) -> bool:
+    """Tell whether at least two cells are names of axes, such as x and y."""
     return sum(axis_letter(cell) is not None for cell in cells) > 1
 
 
 def _heads_an_index(cell: str) -> bool:
+    """Tell whether a top left cell marks its column as row labels: blank, "index" or an axis."""
     return cell.lower() in _INDEX_NAMES or axis_letter(re.split(r"[\\/]", cell)[0]) is not None
 
 
-def _trimmed(cells: list[str]) -> list[str]:
+def _without_trailing_blanks(cells: list[str]) -> list[str]:
+    """Remove the empty cells from the end of a list, in place, and return it."""
     while cells and not cells[-1]:
         cells.pop()
     return cells

@@ -1,4 +1,4 @@
-"""Text files in the encodings that editors and spreadsheets really save."""
+"""Opening text files in the encodings that editors and spreadsheets save."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import os
 from typing import Any, TextIO
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -16,12 +16,13 @@ _MARKS = (
 )
 
 
-def _as_code_page(error: UnicodeError) -> tuple[str, int]:
+def _decode_as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Decode invalid bytes as Windows-1252. This is an error handler for `codecs`."""
     assert isinstance(error, UnicodeDecodeError)
     return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
 
 
-codecs.register_error("fraclap-code-page", _as_code_page)
+codecs.register_error("fraclap-code-page", _decode_as_cp1252)
 
 
 def open_text(path: str | os.PathLike[str]) -> TextIO:
@@ -35,7 +36,8 @@ def open_text(path: str | os.PathLike[str]) -> TextIO:
     opener: Any = gzip.open if is_compressed else open
     with opener(path, "rb") as file:
         head = file.read(512)
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
+    # Without a mark, UTF-16 shows in the zero byte of each ASCII character.
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     text: TextIO = opener(path, "rt", encoding=encoding or "utf-8-sig", errors="fraclap-code-page")

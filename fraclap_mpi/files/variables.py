@@ -1,4 +1,4 @@
-"""Files that hold several named arrays: which one is meant, and which are its coordinates."""
+"""Finding the field and its coordinates in a file that holds several named arrays."""
 
 from __future__ import annotations
 
@@ -10,174 +10,183 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError, suggestion
-from fraclap_mpi.files.raster import Axis, Lazy, Raster, axis_letter
-from fraclap_mpi.grid.mesh import Array, Block
+from fraclap_mpi.files.raster import Axis, LazyArray, Raster, ambiguity, axis_letter
+from fraclap_mpi.grid.mesh import AXES, Array, Block
 
 # What NetCDF writes where a variable without a _FillValue was never given a value.
-_UNWRITTEN = 9.969209968386869e36
+_DEFAULT_FILL_VALUE = 9.969209968386869e36
 # The direction in the name of a declared coordinate, such as xh, y_rho, nav_lon or XLAT.
 _DIRECTION = re.compile(r"(lon|lat)(?:g|gitude|itude)?(?:_|$)|^([xyz])(?:.|_.*)$")
 
 
 @dataclass
 class Variable:
-    """`dimensions` names its axes, where the format has such names."""
+    """A named array of a file, with the names of its dimensions and its attributes, if any."""
 
     array: Any
     dimensions: Sequence[str] = ()
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
     @property
-    def lengths(self) -> list[int]:
+    def squeezed_shape(self) -> list[int]:
+        """The array's shape without the axes of length 1."""
         return [count for count in self.array.shape if count > 1]
 
-    def text(self, attribute: str) -> str:
+    def attribute_text(self, attribute: str) -> str:
+        """Return an attribute as a string, which is empty if the attribute is absent."""
         value = self.attributes.get(attribute, "")
         return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
     def decoded(self) -> Any:
-        """Unpacked, and with NaN for missing values, as the CF conventions say."""
+        """Return the values as a lazy array, decoded by NetCDF's CF (Climate and Forecast) rules.
+
+        Packed values become stored·scale_factor + add_offset, and missing ones NaN. Pairs of a real
+        and an imaginary part become complex numbers.
+        """
         if self.array.dtype.names in (("real", "imag"), ("r", "i"), ("re", "im")):
-            return Lazy(tuple(self.array.shape), self._from_parts, np.dtype(complex))
+            return LazyArray(tuple(self.array.shape), self._read_complex, np.dtype(complex))
         if self.array.dtype.kind not in "iuf":
             return self.array
 
         def numbers(name: str, *default: float) -> Array:
             return np.ravel(self.attributes.get(name, default))
 
-        kind = self.array.dtype
-        unsigned = self.text("_Unsigned").lower() == "true" and kind.kind == "i"
-        meant = np.dtype(kind.str.replace("i", "u")) if unsigned else kind
-        marks = np.r_[numbers("_FillValue"), numbers("missing_value")].astype(float)
-        marks = (
-            np.r_[marks, _UNWRITTEN].astype(kind)
-            if kind.kind == "f" and kind.itemsize > 2
-            else marks
-        )
-        valid = numbers(
-            "valid_range", *numbers("valid_min", -np.inf), *numbers("valid_max", np.inf)
-        )
+        dtype = self.array.dtype
+        is_unsigned = self.attribute_text("_Unsigned").lower() == "true" and dtype.kind == "i"
+        packed_dtype = np.dtype(dtype.str.replace("i", "u")) if is_unsigned else dtype
+        missing = np.r_[numbers("_FillValue"), numbers("missing_value")].astype(float)
+        if dtype.kind == "f" and dtype.itemsize > 2:
+            missing = np.r_[missing, _DEFAULT_FILL_VALUE].astype(dtype)
+        min_and_max = (*numbers("valid_min", -np.inf), *numbers("valid_max", np.inf))
+        valid = numbers("valid_range", *min_and_max)
         scale, offset = numbers("scale_factor", 1)[0], numbers("add_offset", 0)[0]
-        # Limits in floating point on packed whole numbers can only mean the unpacked values.
-        bounds_packed = kind.kind == "f" or all(
-            numbers(name).dtype.kind != "f" or not numbers(name).size
-            for name in ("valid_range", "valid_min", "valid_max")
-        )
+        # Floating-point limits on packed integers can only refer to the unpacked values.
+        limits = map(numbers, ("valid_range", "valid_min", "valid_max"))
+        limits_unpacked = dtype.kind != "f" and any(x.size and x.dtype.kind == "f" for x in limits)
 
         def read(block: Block) -> Array:
-            stored = np.asarray(self.array[block], kind)
-            packed = stored.view(meant).astype(float)
+            """Unpack a block, and put NaN where values are missing or out of the valid range."""
+            stored = np.asarray(self.array[block], dtype)
+            packed = stored.view(packed_dtype).astype(float)
             values = packed if (scale, offset) == (1, 0) else packed * float(scale) + float(offset)
-            bounded = packed if bounds_packed else values
-            values[np.isin(stored, marks) | (bounded < valid[0]) | (bounded > valid[1])] = np.nan
+            checked = values if limits_unpacked else packed
+            values[np.isin(stored, missing) | (checked < valid[0]) | (checked > valid[1])] = np.nan
             return values
 
-        return Lazy(tuple(self.array.shape), read)
+        return LazyArray(tuple(self.array.shape), read)
 
-    def _from_parts(self, block: Block) -> Array:
-        """Complex numbers as MATLAB and others store them in HDF5."""
+    def _read_complex(self, block: Block) -> Array:
+        """Read a block of (real, imaginary) pairs, as MATLAB stores them, as complex numbers."""
         pairs = self.array[block]
         return np.asarray(pairs[pairs.dtype.names[0]] + 1j * pairs[pairs.dtype.names[1]])
 
-    def whole(self) -> Array:
+    def flat_values(self) -> Array:
+        """Read all the decoded values into a vector. This is meant for coordinates."""
         return np.asarray(self.decoded()[tuple(slice(0, n) for n in self.array.shape)]).ravel()
 
 
-def choose(variables: Mapping[str, Variable], name: str | None) -> str:
-    """The named one, or else the only one with the most axes that is no coordinate."""
+def choose_variable(variables: Mapping[str, Variable], name: str | None) -> str:
+    """Return the key of the variable that holds the field.
+
+    It is `name` if that is given. Otherwise exactly one of the variables with the most axes must be
+    no coordinate.
+    """
     if name is not None:
         if name.lstrip("/") not in variables:
             raise InputError(f"It has no array '{name}'. {suggestion(name, variables)}")
         return name.lstrip("/")
     if not variables:
         raise InputError("It holds no array of numbers. Save the field as a numeric array.")
-    bounds = {variable.text("bounds") for variable in variables.values()}
-    most = max(len(variable.lengths) for variable in variables.values())
-    largest = [k for k, v in variables.items() if len(v.lengths) == most and k not in bounds]
-    # With nothing but X, Y and Z, or x and y, the last is the field.
-    data = [key for key in largest if not axis_letter(_last_part(key))]
-    data = data or [key for key in largest if axis_letter(_last_part(key)) == "xyz?"[min(most, 3)]]
+    cell_bounds = {variable.attribute_text("bounds") for variable in variables.values()}
+    ndims = {key: len(variable.squeezed_shape) for key, variable in variables.items()}
+    ndim = max(ndims.values())
+    largest = [key for key in variables if ndims[key] == ndim and key not in cell_bounds]
+    data = [key for key in largest if not axis_letter(_base_name(key))]
+    if not data and ndim < 3:  # among x and y, or X, Y and Z, the last is the field
+        data = [key for key in largest if axis_letter(_base_name(key)) == AXES[ndim]]
     candidates = data or largest
     if len(candidates) != 1:
-        raise InputError(
-            f"It holds {len(candidates)} arrays that could be meant ({', '.join(candidates)}). "
-            'Name one with dataset = "...".'
-        )
+        raise ambiguity("arrays", candidates)
     return candidates[0]
 
 
-def raster_of(variables: Mapping[str, Variable], name: str | None) -> Raster:
-    """A variable with the axes that its dimensions, or its neighbours x, y and z, describe."""
-    name = choose(variables, name)
-    chosen, group = variables[name], name.removesuffix(_last_part(name))
-    neighbours = {
-        _last_part(key): variable
-        for key, variable in variables.items()
-        if key == group + _last_part(key) and key != name
-    }
-    for key in chosen.text("coordinates").split():
-        if (
-            key in neighbours
-            and not axis_letter(key)
-            and (letter := _direction(key, neighbours[key]))
-        ):
-            neighbours.setdefault(letter, neighbours[key])
+def raster_from_variables(variables: Mapping[str, Variable], name: str | None) -> Raster:
+    """Return the field among a file's variables, with its axes' names and coordinates.
+
+    These come from the variable's dimensions, or else from arrays x, y and z in the same group.
+    """
+    name = choose_variable(variables, name)
+    chosen = variables[name]
+    group = name.removesuffix(_base_name(name))
+    in_group = [key for key in variables if key == group + _base_name(key) and key != name]
+    siblings = {_base_name(key): variables[key] for key in in_group}
+    # A coordinate that the CF attribute declares also goes by its axis's letter.
+    for key in chosen.attribute_text("coordinates").split():
+        is_unlettered = key in siblings and not axis_letter(key)
+        if is_unlettered and (letter := _coordinate_letter(key, siblings[key])):
+            siblings.setdefault(letter, siblings[key])
     axes = [Axis() for _ in chosen.array.shape]
     for axis, dimension in zip(axes, chosen.dimensions, strict=False):
-        axis.name = _last_part(dimension)
-        own = variables.get(dimension) if dimension != name else None
-        if own is not None and own.array.dtype.kind in "iuf":
-            axis.name, axis.coordinates = own.text("axis") or axis.name, own.whole()
+        axis.name = _base_name(dimension)
+        coordinate = variables.get(dimension) if dimension != name else None
+        if coordinate is not None and coordinate.array.dtype.kind in "iuf":
+            axis.name = coordinate.attribute_text("axis") or axis.name
+            axis.coordinates = coordinate.flat_values()
     # Vectors come in the order x, y, z, and so fill the axes of a square array in that order.
-    for key in sorted(filter(axis_letter, neighbours), key=lambda key: str(axis_letter(key))):
+    for key in sorted(filter(axis_letter, siblings), key=lambda key: str(axis_letter(key))):
         taken = {axis_letter(axis.name) for axis in axes if axis.coordinates is not None}
-        if axis_letter(key) not in taken and neighbours[key].array.dtype.kind in "iuf":
-            _attach(axes, chosen, key, neighbours[key])
+        if axis_letter(key) not in taken and siblings[key].array.dtype.kind in "iuf":
+            _attach_coordinate(axes, chosen, key, siblings[key])
     return Raster(chosen.decoded(), axes)
 
 
-def _direction(name: str, coordinate: Variable) -> str | None:
+def _coordinate_letter(name: str, coordinate: Variable) -> str | None:
+    """Return x, y or z for a declared coordinate, from its "axis" attribute or its name."""
     found = _DIRECTION.search(name.lower())
-    return axis_letter(coordinate.text("axis") or (found and (found[1] or found[2])))
+    return axis_letter(coordinate.attribute_text("axis") or (found and (found[1] or found[2])))
 
 
-def _attach(axes: Sequence[Axis], chosen: Variable, name: str, coordinate: Variable) -> None:
+def _attach_coordinate(axes: list[Axis], chosen: Variable, name: str, coordinate: Variable) -> None:
+    """Give a coordinate's name and values to the first free axis of `chosen` that it fits.
+
+    The coordinate is a vector or an array from meshgrid. An axis is free until it has both
+    coordinates and a name that means x, y or z. If none fits, nothing changes.
+    """
     shape = tuple(chosen.array.shape)
-    free = [
-        a for a, axis in enumerate(axes) if axis.coordinates is None or not axis_letter(axis.name)
-    ]
-    if len(coordinate.lengths) > 1:
+    free = [a for a, ax in enumerate(axes) if ax.coordinates is None or not axis_letter(ax.name)]
+    if len(coordinate.squeezed_shape) > 1:
         if tuple(coordinate.array.shape) == shape:
-            index, values = _along_one_axis(name, coordinate.decoded())
+            index, values = _meshgrid_axis(name, coordinate.decoded())
             if index in free:
                 axes[index].name, axes[index].coordinates = name, values
         return
-    values = coordinate.whole()
+    values = coordinate.flat_values()
     if coordinate.dimensions and chosen.dimensions:
         fitting = [a for a in free if chosen.dimensions[a] == coordinate.dimensions[0]]
-    elif len(coordinate.array.shape) == len(shape) > 2:  # of a sparse meshgrid
+    elif len(coordinate.array.shape) == len(shape) > 2:  # from meshgrid(..., sparse=True)
         fitting = [a for a in free if coordinate.array.shape[a] == shape[a] > 1]
     else:
         fitting = [a for a in free if shape[a] == len(values) > 1]
-        if not fitting:  # the edges of cells, as a histogram has them
-            fitting, values = (
-                [a for a in free if shape[a] == len(values) - 1],
-                (values[1:] + values[:-1]) / 2,
-            )
+        if not fitting:  # perhaps the edges of cells, as in a histogram: take their midpoints
+            fitting = [a for a in free if shape[a] == len(values) - 1]
+            values = (values[1:] + values[:-1]) / 2
     if fitting:
         axes[fitting[0]].name, axes[fitting[0]].coordinates = name, values
 
 
-def _along_one_axis(name: str, grid: Any) -> tuple[int | None, Array]:
-    """The axis along which an array from meshgrid or ndgrid changes, and its values there."""
+def _meshgrid_axis(name: str, grid: Any) -> tuple[int | None, Array]:
+    """Return the axis along which an array from meshgrid changes, and its values along it.
+
+    Only two opposite edges of the array are read for each axis. A constant array has no such axis.
+    """
 
     def edge(axis: int, far: bool) -> Array:
         ends = [slice(count - 1, count) if far else slice(0, 1) for count in grid.shape]
         return np.ravel(grid[(*ends[:axis], slice(0, grid.shape[axis]), *ends[axis + 1 :])])
 
     edges = [(edge(axis, False), edge(axis, True)) for axis in range(len(grid.shape))]
-    size = max(np.ptp(near) for near, _ in edges)
-    changing = [axis for axis, pair in enumerate(edges) if max(map(np.ptp, pair)) > 1e-6 * size]
+    span = max(np.ptp(near) for near, _ in edges)
+    changing = [axis for axis, pair in enumerate(edges) if max(map(np.ptp, pair)) > 1e-6 * span]
     if len(changing) > 1:
         raise InputError(
             f"Its coordinate {name} changes along several axes, so its grid is turned or curved. "
@@ -186,6 +195,6 @@ def _along_one_axis(name: str, grid: Any) -> tuple[int | None, Array]:
     return (changing[0], edges[changing[0]][0]) if changing else (None, np.empty(0))
 
 
-def _last_part(name: str) -> str:
-    """Groups of HDF5 are joined by / and MATLAB's structs by a dot."""
+def _base_name(name: str) -> str:
+    """Return a variable's name without its HDF5 groups (a/b) or MATLAB structs (a.b)."""
     return name.replace(".", "/").rpartition("/")[2]

@@ -1,1 +1,1 @@
-"""The project's own HDF5 files, and safe calls to an unreliable file system."""
+"""The package's HDF5 files, and safe calls to an unreliable file system."""

@@ -1,4 +1,8 @@
-"""Files that appear whole or not at all, whenever the writer is killed."""
+"""Atomic writes: a file appears whole or not at all, even if its writer is killed.
+
+The data goes to a hidden *partial* file in the same directory. That is flushed to disk and then
+*published*, which means renamed to the final name.
+"""
 
 from __future__ import annotations
 
@@ -16,25 +20,33 @@ PARTIAL = ".partial"
 
 
 def partial_path(path: Path) -> Path:
-    """A hidden name that is new each time, since a killed MPI-IO job can leave one locked."""
+    """Return a new hidden name under which to write `path`.
+
+    The name is random, since a killed MPI-IO job can leave its file locked.
+    """
     return path.with_name(f".{path.stem}-{os.urandom(4).hex()}{PARTIAL}")
 
 
 def sync(path: Path) -> None:
-    """After a failure, write the data anew: a second sync may succeed although it is lost."""
-    with file_system.opened(path, os.O_RDONLY) as file:
+    """Flush a file to disk with fsync, or warn if the file system has no fsync.
+
+    If this fails, the caller must write the data again. The kernel may have dropped it, and a
+    second fsync would then report success.
+    """
+    with file_system.opened(path, os.O_RDONLY) as descriptor:
         try:
-            os.fsync(file)
+            os.fsync(descriptor)
         except OSError as error:
             if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):
                 raise
-            tell_once(
+            warn_once(
                 "This file system cannot sync files (fsync). The run goes on, but a power cut "
                 "may lose its newest checkpoints."
             )
 
 
 def publish(partial: Path, path: Path) -> None:
+    """Rename a finished partial file to `path`, and flush the directory's new entry to disk."""
     file_system.rename(partial, path)
     # Some network file systems cannot sync a directory.
     with suppress(OSError), file_system.opened(path.parent, os.O_RDONLY) as folder:
@@ -42,19 +54,22 @@ def publish(partial: Path, path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Create or replace a UTF-8 text file atomically."""
     write_bytes(path, text.encode())
 
 
 def write_bytes(path: Path, data: bytes) -> None:
+    """Create or replace a file atomically, with retries after transient faults."""
     partial = partial_path(path)
 
-    def write() -> None:
-        with file_system.opened(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as file:
-            file_system.write_fully(file, data, 0)
+    def write_and_sync() -> None:
+        """Write the whole partial file from its start, so that a retry is safe."""
+        with file_system.opened(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as descriptor:
+            file_system.write_fully(descriptor, data, 0)
         sync(partial)
 
     try:
-        file_system.attempt("write", path, write)
+        file_system.attempt("write", path, write_and_sync)
         publish(partial, path)
     except BaseException:
         file_system.discard(partial)
@@ -62,6 +77,7 @@ def write_bytes(path: Path, data: bytes) -> None:
 
 
 @functools.cache
-def tell_once(message: str) -> None:
+def warn_once(message: str) -> None:
+    """Log a warning on the job's first process, unless it has been logged before."""
     if is_first_process():
         logging.getLogger(__name__).warning(message)

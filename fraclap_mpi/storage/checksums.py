@@ -1,35 +1,36 @@
-"""A field's checksum, Σ scramble(bits + GOLDEN·(position + 1)) mod 2^64, on any decomposition."""
+"""A checksum of a distributed field that does not depend on the decomposition.
+
+    checksum = Σ_k scramble(bits_k + GOLDEN·(k + 1))  mod 2^64
+
+Here k is a node's index in the whole array, in C order, and bits_k is its value's bit pattern. The
+sum can be taken in any order, and the term in k exposes values that have changed places.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
-from fraclap_mpi.grid.mesh import Array, Block, cache_blocks, shift_block
+from fraclap_mpi.grid.mesh import Array, cache_blocks, shift_block
 from fraclap_mpi.grid.noise import GOLDEN, scramble
 
-_CACHED_ITEMS = 2**15
+_CACHED_ITEMS = 2**15  # so many values are hashed at a time, and their temporaries stay in cache
 
 
-def share(grid: DistributedMesh, read: Callable[[Block], Array]) -> int:
-    """This rank's terms. `read` gives pieces of its block."""
+def field_checksum(grid: DistributedMesh, block: Array) -> int:
+    """Return the checksum of the field of which this rank holds `block`. Collective."""
     total = 0
     strides = [math.prod(grid.shape[axis + 1 :]) for axis in range(grid.ndim)]
     for piece in cache_blocks(grid.local_shape, _CACHED_ITEMS):
         nodes = shift_block(piece, grid.local_slices)
         indices = np.ix_(*(np.arange(n.start, n.stop, dtype=np.uint64) for n in nodes))
         offsets = (i * np.uint64(step) * GOLDEN for i, step in zip(indices, strides, strict=True))
-        values, places = read(piece), sum(offsets, GOLDEN)
-        total += int(scramble(values.real.view(np.uint64) + places).sum())
+        salts = sum(offsets, GOLDEN)  # GOLDEN·(k + 1)
+        values = block[piece]
+        total += int(scramble(values.real.view(np.uint64) + salts).sum())
         if np.iscomplexobj(values):  # as if the imaginary parts followed the real ones
-            places += np.uint64(grid.size * int(GOLDEN) % 2**64)
-            total += int(scramble(values.imag.view(np.uint64) + places).sum())
-    return total
-
-
-def total(grid: DistributedMesh, own_share: int) -> int:
-    """Collective."""
-    return int(grid.comm.allreduce(own_share)) % 2**64
+            salts += np.uint64(grid.size * int(GOLDEN) % 2**64)
+            total += int(scramble(values.imag.view(np.uint64) + salts).sum())
+    return int(grid.comm.allreduce(total)) % 2**64

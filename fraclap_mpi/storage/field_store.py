@@ -1,11 +1,16 @@
-"""Our HDF5 format: distributed fields with their checksums, read back on any decomposition."""
+"""The package's HDF5 format for distributed fields, which any number of ranks can read back.
+
+Each field is one contiguous dataset, indexed [ix, iy, iz]. A *stack* of fields has a leading axis
+"mode". The dataset "inside" is the domain's mask, and "metadata" is JSON with each field's checksum
+and the caller's entries. The root's attributes give the format's version and the mesh.
+"""
 
 from __future__ import annotations
 
 import json
 import os
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,13 +22,16 @@ from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import AXES, Array, Block, cache_blocks, shift_block
 from fraclap_mpi.parallel.collective import collective_errors, on_root
-from fraclap_mpi.storage import checksums, hdf5, parallel_writer
-from fraclap_mpi.storage.safe_reading import DamagedFileError, confirmed, read_from, reading
+from fraclap_mpi.storage import hdf5, parallel_writer
+from fraclap_mpi.storage.checksums import field_checksum
+from fraclap_mpi.storage.parallel_writer import LayOut, LocalParts, Part
+from fraclap_mpi.storage.safe_reading import DamagedFileError, read_from, reading, retry_reading
 
-# 8 MiB a transfer: MPI-IO fails at 2 GiB, and each piece is read back beside its original.
+# Fields are transferred in pieces of 8 MiB, since an MPI-IO transfer of 2 GiB fails. Small pieces
+# also bound the memory for the copy that is read back.
 TRANSFER_ITEMS = 2**20
 
-# One block for a field, or a list of blocks for a stack of fields.
+# This rank's blocks by name: one for a field, or a list for a stack such as the eigenfunctions.
 Blocks = Mapping[str, Array | Sequence[Array]]
 
 
@@ -37,41 +45,41 @@ def write_fields(
     by_mode: Mapping[str, Sequence[float]] | None = None,
     metadata: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write checksummed fields, and publish the file once it has been read back. Collective.
+    """Write fields with their checksums to one file, which appears atomically. Collective.
 
-    An attribute named `u/a` goes to the dataset u. `by_mode` holds lists with one number for each
-    field of a stack.
+    `inside` is this rank's block of the domain's mask. An attribute named `u/a` goes to the dataset
+    u, and one without a slash to the root. `by_mode` holds lists with one number for each field of
+    a stack, such as the eigenvalues. `read_metadata` gives `metadata` back.
     """
-    blocks = {
-        label: np.asarray(block, float_or_complex(block.dtype))
-        for label, block in _labelled(fields)
-    }
+    blocks = {key: np.asarray(b, float_or_complex(b.dtype)) for key, b in _labelled_blocks(fields)}
     masks = {} if inside is None else {"inside": inside.view(np.uint8)}
-    sums = {
-        k: checksums.total(grid, checksums.share(grid, b.__getitem__)) for k, b in blocks.items()
-    }
-    header = json.dumps({**(metadata or {}), "checksums": sums})
+    checksums = {label: field_checksum(grid, block) for label, block in blocks.items()}
+    header = json.dumps({**(metadata or {}), "checksums": checksums})
 
     def lay_out(file: Any) -> None:
+        """Create the metadata, the coordinates, the empty datasets and the attributes."""
         file["metadata"] = np.bytes_(header)
         file["metadata"].attrs["crc32"] = np.uint32(zlib.crc32(header.encode()))
-        axes = [_scale(file, AXES[axis], grid.axis(axis)) for axis in range(grid.ndim)]
+        axes = [_dimension_scale(file, AXES[axis], grid.axis(axis)) for axis in range(grid.ndim)]
         for name, value in fields.items():
-            stack = [] if isinstance(value, np.ndarray) else [_mode_numbers(file, len(value))]
-            kind = "c16" if np.iscomplexobj(value[0]) else "f8"
-            _allocate(file, name, kind, stack + axes)
+            is_stack = not isinstance(value, np.ndarray)
+            if is_stack and "mode" not in file:
+                _dimension_scale(file, "mode", np.arange(1, len(value) + 1))
+            dtype = "c16" if np.iscomplexobj(value[0]) else "f8"
+            _dataset_on_axes(file, name, dtype, [file["mode"], *axes] if is_stack else axes)
         for name in masks:
-            _allocate(file, name, "u1", axes)
+            _dataset_on_axes(file, name, "u1", axes)
         for name, numbers in (by_mode or {}).items():
-            _allocate(file, name, "f8", [file["mode"]])[...] = numbers
+            _dataset_on_axes(file, name, "f8", [file["mode"]])[...] = numbers
         for label, value in (attributes or {}).items():
             owner, _, name = label.rpartition("/")
             file[owner or "/"].attrs[name] = value
 
-    def parts() -> Iterator[parallel_writer.Part]:
+    def parts() -> Iterator[Part]:
+        """Yield this rank's values in pieces, with a leading axis for a member of a stack."""
         for label, block in {**blocks, **masks}.items():
             for piece in cache_blocks(grid.local_shape, TRANSFER_ITEMS):
-                name, place = _place(label, shift_block(piece, grid.local_slices))
+                name, place = _locate(label, shift_block(piece, grid.local_slices))
                 yield name, place, block[piece][(None,) * (len(place) - grid.ndim)]
 
     _write(Path(path), grid, lay_out, parts)
@@ -80,8 +88,12 @@ def write_fields(
 def write_unknowns(
     path: str | os.PathLike[str], unknowns: Mapping[str, FieldData], more: Blocks, **details: Any
 ) -> None:
-    """`write_fields` for solutions on one domain, with further blocks beside them."""
-    first, blocks = next(iter(unknowns.values())), {name: u.local for name, u in unknowns.items()}
+    """Write solution fields with their common mask, and `more` blocks beside them. Collective.
+
+    `details` are keyword arguments of `write_fields`.
+    """
+    first = next(iter(unknowns.values()))
+    blocks = {name: u.local for name, u in unknowns.items()}
     write_fields(path, first.grid, {**blocks, **more}, inside=first.inside, **details)
 
 
@@ -89,19 +101,21 @@ def write_points(path: Path, grid: DistributedMesh) -> None:
     """Write every node's position, `points[ix, iy, iz, axis]`, for XDMF. Collective."""
     shape = (*grid.shape, max(grid.ndim, 2))
 
-    def parts() -> Iterator[parallel_writer.Part]:
+    def parts() -> Iterator[Part]:
+        """Yield the coordinates of this rank's nodes. XDMF needs two, so y is 0 in 1D."""
         for piece in cache_blocks(grid.local_shape, TRANSFER_ITEMS // 16):
             nodes = shift_block(piece, grid.local_slices)
             axes = (*grid.coordinates_of(nodes), np.zeros(1))[: shape[-1]]
             yield "points", (*nodes, slice(0, shape[-1])), np.stack(np.broadcast_arrays(*axes), -1)
 
-    _write(path, grid, lambda file: _dataset(file, "points", shape, "f8"), parts)
+    _write(path, grid, lambda file: _empty_dataset(file, "points", shape, "f8"), parts)
 
 
 def read_metadata(path: Path) -> dict[str, Any]:
-    """What `write_fields` was given as metadata. For one rank to call."""
+    """Return the metadata that `write_fields` stored, with the checksums. Not collective."""
 
     def read(file: Any) -> dict[str, Any]:
+        """Parse the metadata, once its CRC and the format's version have been checked."""
         if hdf5.stored_mesh(file, path) is None:
             raise ValueError("it has no format version")
         header = bytes(file["metadata"][()])
@@ -115,17 +129,20 @@ def read_metadata(path: Path) -> dict[str, Any]:
 def read_fields(
     path: Path, grid: DistributedMesh, names: Collection[str] | None = None
 ) -> dict[str, Any]:
-    """This rank's blocks of some fields, or of all, checked against their sums. Collective."""
+    """Read this rank's blocks of the named fields, or of all, and verify them. Collective.
+
+    A stack comes back as a list of blocks. A wrong checksum raises a `DamagedFileError`.
+    """
 
     def read(label: str, expected: int) -> Array:
+        """Read this rank's block of one field, and compare the checksum. Collective."""
         with collective_errors(grid.comm), reading(path) as file:
-            block = np.empty(
-                grid.local_shape, float_or_complex(file[label.partition("/")[0]].dtype)
-            )
+            dataset = file[label.partition("/")[0]]
+            block = np.empty(grid.local_shape, float_or_complex(dataset.dtype))
             for piece in cache_blocks(grid.local_shape, TRANSFER_ITEMS):
-                name, place = _place(label, shift_block(piece, grid.local_slices))
-                block[piece] = file[name][place]
-        if checksums.total(grid, checksums.share(grid, block.__getitem__)) != expected:
+                _, place = _locate(label, shift_block(piece, grid.local_slices))
+                block[piece] = dataset[place]
+        if field_checksum(grid, block) != expected:
             raise DamagedFileError(f"{path} is damaged: '{label}' fails its checksum.")
         return block
 
@@ -133,65 +150,65 @@ def read_fields(
     for label, expected in on_root(grid.comm, lambda: read_metadata(path))["checksums"].items():
         name, _, number = label.partition("/")
         if names is None or name in names:
-            block = confirmed(partial(read, label, expected))
+            block = retry_reading(partial(read, label, expected))
             fields[name] = [*fields.get(name, []), block] if number else block
     return fields
 
 
 def read_inside(path: Path, grid: DistributedMesh) -> Array | None:
-    """This rank's block of the domain's mask. Collective."""
+    """Read this rank's block of the domain's mask, or None if none is stored. Collective."""
+
+    def read_mask(file: Any) -> Array | None:
+        return file["inside"][grid.local_slices] != 0 if "inside" in file else None
+
     with collective_errors(grid.comm):
-        inside = read_from(
-            path, lambda f: f["inside"][grid.local_slices] if "inside" in f else None
-        )
-    return None if inside is None else inside != 0
+        return read_from(path, read_mask)
 
 
-def _write(
-    path: Path,
-    grid: DistributedMesh,
-    lay_out: Callable[[Any], object],
-    parts: Callable[[], Iterator[parallel_writer.Part]],
-) -> None:
-    def with_heading(file: Any) -> None:
+def _write(path: Path, grid: DistributedMesh, lay_out: LayOut, parts: LocalParts) -> None:
+    """Write a file as `parallel_writer.write` does, marked with format and mesh. Collective."""
+
+    def lay_out_with_header(file: Any) -> None:
+        """Store the format's name and version and the mesh, and then create the datasets."""
         file.attrs["format"] = np.bytes_(hdf5.FORMAT)
         file.attrs["format_version"] = hdf5.FORMAT_VERSION
         file.attrs.update(box=np.ravel(grid.box), n=grid.n, h=grid.h)
         lay_out(file)
 
     with grid.timers.phase("io"):
-        parallel_writer.write(path, grid.comm, parallel_writer.Content(with_heading, parts))
+        parallel_writer.write(path, grid.comm, lay_out_with_header, parts)
 
 
-def _dataset(file: Any, name: str, shape: tuple[int, ...], dtype: str) -> Any:
-    """A dataset whose space is fixed now, so that filling it changes no metadata."""
+def _empty_dataset(file: Any, name: str, shape: tuple[int, ...], dtype: str) -> Any:
+    """Create a dataset whose space is allocated at once, and left unfilled.
+
+    Writing its values later changes no HDF5 metadata, so each rank can do that independently.
+    """
     h5py = hdf5.load_h5py()
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    kind, space = h5py.h5t.py_create(np.dtype(dtype)), h5py.h5s.create_simple(shape)
-    return h5py.Dataset(h5py.h5d.create(file.id, name.encode(), kind, space, properties))
+    datatype, space = h5py.h5t.py_create(np.dtype(dtype)), h5py.h5s.create_simple(shape)
+    return h5py.Dataset(h5py.h5d.create(file.id, name.encode(), datatype, space, properties))
 
 
-def _allocate(file: Any, name: str, dtype: str, scales: Sequence[Any]) -> Any:
-    dataset = _dataset(file, name, tuple(len(scale) for scale in scales), dtype)
+def _dataset_on_axes(file: Any, name: str, dtype: str, scales: Sequence[Any]) -> Any:
+    """Create an empty dataset with one axis for each of the given dimension scales."""
+    dataset = _empty_dataset(file, name, tuple(len(scale) for scale in scales), dtype)
     for dimension, scale in zip(dataset.dims, scales, strict=True):
         dimension.attach_scale(scale)  # xarray takes its coordinates from these
     return dataset
 
 
-def _scale(file: Any, name: str, values: Array) -> Any:
+def _dimension_scale(file: Any, name: str, values: Array) -> Any:
+    """Store an axis's coordinates as an HDF5 dimension scale, and return that dataset."""
     file[name] = values
     file[name].make_scale(name)
     return file[name]
 
 
-def _mode_numbers(file: Any, count: int) -> Any:
-    return file["mode"] if "mode" in file else _scale(file, "mode", np.arange(1, count + 1))
-
-
-def _labelled(fields: Blocks) -> Iterator[tuple[str, Array]]:
-    """A stack's fields are labelled name/0, name/1 and so on."""
+def _labelled_blocks(fields: Blocks) -> Iterator[tuple[str, Array]]:
+    """Yield each block with its label: a field's name, or name/0, name/1, … in a stack."""
     for name, value in fields.items():
         if isinstance(value, np.ndarray):
             yield name, value
@@ -199,7 +216,7 @@ def _labelled(fields: Blocks) -> Iterator[tuple[str, Array]]:
             yield from ((f"{name}/{index}", block) for index, block in enumerate(value))
 
 
-def _place(label: str, nodes: Block) -> tuple[str, Block]:
-    """A labelled field's dataset, and where some of its nodes are in it."""
+def _locate(label: str, nodes: Block) -> tuple[str, Block]:
+    """Return the name of a labelled field's dataset, and the index of some nodes in it."""
     name, _, number = label.partition("/")
     return name, (slice(int(number), int(number) + 1), *nodes) if number else nodes

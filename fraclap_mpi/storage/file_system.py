@@ -1,7 +1,7 @@
-"""Calls to a file system that may be slow, fail for a moment, or do a thing and report failure.
+"""Calls to a file system that may be slow, fail for a moment, or succeed and report failure.
 
-A passing fault is retried. A lasting one becomes a `SystemFault` that names its cause, and is
-never taken for a missing or a damaged file.
+A *transient* fault, such as a stale NFS handle, is retried after a pause. A lasting one becomes a
+`SystemFault` that names its cause, and is never mistaken for a missing or a damaged file.
 """
 
 from __future__ import annotations
@@ -23,13 +23,14 @@ PathLike = str | os.PathLike[str]
 
 PAUSES = (0.05, 0.3, 1.5, 4.0)  # in seconds, before each further attempt
 
-_PASSING = (
+# Errors that a network file system or a busy host may give for a moment.
+_TRANSIENT_CODES = (
     errno.ESTALE, errno.EIO, errno.EINTR, errno.EAGAIN, errno.EBUSY, errno.ETIMEDOUT,
     errno.ECONNRESET, errno.ECONNABORTED, errno.ECONNREFUSED, errno.ENOTCONN, errno.ESHUTDOWN,
     errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETUNREACH, errno.ENOLINK,
     errno.ENOMEM, errno.ENFILE, getattr(errno, "EREMOTEIO", errno.EIO),
 )  # fmt: skip
-_FIXES = {
+_ADVICE = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), "Free some space"),
     **dict.fromkeys((errno.EACCES, errno.EPERM), "Change its permissions"),
     **dict.fromkeys((errno.EEXIST, errno.ENOTDIR, errno.EISDIR), "Choose a path that is not taken"),
@@ -40,28 +41,39 @@ _FIXES = {
 
 
 class SystemFault(StorageError):
+    """A failed call to the file system, as opposed to a file with wrong content.
+
+    `code` is the errno, if it is known. `is_passing` says that the fault may be transient.
+    """
+
     code: int | None = None
     is_passing = False
 
 
 @contextmanager
-def reporting(verb: str, path: PathLike, passing: Collection[int] = ()) -> Iterator[None]:
-    """Turn the system's complaint into a `SystemFault`. `passing` adds codes that may pass."""
+def reporting(verb: str, path: PathLike, transient: Collection[int] = ()) -> Iterator[None]:
+    """Turn an `OSError` in the body into a `SystemFault`, "Cannot <verb> <path>: …".
+
+    `transient` lists further error codes that are worth a retry in this place.
+    """
     try:
         yield
     except OSError as error:
         code = error_code(error)
-        fix = _FIXES.get(code or 0, f"Check the file system on {socket.gethostname()}")
-        fault = SystemFault(
-            f"Cannot {verb} {path}: {os.strerror(code) if code else error}. {fix}, and run the "
-            "same command again."
-        )
-        fault.code, fault.is_passing = code, code in (*_PASSING, *passing)
+        advice = _ADVICE.get(code or 0, f"Check the file system on {socket.gethostname()}")
+        cause = os.strerror(code) if code else error
+        message = f"Cannot {verb} {path}: {cause}. {advice}, and run the same command again."
+        fault = SystemFault(message)
+        fault.code = code
+        fault.is_passing = code in (*_TRANSIENT_CODES, *transient)
         raise fault from None
 
 
-def persist(task: Callable[[], T]) -> T:
-    """Repeat a task while its fault may pass. It may be collective, if its ranks fail together."""
+def retry_transient(task: Callable[[], T]) -> T:
+    """Run a task, and repeat it after each of `PAUSES` while it meets a transient fault.
+
+    The task may be collective, provided that its ranks all raise the same error.
+    """
     for pause in PAUSES:
         try:
             return task()
@@ -72,18 +84,21 @@ def persist(task: Callable[[], T]) -> T:
     return task()
 
 
-def attempt(verb: str, path: PathLike, task: Callable[[], T], passing: Collection[int] = ()) -> T:
-    """A task on a path that does no harm if it is done twice."""
+def attempt(verb: str, path: PathLike, task: Callable[[], T], transient: Collection[int] = ()) -> T:
+    """Run an idempotent task on a path, with retries after transient faults.
+
+    A lasting `OSError` becomes a `SystemFault`, as in `reporting`.
+    """
 
     def once() -> T:
-        with reporting(verb, path, passing):
+        with reporting(verb, path, transient):
             return task()
 
-    return persist(once)
+    return retry_transient(once)
 
 
 def error_code(error: BaseException | None) -> int | None:
-    """The system's error behind a library's. HDF5 gives it only in its text."""
+    """Find the errno behind an exception or its causes. HDF5 gives it only in its message."""
     while error is not None:
         if isinstance(error, OSError) and error.errno:
             return error.errno
@@ -94,76 +109,92 @@ def error_code(error: BaseException | None) -> int | None:
 
 
 def status(path: Path) -> os.stat_result | None:
-    """None only if the path is not there. `Path.exists` also says so after some faults."""
-    return attempt("read", path, lambda: _unless_missing(lambda: os.stat(path)))
+    """Return a path's `os.stat`, or None if the path does not exist."""
+    return attempt("read", path, lambda: _none_if_missing(lambda: os.stat(path)))
 
 
 def exists(path: Path) -> bool:
+    """Tell whether a path exists. Unlike `Path.exists`, this never takes a fault for absence."""
     return status(path) is not None
 
 
 def names(folder: Path) -> list[str]:
-    """`Path.glob` would pass over a folder that it cannot read."""
-    return attempt("read", folder, lambda: _unless_missing(lambda: os.listdir(folder))) or []
+    """List a folder's entries, or none if it does not exist.
+
+    An unreadable folder is an error here, whereas `Path.glob` would find it empty.
+    """
+    return attempt("read", folder, lambda: _none_if_missing(lambda: os.listdir(folder))) or []
 
 
 def read_bytes(path: Path) -> bytes | None:
-    return attempt("read", path, lambda: _unless_missing(path.read_bytes))
+    """Return a file's content, or None if the file does not exist."""
+    return attempt("read", path, lambda: _none_if_missing(path.read_bytes))
 
 
 def make_folder(path: Path) -> None:
+    """Create a folder and its parents, unless they exist."""
     attempt("write", path, lambda: path.mkdir(parents=True, exist_ok=True))
 
 
 def remove(path: Path) -> None:
+    """Delete a file if it exists."""
     attempt("delete", path, lambda: path.unlink(missing_ok=True))
 
 
 def discard(path: Path) -> None:
-    """Remove what is only in the way."""
+    """Try to delete a leftover file, and ignore a failure."""
     with suppress(SystemFault):
         remove(path)
 
 
 def rename(old: Path, new: Path) -> None:
+    """Rename a file atomically, replacing any file of the new name."""
+
     def once() -> None:
+        """Rename, and accept an error if the file has moved all the same.
+
+        An NFS client repeats a request whose reply was lost, and the repetition then fails.
+        """
         try:
             os.replace(old, new)
         except OSError:
-            # NFS repeats a request whose answer it lost, and the repetition fails.
             if exists(old) or not exists(new):
                 raise
 
-    attempt("write", new, once, passing=[errno.ENOENT])
+    attempt("write", new, once, transient=[errno.ENOENT])
 
 
 def write_at(path: Path, offset: int, data: bytes) -> None:
-    """Replace a file's end from an offset on. Unlike appending, it can be repeated."""
+    """Replace a file's content from an offset on. Unlike appending, this is safe to retry."""
 
     def once() -> None:
-        with opened(path, os.O_WRONLY | os.O_CREAT) as file:
-            write_fully(file, data, offset)
-            os.ftruncate(file, offset + len(data))
+        """Write the data, and cut off whatever follows it."""
+        with opened(path, os.O_WRONLY | os.O_CREAT) as descriptor:
+            write_fully(descriptor, data, offset)
+            os.ftruncate(descriptor, offset + len(data))
 
     attempt("write", path, once)
 
 
 @contextmanager
 def opened(path: PathLike, flags: int) -> Iterator[int]:
+    """Open a file with `os.open`, and give its descriptor to the body."""
     descriptor = os.open(path, flags, 0o666)
     try:
         yield descriptor
     finally:
-        os.close(descriptor)  # where NFS reports what it could not write
+        os.close(descriptor)  # NFS may report a failed write only here
 
 
 def write_fully(descriptor: int, data: bytes | memoryview, offset: int) -> None:
+    """Write all the data at an offset, although one `pwrite` may take only part of it."""
     while data:
-        done = os.pwrite(descriptor, data, offset)
-        data, offset = data[done:], offset + done
+        written = os.pwrite(descriptor, data, offset)
+        data, offset = data[written:], offset + written
 
 
-def _unless_missing(task: Callable[[], T]) -> T | None:
+def _none_if_missing(task: Callable[[], T]) -> T | None:
+    """Return a task's result, or None if the path that it uses does not exist."""
     try:
         return task()
     except (FileNotFoundError, NotADirectoryError):

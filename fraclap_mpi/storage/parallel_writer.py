@@ -1,8 +1,10 @@
-"""One HDF5 file that all ranks fill, whatever the file system does to some of them.
+"""Writing one HDF5 file from all ranks, in a way that avoids the faults of parallel HDF5.
 
-Rank 0 alone lays the file out, so metadata cannot differ between ranks. Each rank then opens it
-through MPI-IO on its own, and writes its block. Nothing there is collective: Open MPI before August
-2024 corrupts collective writes, and a collective open hangs if it fails on one host.
+Rank 0 alone creates the file's *skeleton*: all the metadata, and space for the values. Metadata
+that differed between ranks would corrupt the file. Each rank then opens the file through MPI-IO on
+COMM_SELF, and writes its block. No MPI-IO call is shared between ranks, because Open MPI before
+August 2024 can corrupt collective writes, and a collective open hangs if it fails on one host.
+Where MPI-IO cannot be used, or has failed, the ranks take turns to write with POSIX calls.
 """
 
 from __future__ import annotations
@@ -15,7 +17,6 @@ import shutil
 import socket
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -27,51 +28,60 @@ from fraclap_mpi.parallel.collective import collective_errors, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.storage import atomic, file_system, hdf5
 
-_HEADROOM = 2**17
+_HEADROOM = 2**17  # bytes that must stay free on the disk beside a new file
 # Open MPI 4 copies the path into a buffer of 256 bytes, and reads a colon as a driver's prefix.
 _LONGEST_MPI_PATH = 200
 
 # A dataset's name, a block of it, and the values there.
 Part = tuple[str, Block, Array]
+# Yields this rank's parts, anew at each call.
+LocalParts = Callable[[], Iterable[Part]]
+# Creates the datasets and attributes in an open h5py file.
+LayOut = Callable[[Any], object]
+# For each dataset, the byte at which its values start in the file, and its shape.
+Extents = dict[str, tuple[int, tuple[int, ...]]]
 
 
-@dataclass
-class Content:
-    lay_out: Callable[[Any], object]  # makes the datasets in an open file, on rank 0
-    parts: Callable[[], Iterable[Part]]  # this rank's
+def write(path: Path, comm: MPI.Comm, lay_out: LayOut, parts: LocalParts) -> None:
+    """Write an HDF5 file from all ranks, so that it appears whole or not at all. Collective.
 
-
-def write(path: Path, comm: MPI.Comm, content: Content) -> None:
-    """Write under a hidden name, sync, check and publish. Collective."""
+    Rank 0 calls `lay_out`, and each rank fills in its `parts`. The file is flushed and read back
+    before it gets its final name. After a transient fault, all of this starts again.
+    """
     obstacle = _obstacle_to_mpi_io(atomic.partial_path(path))
     if obstacle and comm.size > 1:
-        atomic.tell_once(f"{obstacle}, so the ranks write each file in turn. Results are the same.")
+        atomic.warn_once(f"{obstacle}, so the ranks write each file in turn. Results are the same.")
     attempts = itertools.count()
 
     def once() -> None:
-        # MPI-IO hides the cause of a failure, so further attempts go without it.
-        at_once = next(attempts) == 0 and comm.size > 1 and not obstacle
-        with hidden_until_whole(path, comm) as partial:
-            places = on_root(comm, lambda: _create(partial, path, content.lay_out))
+        """Make one attempt, in a new partial file. Collective."""
+        # MPI-IO hides the errno of a failure, so a retry uses POSIX calls, which report it.
+        use_mpi_io = next(attempts) == 0 and comm.size > 1 and not obstacle
+        with published_on_success(path, comm) as partial:
+            extents = on_root(comm, lambda: _create_skeleton(partial, path, lay_out))
             require_shared(partial, comm, lambda: file_system.exists(partial), path.parent)
-            if at_once:
+            if use_mpi_io:
                 with collective_errors(comm), file_system.reporting("write", path):
-                    _fill_by_mpi_io(partial, content.parts())
-            for turn in range(0 if at_once else comm.size):
-                with collective_errors(comm), file_system.reporting("write", path):
-                    if turn == comm.rank:
-                        _fill_plainly(partial, places, content.parts())
+                    _fill_by_mpi_io(partial, parts())
+            else:
+                for turn in range(comm.size):
+                    with collective_errors(comm), file_system.reporting("write", path):
+                        if turn == comm.rank:
+                            _fill_by_posix_io(partial, extents, parts())
             with collective_errors(comm), file_system.reporting("write", path):
                 atomic.sync(partial)  # on every rank, since each node has a cache of its own
             with collective_errors(comm), file_system.reporting("write", path):
-                _read_back(partial, content.parts())
+                _verify_written(partial, parts())
 
-    file_system.persist(once)
+    file_system.retry_transient(once)
 
 
 @contextmanager
-def hidden_until_whole(path: Path, comm: MPI.Comm) -> Iterator[Path]:
-    """A name to write under, which becomes `path` if the body succeeds. Collective."""
+def published_on_success(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+    """Give all ranks one hidden name, and rename that file to `path` at the end. Collective.
+
+    If the body raises a `FraclapError`, the hidden file is deleted instead.
+    """
     partial: Path = comm.bcast(atomic.partial_path(path))
     try:
         yield partial
@@ -82,15 +92,18 @@ def hidden_until_whole(path: Path, comm: MPI.Comm) -> Iterator[Path]:
 
 
 def require_shared(path: Path, comm: MPI.Comm, is_seen: Callable[[], bool], folder: Path) -> None:
-    """Every rank must see what rank 0 has just written, which NFS shows late. Collective."""
+    """Refuse a folder in which some rank cannot see what rank 0 has just written. Collective.
 
-    def look() -> None:
-        if comm.rank and not is_seen():
+    `is_seen` looks for that file, `path`. It is retried, since NFS shows new files late.
+    """
+
+    def check_visible() -> None:
+        if comm.rank != 0 and not is_seen():
             raise FileNotFoundError(errno.ENOENT, "")
 
     with collective_errors(comm):
         try:
-            file_system.attempt("read", path, look, passing=[errno.ENOENT])
+            file_system.attempt("read", path, check_visible, transient=[errno.ENOENT])
         except file_system.SystemFault as fault:
             if fault.code != errno.ENOENT:
                 raise
@@ -101,8 +114,12 @@ def require_shared(path: Path, comm: MPI.Comm, is_seen: Callable[[], bool], fold
             ) from None
 
 
-class _Sketch(io.RawIOBase):
-    """A file in memory that keeps only what is written. HDF5 can crash when a write fails."""
+class _SparseMemoryFile(io.RawIOBase):
+    """A file in memory that stores only the bytes written to it, and reads as zeros elsewhere.
+
+    HDF5 can crash when a write to disk fails, so it builds the skeleton here, where none can. The
+    space that it reserves for the values takes no memory.
+    """
 
     def __init__(self) -> None:
         self.writes: list[tuple[int, bytes]] = []
@@ -119,7 +136,9 @@ class _Sketch(io.RawIOBase):
         return len(self.writes[-1][1])
 
     def readinto(self, buffer: Any) -> int:
-        start, found = self._position, bytearray(len(buffer))
+        """Fill a buffer from the current position, by replaying the writes that overlap it."""
+        start = self._position
+        found = bytearray(len(buffer))
         for offset, data in self.writes:
             low, high = max(offset, start), min(offset + len(data), start + len(found))
             if low < high:
@@ -133,77 +152,88 @@ class _Sketch(io.RawIOBase):
         return self.size
 
 
-# By dataset: where its values start in the file, and its shape.
-Places = dict[str, tuple[int, tuple[int, ...]]]
+def _create_skeleton(partial: Path, path: Path, lay_out: LayOut) -> Extents:
+    """Build a file's metadata in memory, copy it to `partial`, and return the datasets' extents.
 
-
-def _create(partial: Path, path: Path, lay_out: Callable[[Any], object]) -> Places:
-    sketch = _Sketch()
-    with hdf5.load_h5py().File(sketch, "w") as file:
+    Errors name `path`, the name that the user knows.
+    """
+    skeleton = _SparseMemoryFile()
+    with hdf5.load_h5py().File(skeleton, "w") as file:
         lay_out(file)
-        places = {name: (item.id.get_offset(), item.shape) for name, item in file.items()}
+        extents = {name: (item.id.get_offset(), item.shape) for name, item in file.items()}
     with file_system.reporting("write", path):
-        _require_space(partial, sketch.size)
+        _require_space(partial, skeleton.size)
         with file_system.opened(partial, os.O_WRONLY | os.O_CREAT) as descriptor:
-            os.ftruncate(descriptor, sketch.size)  # meets `ulimit -f`
-            for offset, data in sketch.writes:
+            os.ftruncate(descriptor, skeleton.size)  # fails early if `ulimit -f` is too low
+            for offset, data in skeleton.writes:
                 file_system.write_fully(descriptor, data, offset)
-    return places
+    return extents
 
 
 def _require_space(partial: Path, size: int) -> None:
+    """Raise ENOSPC unless the disk has room for a file of `size` bytes."""
     usage = shutil.disk_usage(partial.parent)
-    if usage.total and usage.free < size + _HEADROOM:  # some mounts know no size
+    if usage.total and usage.free < size + _HEADROOM:  # some mounts report a size of 0
         raise OSError(errno.ENOSPC, "")
 
 
 def _fill_by_mpi_io(partial: Path, parts: Iterable[Part]) -> None:
+    """Write this rank's parts into the skeleton through MPI-IO, independently of other ranks.
+
+    Any failure is raised as EIO, which counts as transient, so the caller tries again.
+    """
     try:
         with hdf5.load_h5py().File(partial, "r+", driver="mpio", comm=MPI.COMM_SELF) as file:
             try:
                 for name, block, values in parts:
                     file[name][block] = values
             finally:
-                _cut_loose(partial)
+                _redirect_descriptors(partial)
     except Exception as error:  # h5py reports a failure with half a dozen types
         raise OSError(errno.EIO, str(error)) from None
 
 
-def _cut_loose(partial: Path) -> None:
-    """Point this process's descriptors for a file at a scrap of memory.
+def _redirect_descriptors(partial: Path) -> None:
+    """Point this process's descriptors of a file at an anonymous file in memory (Linux only).
 
-    In closing, HDF5 writes its unchanged superblock again, and crashes if that write fails.
+    When HDF5 closes a file, it writes the superblock again, and crashes if that write fails, as it
+    may on a full disk. The superblock has not changed, so that write can safely go to memory.
     """
     if not hasattr(os, "memfd_create"):
         return
-    scrap = os.memfd_create("scrap")
+    sink = os.memfd_create("sink")
     for descriptor in os.listdir("/proc/self/fd"):
-        with suppress(FileNotFoundError):  # the listing's own
+        with suppress(FileNotFoundError):  # the descriptor that listdir used is closed again
             if os.path.basename(os.readlink(f"/proc/self/fd/{descriptor}")) == partial.name:
-                os.dup2(scrap, int(descriptor))
-    os.close(scrap)
+                os.dup2(sink, int(descriptor))
+    os.close(sink)
 
 
-def _fill_plainly(partial: Path, places: Places, parts: Iterable[Part]) -> None:
-    """The datasets are contiguous, so a block is a few runs of bytes."""
+def _fill_by_posix_io(partial: Path, extents: Extents, parts: Iterable[Part]) -> None:
+    """Write this rank's parts into the skeleton with `pwrite`, without HDF5 or MPI-IO.
+
+    The datasets are contiguous, so each block consists of runs of consecutive bytes.
+    """
     with file_system.opened(partial, os.O_WRONLY) as descriptor:
         for name, block, values in parts:
-            (start, shape), corner = places[name], [nodes.start for nodes in block]
-            cut = max(
-                (axis for axis, count in enumerate(shape) if values.shape[axis] < count), default=0
-            )
-            for index in np.ndindex(values.shape[:cut]):
-                first = np.add(corner, index + (0,) * (len(shape) - cut))
+            start, shape = extents[name]
+            corner = [nodes.start for nodes in block]
+            # A run extends over the last axis that the block covers in part, and all later axes.
+            partly_covered = [axis for axis, n in enumerate(shape) if values.shape[axis] < n]
+            run_axis = max(partly_covered, default=0)
+            for index in np.ndindex(values.shape[:run_axis]):
+                first = np.add(corner, index + (0,) * (len(shape) - run_axis))
                 offset = start + values.itemsize * int(np.ravel_multi_index(first.tolist(), shape))
                 run = np.ascontiguousarray(values[index])
                 file_system.write_fully(descriptor, run.data.cast("B"), offset)
 
 
-def _read_back(partial: Path, parts: Iterable[Part]) -> None:
+def _verify_written(partial: Path, parts: Iterable[Part]) -> None:
+    """Read this rank's parts back, and raise an `OSError` unless every bit agrees."""
     try:
-        with hdf5.open_ours(partial) as file:
+        with hdf5.open_through_python(partial) as file:
             for name, block, values in parts:
-                bits = f"u{min(values.itemsize, 8)}"  # NaN equals no number
+                bits = f"u{min(values.itemsize, 8)}"  # compared as integers, since NaN != NaN
                 if not np.array_equal(file[name][block].view(bits), values.view(bits)):
                     raise ValueError("it reads back with other values")
     except Exception as error:
@@ -211,6 +241,7 @@ def _read_back(partial: Path, parts: Iterable[Part]) -> None:
 
 
 def _obstacle_to_mpi_io(partial: Path) -> str | None:
+    """Return the reason why MPI-IO cannot write this file, or None if it can."""
     if not hdf5.has_parallel_hdf5():
         return "h5py is built without MPI (`fraclap doctor` has the fix)"
     if len(os.fsencode(partial)) > _LONGEST_MPI_PATH or ":" in str(partial):

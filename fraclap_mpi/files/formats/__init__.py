@@ -1,1 +1,1 @@
-"""One file a format. `files/fieldfile.py` lists the readers, and `files/saving.py` the writers."""
+"""One module for each file format. `fieldfile.py` lists the readers, `saving.py` the writers."""

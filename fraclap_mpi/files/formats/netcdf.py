@@ -1,91 +1,103 @@
-"""Arrays that name their dimensions: NetCDF, any HDF5 file, ours too, and xarray's in memory."""
+"""Arrays with named dimensions: NetCDF, HDF5 (stored results too) and xarray's `DataArray`."""
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files.placement import place
-from fraclap_mpi.files.raster import Axis, Lazy, Raster, Request
-from fraclap_mpi.files.variables import Variable, choose, raster_of
+from fraclap_mpi.files.placement import node_values
+from fraclap_mpi.files.raster import Axis, LazyArray, Raster, ReadRequest
+from fraclap_mpi.files.variables import Variable, choose_variable, raster_from_variables
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import Array, Block, Mesh
 from fraclap_mpi.storage import hdf5
-from fraclap_mpi.storage.safe_reading import far_field_of, unknowns_of
+from fraclap_mpi.storage.safe_reading import stored_far_field, unknown_names
 
+# How NetCDF-4 marks the placeholder dataset of a dimension that has no coordinates.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
-def read_hdf5(path: Path, request: Request) -> Raster:
+def read_hdf5(path: Path, request: ReadRequest) -> Raster:
+    """Open an array in an HDF5 or NetCDF-4 file. A stored result is extended by its far field."""
     file = request.files.enter_context(hdf5.open_file(path))
     variables: dict[str, Variable] = {}
 
     def visit(name: str, item: Any) -> None:
+        """Record an item of the file if it is an array with values."""
         if getattr(item, "shape", None):
-            variable = Variable(item, _dimensions(item), item.attrs)
-            if not variable.text("NAME").startswith(_BARE_DIMENSION):
+            variable = Variable(item, _dimension_names(item), item.attrs)
+            if not variable.attribute_text("NAME").startswith(_BARE_DIMENSION):
                 variables[name] = variable
 
     file.visititems(visit)
     mesh = hdf5.stored_mesh(file, path)
-    unknowns = unknowns_of(file) if mesh else []
+    unknowns = unknown_names(file) if mesh else []
     if len(unknowns) > 1 and request.dataset is None:
         raise InputError(f'It holds {", ".join(unknowns)}. Name one with dataset = "...".')
-    name = choose(variables, request.dataset or next((u for u in unknowns if u in variables), None))
-    raster = raster_of(variables, name)
+    solution = next((u for u in unknowns if u in variables), None)
+    name = choose_variable(variables, request.dataset or solution)
+    raster = raster_from_variables(variables, name)
     if "pandas_type" in file[name].parent.attrs:
         raster.axes = [_pandas_axis(file[name].parent[key]) for key in ("axis1", "axis0")]
-    far_field = far_field_of(file, name) if name in unknowns and "far_field" in file.attrs else 0.0
-    if mesh is None or not _is_unchanged(raster, mesh) or far_field is None:
+    states_far_field = name in unknowns and "far_field" in file.attrs
+    far_field = stored_far_field(file, name) if states_far_field else 0.0
+    if mesh is None or not _lies_on_mesh(raster, mesh) or far_field is None:
         return raster
     return _with_far_field(raster, mesh, far_field)
 
 
-def read_classic(path: Path, request: Request) -> Raster:
-    """NetCDF-3, which SciPy maps into memory."""
+def read_classic(path: Path, request: ReadRequest) -> Raster:
+    """Open an array in a NetCDF-3 file, which SciPy maps into memory."""
     from scipy.io import netcdf_file
 
     file = request.files.enter_context(netcdf_file(path, mmap=True))
 
+    def copy_block(name: str, block: Block) -> Array:
+        """Copy a block out of the memory map, which cannot close while a view of it exists."""
+        return file.variables[name].data[block].copy()
+
     def variable(name: str) -> Variable:
+        """Describe a stored variable without keeping a reference to it."""
         stored = file.variables[name]
-        # By name and as copies, since the file cannot close while anything refers to its map.
-        array = Lazy(
-            stored.shape, lambda block: file.variables[name].data[block].copy(), stored.data.dtype
-        )
+        array = LazyArray(stored.shape, partial(copy_block, name), stored.data.dtype)
         return Variable(array, stored.dimensions, dict(stored._attributes))
 
     names = [name for name in file.variables if file.variables[name].shape]
-    return raster_of({name: variable(name) for name in names}, request.dataset)
+    return raster_from_variables({name: variable(name) for name in names}, request.dataset)
 
 
 def place_labelled(array: Any, grid: DistributedMesh, as_mask: bool) -> Array:
-    """This rank's block of an xarray `DataArray`."""
-    variables = {
-        str(k): Variable(np.asarray(x), x.dims, x.attrs) for k, x in array.coords.items() if x.ndim
-    }
+    """Return the values of an xarray `DataArray` on this rank's nodes, by its coordinates."""
+    coordinates = {str(name): x for name, x in array.coords.items() if x.ndim}
+    variables = {name: Variable(np.asarray(x), x.dims, x.attrs) for name, x in coordinates.items()}
     variables["the array"] = Variable(array.variable, array.dims, array.attrs)
-    return place(raster_of(variables, "the array"), grid, grid.local_slices, None, as_mask)
+    raster = raster_from_variables(variables, "the array")
+    return node_values(raster, grid, grid.local_slices, None, as_mask)
 
 
-def _dimensions(dataset: Any) -> list[str]:
+def _dimension_names(dataset: Any) -> list[str]:
+    """Return the names of an HDF5 dataset's axes, from its dimension scales or its labels."""
     if "DIMENSION_LIST" not in dataset.attrs and "DIMENSION_LABELS" not in dataset.attrs:
-        return (
-            [dataset.name.lstrip("/")] if dataset.attrs.get("CLASS") == b"DIMENSION_SCALE" else []
-        )
+        is_scale = dataset.attrs.get("CLASS") == b"DIMENSION_SCALE"
+        return [dataset.name.lstrip("/")] if is_scale else []
     return [axis[0].name.lstrip("/") if len(axis) else axis.label for axis in dataset.dims]
 
 
 def _pandas_axis(labels: Any) -> Axis:
-    name = Variable(labels, attributes=labels.attrs).text("name")
+    """Describe the index or the columns of a pandas frame. Only floats count as coordinates."""
+    name = Variable(labels, attributes=labels.attrs).attribute_text("name")
     return Axis(None if name == "N." else name, labels[...] if labels.dtype.kind == "f" else None)
 
 
-def _is_unchanged(raster: Raster, mesh: Mesh) -> bool:
-    """xarray keeps our attributes when it cuts or turns a result."""
+def _lies_on_mesh(raster: Raster, mesh: Mesh) -> bool:
+    """Tell whether a raster's axes are exactly those of the mesh that its file states.
+
+    They need not be, since xarray keeps a result's attributes when it slices or transposes it.
+    """
     return len(raster.axes) == mesh.ndim and all(
         axis.name == "xyz"[index] and np.array_equal(np.asarray(axis.coordinates), mesh.axis(index))
         for index, axis in enumerate(raster.axes)
@@ -93,17 +105,18 @@ def _is_unchanged(raster: Raster, mesh: Mesh) -> bool:
 
 
 def _with_far_field(raster: Raster, mesh: Mesh, far_field: float) -> Raster:
-    """A result has its far field on the edge of its box, and beyond."""
+    """Pad a stored result with the nodes on its box's faces, where it equals its far field."""
 
     def read(block: Block) -> Array:
+        """Read a block of the padded array, whose index i is the stored array's i − 1."""
         pairs = list(zip(block, mesh.shape, strict=True))
         inner = tuple(slice(max(b.start - 1, 0), min(b.stop - 1, count)) for b, count in pairs)
-        rims = [(int(b.start == 0), int(b.stop == count + 2)) for b, count in pairs]
-        return np.pad(raster.values[inner], rims, constant_values=far_field)
+        padding = [(int(b.start == 0), int(b.stop == count + 2)) for b, count in pairs]
+        return np.pad(raster.values[inner], padding, constant_values=far_field)
 
     axes = [
         Axis(axis.name, lower + mesh.h * np.arange(count + 2))
         for axis, (lower, _), count in zip(raster.axes, mesh.box, mesh.shape, strict=True)
     ]
-    values = Lazy(tuple(count + 2 for count in mesh.shape), read, raster.values.dtype)
+    values = LazyArray(tuple(count + 2 for count in mesh.shape), read, raster.values.dtype)
     return Raster(values, axes, far_field=far_field)

@@ -1,4 +1,4 @@
-"""STL surfaces, binary or as text. Every rank holds all the triangles."""
+"""Reading STL surfaces, binary or as text. Every rank holds all the triangles."""
 
 from __future__ import annotations
 
@@ -15,35 +15,40 @@ from fraclap_mpi.geometry.facets import Surface
 from fraclap_mpi.grid.mesh import Array
 
 MAX_TRIANGLES = 5_000_000
-_HEADER = 84
+_HEADER_BYTES = 84  # 80 bytes of text, and the number of triangles
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("extra", "<u2")])
 
 
 def recognises(path: Path, head: bytes) -> bool:
+    """Tell from its suffix, its size or its first bytes whether a file is an STL surface."""
     is_text = re.match(rb"\W*solid\b.*\s+facet\b", head, re.IGNORECASE)
     return path.suffix.lower() == ".stl" or _is_binary(path, head) or bool(is_text)
 
 
 def read(path: Path) -> Surface:
+    """Read all the triangles of an STL file as a surface."""
     with open(path, "rb") as file:
-        is_binary = _is_binary(path, file.read(_HEADER))
-        if is_binary:
-            _require_limit((path.stat().st_size - _HEADER) // _RECORD.itemsize)
-        triangles = (
-            np.frombuffer(file.read(), _RECORD)["corners"] if is_binary else _from_text(path)
-        )
+        if _is_binary(path, file.read(_HEADER_BYTES)):
+            _require_limit((path.stat().st_size - _HEADER_BYTES) // _RECORD.itemsize)
+            triangles = np.frombuffer(file.read(), _RECORD)["corners"]
+        else:
+            triangles = _text_triangles(path)
     if not np.isfinite(triangles).all():
         raise InputError("A corner is not finite. Export the surface again.")
     return Surface(triangles.astype(float))
 
 
 def _is_binary(path: Path, head: bytes) -> bool:
-    """Some binary files also start with "solid", so the size decides."""
-    count = int.from_bytes(head[80:_HEADER], "little")
-    return count > 0 and path.stat().st_size == _HEADER + count * _RECORD.itemsize
+    """Tell whether a file's size fits the number of triangles in a binary STL header.
+
+    The first word cannot decide, since some binary files start with "solid" as text files do.
+    """
+    count = int.from_bytes(head[80:_HEADER_BYTES], "little")
+    return count > 0 and path.stat().st_size == _HEADER_BYTES + count * _RECORD.itemsize
 
 
-def _from_text(path: Path) -> Array:
+def _text_triangles(path: Path) -> Array:
+    """Parse a text STL file into an array [triangle, corner, axis]."""
     numbers = array("d")
     with open_text(path) as file:
         for line, text in enumerate(iter(partial(file.readline, 4096), ""), start=1):
@@ -63,5 +68,6 @@ def _from_text(path: Path) -> Array:
 
 
 def _require_limit(count: int) -> None:
+    """Refuse a surface of more than `MAX_TRIANGLES` triangles."""
     if count > MAX_TRIANGLES:
         raise InputError(f"It has more than the limit of {MAX_TRIANGLES:,} triangles. Simplify it.")

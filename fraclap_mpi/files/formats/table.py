@@ -1,4 +1,4 @@
-"""Numbers in a text file, a row a line, split by commas, semicolons, tabs or spaces."""
+"""Text tables, with a row on each line, and commas, semicolons, tabs or spaces between cells."""
 
 from __future__ import annotations
 
@@ -11,31 +11,36 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files import tables
-from fraclap_mpi.files.raster import Raster, Request
-from fraclap_mpi.files.streams import PIECE_ITEMS, BlockReader, holds_complex
+from fraclap_mpi.files.raster import Raster, ReadRequest
+from fraclap_mpi.files.streams import PIECE_ITEMS, BlockReader, is_complex_field
 from fraclap_mpi.files.text import open_text
 from fraclap_mpi.grid.mesh import AXES, Mesh, cache_blocks
 
-MAX_LINE = 2**23
+MAX_LINE = 2**23  # characters
 
-_TIDY = str.maketrans({"'": None, "−": "-", "\x1a": None, "\ufeff": None})
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # and not one of a spreadsheet's error values
+# Drops apostrophes (1'000), DOS's end-of-file and byte-order marks, and makes the minus ASCII.
+_CLEAN_UP = str.maketrans({"'": None, "−": "-", "\x1a": None, "\ufeff": None})
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's #N/A or #DIV/0!
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^][]*\])")
 _COMMA_IN_QUOTES = re.compile(r'"[-+]?\d*,\d+([eE][-+]?\d+)?"')
 
 
-def read(path: Path, request: Request) -> Raster:
-    return tables.raster_of(partial(_rows, path), request)
+def read(path: Path, request: ReadRequest) -> Raster:
+    """Open a text table, which holds a matrix or a list of points."""
+    return tables.raster_from_rows(partial(_rows, path), request)
 
 
-def encode(mesh: Mesh, pick: BlockReader, separator: str) -> Iterator[bytes]:
-    """A line for each x. In 3D, a line of x, y, z and u for each node, under a header."""
-    if holds_complex(mesh, pick):
+def encode(mesh: Mesh, read_block: BlockReader, separator: str) -> Iterator[bytes]:
+    """Yield a real field as text, with a line for each x.
+
+    In 3D there is a header instead, and then a line of x, y, z and u for each node.
+    """
+    if is_complex_field(mesh, read_block):
         raise InputError("A table takes real numbers. Save u.real and u.imag, or use .h5 or .npy.")
     if mesh.ndim == 3:
         yield f"{separator.join([*AXES, 'u'])}\n".encode()
     for piece in cache_blocks(mesh.shape, max(PIECE_ITEMS, mesh.shape[-1])):
-        values = pick(piece)
+        values = read_block(piece)
         rows = values.reshape(len(values), -1)
         if mesh.ndim == 3:
             columns = np.broadcast_arrays(*mesh.coordinates_of(piece), values)
@@ -44,8 +49,12 @@ def encode(mesh: Mesh, pick: BlockReader, separator: str) -> Iterator[bytes]:
 
 
 def _rows(path: Path) -> Iterator[tables.Row]:
-    """Each line above the numbers has its own separator, and the first of them sets theirs."""
-    separator, started = None, False
+    """Yield a text file's lines, split into cells.
+
+    The separator is guessed anew for each line, until the first line of numbers fixes it.
+    """
+    separator = None
+    in_data = False
     with open_text(path) as file:
         for line, raw in enumerate(iter(partial(file.readline, MAX_LINE + 1), ""), start=1):
             if len(raw) > MAX_LINE:
@@ -53,23 +62,24 @@ def _rows(path: Path) -> Iterator[tables.Row]:
                     f"Line {line} is longer than the limit of {MAX_LINE:,} characters. Give each "
                     "row a line of its own, or save the array as .npy or HDF5."
                 )
-            text = raw.translate(_TIDY).strip("\n ")
+            text = raw.translate(_CLEAN_UP).strip("\n ")
             is_comment = text.lstrip().startswith("%") or bool(_COMMENT.match(text.lstrip()))
-            if is_comment and started:
+            if is_comment and in_data:
                 continue
             # NumPy and COMSOL write the columns' names as a comment.
             text = text.lstrip("#% \t") if is_comment else _COMMENT.sub("", text)
-            if not started:
-                separator = _separator(text[:4000])
-            cells = _cells(text, separator)
-            if not started and not tables.holds_data(cells):
-                cells = _cells(_UNIT.sub("", text) if separator is None else text, separator)
+            if not in_data:
+                separator = _guess_separator(text[:4000])
+            cells = _split_cells(text, separator)
+            if not in_data and not tables.is_data_row(cells):
+                cells = _split_cells(_UNIT.sub("", text) if separator is None else text, separator)
             else:
-                started = started or not is_comment
+                in_data = in_data or not is_comment
             yield tables.Row(line, cells, is_comment)
 
 
-def _cells(text: str, separator: str | None) -> list[str]:
+def _split_cells(text: str, separator: str | None) -> list[str]:
+    """Split a line into cells without their quotes. A quoted decimal comma does not split."""
     if separator == "," and _COMMA_IN_QUOTES.search(text):
         cells = re.findall(r'(?:^|,)\s*("[^"]*"|[^,]*)', text)
     else:
@@ -77,8 +87,8 @@ def _cells(text: str, separator: str | None) -> list[str]:
     return [cell.strip().strip('"') for cell in cells]
 
 
-def _separator(text: str) -> str | None:
-    """None stands for white space."""
+def _guess_separator(text: str) -> str | None:
+    """Guess the character that separates a line's cells. None stands for white space."""
     for mark in ";|":
         if mark in text:
             return mark
