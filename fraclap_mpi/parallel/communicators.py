@@ -1,4 +1,4 @@
-"""The communicators that a grid needs: one for each node, and one along each axis."""
+"""The sub-communicators that grids need: one for each machine, and one along each axis."""
 
 from __future__ import annotations
 
@@ -9,51 +9,58 @@ from fraclap_mpi.parallel.mpi import MPI
 
 
 class Communicators:
-    """Those derived from a user's communicator: shared by its grids, and freed with it.
+    """A cache of the communicators derived from a user's one, which are freed when that is.
 
-    MPI has only some thousands, so a loop that makes grids must not make new ones.
+    All grids on the communicator use it. MPI has only some thousands of communicators, so a loop
+    that makes grids must not make new ones. `node` joins the ranks on this rank's machine.
     """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        self._by_parts: dict[tuple[int, ...], Any] = {}
-        self._by_count: dict[int, MPI.Intracomm] = {}
+        self._axis_comms: dict[tuple[int, ...], Any] = {}
+        self._first_rank_comms: dict[int, MPI.Intracomm] = {}
 
     @classmethod
     def of(cls, comm: MPI.Intracomm) -> Communicators:
-        known: Any = comm.Get_attr(_attribute_key())
-        if known is None:
-            known = cls(comm)
-            comm.Set_attr(_attribute_key(), known)
-        return known
+        """Return the cache attached to `comm`. The first call makes it, and is collective."""
+        derived: Any = comm.Get_attr(_attribute_key())
+        if derived is None:
+            derived = cls(comm)
+            comm.Set_attr(_attribute_key(), derived)
+        return derived
 
     def along_axes(self, comm: MPI.Intracomm, parts: tuple[int, ...]) -> tuple[MPI.Comm, ...]:
+        """Return a communicator along each axis of a process grid of shape `parts`. Collective."""
         from mpi4py_fft.pencil import Subcomm
 
-        if parts not in self._by_parts:
+        if parts not in self._axis_comms:
             cartesian = comm.Create_cart(parts, reorder=False)
-            self._by_parts[parts] = Subcomm(cartesian)
+            self._axis_comms[parts] = Subcomm(cartesian)
             cartesian.Free()
-        return tuple(self._by_parts[parts])
+        return tuple(self._axis_comms[parts])
 
     def first_ranks(self, comm: MPI.Intracomm, count: int) -> MPI.Intracomm | None:
-        """A communicator of the lowest ranks, and None on the others. Collective."""
+        """Return a communicator of the lowest `count` ranks, and None on the others. Collective."""
         if count == comm.size:
             return comm
-        if count not in self._by_count:
-            self._by_count[count] = comm.Split(0 if comm.rank < count else MPI.UNDEFINED)
-        return self._by_count[count] or None
+        if count not in self._first_rank_comms:
+            self._first_rank_comms[count] = comm.Split(0 if comm.rank < count else MPI.UNDEFINED)
+        return self._first_rank_comms[count] or None
 
     def free(self) -> None:
-        for comm in filter(None, [self.node, *self._by_count.values()]):
+        """Free all the cached communicators. Collective."""
+        for comm in filter(None, [self.node, *self._first_rank_comms.values()]):
             comm.Free()
-        for subcomms in self._by_parts.values():
+        for subcomms in self._axis_comms.values():
             subcomms.destroy()
 
 
 @functools.cache
 def _attribute_key() -> int:
+    """Return the MPI attribute key under which a communicator holds its `Communicators`."""
+
     def on_free(comm: MPI.Comm, _key: int, derived: Communicators) -> None:
+        """Free the derived communicators when the user frees `comm`."""
         if comm not in (MPI.COMM_WORLD, MPI.COMM_SELF):  # MPI_Finalize cleans up after these
             derived.free()
 

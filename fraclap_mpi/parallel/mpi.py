@@ -10,8 +10,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 
-class _OnFirstUse:
+class _LazyMPI:
+    """A stand-in for the module `mpi4py.MPI`, which imports it when an attribute is first read."""
+
     def __getattr__(self, name: str) -> Any:
+        """Fetch an attribute from the real module, and keep it for later look-ups."""
         if name.startswith("_"):  # tools that inspect modules must not start MPI
             raise AttributeError(name)
         value = self.__dict__[name] = getattr(import_module("mpi4py.MPI"), name)
@@ -21,4 +24,4 @@ class _OnFirstUse:
 if TYPE_CHECKING:
     from mpi4py import MPI as MPI
 else:
-    MPI = _OnFirstUse()
+    MPI = _LazyMPI()

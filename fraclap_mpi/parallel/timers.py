@@ -1,4 +1,4 @@
-"""Wall time by phase."""
+"""Timers that split a run's wall time among its phases."""
 
 from __future__ import annotations
 
@@ -9,27 +9,31 @@ from time import perf_counter
 
 
 class Timers:
-    """Seconds by phase. A phase's time leaves out the phases nested in it."""
+    """The wall time that this rank has spent in each named phase, in `seconds`.
+
+    A phase's time leaves out the phases nested in it, except that "setup" includes them.
+    """
 
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        self._open: list[str] = []
+        self._open_phases: list[str] = []
         self._since = 0.0
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        self._settle()
-        self._open.append(name)
+        """Count the time spent in a `with` block towards the phase `name`."""
+        self._charge_elapsed_time()
+        self._open_phases.append(name)
         try:
             yield
         finally:
-            self._settle()
-            self._open.pop()
+            self._charge_elapsed_time()
+            self._open_phases.pop()
 
-    def _settle(self) -> None:
+    def _charge_elapsed_time(self) -> None:
+        """Add the time since a phase last began or ended to the phase that is running."""
         now = perf_counter()
-        if self._open:
-            # Whatever set-up does inside, transforms too, is set-up.
-            owner = "setup" if "setup" in self._open else self._open[-1]
-            self.seconds[owner] += now - self._since
+        if self._open_phases:
+            name = "setup" if "setup" in self._open_phases else self._open_phases[-1]
+            self.seconds[name] += now - self._since
         self._since = now
