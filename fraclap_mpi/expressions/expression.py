@@ -1,4 +1,7 @@
-"""Formulas such as "exp(-x^2) * (y > 0)". They are parsed into NumPy calls and never executed."""
+"""Formulas such as "exp(-x^2) * (y > 0)", compiled into nested calls of NumPy's functions.
+
+The text is never passed to Python's `eval`, so a case file cannot run code.
+"""
 
 from __future__ import annotations
 
@@ -11,30 +14,32 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError, suggestion
+from fraclap_mpi.expressions import vocabulary
 from fraclap_mpi.expressions.syntax import ONLY_MATHEMATICS, SIGNS, TOO_DEEP, ExpressionError, parse
-from fraclap_mpi.expressions.vocabulary import (
-    CONSTANTS,
-    DECIDING,
-    FUNCTIONS,
-    OPERATORS,
-    OTHER_SPELLINGS,
-    TO_COMPLEX,
-    TO_REAL,
-    folded,
-    heaviside,
-)
+from fraclap_mpi.expressions.vocabulary import CONSTANTS, FUNCTIONS, OPERATORS, variadic
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.grid.noise import noise
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 100
 MAX_TERMS = 400
+_ALL_CONSTANTS = {**CONSTANTS, **vocabulary.OTHER_SPELLINGS}
 
+# A compiled part of an expression: it maps the variables' values, by name, to its own value.
 Term = Callable[[Mapping[str, Any]], Any]
 
 
 class Expression:
-    """A formula in `variables`, called with their values in that order.
+    """A formula in `variables`, which is called with their values in that order.
+
+    `constants` gives further names for numbers or other formulas, and `name` starts the error
+    messages. These attributes describe the formula:
+
+        used              the variables and the given constants that occur in it
+        canonical         its text without blanks, comments, capitals or typographic signs
+        constant          its value if that is one real number, and otherwise None
+        is_complex        whether its values are complex
+        is_discontinuous  whether it compares or rounds anything, so that round-off matters
 
     >>> float(Expression("-x^2 + 2^3^2", ["x"])(3.0))
     503.0
@@ -51,18 +56,17 @@ class Expression:
     ) -> None:
         self.text, self.variables, self.name = text, tuple(variables), name
         self._constants = {} if constants is None else constants
-        self.used: set[str] = set()  # of the variables and the given constants
-        self.decides = False  # whether it compares or rounds anything
+        self.used: set[str] = set()
+        self.is_discontinuous = False
         self._complex_terms: set[Term] = set()
         try:
             if len(text) > MAX_LENGTH:
-                raise ExpressionError(
-                    f"it has {len(text)} characters, and the limit is {MAX_LENGTH}."
-                )
+                reason = f"it has {len(text)} characters, and the limit is {MAX_LENGTH}."
+                raise ExpressionError(reason)
             self._term = self._compile(parse(text), depth=0)
-        except ExpressionError as mistake:
-            raise InputError(self._describe(mistake)) from None
-        # Resumed runs compare it, so it must not change between releases.
+        except ExpressionError as error:
+            raise InputError(self._error_message(error)) from None
+        # A resumed run compares the canonical text, so it must not change between releases.
         plain = re.sub(r"#.*", "", text).translate(str.maketrans(SIGNS)).lower()
         self.canonical = "".join(plain.split())
         self.is_complex = self._term in self._complex_terms
@@ -70,11 +74,13 @@ class Expression:
         self.constant = float(self._term({})) if is_constant else None
 
     def __call__(self, *values: Any) -> Array:
+        """Evaluate the formula on numbers or arrays, without warnings for infinities and NaN."""
         with np.errstate(all="ignore"):
             arrays = (np.asanyarray(value, float) for value in values)
             return self._term(dict(zip(self.variables, arrays, strict=True)))
 
     def _compile(self, node: ast.expr, depth: int) -> Term:
+        """Turn a node of the syntax tree, `depth` levels down, into a function to evaluate it."""
         if depth > MAX_DEPTH:
             raise ExpressionError(TOO_DEEP)
 
@@ -83,30 +89,30 @@ class Expression:
 
         match node:
             case ast.Constant(value=int() | float() | complex() as number):
-                return self._number(number)
+                return self._compile_number(number)
             case ast.Name(id=name):
-                return self._name(name, node.col_offset)
+                return self._compile_name(name, node.col_offset)
             case ast.UnaryOp(op=op) if type(op) in OPERATORS:
                 return self._apply(OPERATORS[type(op)], terms(node.operand))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return self._sum(node, depth)
+                return self._compile_sum(node, depth)
             case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int(count))) if 2 <= count <= 4:
-                return self._apply(_small_power(count), terms(node.left), like=np.power)
+                return self._apply(_small_power(count), terms(node.left), ufunc=np.power)
             case ast.BinOp(op=op) if type(op) in OPERATORS:
                 return self._apply(OPERATORS[type(op)], terms(node.left, node.right))
             case ast.BoolOp(op=op):
-                return self._apply(folded(OPERATORS[type(op)]), terms(*node.values))
+                return self._apply(variadic(OPERATORS[type(op)]), terms(*node.values))
             case ast.Compare(ops=ops) if all(type(op) in OPERATORS for op in ops):
-                self.decides = True
-                return self._apply(_chain(ops), terms(node.left, *node.comparators))
+                self.is_discontinuous = True
+                return self._apply(_chained_comparison(ops), terms(node.left, *node.comparators))
             case ast.IfExp():
                 return self._apply(np.where, terms(node.test, node.body, node.orelse))
             case ast.Call(func=ast.Name(id=name)):
-                return self._call(name, terms(*node.args), node.col_offset)
+                return self._compile_call(name, terms(*node.args), node.col_offset)
         raise ExpressionError(ONLY_MATHEMATICS)
 
-    def _sum(self, node: ast.expr, depth: int) -> Term:
-        """a + b − c + …, which parses as a deep tree but is not nested to its writer."""
+    def _compile_sum(self, node: ast.expr, depth: int) -> Term:
+        """Compile a + b − c + … as a loop, so that a long sum does not count as deeply nested."""
         rest = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             rest.append((OPERATORS[type(node.op)], self._compile(node.right, depth + 1)))
@@ -116,114 +122,123 @@ class Expression:
         first = self._compile(node, depth + 1)
 
         def total(values: Mapping[str, Any]) -> Any:
+            """Add and subtract the terms from left to right."""
             result = first(values)
             for operation, term in reversed(rest):
                 result = operation(result, term(values))
             return result
 
         terms = [first, *(term for _, term in rest)]
-        return self._finished(total, terms, not self._complex_terms.isdisjoint(terms))
+        return self._fold_constants(total, terms, not self._complex_terms.isdisjoint(terms))
 
-    def _number(self, number: complex) -> Term:
+    def _compile_number(self, number: complex) -> Term:
+        """Compile a literal number, which must fit in double precision."""
         if abs(number) > 1.7e308:
             raise ExpressionError("a number in it is too large for double precision.")
-        return self._finished(_Constant(number), [], isinstance(number, complex))
+        return self._fold_constants(_Constant(number), [], isinstance(number, complex))
 
-    def _name(self, name: str, place: int) -> Term:
+    def _compile_name(self, name: str, position: int) -> Term:
+        """Compile the name of a variable or a constant, and refuse any other name."""
         if name in self.variables:
             self.used.add(name)
             return lambda values: values[name]
         if name in self._constants:
             self.used.add(name)
             value = self._constants[name]
-            return self._inserted(value, place) if callable(value) else _Constant(value)
-        if name in CONSTANTS or name in OTHER_SPELLINGS:
-            return _Constant({**CONSTANTS, **OTHER_SPELLINGS}[name])
+            return self._substitute(value, position) if callable(value) else _Constant(value)
+        if name in _ALL_CONSTANTS:
+            return _Constant(_ALL_CONSTANTS[name])
         if name in FUNCTIONS:
-            raise ExpressionError(
-                f"{name} is a function. Give it an argument, as in {name}(x).", place
-            )
+            reason = f"{name} is a function. Give it an argument, as in {name}(x)."
+            raise ExpressionError(reason, position)
         known = ", ".join([*self.variables, *CONSTANTS, *self._constants])
         unit = ", and write 1j for the imaginary unit" if name in "ij" else ""
-        raise ExpressionError(f"'{name}' is not known. Use {known}{unit}.", place)
+        raise ExpressionError(f"'{name}' is not known. Use {known}{unit}.", position)
 
-    def _inserted(self, formula: Expression, place: int) -> Term:
-        """A name that stands for another formula."""
+    def _substitute(self, formula: Expression, position: int) -> Term:
+        """Compile a name that stands for another formula, whose variables must be among these."""
         if not set(formula.variables) <= set(self.variables):
-            raise ExpressionError(
-                f"{formula.name} varies in space, and a number is needed here.", place
-            )
-        self.decides |= formula.decides
+            reason = f"{formula.name} varies in space, and a number is needed here."
+            raise ExpressionError(reason, position)
+        self.is_discontinuous |= formula.is_discontinuous
         return lambda values: formula._term(values)
 
-    def _call(self, name: str, arguments: list[Term], place: int) -> Term:
+    def _compile_call(self, name: str, arguments: list[Term], position: int) -> Term:
+        """Compile a function call, after checking its name and its number of arguments."""
         if name not in FUNCTIONS:
             if name in (*self.variables, *self._constants, *CONSTANTS):
-                raise ExpressionError(
-                    f"{name} is no function. Write products with *, as in {name}*(...).", place
-                )
-            raise ExpressionError(
-                f"'{name}' is not a known function. {suggestion(name, FUNCTIONS)}", place
-            )
+                reason = f"{name} is no function. Write products with *, as in {name}*(...)."
+            else:
+                reason = f"'{name}' is not a known function. {suggestion(name, FUNCTIONS)}"
+            raise ExpressionError(reason, position)
         function, count = FUNCTIONS[name]
-        if function is heaviside and len(arguments) == 2:  # NumPy's, with the value at 0
+        if function is vocabulary.heaviside and len(arguments) == 2:  # with the value at 0
             count = 2
-        if len(arguments) < 2 if count is None else len(arguments) != count:
+        has_right_count = len(arguments) >= 2 if count is None else len(arguments) == count
+        if not has_right_count:
             comma = " For a decimal comma, write a point." if len(arguments) > (count or 2) else ""
             takes = f"{name} takes {count or 'two or more'} argument(s), not {len(arguments)}."
-            raise ExpressionError(takes + comma, place)
+            raise ExpressionError(takes + comma, position)
         if function is not noise:
             return self._apply(function, arguments)
-        seed, axes = arguments[0], [axis for axis in AXES if axis in self.variables]
+        seed = arguments[0]
+        axes = [axis for axis in AXES if axis in self.variables]
         if not (axes and isinstance(seed, _Constant) and seed.value == abs(int(seed.value.real))):
             raise ExpressionError("noise takes a whole number as its seed, as in noise(1).")
-        whole = int(seed.value)
-        return lambda values: noise(*(values[axis] for axis in axes), seed=whole)
+        number = int(seed.value)
+        return lambda values: noise(*(values[axis] for axis in axes), seed=number)
 
     def _apply(
-        self, function: Callable[..., Any], arguments: list[Term], like: np.ufunc | None = None
+        self, function: Callable[..., Any], arguments: list[Term], ufunc: np.ufunc | None = None
     ) -> Term:
-        self.decides |= function in DECIDING
+        """Return the term that applies a function to other terms.
+
+        If `function` is a faster form of `ufunc`, it accepts complex numbers if that does.
+        """
+        self.is_discontinuous |= function in vocabulary.DISCONTINUOUS
         is_complex = not self._complex_terms.isdisjoint(arguments)
-        if is_complex and (like or function) not in (*TO_REAL, *TO_COMPLEX):
+        if is_complex and (ufunc or function) not in vocabulary.ACCEPT_COMPLEX:
             raise ExpressionError(
                 "a complex number cannot be compared or rounded, and most special functions "
                 "refuse it. Take abs(...) or real(...) first."
             )
-        is_complex &= function not in TO_REAL
-        kind = complex if is_complex else float
+        is_complex &= function not in vocabulary.COMPLEX_TO_REAL
+        dtype = complex if is_complex else float
 
         def term(values: Mapping[str, Any]) -> Any:
+            """Evaluate the arguments and then the function."""
             # Truth values become 0 and 1, so that (x > 0) + (y > 0) counts.
-            return np.asanyarray(function(*(argument(values) for argument in arguments)), kind)
+            return np.asanyarray(function(*(argument(values) for argument in arguments)), dtype)
 
-        return self._finished(term, arguments, is_complex)
+        return self._fold_constants(term, arguments, is_complex)
 
-    def _finished(self, term: Term, arguments: list[Term], is_complex: bool) -> Term:
-        """A constant one is worked out now."""
+    def _fold_constants(self, term: Term, arguments: list[Term], is_complex: bool) -> Term:
+        """Evaluate a term at once if its arguments are constant, and record if it is complex."""
         if all(isinstance(argument, _Constant) for argument in arguments):
             with np.errstate(all="ignore"):
                 term = _Constant(term({}))
             if not np.isfinite(value := term.value):
-                raise ExpressionError(
-                    f"a constant part of it is not finite ({value}): too large or undefined."
-                )
+                reason = f"a constant part of it is not finite ({value}): too large or undefined."
+                raise ExpressionError(reason)
         if is_complex:
             self._complex_terms.add(term)
         return term
 
-    def _describe(self, mistake: ExpressionError) -> str:
-        text, place = re.sub(r"\s", " ", self.text), mistake.place
+    def _error_message(self, error: ExpressionError) -> str:
+        """Quote the formula with the reason for an error, and a caret under its position."""
+        text = re.sub(r"\s", " ", self.text)
         shown = " ".join(text[:60].split()) + ("..." if len(text) > 60 else "")
         start = f'{self.name} "{shown}" cannot be used'
-        if place is None:
-            return f"{start}: {mistake.reason}"
-        before, after = text[max(place - 40, 0) : place], text[place : place + 30]
+        if (position := error.position) is None:
+            return f"{start}: {error.reason}"
+        before, after = text[max(position - 40, 0) : position], text[position : position + 30]
         pointer = f"\n    {before}{after}\n    {' ' * len(before)}^"
-        return f"{start}, at character {place + 1}: {mistake.reason}{pointer}"
+        return f"{start}, at character {position + 1}: {error.reason}{pointer}"
 
 
 class _Constant:
+    """A term whose value is a fixed number."""
+
     def __init__(self, value: Any) -> None:
         self.value: Any = np.complex128(value) if np.iscomplexobj(value) else np.float64(value)
 
@@ -232,13 +247,17 @@ class _Constant:
 
 
 def _small_power(count: int) -> Callable[[Any], Any]:
-    # Tens of times faster than pow, which matters for u^3 in every Newton step.
+    """Return the function base ↦ base^count, computed by repeated multiplication."""
+    # This is tens of times faster than pow, which matters for u^3 in every Newton step.
     return lambda base: functools.reduce(np.multiply, [base] * count)
 
 
-def _chain(comparisons: Sequence[ast.cmpop]) -> Callable[..., Any]:
+def _chained_comparison(comparisons: Sequence[ast.cmpop]) -> Callable[..., Any]:
+    """Return the function that evaluates a chain such as a < b <= c, as (a < b) and (b <= c)."""
+
     def compare(*values: Any) -> Any:
+        """Tell where every comparison between neighbouring values holds."""
         links = zip(comparisons, values, values[1:], strict=False)
-        return folded(np.logical_and)(*(OPERATORS[type(op)](a, b) for op, a, b in links))
+        return variadic(np.logical_and)(*(OPERATORS[type(op)](a, b) for op, a, b in links))
 
     return compare

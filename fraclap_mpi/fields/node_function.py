@@ -19,25 +19,32 @@ from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.parallel.collective import collective_errors
 
+Function = Callable[..., Any]
+
 # How NumPy complains when an array meets `math.sin`, `if` or `max`.
 _NOT_FOR_ARRAYS = re.compile(r"arrays can be converted to Python scalars|truth value of an array")
 
 
-def is_function(source: object) -> TypeGuard[str | Callable[..., Any]]:
-    """Whether a source is an expression or a function. A field is neither, though one calls it."""
+def is_function(source: object) -> TypeGuard[str | Function]:
+    """Tell whether a source is an expression or a function. A `Field`, though callable, is not."""
     return isinstance(source, str) or (callable(source) and not isinstance(source, FieldData))
 
 
 class NodeFunction:
-    """A function of the coordinates, and perhaps of some `states` and of t.
+    """A user's function or expression of the coordinates, and perhaps of some `states` and of t.
 
-    Its arguments are positional: the states, then x, y, z, then t. The coordinates may be left
-    out after the states, and t may always be. `by_name` also lets it name any of them in any order.
+    *States* are the names of the unknowns, such as u in a reaction term. The function's arguments
+    are positional: the states, then x, y, z, then t if `of_time` allows it. The coordinates may be
+    left out after the states, and t may always be. `by_name` also lets the function name any of
+    them in any order. `name` starts the error messages.
+
+    `uses_time` says whether the function takes t. For an expression, `formula` is its canonical
+    text, and `constant` its value if that is one real number. Otherwise they are None.
     """
 
     def __init__(
         self,
-        function: str | Callable[..., Any],
+        function: str | Function,
         grid: DistributedMesh,
         name: str,
         *,
@@ -46,49 +53,53 @@ class NodeFunction:
         may_be_complex: bool = False,
         by_name: bool = False,
     ) -> None:
-        self._states = state = list(map(normal_name, states))
-        axes, time = list(AXES[: grid.ndim]), ["t"] * of_time
+        self._states = states = list(map(normal_name, states))
+        axes = list(AXES[: grid.ndim])
+        time = ["t"] if of_time else []
         if isinstance(function, str):
-            function = Expression(function, state + axes + time, name=name)
-        forms = [state + axes, state + axes + time]
+            function = Expression(function, states + axes + time, name=name)
+        signatures = [states + axes, states + axes + time]
         if states:
-            forms += [state, state + time]
-        self._arguments = _matching_form(function, forms, name, state, by_name)
-        self._checked = number_array if may_be_complex else real_array
+            signatures += [states, states + time]
+        self._arguments = _argument_order(function, signatures, name, states, by_name)
+        self._to_array = number_array if may_be_complex else real_array
         if isinstance(function, np.vectorize) and function.otypes is None:
-            # It would take its type from the first node, and cut 0.5 to 0 after a whole number.
             function = _vectorised(function.pyfunc)
         self._function, self.grid, self.name = function, grid, name
         expression = function if isinstance(function, Expression) else None
         self.uses_time = "t" in (expression.used if expression else self._arguments)
         self.constant = expression.constant if expression else None
         self.formula = expression.canonical if expression else None
-        # Following round-off is costly, so it ends if the first call decides nothing.
-        self._follows_round_off = round_off.is_enabled() and (not expression or expression.decides)
-        self._decisions = round_off.Decisions()
+        # Tracking round-off is costly, so it stops if the first call compares or rounds nothing.
+        may_branch = expression is None or expression.is_discontinuous
+        self._is_tracking = round_off.is_enabled() and may_branch
+        self._branches = round_off.BranchRecord()
 
     @property
     def has_decided(self) -> bool:
-        """Whether it has compared its coordinates where we could see it."""
-        return self._decisions.seen
+        """Whether a call so far was seen to compare or round the coordinates."""
+        return self._branches.seen
 
     def __call__(
         self, u: Array | None = None, t: float = 0.0, at: Sequence[Array] | None = None
     ) -> Array:
-        """On this rank's block, or at the points with the coordinates `at`. `u` is [state, …]."""
+        """Evaluate the function on this rank's block, or at the points with the coordinates `at`.
+
+        `u` holds the states, indexed [state, ix, iy, iz]. The result is a read-only view.
+        """
         coordinates = self.grid.coordinates if at is None else at
         shape = np.broadcast_shapes(*(x.shape for x in coordinates))
         values: dict[str, Any] = dict(zip(self._states, () if u is None else u, strict=True), t=t)
         for axis, x, edges in zip(AXES, coordinates, self.grid.box, strict=False):
-            # An expression broadcasts by itself, and so computes sin(x) once a column.
+            # An expression broadcasts by itself, and so computes sin(x) once for each x.
             values[axis] = x if self.formula else np.broadcast_to(x, shape)
-            if self._follows_round_off:
+            if self._is_tracking:
                 error = round_off.EPSILON * max(map(abs, edges))
-                values[axis] = round_off.Rounded.of(values[axis], error, self._decisions)
-        if self._follows_round_off and self.formula:
-            values["t"] = round_off.Rounded.of(t, 0.0, self._decisions)
-        array = self._checked(self._result([values[name] for name in self._arguments]), self.name)
-        self._follows_round_off &= self.has_decided
+                values[axis] = round_off.TrackedArray.of(values[axis], error, self._branches)
+        if self._is_tracking and self.formula:
+            values["t"] = round_off.TrackedArray.of(t, 0.0, self._branches)
+        array = self._to_array(self._call_function(values), self.name)
+        self._is_tracking &= self.has_decided
         try:
             return np.broadcast_to(array, shape)
         except ValueError:
@@ -98,17 +109,19 @@ class NodeFunction:
             ) from None
 
     def at_points(self, at: Sequence[Array], t: float = 0.0) -> Array:
-        """At points that are no nodes, where round-off decides nothing that matters."""
-        follows, self._follows_round_off = self._follows_round_off, False
+        """Evaluate the function at points that are not nodes, without tracking round-off."""
+        was_tracking = self._is_tracking
+        self._is_tracking = False
         try:
             return self(None, t, at)
         finally:
-            self._follows_round_off = follows
+            self._is_tracking = was_tracking
 
-    def _result(self, arguments: Sequence[Any]) -> Any:
+    def _call_function(self, values: dict[str, Any]) -> Any:
+        """Pass the function the values that it takes, and explain if it cannot take arrays."""
         try:
             with np.errstate(all="ignore"):  # callers check for finite values where they need them
-                result = self._function(*arguments)
+                result = self._function(*(values[key] for key in self._arguments))
         except (TypeError, ValueError) as error:
             if not _NOT_FOR_ARRAYS.search(str(error)):
                 raise
@@ -122,63 +135,70 @@ class NodeFunction:
 
 
 def far_samples(function: NodeFunction, time: float = 0.0) -> Array:
-    """At points from the box's edge to far beyond it, one for each node. Collective."""
+    """Sample a function outside the box, at one point for each node of this rank. Collective.
+
+    With each axis of the box scaled to (−1, 1), the node s gives the point sign(s)/(1 − |s|), so
+    the points range from the box's edge to far beyond it.
+    """
     at = []
     for x, (lower, upper) in zip(function.grid.coordinates, function.grid.box, strict=True):
-        arm = (x - (lower + upper) / 2) / (upper - lower) * 2
-        at.append(
-            (lower + upper) / 2 + (upper - lower) / 2 * np.where(arm < 0, -1, 1) / (1 - abs(arm))
-        )
+        centre, half_side = (lower + upper) / 2, (upper - lower) / 2
+        s = (x - centre) / (upper - lower) * 2
+        at.append(centre + half_side * np.where(s < 0, -1, 1) / (1 - abs(s)))
     with collective_errors(function.grid.comm):
-        values = function.at_points(at, time)
-    return values
+        return function.at_points(at, time)
 
 
-def _vectorised(function: Callable[..., Any]) -> Callable[..., Array]:
+def _vectorised(function: Function) -> Callable[..., Array]:
+    """Vectorise a scalar function, so that it returns floats, or complex numbers if it must.
+
+    `np.vectorize` alone takes its type from the first node, and cuts 0.5 to 0 after a whole number.
+    """
+
     def call(*arguments: Any) -> Array:
+        """Evaluate the function in complex numbers, and drop an imaginary part that is all 0."""
         values = np.vectorize(function, [complex])(*arguments)
         return np.asarray(values if values.imag.any() else values.real)
 
     return call
 
 
-def _matching_form(
-    function: Callable[..., Any],
-    forms: Sequence[list[str]],
-    name: str,
-    states: Sequence[str],
-    by_name: bool,
+def _argument_order(
+    function: Function, signatures: Sequence[list[str]], name: str, states: list[str], by_name: bool
 ) -> Sequence[str]:
+    """Return the names of the values to pass to a function, in order, or refuse its parameters.
+
+    They are the first of the accepted `signatures` that fits, or with `by_name` its own names.
+    """
     if isinstance(function, Expression):
         return function.variables
     if isinstance(function, np.vectorize):
         function = function.pyfunc
     if isinstance(function, np.ufunc):
-        return next((form for form in forms if len(form) == function.nin), forms[0])
+        return next((names for names in signatures if len(names) == function.nin), signatures[0])
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
-        return forms[0]
+        return signatures[0]
     if any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
-        return forms[1 if states else 0]
+        return signatures[1 if states else 0]
     positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    # A parameter with a default is the user's own constant, unless it is named like ours.
+    # A parameter with a default is the user's own constant, unless it is named x, y, z or t.
     given = [p.name for p in positional if p.default is p.empty or p.name in (*AXES, "t")]
-    named = [{"time": "t"}.get(name, name) for name in given]
+    named = ["t" if word == "time" else word for word in given]
     if by_name:
         named = [normal_name(word) if normal_name(word) in states else word for word in named]
-        if set(named) <= set(forms[1]):
+        if set(named) <= set(signatures[1]):
             return named
+    reserved = ("u", *states, *AXES, "t")
 
-    def fits(form: list[str]) -> bool:
-        """A parameter named like one of ours must stand in its place: r(t, u) is refused."""
-        pairs = zip(named, form, strict=False)
-        return len(form) == len(named) and all(
-            a == b or a not in ("u", *states, *AXES, "t") for a, b in pairs
-        )
+    def fits(signature: list[str]) -> bool:
+        """Tell whether the count is right and no name is misplaced, as t is in r(t, u)."""
+        pairs = zip(named, signature, strict=False)
+        return len(signature) == len(named) and all(a == b or a not in reserved for a, b in pairs)
 
-    fitting = list(filter(fits, forms))
+    fitting = list(filter(fits, signatures))
     if not fitting:
-        accepted = " or ".join(dict.fromkeys(f"({', '.join(form)})" for form in forms))
+        accepted = " or ".join(dict.fromkeys(f"({', '.join(names)})" for names in signatures))
         raise InputError(f"{name} must be a function of {accepted}, not of ({', '.join(given)}).")
     return fitting[0]

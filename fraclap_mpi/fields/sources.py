@@ -1,12 +1,10 @@
-"""Everything that can stand for a field, evaluated on one rank's block."""
+"""The evaluation of anything that a user may give as a field, on one rank's block."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields import function_checks
@@ -19,13 +17,16 @@ from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.collective import collective_errors
 
-FieldSource = (
-    complex | str | Callable[..., Any] | FieldData | FieldFile | os.PathLike[str] | np.ndarray
-)
+# What the public docstrings call field_like.
+FieldSource = complex | str | Callable[..., Any] | FieldData | FieldFile | os.PathLike[str] | Array
 
 
 def evaluate(source: FieldSource, grid: DistributedMesh, name: str, as_mask: bool = False) -> Array:
-    """Values that broadcast to this rank's block. They may be the source's own. Collective."""
+    """Evaluate a source of a field, as an array that broadcasts to this rank's block. Collective.
+
+    The array may share memory with the source. `name` starts the error messages, and `as_mask` says
+    that data from a file or a DataArray describes a domain.
+    """
     if is_function(source):
         return evaluate_function(NodeFunction(source, grid, name, may_be_complex=True))
     if isinstance(source, os.PathLike):
@@ -33,24 +34,23 @@ def evaluate(source: FieldSource, grid: DistributedMesh, name: str, as_mask: boo
     if isinstance(source, FieldFile):
         return source.read_block(grid, name, as_mask)
     with collective_errors(grid.comm):
-        values = _stored_values(source, grid, name, as_mask)
-    return values
+        return _stored_values(source, grid, name, as_mask)
 
 
 def evaluate_function(function: NodeFunction, time: float = 0.0) -> Array:
-    """On this rank's block, if no rank count would change them. Collective."""
+    """Evaluate a function on this rank's block, unless it depends on the rank count. Collective."""
     function_checks.check(function, time)
     with collective_errors(function.grid.comm):
-        values = function(t=time)
-    return values
+        return function(t=time)
 
 
 def _stored_values(source: Any, grid: DistributedMesh, name: str, as_mask: bool) -> Array:
+    """Return this rank's part of a source in memory: a field, a DataArray, an array or a number."""
     if isinstance(source, FieldData):
         if not grid.same_layout(source.grid):
             raise InputError(f"{name} is on {source.grid}, not on {grid}. Make it on that grid.")
         return source.local
-    if hasattr(source, "dims") and hasattr(source, "coords"):  # xarray's, which knows its axes
+    if hasattr(source, "dims") and hasattr(source, "coords"):  # an xarray.DataArray
         try:
             return place_labelled(source, grid, as_mask)
         except InputError as error:

@@ -1,4 +1,4 @@
-"""Refusing a field at the first node where its value is not allowed."""
+"""Checks of a field's values, whose errors name the first node that fails."""
 
 from __future__ import annotations
 
@@ -15,29 +15,35 @@ from fraclap_mpi.parallel.collective import collective_errors
 
 
 def real_values(grid: Grid, source: FieldSource, name: str) -> Array:
-    """On this rank's whole block. Collective."""
+    """Evaluate a source of a field on this rank's block, and refuse complex values. Collective."""
     return real_array(grid.field(source, name=name).local, name)
 
 
 def require_finite(grid: Grid, values: Array, name: str) -> None:
+    """Refuse the input `name` if it is infinite or NaN at any node of the grid. Collective."""
     with collective_errors(grid.comm):
         require_finite_at(grid.coordinates, values, name)
 
 
 def require_finite_at(coordinates: Sequence[Array], values: Array, name: str) -> None:
+    """Refuse the input `name` if it is infinite or NaN at any of these points. Not collective."""
     require_at(coordinates, np.isfinite(values), values, f"{name} must be finite, but is")
 
 
-def require_at_every_node(grid: Grid, good: Array, values: Array, complaint: str) -> None:
-    """Refuse the input at the first node where `good` is false. Collective."""
+def require_at_every_node(grid: Grid, valid: Array, values: Array, complaint: str) -> None:
+    """Refuse an input at the first node of the grid where `valid` is false. Collective."""
     with collective_errors(grid.comm):
-        require_at(grid.coordinates, good, values, complaint)
+        require_at(grid.coordinates, valid, values, complaint)
 
 
-def require_at(coordinates: Sequence[Array], good: Array, values: Array, complaint: str) -> None:
-    """The same on this rank alone, for any product of coordinates."""
-    if not good.all():
-        node = np.unravel_index(np.argmin(good), good.shape)
+def require_at(coordinates: Sequence[Array], valid: Array, values: Array, complaint: str) -> None:
+    """Refuse an input at the first point where `valid` is false, on this rank only.
+
+    The points are the tensor product of `coordinates`. The message is `complaint`, followed by the
+    value and the point.
+    """
+    if not valid.all():
+        node = np.unravel_index(np.argmin(valid), valid.shape)
         axes = zip(AXES, coordinates, node, strict=False)
         place = ", ".join(f"{axis} = {x.flat[index]:g}" for axis, x, index in axes)
         raise InputError(f"{complaint} {values[node].item():g} at {place}. Change it there.")

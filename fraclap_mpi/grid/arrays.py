@@ -1,4 +1,4 @@
-"""Whole arrays, in memory or on disk, and the block of one that a rank takes."""
+"""Checks of the arrays that users give, and the extraction of one rank's block from them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
 
 
 class Transposed:
-    """`array.transpose(order)` of an array that is not in memory."""
+    """A lazy `array.transpose(order)` of an array on disk, which is read block by block."""
 
     def __init__(self, array: Any, order: Iterable[int]) -> None:
         self._array, self._order = array, list(order)
@@ -26,10 +26,14 @@ class Transposed:
 
 
 def block_of_array(array: Any, mesh: Mesh, block: Block, name: str) -> Array:
-    """A block of an array over the interior nodes, or over those and the boundary's."""
+    """Check an array's shape against the mesh, and read one block of it as float or complex.
+
+    The array covers the interior nodes, with or without a layer of boundary nodes around them.
+    """
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} holds {array.dtype} values, and numbers are needed.")
-    shape, with_boundary = tuple(array.shape), tuple(count + 2 for count in mesh.shape)
+    shape = tuple(array.shape)
+    with_boundary = tuple(count + 2 for count in mesh.shape)
     if mesh.ndim == 1 and len(shape) == 2 and 1 in shape:  # a row or a column
         return block_of_array(array.ravel(), mesh, block, name)
     if shape not in (mesh.shape, with_boundary):
@@ -40,16 +44,18 @@ def block_of_array(array: Any, mesh: Mesh, block: Block, name: str) -> Array:
             f"with the boundary nodes, indexed [{', '.join('i' + a for a in AXES[: mesh.ndim])}]. "
             f"{hint}."
         )
-    skip = int(shape == with_boundary)
-    nodes = tuple(slice(nodes.start + skip, nodes.stop + skip) for nodes in block)
+    offset = int(shape == with_boundary)
+    nodes = tuple(slice(nodes.start + offset, nodes.stop + offset) for nodes in block)
     return np.asarray(array[nodes], float_or_complex(array.dtype))
 
 
 def float_or_complex(dtype: Any) -> Any:
+    """Return the type in which fields store such numbers: `complex` if complex, else `float`."""
     return complex if np.dtype(dtype).kind == "c" else float
 
 
 def real_array(values: object, name: str) -> Array:
+    """Convert values to an array as `number_array` does, but refuse complex ones."""
     array = number_array(values, name)
     if array.dtype.kind == "c":
         raise InputError(
@@ -59,7 +65,7 @@ def real_array(values: object, name: str) -> Array:
 
 
 def number_array(values: object, name: str) -> Array:
-    """Entries that a masked array hides become NaN."""
+    """Convert values to an array, and refuse any but numbers. Masked entries become NaN."""
     array = np.asarray(values)
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must give real numbers, not {type(values).__name__}.")
@@ -68,24 +74,23 @@ def number_array(values: object, name: str) -> Array:
 
 
 def block_for_arithmetic(operand: Any, shape: tuple[int, ...], block: Block) -> Any:
-    """The part of an operand that meets one block of an array of `shape`.
+    """Return the part of a number or array that combines with one block of a field of `shape`.
 
-    The operand broadcasts to the whole array, or like a rank's own coordinates to the block.
+    An array must broadcast to the whole field, or else, like `grid.coordinates`, to the block.
     """
     if operand is None or isinstance(operand, int | float | complex | np.generic):
         return operand
     if isinstance(operand, numbers.Real):
         return float(operand)
     array = number_array(operand, "An operand of a field")
-    extra = len(shape) - array.ndim
+    missing_axes = len(shape) - array.ndim
 
     def broadcasts_to(target: tuple[int, ...]) -> bool:
-        return extra >= 0 and all(
-            n in (1, m) for n, m in zip(array.shape, target[extra:], strict=True)
-        )
+        lengths = zip(array.shape, target[missing_axes:], strict=True)
+        return missing_axes >= 0 and all(n in (1, m) for n, m in lengths)
 
     if broadcasts_to(shape):
-        parts = zip(array.shape, block[extra:], strict=True)
+        parts = zip(array.shape, block[missing_axes:], strict=True)
         return array[tuple(nodes if count > 1 else slice(None) for count, nodes in parts)]
     if broadcasts_to(shape_of(block)):
         return array

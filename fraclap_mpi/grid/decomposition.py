@@ -1,4 +1,8 @@
-"""Which rank holds which block. Plain arithmetic, so that it can plan for any rank count."""
+"""The domain decomposition: which rank holds which block of nodes.
+
+*Slabs* cut the grid along x, and *pencils* cut a 3D grid along x and y. Nothing here uses MPI, so a
+run can be planned for any number of ranks.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +16,16 @@ from fraclap_mpi.errors import InputError, require_choice
 from fraclap_mpi.grid.mesh import Block, format_shape, shape_of
 
 KINDS = ("auto", "slab", "pencil")
-# Pencils send up to three times the bytes of slabs, so slabs may be this much less even.
+# Pencils send up to three times the bytes of slabs, so a slab layout is preferred even if its
+# imbalance is larger by this factor.
 _SLAB_ALLOWANCE = 1.25
 
 
 def even_share(count: int, parts: int, index: int) -> slice:
-    """One of nearly equal runs of `count` items. The longer come first, as in mpi4py-fft."""
+    """Return part `index` of `count` items that are split into nearly equal consecutive parts.
+
+    The longer parts come first, as in mpi4py-fft.
+    """
     size, longer = divmod(count, parts)
     start = index * size + min(index, longer)
     return slice(start, start + size + (index < longer))
@@ -25,49 +33,61 @@ def even_share(count: int, parts: int, index: int) -> slice:
 
 @dataclass(frozen=True)
 class Decomposition:
-    """An array of `shape` cut into `parts` along each axis. The last axis is never cut."""
+    """A division of an array into blocks, one for each rank, in C order.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape of the whole array.
+    parts : tuple of int
+        The number of blocks along each axis. The last axis is never cut.
+    """
 
     shape: tuple[int, ...]
     parts: tuple[int, ...]
 
     @property
     def ranks(self) -> int:
+        """The number of ranks that hold a block."""
         return math.prod(self.parts)
 
     @property
     def kind(self) -> str:
+        """The layout's name: "pencil" if y is cut, and otherwise "slab"."""
         return "pencil" if math.prod(self.parts[1:]) > 1 else "slab"
 
     @property
     def imbalance(self) -> float:
-        """The largest block over the mean one."""
+        """The size of the largest block divided by the mean size."""
         cuts = zip(self.shape, self.parts, strict=True)
         return math.prod(math.ceil(count / parts) * parts / count for count, parts in cuts)
 
     def position(self, rank: int) -> tuple[int, ...]:
+        """Return a rank's index along each axis of the process grid."""
         return tuple(int(index) for index in np.unravel_index(rank, self.parts))
 
     def block(self, rank: int) -> Block:
+        """Return the range of nodes that a rank holds, as a slice for each axis."""
         return tuple(map(even_share, self.shape, self.parts, self.position(rank)))
 
     def local_shape(self, rank: int) -> tuple[int, ...]:
-        """Empty on a rank beyond the last."""
+        """Return the shape of a rank's block, which is all zeros for a rank beyond the last."""
         return shape_of(self.block(rank)) if rank < self.ranks else (0,) * len(self.shape)
 
     def axis_gathered_after(self, axis: int) -> int | None:
-        """The cut axis that the ranks make whole once `axis` is transformed, if any.
+        """Return the axis that a transpose makes local after the FFT along `axis`, or None.
 
-        They cut the frequencies of `axis` in its place. Slabs in 3D do so right after z, when
-        padding has doubled the data, rather than after y, when it has doubled again.
+        The transpose distributes the frequencies of `axis` instead. Slabs in 3D transpose right
+        after z, when padding has doubled the data, rather than after y, when it has doubled again.
         """
         if len(self.shape) == 3 and self.parts[1] == 1 and self.parts[0] <= self.shape[2]:
-            cut = 0 if axis == 2 else -1
+            cut = 0 if axis == 2 else -1  # −1 stands for no axis
         else:
             cut = axis - 1
         return cut if cut >= 0 and self.parts[cut] > 1 else None
 
     def is_feasible(self) -> bool:
-        """Whether every rank has a block at every stage of a transform."""
+        """Tell whether every rank has a non-empty block at every stage of a distributed FFT."""
         for axis, count in enumerate(self.shape):
             gathered = self.axis_gathered_after(axis)
             if self.parts[axis] > count or (gathered is not None and self.parts[gathered] > count):
@@ -76,7 +96,7 @@ class Decomposition:
 
 
 def decompose(shape: tuple[int, ...], ranks: int, kind: str = "auto") -> Decomposition:
-    """The best decomposition of that kind, or an error that names rank counts that work."""
+    """Return the best decomposition of this kind, or raise an error with rank counts that work."""
     kind = require_choice("decomposition", kind, KINDS)
     if best := best_decomposition(shape, ranks, kind):
         return best
@@ -94,11 +114,12 @@ def decompose(shape: tuple[int, ...], ranks: int, kind: str = "auto") -> Decompo
 
 
 def on_most_ranks(shape: tuple[int, ...], most: int) -> Decomposition:
-    """On as many ranks as the shape takes, up to a limit."""
+    """Return the best decomposition on as many ranks as the shape allows, up to `most`."""
     return next(filter(None, (best_decomposition(shape, r, "auto") for r in range(most, 0, -1))))
 
 
 def best_decomposition(shape: tuple[int, ...], ranks: int, kind: str) -> Decomposition | None:
+    """Return the feasible decomposition on exactly `ranks` ranks that costs least, or None."""
     if len(shape) == 1:
         return Decomposition(shape, (1,)) if ranks == 1 else None
     layouts = [(ranks,) + (1,) * (len(shape) - 1)]
@@ -107,11 +128,13 @@ def best_decomposition(shape: tuple[int, ...], ranks: int, kind: str) -> Decompo
         layouts += [(ranks // p, p, 1) for p in divisors]
 
     def cost(candidate: Decomposition) -> tuple[int, int, int]:
+        """Order layouts by how well they match `kind`, then by balance, then by squareness."""
         slab = candidate.kind == "slab"
-        unlike_pencils = slab + (candidate.parts[0] == 1 or slab) if kind == "pencil" else 0
+        # If pencils are asked for, cutting x and y is best, then y alone, and slabs come last.
+        mismatch = 2 if slab else int(candidate.parts[0] == 1)
         # Among layouts within 5 % in balance, the squarest sends the fewest messages.
-        uneven = round(20 * candidate.imbalance / (_SLAB_ALLOWANCE if slab else 1))
-        return unlike_pencils, uneven, sum(candidate.parts)
+        imbalance = round(20 * candidate.imbalance / (_SLAB_ALLOWANCE if slab else 1))
+        return (mismatch if kind == "pencil" else 0), imbalance, sum(candidate.parts)
 
     candidates = (Decomposition(shape, parts) for parts in layouts)
     return min(filter(Decomposition.is_feasible, candidates), key=cost, default=None)

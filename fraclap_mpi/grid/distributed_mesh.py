@@ -1,13 +1,12 @@
-"""A mesh spread over the ranks of a communicator."""
+"""A mesh whose nodes are divided among the ranks of a communicator."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 from fraclap_mpi.errors import InputError, Unsupported
 from fraclap_mpi.grid.decomposition import decompose
-from fraclap_mpi.grid.mesh import Mesh, format_shape, shape_of
+from fraclap_mpi.grid.mesh import Box, Mesh, format_shape, shape_of
 from fraclap_mpi.parallel import machine
 from fraclap_mpi.parallel.collective import check_launcher, collective_errors
 from fraclap_mpi.parallel.communicators import Communicators
@@ -16,15 +15,14 @@ from fraclap_mpi.parallel.timers import Timers
 
 
 class DistributedMesh(Mesh):
-    """What fields need of a `Grid`: which nodes this rank holds, and who holds the others."""
+    """A `Mesh` that knows which block of its nodes each rank holds. Making one is collective.
+
+    This is all of a `Grid` but the method `field`, for the layers that cannot import `Field`.
+    The arguments and attributes are described at `Grid`.
+    """
 
     def __init__(
-        self,
-        box: Sequence[Sequence[float]],
-        n: int,
-        *,
-        comm: MPI.Intracomm | None = None,
-        decomposition: str = "auto",
+        self, box: Box, n: int, *, comm: MPI.Intracomm | None = None, decomposition: str = "auto"
     ) -> None:
         check_launcher()
         super().__init__(box, n)
@@ -39,15 +37,27 @@ class DistributedMesh(Mesh):
         self.coordinates = self.coordinates_of(self.local_slices)
 
     def same_layout(self, other: DistributedMesh) -> bool:
-        """Whether blocks of the two grids can be combined node by node."""
-        mine = (self.box, self.n, self.decomposition, self.local_slices)
-        return mine == (other.box, other.n, other.decomposition, other.local_slices)
+        """Tell whether fields on this grid and on another can be combined node by node.
+
+        Parameters
+        ----------
+        other : Grid
+            The other grid.
+
+        Returns
+        -------
+        bool
+            True if both have the same box, `n` and decomposition, and this rank holds the same
+            block of both.
+        """
+        layout = (self.box, self.n, self.decomposition, self.local_slices)
+        return layout == (other.box, other.n, other.decomposition, other.local_slices)
 
     def __deepcopy__(self, _memo: object) -> DistributedMesh:
-        return self  # it never changes
+        return self  # a grid never changes, so copies of a field can share it
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A communicator means nothing in another process, so a pickled grid is one rank's."""
+        """Pickle a grid on one rank, and refuse any other: a communicator cannot be pickled."""
         if self.comm.size > 1:
             raise Unsupported(
                 f"A grid or a field on {self.comm.size} ranks cannot be pickled, since each holds "
@@ -56,14 +66,39 @@ class DistributedMesh(Mesh):
         return _on_one_rank, (type(self), self.box, self.n)
 
     def nodes_and_cores(self) -> tuple[int, int]:
-        """How many machines the ranks are on, and how many cores they may use. Collective."""
+        """Count the machines that the ranks run on, and the cores that they may use. Collective.
+
+        Returns
+        -------
+        nodes : int
+            The number of machines.
+        cores : int
+            The number of physical cores on all of them that some rank may use.
+        """
         node = self._communicators.node
         cores = set().union(*node.allgather(machine.usable_cores()))
-        first = int(node.rank == 0)
-        return self.comm.allreduce(first), self.comm.allreduce(first * len(cores))
+        is_first = node.rank == 0  # one rank counts for each machine
+        machines = self.comm.allreduce(int(is_first))
+        return machines, self.comm.allreduce(len(cores) if is_first else 0)
 
     def require_memory(self, bytes_per_rank: float, what: str, sized_by: str = "n") -> None:
-        """Refuse work that the kernel would end by killing a rank. Collective."""
+        """Refuse work that would not fit in memory, before the system kills a rank. Collective.
+
+        Parameters
+        ----------
+        bytes_per_rank : float
+            The further memory that this rank is about to need.
+        what : str
+            What needs it, as the subject of the error message.
+        sized_by : str, default "n"
+            The setting that the message advises to lower.
+
+        Raises
+        ------
+        InputError
+            If the ranks on some machine need more than it has free, or a rank needs more than
+            ``ulimit -v`` allows.
+        """
         node = self._communicators.node
         limits = {
             "a node": (node.allreduce(bytes_per_rank), machine.available_memory()),
@@ -80,7 +115,6 @@ class DistributedMesh(Mesh):
                     )
 
 
-def _on_one_rank(
-    kind: type[DistributedMesh], box: Sequence[Sequence[float]], n: int
-) -> DistributedMesh:
+def _on_one_rank(kind: type[DistributedMesh], box: Box, n: int) -> DistributedMesh:
+    """Rebuild a pickled grid on this process alone. Pickles refer to this function by name."""
     return kind(box, n, comm=MPI.COMM_SELF)

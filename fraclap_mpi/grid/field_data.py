@@ -1,4 +1,4 @@
-"""The data of a field, without its methods."""
+"""The attributes of a field, for the layers that cannot import `Field`."""
 
 from __future__ import annotations
 
@@ -9,18 +9,14 @@ from fraclap_mpi.grid.mesh import Array
 
 
 class FieldData:
-    """What a `Field` holds. The code that saves, draws or evaluates fields needs no more.
+    """The base class of `Field`, which declares its attributes and has no methods.
 
-    That code takes this base class, so that `Field` can import it without a circle.
+    The code that saves, plots or evaluates fields needs no more. It takes this class, so that
+    `Field` can import that code without a circle. Every instance is a `Field`.
     """
 
     grid: DistributedMesh
-    _local: Array
+    local: Array  # this rank's block of the values
     inside: Array | None  # this rank's block of the domain's mask, if the field is a solution
     boundary: Any  # the domain's exact `Shape`, if it has one
     far_field: Any  # the value beyond the box, if that is one known number
-
-    @property
-    def local(self) -> Array:
-        """This rank's block of the values."""
-        return self._local

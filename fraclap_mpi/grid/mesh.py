@@ -10,18 +10,24 @@ import numpy as np
 from fraclap_mpi.errors import InputError, require_integer, require_number
 
 Array = np.ndarray
-Block = tuple[slice, ...]
+Block = tuple[slice, ...]  # a rectangular range of nodes, with one slice for each axis
+Box = Sequence[Sequence[float]]  # a pair (lower, upper) for each axis
 AXES = "xyz"
+# The size of the pieces in `cache_blocked`. On smaller ones, calls cost more than the cache saves.
+CACHE_BLOCK_ITEMS = 2**17
 
 
 class Mesh:
-    """Nodes at lower + i·h, i = 1 … ceil(side/h) − 1, where h = (longest side)/n.
+    """The interior nodes of a box, at a uniform spacing h = (longest side)/n.
+
+    Along each axis they lie at lower + i·h, for i = 1 … ceil(side/h) − 1. This is the part of a
+    `Grid` that needs no MPI, and the attributes are described there.
 
     >>> Mesh([(0, 1), (0, 0.3)], n=10).shape
     (9, 2)
     """
 
-    def __init__(self, box: Sequence[Sequence[float]], n: int) -> None:
+    def __init__(self, box: Box, n: int) -> None:
         self.box = _checked_box(box)
         self.n = require_integer("n", n, least=2)
         if self.n > 2**40:
@@ -29,7 +35,7 @@ class Mesh:
         self.ndim = len(self.box)
         sides = [upper - lower for lower, upper in self.box]
         self.h = max(sides) / self.n
-        self.shape = tuple(_intervals(side / self.h) - 1 for side in sides)
+        self.shape = tuple(_interval_count(side / self.h) - 1 for side in sides)
         self.size = math.prod(self.shape)
         covered = zip(self.shape, sides, strict=True)
         self.fills_box = all(math.isclose((count + 1) * self.h, side) for count, side in covered)
@@ -40,11 +46,48 @@ class Mesh:
             )
 
     def axis(self, axis: int, nodes: slice = slice(None)) -> Array:
-        """The coordinates of the nodes along one axis."""
+        """Return the coordinates of the nodes along one axis.
+
+        Parameters
+        ----------
+        axis : int
+            0, 1 or 2, for x, y or z.
+        nodes : slice, optional
+            Which nodes to take. The default is all, whichever rank holds them.
+
+        Returns
+        -------
+        ndarray
+            The coordinates, as a vector.
+
+        Examples
+        --------
+        >>> import fraclap_mpi as fl
+        >>> fl.Grid([(0, 1)], n=4).axis(0).tolist()
+        [0.25, 0.5, 0.75]
+        """
         return self.box[axis][0] + self.h * (1 + np.arange(*nodes.indices(self.shape[axis])))
 
     def coordinates_of(self, block: Block) -> tuple[Array, ...]:
-        """x, y, z of a block of nodes, shaped to broadcast against each other."""
+        """Return the coordinates x, y, z of a rectangular block of nodes.
+
+        Parameters
+        ----------
+        block : tuple of slice
+            The range of nodes along each axis.
+
+        Returns
+        -------
+        tuple of ndarray
+            One array for each axis, shaped to broadcast against the others, as by ``numpy.ix_``.
+
+        Examples
+        --------
+        >>> import fraclap_mpi as fl
+        >>> x, y = fl.Grid([(0, 1), (0, 1)], n=4).coordinates_of((slice(0, 2), slice(1, 3)))
+        >>> x.tolist(), y.tolist()
+        ([[0.25], [0.5]], [[0.5, 0.75]])
+        """
         return tuple(np.ix_(*(self.axis(axis, nodes) for axis, nodes in enumerate(block))))
 
     def __repr__(self) -> str:
@@ -52,14 +95,16 @@ class Mesh:
 
 
 def shape_of(block: Block) -> tuple[int, ...]:
+    """Return the number of nodes that a block has along each axis."""
     return tuple(len(range(nodes.start, nodes.stop, nodes.step or 1)) for nodes in block)
 
 
 def cache_blocks(shape: tuple[int, ...], items: int) -> Iterator[Block]:
-    """Cut an array into consecutive blocks of at most `items` entries."""
+    """Cut an array of this shape into consecutive blocks of at most `items` entries."""
     row = math.prod(shape[1:])
     if row <= items:
-        rest, step = tuple(slice(0, count) for count in shape[1:]), items // row
+        step = items // row
+        rest = tuple(slice(0, count) for count in shape[1:])
         for start in range(0, shape[0], step):
             yield (slice(start, min(start + step, shape[0])), *rest)
     else:
@@ -69,34 +114,38 @@ def cache_blocks(shape: tuple[int, ...], items: int) -> Iterator[Block]:
 
 
 def shift_block(piece: Block, block: Block) -> Block:
-    """Where a piece of a block lies in the whole array."""
+    """Convert `piece` from indices within `block` to indices of the whole array."""
     pairs = zip(piece, block, strict=True)
     return tuple(slice(b.start + p.start, b.start + p.stop) for p, b in pairs)
 
 
 def grow_block(block: Block, nodes: int) -> Block:
+    """Extend a block by this many nodes on every side, even beyond the grid."""
     return tuple(slice(axis.start - nodes, axis.stop + nodes) for axis in block)
 
 
 def overlap(block: Block, other: Block) -> Block:
-    """Where the nodes that two blocks share lie within the first."""
-    spans = (
-        (max(a.start, b.start) - a.start, min(a.stop, b.stop) - a.start)
-        for a, b in zip(block, other, strict=True)
-    )
-    return tuple(slice(start, max(start, stop)) for start, stop in spans)
+    """Return the intersection of two blocks, in indices counted from the first one's corner."""
+    slices = []
+    for a, b in zip(block, other, strict=True):
+        start, stop = max(a.start, b.start) - a.start, min(a.stop, b.stop) - a.start
+        slices.append(slice(start, max(start, stop)))
+    return tuple(slices)
 
 
 def format_shape(shape: Sequence[int]) -> str:
+    """Format a shape for a message, such as "63 x 63"."""
     return " x ".join(map(str, shape))
 
 
-def _intervals(ratio: float) -> int:
+def _interval_count(ratio: float) -> int:
+    """Round side/h up to a whole number of intervals, unless it is whole but for round-off."""
     nearest = round(ratio)
     return nearest if math.isclose(ratio, nearest, rel_tol=1e-11) else math.ceil(ratio)
 
 
-def _checked_box(box: Sequence[Sequence[float]]) -> tuple[tuple[float, float], ...]:
+def _checked_box(box: Box) -> tuple[tuple[float, float], ...]:
+    """Return a user's box as pairs of floats, or refuse one that is malformed or empty."""
     try:
         pairs = [(lower, upper) for lower, upper in box]
     except (TypeError, ValueError):
@@ -116,11 +165,10 @@ def _checked_box(box: Sequence[Sequence[float]]) -> tuple[tuple[float, float], .
     return edges
 
 
-# On smaller pieces, NumPy's calls cost more than the cache saves.
-CACHE_BLOCK_ITEMS = 2**17
-
-
 def cache_blocked(*blocks: Array) -> Iterator[list[Array]]:
-    """The same piece of each block, which stays in cache from one operation to the next."""
+    """Yield matching views of arrays of one shape, piece by piece.
+
+    The pieces are small enough to stay in cache from one NumPy operation to the next.
+    """
     for piece in cache_blocks(blocks[0].shape, CACHE_BLOCK_ITEMS):
         yield [block[piece] for block in blocks]
