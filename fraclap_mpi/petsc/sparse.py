@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,15 @@ import numpy as np
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.grid.decomposition import Decomposition, even_share
 from fraclap_mpi.grid.interpolation import cell_corners
-from fraclap_mpi.grid.mesh import Array, cache_blocks, shape_of, shift_block
+from fraclap_mpi.grid.mesh import Array, cache_blocks, shift_block
 from fraclap_mpi.petsc.objects import PetscObjects
 
-# For each of a row's entries, the node's index along every axis, and its weight.
+# One entry in each of some rows: its column, as a node's index along every axis, and its value.
 Entry = tuple[Sequence[Array], Array]
 
 
 def multilinear(shape: Sequence[int], position: Sequence[Array]) -> list[Entry]:
-    """The 2^d nodes around each position, which counts in nodes. Those off the grid weigh 0."""
+    """Return the interpolation entries at positions counted in nodes, with 0 off the grid."""
     return [(c.nodes, c.weight * c.is_on_grid) for c in cell_corners(shape, position)]
 
 
@@ -29,40 +29,50 @@ def sparse_matrix(
     columns: Decomposition,
     entries: Callable[[Sequence[Array]], list[Entry]],
 ) -> Any:
-    """A matrix from fields on `columns` to fields on `rows`. Collective.
+    """Assemble a matrix from fields on `columns` to fields on `rows`. Collective.
 
     The columns may lie on the first few of the rows' ranks alone. `entries` gets a few of this
     rank's row nodes at a time, to bound the memory, as indices along each axis that broadcast
     against each other.
     """
+    blocks = (shift_block(b, rows.local_slices) for b in cache_blocks(rows.local_shape, 2**15))
+    nodes = (np.ix_(*(np.arange(axis.start, axis.stop) for axis in block)) for block in blocks)
+    return matrix_from_rows(objects, columns, map(entries, nodes))
+
+
+def matrix_from_rows(
+    objects: PetscObjects, columns: Decomposition, batches: Iterable[list[Entry]]
+) -> Any:
+    """Assemble an AIJ matrix that acts on fields on `columns`, from this rank's rows. Collective.
+
+    A batch holds consecutive rows. Entries in the same row and column add up.
+    """
     import scipy.sparse
 
-    integer, vector_index = objects.PETSc.IntType, _vector_indexer(columns)
+    comm, integer, vector_index = objects.grid.comm, objects.PETSc.IntType, _vector_indexer(columns)
     counts, indices, values = [np.zeros(1, int)], [], []
-    for piece in cache_blocks(rows.local_shape, 2**15):
-        found = entries(
-            np.ix_(*(np.arange(n.start, n.stop) for n in shift_block(piece, rows.local_slices)))
-        )
-        weights = np.empty((*shape_of(piece), len(found)))
+    for entries in batches:
+        weights = np.stack([weight for _, weight in entries], axis=-1, dtype=float)
         places = np.empty(weights.shape, integer)
-        for slot, (nodes, weight) in enumerate(found):
-            weights[..., slot], places[..., slot] = weight, vector_index(nodes)
-        kept = weights != 0
-        counts.append(kept.reshape(-1, len(found)) @ np.ones(len(found), int))
-        indices.append(places[kept])
-        values.append(weights[kept])
-    own = math.prod(columns.local_shape(rows.comm.rank))
-    sizes = [(math.prod(rows.local_shape), rows.size), (own, math.prod(columns.shape))]
-    parts = np.concatenate(values), np.concatenate(indices), np.concatenate(counts).cumsum()
+        for slot, (nodes, _) in enumerate(entries):
+            places[..., slot] = vector_index(nodes)
+        is_kept = weights != 0
+        counts.append(is_kept.reshape(-1, len(entries)) @ np.ones(len(entries), int))
+        indices.append(places[is_kept])
+        values.append(weights[is_kept])
+    row_starts = np.concatenate(counts).cumsum()
+    parts = np.concatenate(values), np.concatenate(indices), row_starts
     del indices, values
-    csr = scipy.sparse.csr_matrix(parts, shape=(sizes[0][0], sizes[1][1]))
+    csr = scipy.sparse.csr_matrix(parts, shape=(len(row_starts) - 1, math.prod(columns.shape)))
     csr.sum_duplicates()
+    local_columns = math.prod(columns.local_shape(comm.rank))
+    sizes = (csr.shape[0], objects.PETSc.DECIDE), (local_columns, csr.shape[1])
     arrays = (np.asarray(csr.indptr, integer), np.asarray(csr.indices, integer), csr.data)
-    return objects.manage(objects.PETSc.Mat().createAIJ(sizes, csr=arrays, comm=rows.comm))
+    return objects.manage(objects.PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm))
 
 
 def resample(field: Field, grid: Grid) -> Field:
-    """A field's values at the nodes of another grid on the same box and communicator."""
+    """Interpolate a field to another grid on the same box and communicator. Collective."""
     if field.dtype == complex:
         return resample(field.real, grid) + 1j * resample(field.imag, grid)
     ratio = grid.h / field.grid.h
@@ -77,21 +87,24 @@ def resample(field: Field, grid: Grid) -> Field:
     return result
 
 
-def _vector_indexer(split: Decomposition) -> Callable[[Sequence[Array]], Array]:
-    """Where nodes stand in a PETSc vector, which holds the ranks' blocks one after another."""
+def _vector_indexer(decomposition: Decomposition) -> Callable[[Sequence[Array]], Array]:
+    """Return the map from nodes to their indices in a PETSc vector, which goes rank by rank."""
     tables = []  # for each axis and index, the start and the length of the block that holds it
-    for count, parts in zip(split.shape, split.parts, strict=True):
+    for count, parts in zip(decomposition.shape, decomposition.parts, strict=True):
         starts = [even_share(count, parts, part).start for part in range(parts)]
         lengths = np.diff([*starts, count])
         tables.append((np.repeat(starts, lengths), np.repeat(lengths, lengths)))
 
     def vector_index(nodes: Sequence[Array]) -> Array:
-        before = within = np.zeros((), int)
-        block, layer = 1, math.prod(split.shape)
+        block_start = offset = np.zeros((), int)
+        extent, stride = 1, math.prod(decomposition.shape)
         for index, (starts, lengths) in zip(nodes[:-1], tables, strict=False):
-            layer //= len(starts)
-            before = before + block * starts[index] * layer
-            within, block = within * lengths[index] + index - starts[index], block * lengths[index]
-        return before + within * layer + nodes[-1]  # the last axis is never cut
+            stride //= len(starts)
+            block_start = block_start + extent * starts[index] * stride
+            offset, extent = (
+                offset * lengths[index] + index - starts[index],
+                extent * lengths[index],
+            )
+        return block_start + offset * stride + nodes[-1]  # the last axis is never cut
 
     return vector_index

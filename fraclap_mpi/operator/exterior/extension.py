@@ -1,83 +1,171 @@
-"""Continues exterior data smoothly into any domain, from the nodes outside alone."""
+"""A smooth extension G of the exterior data g into the domain, for the boundary correction.
+
+G is extrapolated linearly along a line that leaves the domain, from two points p₁ and p₂ on it:
+
+    G(x) = (1 + c)·g(p₁) − c·g(p₂),   c = |x − p₁| / |p₁ − p₂|.
+
+g(p) is interpolated from the nodes outside the domain alone. The lines are the rays from the centre
+in `RadialExtension`, and the boundary's normals in `NormalExtension`.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
 import numpy as np
 
+from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.domain.padded_grid import PaddedGrid
+from fraclap_mpi.fields.field import Grid
+from fraclap_mpi.geometry.shapes import Ellipsoid
 from fraclap_mpi.grid.access import take_nodes
 from fraclap_mpi.grid.interpolation import cell_corners
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.boundary.any_domain import SignedDistance
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.sparse import Entry, matrix_from_rows
 
-# In cells: how far apart the two points outside are, from which a node's value is extrapolated.
-_BASE = 1.5
+# |p₁ − p₂| along a normal, in cells.
+_SAMPLE_SPACING = 1.5
+# Rays are traced for so many nodes at a time, which bounds the memory.
+_BATCH_SIZE = 2**13
 
 
-class Extension:
-    """G, on which the boundary correction must not act. Collective.
+class _ExteriorSample:
+    """Multilinear interpolation at some points, from those corners of their cells that lie outside.
 
-    Near the boundary it is extrapolated linearly along the normal. Further in, where D is small,
-    it is the mean of those values under the operator's own kernel. `padding` is that of the grid
-    on which the data comes.
+    `points` is [axis, point], counted in nodes. A point whose corners outside weigh no more than
+    `least` together has no data, and its value is 0.
     """
 
-    def __init__(self, operator: DiscreteOperator, padding: PaddedGrid) -> None:
-        self._operator, self._padding, self._around = (
-            operator,
-            padding,
-            SignedDistance(operator.domain, warn=False),
-        )
-        around, wide = self._around, self._around.padding.grid
-        chosen = around.inside.flat[around.measures.band]
-        self._band, normals = around.measures.band[chosen], around.measures.normals[:, chosen]
-        nodes = np.add(
-            np.unravel_index(self._band, wide.local_shape), [[b.start] for b in wide.local_slices]
-        )
-        nodes += padding.margin - around.padding.margin
-        # One cell's diagonal from the boundary, every node that is interpolated lies outside.
-        reach = around.distances.flat[self._band] + np.abs(normals).sum(axis=0)
-        is_outside = ~padding.spread(operator.domain.mask)
+    def __init__(
+        self, grid: Grid, points: Array, is_outside: Callable[[list[Array]], Array], least: float
+    ) -> None:
+        positions = [x.clip(0, count - 1) for x, count in zip(points, grid.shape, strict=True)]
+        corners = zip(*cell_corners(grid.shape, positions), strict=True)
+        self._nodes, self._weights, _ = map(np.array, corners)
+        self._weights *= is_outside(list(self._nodes.swapaxes(0, 1)))
+        total = self._weights.sum(axis=0)
+        self.has_data = total > least
+        self._weights *= self.has_data / np.maximum(total, least)
+
+    def entries(self, factor: Array | float) -> list[Entry]:
+        """Return the matrix entries of factor·g(p), with one row for each point p."""
+        return list(zip(self._nodes, factor * self._weights, strict=True))
+
+
+class Extension(ABC):
+    """Linear extrapolation to some nodes, as a sparse matrix that acts on the data. Collective.
+
+    The data lies on `grid`. `rows` yields the matrix's rows in batches, one row for each node.
+    """
+
+    def __init__(self, objects: PetscObjects, grid: Grid, rows: Iterable[list[Entry]]) -> None:
+        self._matrix = matrix_from_rows(objects, grid.decomposition, rows)
+        self._values = np.empty(self._matrix.getLocalSize()[0])
+        self._grid, self._vector = grid, objects.vector(self._values)
+
+    def __call__(self, data: Array) -> Array:
+        """Return G on this rank's block, with zeros outside the domain."""
+        with PetscObjects(self._grid) as scratch:
+            self._matrix.mult(scratch.vector(data), self._vector)
+        return self._fill_domain(self._values)
+
+    @abstractmethod
+    def _fill_domain(self, values: Array) -> Array:
+        """Make this rank's block of G from the extrapolated values, one for each row."""
+
+
+class RadialExtension(Extension):
+    """The extension into an ellipsoid along rays from its centre: G(ρ) = 2·g(ρ₀) − g(2ρ₀ − ρ).
+
+    ρ is the radius, scaled to be 1 on the boundary, and ρ₀ lies just outside. The data is given
+    less its far field, so a point for which the box leaves no room takes the far field's value.
+    """
+
+    def __init__(self, objects: PetscObjects, domain: Domain) -> None:
+        assert domain.ellipsoid is not None
+        self._mask, inside = domain.mask, np.flatnonzero(domain.mask)
+        batches = np.array_split(inside, 1 + len(inside) // _BATCH_SIZE)
+        rows = (_radial_rows(domain.grid, domain.ellipsoid, batch) for batch in batches)
+        super().__init__(objects, domain.grid, rows)
+
+    def _fill_domain(self, values: Array) -> Array:
+        block = np.zeros(self._mask.shape)
+        block[self._mask] = values
+        return block
+
+
+class NormalExtension(Extension):
+    """The extension into any domain, along the normals of its boundary.
+
+    Only a band of nodes near the boundary is extrapolated. Further in, where the correction is
+    small, G is the mean of those values, weighted by the operator's kernel. The data comes on the
+    grid of `padding`.
+    """
+
+    def __init__(
+        self, objects: PetscObjects, operator: DiscreteOperator, padding: PaddedGrid
+    ) -> None:
+        distance = SignedDistance(operator.domain, warn=False)
+        self._operator, self._band_padding = operator, distance.padding
+        is_inside = distance.inside.flat[distance.measures.band]
+        self._band = distance.measures.band[is_inside]
+        normals = distance.measures.normals[:, is_inside]
+        nodes = _node_indices(distance.padding.grid, self._band)
+        nodes += padding.margin - distance.padding.margin
+        # p₁ lies one cell's diagonal beyond the boundary, so that all its corners are outside.
+        to_first = distance.distances.flat[self._band] + np.abs(normals).sum(axis=0)
+        del distance
+        is_outside = partial(take_nodes, padding.grid, ~padding.spread(operator.domain.mask))
         first, second = (
-            _Sample(padding, is_outside, nodes - normals * (reach + more)) for more in (0, _BASE)
+            _ExteriorSample(padding.grid, nodes - normals * length, is_outside, least=1e-3)
+            for length in (to_first, to_first + _SAMPLE_SPACING)
         )
-        # Where the data leaves no room, a constant serves.
-        lever = np.where(first.is_found & second.is_found, reach / _BASE, 0)
-        self._terms = (first, 1 + lever), (second, np.where(first.is_found, -lever, 1))
-        self._is_near = self._on_grid(first.is_found | second.is_found) > 0
-        self._weights = operator.box_product(self._is_near.astype(float))
-        del around.measures, around.distances
+        # Where only one of the points has data, G is its value.
+        c = np.where(first.has_data & second.has_data, to_first / _SAMPLE_SPACING, 0)
+        rows = first.entries(1 + c) + second.entries(np.where(first.has_data, -c, 1))
+        super().__init__(objects, padding.grid, [rows])
+        self._is_extrapolated = self._band_to_block(first.has_data | second.has_data) > 0
+        self._kernel_sums = operator.box_product(self._is_extrapolated.astype(float))
 
-    def __call__(self, data: Array) -> Array:
-        """G inside the domain, and zero outside."""
-        near = self._on_grid(
-            sum((factor * sample(data) for sample, factor in self._terms), np.zeros(()))
-        )
-        is_reached = self._weights < -1e-12 * self._operator.diagonal_entry
-        mean = np.divide(
-            self._operator.box_product(near), self._weights, np.zeros_like(near), where=is_reached
-        )
-        return self._operator.domain.apply_mask(np.where(self._is_near, near, mean))
+    def _fill_domain(self, values: Array) -> Array:
+        operator, band = self._operator, self._band_to_block(values)
+        is_in_range = self._kernel_sums < -1e-12 * operator.diagonal_entry
+        mean = np.zeros_like(band)
+        np.divide(operator.box_product(band), self._kernel_sums, out=mean, where=is_in_range)
+        return operator.domain.apply_mask(np.where(self._is_extrapolated, band, mean))
 
-    def _on_grid(self, in_band: Array) -> Array:
-        values = np.zeros(self._around.inside.shape)
-        values.flat[self._band] = in_band
-        return self._around.padding.narrow(values)
+    def _band_to_block(self, values: Array) -> Array:
+        """Put one value for each node of the band into a block of zeros."""
+        block = np.zeros(self._band_padding.grid.local_shape)
+        block.flat[self._band] = values
+        return self._band_padding.narrow(block)
 
 
-class _Sample:
-    """Multilinear interpolation at some points, from those of their corners that are outside."""
+def _radial_rows(grid: Grid, ellipsoid: Ellipsoid, flat_indices: Array) -> list[Entry]:
+    """Return the matrix rows of 2·g(ρ₀) − g(2ρ₀ − ρ), for some nodes of this rank's block."""
+    lower = [lower for lower, _ in grid.box]
+    origin, centre, radii = np.array([lower, ellipsoid.center, ellipsoid.radii])[..., None]
 
-    def __init__(self, padding: PaddedGrid, is_outside: Array, points: Array) -> None:
-        self._grid = padding.grid
-        nodes, weights, _ = map(
-            np.array, zip(*cell_corners(self._grid.shape, list(points)), strict=True)
-        )
-        self._nodes = list(nodes.swapaxes(0, 1))
-        weights *= take_nodes(self._grid, is_outside, self._nodes)
-        self.is_found = weights.sum(axis=0) > 1e-3
-        self._weights = weights * self.is_found / np.maximum(weights.sum(axis=0), 1e-3)
+    def is_outside(nodes: Sequence[Array]) -> Array:
+        axes = zip(lower, nodes, strict=True)
+        return ~ellipsoid.contains([start + grid.h * (1 + index) for start, index in axes])
 
-    def __call__(self, data: Array) -> Array:
-        return np.asarray((self._weights * take_nodes(self._grid, data, self._nodes)).sum(axis=0))
+    rays = origin + grid.h * (1 + _node_indices(grid, flat_indices)) - centre
+    rays[0] += 1e-9 * grid.h  # gives the centre itself a direction
+    rho = np.linalg.norm(rays / radii, axis=0)
+    # ρ₀ lies one cell's diagonal beyond the boundary, so that all its corners are outside.
+    rho_0 = 1 + grid.h * np.sum(np.abs(rays / radii) / radii, axis=0) / rho
+    points = ((centre + rays * (r / rho) - origin) / grid.h - 1 for r in (rho_0, 2 * rho_0 - rho))
+    first, second = (_ExteriorSample(grid, p, is_outside, least=1e-300) for p in points)
+    return first.entries(2) + second.entries(-1)
+
+
+def _node_indices(grid: Grid, flat_indices: Array) -> Array:
+    """Turn flat indices in this rank's block into indices [axis, node] on the whole grid."""
+    starts = [[axis.start] for axis in grid.local_slices]
+    return np.asarray(np.add(np.unravel_index(flat_indices, grid.local_shape), starts))

@@ -1,4 +1,4 @@
-"""What the values outside the domain add to the equations inside."""
+"""The source term that the values outside the domain add to the equations inside it."""
 
 from __future__ import annotations
 
@@ -10,50 +10,50 @@ from fraclap_mpi.domain.boundary_condition import BoundaryCondition
 from fraclap_mpi.domain.padded_grid import PaddedGrid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
-from fraclap_mpi.operator.exterior.extension import Extension
-from fraclap_mpi.operator.exterior.radial_extension import Continuation
+from fraclap_mpi.operator.exterior.extension import Extension, NormalExtension, RadialExtension
 from fraclap_mpi.petsc.objects import PetscObjects
 
-# The continuation looks this far beyond the box.
+# The extension samples a far-field formula up to so many cells beyond the box.
 _SAMPLED_CELLS = 10
 
 
 class ExteriorSource:
-    """For exterior data g that is not uniform. Collective.
+    """The source term s = −χ·A·g + D·G of exterior data g that is not uniform. Collective.
 
-    The boundary correction must act on u − G, which has the boundary layer, and not on u. Here G
-    continues g smoothly into the domain.
+    χ is the domain's mask and A the matrix on the box. The boundary correction D must act on u − G,
+    which has the boundary layer, and not on u. Here G extends g smoothly into the domain.
     """
 
     def __init__(
         self, objects: PetscObjects, operator: DiscreteOperator, boundary: BoundaryCondition
     ) -> None:
         self._operator, self._boundary = operator, boundary
-        self._beyond = operator.far_field_product("far_field") if boundary.has_far_formula else None
-        is_sampled = operator.is_corrected and boundary.has_far_formula
-        self._padding = PaddedGrid(operator.grid, _SAMPLED_CELLS * is_sampled)
-        self._continued: Continuation | Extension | None = None
-        if operator.is_corrected and operator.domain.ellipsoid and not self._beyond:
-            self._continued = Continuation(objects, operator.domain)
+        has_formula = boundary.has_far_formula
+        self._far_field_product = operator.far_field_product("far_field") if has_formula else None
+        margin = _SAMPLED_CELLS if operator.is_corrected and has_formula else 0
+        self._padding = PaddedGrid(operator.grid, margin)
+        self._extension: Extension | None = None
+        if operator.is_corrected and operator.domain.ellipsoid and not has_formula:
+            self._extension = RadialExtension(objects, operator.domain)
         elif operator.is_corrected:
-            self._continued = Extension(operator, self._padding)
+            self._extension = NormalExtension(objects, operator, self._padding)
 
     def total(self, time: float) -> Array:
-        """s = −χ·A·g + D·G, the whole term beside K·v."""
-        pull, continued = self.at(time)
-        if continued is not None:
-            pull += self._operator.correction * continued
-        return pull
+        """Return s at a time, on this rank's block."""
+        source, extension = self.parts(time)
+        if extension is not None:
+            source += self._operator.correction * extension
+        return source
 
-    def at(self, time: float) -> tuple[Array, Array | None]:
-        """−χ·A·g, and with the correction G."""
+    def parts(self, time: float) -> tuple[Array, Array | None]:
+        """Return −χ·A·g and G at a time. G is None without the boundary correction."""
         operator, offset = self._operator, self._boundary.offset(time)
         known = np.zeros(operator.grid.local_shape) if offset is None else offset
-        image = known.copy() if offset is None else operator.box_product(known)
-        if self._beyond is not None:
+        product = known.copy() if offset is None else operator.box_product(known)
+        if self._far_field_product is not None:
             data = partial(self._boundary.far_values, time=time)
-            image += self._beyond(data)
-            if self._continued is not None:
+            product += self._far_field_product(data)
+            if self._extension is not None:
                 known = self._padding.spread(known) + self._padding.in_margin(data, "far_field")
-        continued = None if self._continued is None else self._continued(known)
-        return operator.domain.apply_mask(np.negative(image, out=image)), continued
+        extension = None if self._extension is None else self._extension(known)
+        return operator.domain.apply_mask(np.negative(product, out=product)), extension

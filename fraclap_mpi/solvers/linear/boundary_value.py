@@ -42,7 +42,7 @@ class BoundaryValueSolver(KrylovSolver):
         self._continued: Array | None = None
         if not boundary.is_uniform:
             with PetscObjects(operator.grid) as scratch:
-                pull, self._continued = ExteriorSource(scratch, operator, boundary).at(0.0)
+                pull, self._continued = ExteriorSource(scratch, operator, boundary).parts(0.0)
             self.rhs += pull
             if self._continued is not None:
                 self.rhs -= operator.domain.apply_mask(operator.box_product(self._continued))
