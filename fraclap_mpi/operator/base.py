@@ -1,6 +1,25 @@
-"""The discrete operator K = χ(A + D)χ as the solvers use it: on blocks, not on fields.
+"""The interface of a discrete operator, as the solvers use it. Read this first to add one.
 
-A is the matrix on the box, χ the domain's mask and D the boundary correction.
+On the nodes of the box, the operator is the matrix
+
+    K = χ·(A + D)·χ.
+
+A discretises the integral on the whole box, χ is the domain's mask, and the diagonal matrix D is
+the boundary correction. A is dense and is never formed: it is a part T that FFTs apply, plus a
+diagonal matrix if the coefficient varies. Methods take and return *blocks*, the NumPy arrays of the
+nodes that one rank holds, and not fields.
+
+To add an operator, subclass `DiscreteOperator`, and let `factory.make_operator` choose it:
+
+1. `__init__` checks the input, and sets `order`, `orders` and `coefficient`. It is kept cheap,
+   so that all input can be checked before the memory is allocated.
+2. `_build` plans the transforms, and sets `correction` and `diagonal` where K has them.
+3. `fft_product` applies T, and `diagonal_entry` gives the scale of A.
+4. `preconditioner` approximates (shift + K)⁻¹, and `far_field_product` applies the operator to
+   data beyond the box.
+
+`zero.ZeroOperator` is the shortest example, and `uniform.UniformOperator` the usual one. For other
+weights in the same Toeplitz matrix, a new stencil in `stencils/registry.py` is enough.
 """
 
 from __future__ import annotations
@@ -16,67 +35,71 @@ from fraclap_mpi.domain.padded_grid import Data
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint
+from fraclap_mpi.operator.boundary.any_domain import SignedDistance
 from fraclap_mpi.operator.definition import OperatorDefinition
-from fraclap_mpi.operator.preconditioners.base import (
-    Preconditioner,
-    PreconditionerRequest,
-)
+from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
 from fraclap_mpi.transforms.engines import Engine
 
-# From data g beyond the box to A·g on this rank's block.
+# The map from data g beyond the box to A·g on this rank's block.
 FarFieldProduct = Callable[[Data], Array]
 
 
 class DiscreteOperator(ABC):
-    """Checks its input at once, and does the heavy work in `build`. Collective throughout."""
+    """The matrix-free operator K = χ·(A + D)·χ on a domain. All methods are collective.
+
+    The constructor checks the input, and `build` must be called before the first product.
+    """
 
     is_symmetric = True
-    stencil_count = 1
-    # On this rank's block, where they are fields.
-    order: Array | float
-    coefficient: Array | float
-    orders: tuple[float, float]  # the least and the largest α
+    stencil_count = 1  # the Toeplitz matrices that one product applies
+    order: Array | float  # α: a number, or this rank's block if it varies
+    coefficient: Array | float  # κ, likewise
+    orders: tuple[float, float]  # the least and the largest α in the domain
 
     def __init__(self, domain: Domain, definition: OperatorDefinition) -> None:
         self.domain, self.grid, self.definition = domain, domain.grid, definition
         self.is_corrected = definition.boundary_correction
         self.engine = Engine(self.grid, definition.engine, definition.planning)
-        self.applications, self._is_built = 0, False
-        self.correction: Array | None = None
-        self.diagonal: Array | None = None  # all that K has beside its transforms, D included
+        self.applications = 0  # the products so far
+        self._is_built = False
+        self.correction: Array | None = None  # D
+        self.diagonal: Array | None = None  # the diagonal matrix that K adds to χ·T·χ, D included
         if abs(math.log10(self.grid.h)) > 30:
             raise InputError(f"The spacing h = {self.grid.h:g} is extreme. Change the box's unit.")
 
     @property
     @abstractmethod
     def diagonal_entry(self) -> float:
-        """A's largest diagonal entry."""
+        """The largest diagonal entry of A, which sets the scale of its spectrum."""
 
     @property
     def local_diagonal_entry(self) -> Array | float:
+        """The diagonal of A on this rank's block, or one number if it is constant."""
         return self.diagonal_entry
 
     @property
     def has_closed_form_correction(self) -> bool:
+        """Whether the domain is the box or an ellipsoid, for which D needs no signed distance."""
         return self.domain.is_box or self.domain.ellipsoid is not None
 
     @property
     def has_shifted_boundary(self) -> bool:
-        """Whether the solution vanishes beyond a side of the box, and not on it."""
+        """Whether h does not divide a side of the box, so that u vanishes just beyond it."""
         return self.domain.is_box and not self.is_corrected and not self.grid.fills_box
 
     def build(self) -> None:
+        """Check that the operator fits in memory, and set it up. A second call does nothing."""
         if self._is_built:
             return
-        split, engine = self.grid.decomposition, self.engine.asked
-        needed = footprint.operator_bytes(split, engine, self.stencil_count)
+        decomposition = self.grid.decomposition
+        needed = footprint.operator_bytes(decomposition, self.engine.asked, self.stencil_count)
         self.grid.require_memory(needed, "The operator")
         with self.grid.timers.phase("setup"):
             self._build()
         self._is_built = True
 
     def build_single_precision(self) -> bool:
-        """Get ready for products in single precision, if those are safe and pay."""
+        """Set up products in single precision if they are safe and faster, and tell if so."""
         return False
 
     def multiply(
@@ -86,33 +109,45 @@ class DiscreteOperator(ABC):
         diagonal: Array | None = None,
         single_precision: bool = False,
     ) -> None:
-        """target = K·source, with `diagonal` in place of K's own if it is given."""
+        """Set target = K·source. A given `diagonal` takes the place of `self.diagonal`.
+
+        That is how a solver adds a potential or a shift without a further pass over the data.
+        """
         self.applications += 1
         diagonal = self.diagonal if diagonal is None else diagonal
         with self.grid.timers.phase("fft"):
-            self.transform(source, target, self.domain.inside, diagonal, single_precision)
+            self.fft_product(source, target, self.domain.inside, diagonal, single_precision)
 
     def product(self, source: Array) -> Array:
+        """Return K·source as a new block."""
         target = np.empty(self.grid.local_shape)
         self.multiply(source, target)
         return target
 
     def box_product(self, source: Array) -> Array:
-        """A·source in the domain, for a source on the whole box."""
+        """Return A·source for a source on the whole box. Only the rows in the domain are valid."""
         self.applications += 1
         target = np.empty(self.grid.local_shape)
         with self.grid.timers.phase("fft"):
-            self.transform(source, target, None, None, False)
+            self.fft_product(source, target, None, None, False)
         return target
 
     def weighted_norm(self, values: Array) -> float:
-        """The 2-norm, where rows with a huge D count for less, so that they set no scale."""
+        """Return the 2-norm of values/(1 + D₊/diag A), where D₊ = max(D, 0).
+
+        D is huge at a node that almost touches the boundary, and such a row must not set the scale
+        for a tolerance.
+        """
         if self.correction is not None:
             values = values / (1 + np.maximum(self.correction, 0) / self.local_diagonal_entry)
         return math.sqrt(self.grid.comm.allreduce(float(np.vdot(values, values))))
 
+    def _signed_distance(self) -> SignedDistance | None:
+        """Measure the distance to the boundary, unless the correction has a closed form."""
+        return None if self.has_closed_form_correction else SignedDistance(self.domain)
+
     @abstractmethod
-    def transform(
+    def fft_product(
         self,
         source: Array,
         target: Array,
@@ -120,15 +155,20 @@ class DiscreteOperator(ABC):
         diagonal: Array | None,
         single_precision: bool,
     ) -> None:
-        """target = weight·T(weight·source) + diagonal·source, for A's part T that needs FFTs."""
+        """Set target = weight·T·(weight·source) + diagonal·source, with T the FFT part of A.
+
+        None stands for the weight 1 and for the diagonal 0. `target` may be `source`.
+        `single_precision` is True only after `build_single_precision` has returned True.
+        """
 
     @abstractmethod
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
-        """Make an approximate inverse of shift + K, which takes a `Shift` of either kind."""
+        """Make an approximate inverse of shift + K, whose shift may be a number or a block."""
 
     @abstractmethod
     def far_field_product(self, name: str) -> FarFieldProduct:
-        """`name` is the data's, for messages."""
+        """Make the map from data g beyond the box to A·g. Messages call the data `name`."""
 
     @abstractmethod
-    def _build(self) -> None: ...
+    def _build(self) -> None:
+        """Plan the transforms, and set `correction` and `diagonal` where K has them."""

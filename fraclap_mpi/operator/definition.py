@@ -1,4 +1,4 @@
-"""What a user says about the operator, and which of its options go together."""
+"""The options that define an operator, and the checks of their ranges and combinations."""
 
 from __future__ import annotations
 
@@ -13,13 +13,18 @@ from fraclap_mpi.grid.mesh import AXES, Mesh
 from fraclap_mpi.operator.stencils import registry as stencils
 from fraclap_mpi.operator.stencils.duo_zhang import check_exponents
 
-# In cells. The boundary layer is no wider than the kernel's range.
+# The boundary correction needs a kernel that reaches so many cells, since the boundary layer is no
+# wider than the kernel's range.
 LEAST_CORRECTED_RANGE = 4
 
 
 @dataclass(frozen=True)
 class OperatorDefinition:
-    """The operator's keys. `alpha` and `coefficient` are each a number or a field's source."""
+    """The arguments of `FractionalLaplacian`, apart from the grid and the domain.
+
+    After `checked`, `alpha` and `coefficient` are each a float, or else a field_like. Pickles store
+    these attributes by name.
+    """
 
     alpha: Any
     gamma: float = 2.0
@@ -33,14 +38,17 @@ class OperatorDefinition:
 
     @property
     def has_varying_order(self) -> bool:
+        """Whether α is given as a field."""
         return not isinstance(self.alpha, float)
 
     @property
     def has_varying_coefficient(self) -> bool:
+        """Whether κ is given as a field."""
         return not isinstance(self.coefficient, float)
 
     @property
     def is_short_ranged(self) -> bool:
+        """Whether the kernel is tempered, or cut off at a horizon."""
         return bool(self.tempering) or self.horizon is not None
 
     @property
@@ -49,29 +57,34 @@ class OperatorDefinition:
         return min(self.horizon or math.inf, 1 / self.tempering if self.tempering else math.inf)
 
     def checked(self, mesh: Mesh) -> OperatorDefinition:
-        """With floats for all numbers. An error records the key that is at fault."""
-        is_endless = isinstance(self.horizon, float | None) and self.horizon in (None, math.inf)
-        ours = replace(
+        """Return a validated copy, with floats for numbers. An error records the key at fault."""
+        is_unbounded = isinstance(self.horizon, float | None) and self.horizon in (None, math.inf)
+        definition = replace(
             self,
             alpha=_number_or_field("alpha", self.alpha, mesh),
             gamma=require_number("gamma", self.gamma),
             stencil=require_choice("stencil", self.stencil, list(stencils.STENCILS)),
             tempering=require_number("tempering", 0 if self.tempering is None else self.tempering),
-            horizon=None if is_endless else require_number("horizon", self.horizon),
+            horizon=None if is_unbounded else require_number("horizon", self.horizon),
             coefficient=_number_or_field("coefficient", self.coefficient, mesh),
             boundary_correction=require_flag("boundary_correction", self.boundary_correction),
         )
-        ours._check_ranges(mesh)
-        ours._check_combination(mesh)
-        return ours
+        definition._check_ranges(mesh)
+        definition._check_combination(mesh)
+        return definition
 
     def effective_order(self, mesh: Mesh, alpha: float) -> float:
-        """The condition number grows like n to this power. Beyond its range, a kernel is local."""
+        """Return the exponent p for which the condition number grows like n^p.
+
+        It is α for the plain kernel. On scales beyond its range, a short-ranged kernel acts like
+        the Laplacian, which moves p towards 2.
+        """
         n = min(mesh.shape) + 1
         cells = min(max(self.kernel_range / mesh.h, 1), n)
         return alpha + (2 - alpha) * math.log(n / cells) / math.log(n)
 
     def _check_ranges(self, mesh: Mesh) -> None:
+        """Refuse a number that is out of its range."""
         if not self.has_varying_order:
             check_exponents(self.alpha, self.gamma)
         if not 0 <= self.tempering * mesh.h <= 1e6:
@@ -91,21 +104,22 @@ class OperatorDefinition:
             ).blaming("coefficient")
 
     def _check_combination(self, mesh: Mesh) -> None:
+        """Refuse options that do not go together."""
         used = {
             "boundary_correction": self.boundary_correction,
             "gamma": self.gamma != 2,
             "tempering": bool(self.tempering),
             "horizon": self.horizon is not None,
         }
-        for option in filter(used.get, used) if self.stencil != stencils.DEFAULT else ():
+        option = next((name for name, is_used in used.items() if is_used), None)
+        if option and self.stencil != stencils.DEFAULT:
             raise InputError(
                 f"{option} belongs to the stencil '{stencils.DEFAULT}', and does not go with "
                 f"'{self.stencil}'. Leave out one of them."
             ).blaming(option)
         if used["gamma"] and self.has_varying_order:
-            raise InputError(
-                "gamma does not go with an alpha that varies. Leave gamma out."
-            ).blaming("gamma")
+            message = "gamma does not go with an alpha that varies. Leave gamma out."
+            raise InputError(message).blaming("gamma")
         if self.boundary_correction and self.kernel_range / mesh.h + 1e-9 < LEAST_CORRECTED_RANGE:
             option = "horizon" if self.kernel_range == self.horizon else "tempering"
             raise InputError(
@@ -116,6 +130,7 @@ class OperatorDefinition:
 
 
 def _number_or_field(name: str, value: Any, mesh: Mesh) -> Any:
+    """Turn a number or a constant expression into a float, and leave any other field_like."""
     if isinstance(value, str):
         constant = Expression(value, AXES[: mesh.ndim], name=name).constant
         value = value if constant is None else constant

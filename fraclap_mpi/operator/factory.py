@@ -1,4 +1,4 @@
-"""From the operator's keys to the scheme that serves them."""
+"""Chooses the class of discrete operator that serves a definition."""
 
 from __future__ import annotations
 
@@ -17,21 +17,19 @@ from fraclap_mpi.operator.zero import ZeroOperator
 
 
 def make_operator(domain: Domain, definition: OperatorDefinition) -> DiscreteOperator:
-    """With its fields evaluated and checked, but not yet built. Collective."""
-    ours = definition.checked(domain.grid)
-    if ours.has_varying_coefficient:
-        return VaryingCoefficientOperator(
-            domain, ours, make_operator(domain, replace(ours, coefficient=1.0))
-        )
-    if ours.coefficient == 0:
-        like = make_operator(domain, replace(ours, coefficient=1.0))
-        return ZeroOperator(domain, replace(ours, boundary_correction=False), like)
-    if not ours.has_varying_order:
-        return UniformOperator(domain, ours)
-    order, inside = real_values(domain.grid, ours.alpha, "alpha"), domain.mask
-    is_sound = ((order > 0) & (order <= 2)) | ~inside
-    require_at_every_node(domain.grid, is_sound, order, "alpha must lie in (0, 2], but is")
+    """Make the operator for a definition: checked, but not yet built. Collective."""
+    definition = definition.checked(domain.grid)
+    if definition.has_varying_coefficient or definition.coefficient == 0:
+        unscaled = make_operator(domain, replace(definition, coefficient=1.0))
+        if definition.has_varying_coefficient:
+            return VaryingCoefficientOperator(domain, definition, unscaled)
+        return ZeroOperator(domain, replace(definition, boundary_correction=False), unscaled)
+    if not definition.has_varying_order:
+        return UniformOperator(domain, definition)
+    order, inside = real_values(domain.grid, definition.alpha, "alpha"), domain.mask
+    is_valid = ((order > 0) & (order <= 2)) | ~inside
+    require_at_every_node(domain.grid, is_valid, order, "alpha must lie in (0, 2], but is")
     least, most = domain.extremes(order)
     if most - least < 1e-14:
-        return UniformOperator(domain, replace(ours, alpha=most))
-    return VaryingOrderOperator(domain, ours, np.where(inside, order, most), (least, most))
+        return UniformOperator(domain, replace(definition, alpha=most))
+    return VaryingOrderOperator(domain, definition, np.where(inside, order, most))

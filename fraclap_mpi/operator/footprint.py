@@ -1,4 +1,7 @@
-"""A model of the memory and the messages of a run's filters. It allocates nothing."""
+"""A model of the memory and the MPI messages that the transforms need. It allocates nothing.
+
+Sizes are those on the fullest rank of the decomposition `split`, for the engine of that name.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +17,13 @@ _COMPLEX_BYTES = 16
 
 
 def field_bytes(split: Decomposition) -> float:
+    """Return the bytes of one real field's block."""
     return 8 * split.imbalance * math.prod(split.shape) / split.ranks
 
 
 def operator_bytes(split: Decomposition, engine: str, stencils: int = 1) -> float:
-    """On the fullest rank: the buffers, and the symbol, which FFTW's path has four times over."""
-    if stencils > 1:  # each one's symbol and share, the spectrum, and four more fields
+    """Estimate an operator's bytes: its buffers, and its symbol, which FFTW holds four times."""
+    if stencils > 1:  # a symbol and a weight for each stencil, the spectrum, and four more fields
         ndim = len(split.shape)
         symbol = 1 if uses_kernel(split, engine) else min(2 ** (ndim - 1), 2)
         fields = stencils * (1 + symbol) + 2**ndim + 4
@@ -27,16 +31,20 @@ def operator_bytes(split: Decomposition, engine: str, stencils: int = 1) -> floa
     if _is_too_large_to_lay_out(split):
         return 3 * field_bytes(split)
     # Line buffers and the weights' tables grow with the side, and MPI keeps buffers for each peer.
-    small = 4096 * min(split.shape[-1], math.prod(split.shape) / 25)
-    small += 2**19 * min(max(split.parts), 32)
+    overhead = 4096 * min(split.shape[-1], math.prod(split.shape) / 25)
+    overhead += 2**19 * min(max(split.parts), 32)
     if tiling := _tiling(split, 0, engine):
-        return tiling.bytes() + small
+        return tiling.bytes() + overhead
     layout = Layout(split, fourier_frequencies(split.shape), rank=0)
-    return _COMPLEX_BYTES * (_buffer_items(layout) + math.prod(layout.multiplier_shape())) + small
+    items = _buffer_items(layout) + math.prod(layout.multiplier_shape())
+    return _COMPLEX_BYTES * items + overhead
 
 
 def sine_bytes(split: Decomposition, engine: str) -> float:
-    """The buffers and the eigenvalues in single precision, and for FFTW also their inverses."""
+    """Estimate the sine preconditioner's bytes.
+
+    It holds buffers and eigenvalues in single precision, and with FFTW also their inverses.
+    """
     if _is_too_large_to_lay_out(split):
         return field_bytes(split)
     if all(map(plans.takes_sine, split.shape)) and (tiling := _tiling(split, 0, engine, True)):
@@ -46,7 +54,7 @@ def sine_bytes(split: Decomposition, engine: str) -> float:
 
 
 def traffic(split: Decomposition, rank: int, engine: str) -> tuple[int, int]:
-    """The messages and the bytes that a rank sends for one product."""
+    """Count the messages and the bytes that a rank sends for one product."""
     if tiling := _tiling(split, rank, engine):
         return tiling.traffic()
     messages, items = Layout(split, fourier_frequencies(split.shape), rank).traffic()
@@ -54,7 +62,7 @@ def traffic(split: Decomposition, rank: int, engine: str) -> tuple[int, int]:
 
 
 def balance(split: Decomposition, engine: str) -> float:
-    """A rank's mean share of the kernel's blocks of frequencies, over the largest share."""
+    """Return the load balance of the compiled kernel: the mean work of a rank over the largest."""
     if (tiling := _tiling(split, 0, engine)) is None:
         return 1.0
     blocks = tiling.blocks
@@ -62,16 +70,17 @@ def balance(split: Decomposition, engine: str) -> float:
 
 
 def uses_kernel(split: Decomposition, engine: str) -> bool:
+    """Tell whether the compiled kernel, and not FFTW, would do the transforms."""
     return bool(library.widths()) and is_compiled(engine, len(split.shape), is_built=True)
 
 
 def vector_bytes(split: Decomposition, engine: str) -> int | None:
-    """The widest vectors that the model allows the kernel, or None where FFTW would run."""
+    """Return the width of the kernel's widest SIMD vectors, or None where FFTW would run."""
     return max(library.widths()) if uses_kernel(split, engine) else None
 
 
 def _tiling(split: Decomposition, rank: int, engine: str, is_sine: bool = False) -> Tiling | None:
-    """As on this machine's processor, or None where FFTW would run."""
+    """Return the kernel's data layout on this processor, or None where FFTW would run."""
     if not uses_kernel(split, engine):
         return None
     itemsize = 4 if is_sine else 8
@@ -80,8 +89,10 @@ def _tiling(split: Decomposition, rank: int, engine: str, is_sine: bool = False)
 
 
 def _is_too_large_to_lay_out(split: Decomposition) -> bool:
+    """Tell whether a block is so far beyond any memory that a rough estimate must do."""
     return math.prod(split.shape) / split.ranks > 2**40
 
 
 def _buffer_items(layout: Layout) -> int:
+    """Count the numbers in all the buffers of an FFTW layout."""
     return sum(map(sum, layout.buffer_items()))

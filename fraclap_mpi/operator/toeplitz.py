@@ -1,7 +1,12 @@
-"""The Toeplitz matrix A of one order and one coefficient, on the whole box."""
+"""The multilevel Toeplitz matrix A of a constant order α and coefficient κ, on the whole box.
+
+Its entry for the nodes i and j is κ·h^(−α)·t_m, where t is the stencil and m = |i − j| along each
+axis. The preconditioners are made from it.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,15 +18,18 @@ from fraclap_mpi.operator.stencils import registry as stencils
 from fraclap_mpi.operator.stencils.tempered import TemperedStencil
 from fraclap_mpi.transforms.engines import Engine, Filter, ShiftedFilter
 
-# Single precision halves the preconditioner's cost. Its round-off, magnified by the condition
-# number, costs iterations beyond this.
+# A function that returns A times this rank's block of a vector.
+Product = Callable[[Array], Array]
+# Single precision halves a preconditioner's cost. Above this condition number, its round-off is
+# magnified so much that it costs iterations.
 _SINGLE_PRECISION_CONDITION = 2e6
 
 
 class ToeplitzMatrix:
-    """A's stencil, and the fast transforms that are made from it, each when it is first needed.
+    """The entries of A, and the fast transforms that preconditioners need, each made on first use.
 
-    With `double_precision`, the preconditioners' transforms do not work in single precision.
+    Making them is collective. They work in single precision where that is safe, unless
+    `double_precision` is set.
     """
 
     def __init__(
@@ -29,46 +37,50 @@ class ToeplitzMatrix:
     ) -> None:
         self.grid, self.definition, self.double_precision = grid, definition, double_precision
         self.engine = Engine(grid, definition.engine, definition.planning)
-        self.alpha: float = definition.alpha
-        self.effective_order = definition.effective_order(grid, self.alpha)
-        self._unit: float = definition.coefficient * grid.h**-self.alpha
+        self.effective_order = definition.effective_order(grid, definition.alpha)
+        self._scale: float = definition.coefficient * grid.h**-definition.alpha
 
     @cached_property
     def stencil(self) -> stencils.Stencil:
-        grid, ours = self.grid, self.definition
-        if ours.is_short_ranged and self.alpha < 2:  # at 2, the kernel is all at the origin
-            return TemperedStencil(grid, self.alpha, ours.gamma, ours.tempering, ours.horizon)
-        return stencils.STENCILS[ours.stencil](grid.ndim, self.alpha, ours.gamma, grid.n)
+        """The weights t_m for h = 1 and κ = 1."""
+        grid, definition = self.grid, self.definition
+        alpha, gamma = definition.alpha, definition.gamma
+        if definition.is_short_ranged and alpha < 2:  # at 2, the kernel is all at the origin
+            return TemperedStencil(grid, alpha, gamma, definition.tempering, definition.horizon)
+        return stencils.STENCILS[definition.stencil](grid.ndim, alpha, gamma, grid.n)
 
     def entries(self, grid: Grid | None = None) -> Array:
-        """This rank's block of the stencil."""
+        """Return this rank's block of A's first column, on this grid or on a padded one."""
         entries = self.stencil.block((grid or self.grid).local_slices)
-        entries *= self._unit
+        entries *= self._scale
         return entries
 
     @property
     def diagonal_entry(self) -> float:
-        return float(self.stencil.diagonal * self._unit)
+        """The entry κ·h^(−α)·t_0 on A's diagonal."""
+        return float(self.stencil.diagonal * self._scale)
 
     @property
-    def lowest(self) -> float:
-        """Roughly, A's smallest eigenvalue."""
+    def smallest_eigenvalue(self) -> float:
+        """A rough estimate of A's smallest eigenvalue."""
         return float(self.diagonal_entry * (2 / (min(self.grid.shape) + 1)) ** self.effective_order)
 
     @property
     def preconditioner_dtype(self) -> type:
+        """float32 if the condition number and the size of the entries allow it, or else float64."""
         condition = min(self.grid.shape) ** self.effective_order
         is_safe = condition < _SINGLE_PRECISION_CONDITION and 1e-8 < self.diagonal_entry < 1e12
-        is_safe &= not self.double_precision
-        return np.float32 if is_safe and self.engine.has_single_precision else np.float64
+        is_allowed = self.engine.has_single_precision and not self.double_precision
+        return np.float32 if is_safe and is_allowed else np.float64
 
     @cached_property
     def sine_inverse(self) -> ShiftedFilter:
+        """(shift + τ)⁻¹, where τ is the approximation of A that the sine transform diagonalises."""
         with self.grid.timers.phase("setup"):
             return self.engine.sine_inverse(self.grid, self.entries(), self.preconditioner_dtype)
 
     @cached_property
     def single_precision_convolution(self) -> Filter:
-        """A in the preconditioner's precision."""
+        """The product with A in `preconditioner_dtype`, which is float64 where it has to be."""
         with self.grid.timers.phase("setup"):
             return self.engine.convolution(self.grid, self.entries(), self.preconditioner_dtype)

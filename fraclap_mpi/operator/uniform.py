@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,30 +11,28 @@ from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
-from fraclap_mpi.operator.boundary import any_domain
-from fraclap_mpi.operator.boundary.closed_form import boundary_diagonal
+from fraclap_mpi.operator.boundary import any_domain, closed_form
 from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.exterior.far_field import FarFieldQuadrature
-from fraclap_mpi.operator.preconditioners.base import (
-    Preconditioner,
-    PreconditionerRequest,
-)
+from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
 from fraclap_mpi.operator.preconditioners.shift_blend import ShiftBlend
 from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
 from fraclap_mpi.operator.stencils.tempered import TemperedStencil
-from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
+from fraclap_mpi.operator.toeplitz import Product, ToeplitzMatrix
 from fraclap_mpi.transforms.engines import Filter
 
 
 class UniformOperator(DiscreteOperator):
-    """Its stencil and its preconditioners' parts serve without `build`."""
+    """The operator for constant α and κ, where A is one convolution.
+
+    Only products need `build`. So the operator of a varying order can take the stencil, the
+    correction and the far-field quadrature from one that is never built.
+    """
 
     def __init__(self, domain: Domain, definition: OperatorDefinition) -> None:
         super().__init__(domain, definition)
-        self.matrix, self.coefficient = (
-            ToeplitzMatrix(self.grid, definition),
-            definition.coefficient,
-        )
+        self.matrix = ToeplitzMatrix(self.grid, definition)
+        self.coefficient: float = definition.coefficient
         self.order, self.orders = definition.alpha, (definition.alpha, definition.alpha)
         self._convolution: Filter | None = None
 
@@ -48,10 +45,11 @@ class UniformOperator(DiscreteOperator):
 
     def build_single_precision(self) -> bool:
         # With FFTW, single precision gains too little for its memory.
-        pays = self.engine.name == "compiled" and self.matrix.preconditioner_dtype == np.float32
-        return pays and self.matrix.single_precision_convolution is not None
+        if self.engine.name != "compiled" or self.matrix.preconditioner_dtype != np.float32:
+            return False
+        return self.matrix.single_precision_convolution is not None  # which builds it
 
-    def transform(
+    def fft_product(
         self,
         source: Array,
         target: Array,
@@ -59,62 +57,56 @@ class UniformOperator(DiscreteOperator):
         diagonal: Array | None,
         single_precision: bool,
     ) -> None:
-        convolution = (
-            self.matrix.single_precision_convolution if single_precision else self._convolution
-        )
+        convolution = self._convolution
+        if single_precision:
+            convolution = self.matrix.single_precision_convolution
         assert convolution is not None, "build() comes first"
         convolution.apply(source, target, weight, diagonal)
 
     def far_field_product(self, name: str) -> FarFieldProduct:
-        return self.beyond(name).image
+        return self.far_field_quadrature(name).product
 
-    def beyond(self, name: str) -> FarFieldQuadrature:
-        return FarFieldQuadrature(
-            self.grid, self.matrix.stencil, self.definition.coefficient, self._product_on, name
-        )
+    def far_field_quadrature(self, name: str) -> FarFieldQuadrature:
+        """Make the quadrature for the part of the integral beyond the box, for data `name`."""
+        return FarFieldQuadrature(self.matrix, self._product_on, name)
 
-    def boundary_diagonal(self, around: any_domain.SignedDistance | None) -> Array:
-        """D. A short range leaves the boundary layer as it is, and fades its pull further in."""
+    def compute_correction(self, distance: any_domain.SignedDistance | None) -> Array:
+        """Compute the boundary correction D, in closed form if no signed distance is given.
+
+        A short-ranged kernel has the same boundary layer as the plain one. So it takes the plain
+        kernel's D, times a factor that decays with the distance from the boundary.
+        """
         plain = self
         if self.definition.is_short_ranged:
-            plain = UniformOperator(
-                self.domain, replace(self.definition, tempering=0.0, horizon=None)
-            )
-        stencil, scale = plain.matrix.stencil, self.definition.coefficient
-        assert isinstance(stencil, DuoZhangStencil)
-        product = plain._product_on(self.grid if around is None else around.padding.grid)
+            definition = replace(self.definition, tempering=0.0, horizon=None)
+            plain = UniformOperator(self.domain, definition)
+        stencil, plain_stencil = self.matrix.stencil, plain.matrix.stencil
+        assert isinstance(plain_stencil, DuoZhangStencil)
+        product = plain._product_on(self.grid if distance is None else distance.padding.grid)
 
-        def unscaled(source: Array) -> Array:
-            image = product(source)
-            return np.divide(image, scale, out=image)
+        def unscaled_product(source: Array) -> Array:
+            result = product(source)
+            return np.divide(result, self.coefficient, out=result)
 
-        fading = (
-            self.matrix.stencil.share_of_a_plane
-            if isinstance(self.matrix.stencil, TemperedStencil)
-            else None
-        )
-        if around is None:
-            diagonal = boundary_diagonal(self.domain, stencil, unscaled, fading)
+        decay = stencil.plane_integral_ratio if isinstance(stencil, TemperedStencil) else None
+        if distance is None:
+            diagonal = closed_form.correction(self.domain, plain_stencil, unscaled_product, decay)
         else:
-            diagonal = any_domain.diagonal(self.domain, around, stencil, unscaled)
-            diagonal *= fading(around.padding.narrow(around.distances)) if fading else 1
-        return np.multiply(diagonal, scale, out=diagonal)
+            diagonal = any_domain.correction(self.domain, distance, plain_stencil, unscaled_product)
+            diagonal *= decay(distance.padding.narrow(distance.distances)) if decay else 1
+        return np.multiply(diagonal, self.coefficient, out=diagonal)
 
     def _build(self) -> None:
         self._convolution = self.engine.convolution(self.grid, self.matrix.entries())
         if self.is_corrected:
-            around = (
-                None if self.has_closed_form_correction else any_domain.SignedDistance(self.domain)
-            )
-            self.diagonal = self.correction = self.boundary_diagonal(around)
+            self.diagonal = self.correction = self.compute_correction(self._signed_distance())
 
-    def _product_on(self, grid: Grid) -> Callable[[Array], Array]:
-        """A on any grid of the same spacing."""
+    def _product_on(self, grid: Grid) -> Product:
+        """Return a function that applies A on this grid, or on a padded one of the same spacing."""
         if grid is self.grid and self._convolution is not None:
             return self.box_product
-        grid.require_memory(
-            footprint.operator_bytes(grid.decomposition, self.engine.asked), "The widened operator"
-        )
+        needed = footprint.operator_bytes(grid.decomposition, self.engine.asked)
+        grid.require_memory(needed, "The widened operator")
         convolution = self.engine.convolution(grid, self.matrix.entries(grid), once=True)
 
         def product(source: Array) -> Array:

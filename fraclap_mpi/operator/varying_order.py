@@ -1,7 +1,10 @@
-"""An order α(x) that varies: at x, the operator is that of the order there.
+"""The operator of a variable order α(x): its row at x is that of the constant order α(x).
 
-It is interpolated between the operators A_q of some orders α_q, as Σ_q w_q(x)·A_q. A few values
-with jumps between them are their own nodes, and then the sum is exact.
+It is interpolated in α between the operators A_q of a few constant orders α_q:
+
+    A = Σ_q w_q(x)·A_q.
+
+The α_q are Chebyshev nodes. If α takes only a few values, they are the nodes, and the sum is exact.
 """
 
 from __future__ import annotations
@@ -19,89 +22,82 @@ from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.mesh import Array, Mesh, cache_blocks, grow_block
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
-from fraclap_mpi.operator.boundary import any_domain
 from fraclap_mpi.operator.definition import OperatorDefinition
-from fraclap_mpi.operator.preconditioners.base import (
-    Preconditioner,
-    PreconditionerRequest,
-    hat_functions,
-)
-from fraclap_mpi.operator.preconditioners.by_order import (
-    OrderBlend,
-    RegionSweep,
-    frequency_range,
-    preconditioning_orders,
-)
-from fraclap_mpi.operator.preconditioners.shift_blend import ShiftBlend
+from fraclap_mpi.operator.preconditioners import by_order
+from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
+from fraclap_mpi.operator.preconditioners.shift_blend import ShiftBlend, hat_functions
 from fraclap_mpi.operator.uniform import UniformOperator
 from fraclap_mpi.parallel.collective import global_max
 
-# Relative to the symbol |k|^α, at every frequency of the grid.
-INTERPOLATION_ERROR = 1e-10
+# The error of the interpolation in α, relative to the symbol |k|^α, at every frequency of the grid.
+_INTERPOLATION_ERROR = 1e-10
+# The order jumps where the logarithm of n^α changes by more than this from one node to the next.
 _JUMP = 1.5
 
 
 def node_count(mesh: Mesh, least: float, most: float) -> int:
-    """The Chebyshev nodes for orders between two bounds.
+    """Count the Chebyshev nodes that the interpolation needs for orders between two bounds.
 
-    With k₀ the middle frequency, (k/k₀)^α is a multiple of exp(b·s) on −1 ≤ s ≤ 1. Its interpolant
-    in Q nodes is off by at most 2·Σ_(j≥Q) 2·I_j(b), and I_j(b) ≤ (b/2)^j/j!·exp(b²/4(j + 1)).
+    With k₀ the geometric mean of the extreme frequencies, (k/k₀)^α is a multiple of exp(b·s) for s
+    in [−1, 1]. Its interpolant in Q nodes is off by at most 2·Σ_(j≥Q) 2·I_j(b), and the Bessel
+    functions satisfy I_j(b) ≤ (b/2)^j/j!·exp(b²/4(j + 1)).
     """
-    low, high = frequency_range(mesh)
+    low, high = by_order.frequency_range(mesh)
     b = (most - least) / 4 * math.log(high / low)
 
     def bound(count: int) -> float:
+        """Bound the relative error of the interpolant in `count` nodes."""
         first = (b / 2) ** count / math.factorial(count) * math.exp(b**2 / (4 * count + 4))
         return 4 * first / (1 - b / (2 * count + 2)) * math.exp(b)
 
     counts = itertools.count(max(math.ceil(b), 2))
-    return next(count for count in counts if bound(count) <= INTERPOLATION_ERROR)
+    return next(count for count in counts if bound(count) <= _INTERPOLATION_ERROR)
 
 
 class VaryingOrderOperator(DiscreteOperator):
+    """The non-symmetric operator Σ_q w_q·A_q, for the block `order` of α's values.
+
+    Outside the domain too, those must lie within the range that α has inside.
+    """
+
     is_symmetric = False
 
-    def __init__(
-        self,
-        domain: Domain,
-        definition: OperatorDefinition,
-        order: Array,
-        orders: tuple[float, float],
-    ) -> None:
-        """`order` lies within `orders` on the whole block."""
+    def __init__(self, domain: Domain, definition: OperatorDefinition, order: Array) -> None:
         super().__init__(domain, definition)
-        self.order, self.orders, self.coefficient = order, orders, definition.coefficient
+        self.orders = orders = domain.extremes(order)
+        self.order, self.coefficient = order, definition.coefficient
         count = node_count(self.grid, *orders)
-        own = set(np.unique(order)[: count + 1].tolist())
-        self.values: list[float] | None = sorted(self.grid.comm.allreduce(own, _few_of_both))
-        if len(self.values) > count:
-            self.values = None
+        local_values = set(np.unique(order)[: count + 1].tolist())
+        values = sorted(self.grid.comm.allreduce(local_values, _bounded_union))
+        # The values that α takes, if they are few enough to be the interpolation nodes themselves.
+        self._values: list[float] | None = values if len(values) <= count else None
         angles = np.pi * (np.arange(count) + 0.5) / count
-        self._nodes = (
-            self.values or (np.mean(orders) - np.ptp(orders) / 2 * np.cos(angles)).tolist()
-        )
+        chebyshev_nodes = np.mean(orders) - np.ptp(orders) / 2 * np.cos(angles)
+        self._nodes = self._values or chebyshev_nodes.tolist()
         self.stencil_count = len(self._nodes)
 
-    def at(self, alpha: float) -> UniformOperator:
+    def _of_order(self, alpha: float) -> UniformOperator:
+        """Make the same operator with a constant order, without building it."""
         return UniformOperator(self.domain, replace(self.definition, alpha=alpha))
 
     def has_jumps(self) -> bool:
-        """Whether the highest frequency's symbol changes much from some node to the next."""
+        """Tell whether the highest frequency's symbol changes much between neighbouring nodes."""
         order = np.where(self.domain.mask, self.order, 0)
-        around = fetch_block(self.grid, order, grow_block(self.grid.local_slices, 1))
-        around[around == 0] = np.nan
-        steps = (np.nan_to_num(np.abs(np.diff(around, axis=a))).max() for a in range(order.ndim))
+        with_halo = fetch_block(self.grid, order, grow_block(self.grid.local_slices, 1))
+        with_halo[with_halo == 0] = np.nan
+        differences = (np.abs(np.diff(with_halo, axis=axis)) for axis in range(order.ndim))
+        steps = (np.nan_to_num(difference).max() for difference in differences)
         return bool(global_max(self.grid.comm, max(steps)) * math.log(self.grid.n) > _JUMP)
 
     @cached_property
     def diagonal_entry(self) -> float:
-        return float(global_max(self.grid.comm, self._centres.max()))
+        return float(global_max(self.grid.comm, self._diagonal_entries.max()))
 
     @property
     def local_diagonal_entry(self) -> Array:
-        return self._centres
+        return self._diagonal_entries
 
-    def transform(
+    def fft_product(
         self,
         source: Array,
         target: Array,
@@ -111,73 +107,72 @@ class VaryingOrderOperator(DiscreteOperator):
     ) -> None:
         total = self._total
         total[...] = 0
-        self._bank.add(source, weight, self._shares, total)
+        self._bank.add(source, weight, self._weights, total)
         if weight is not None:
             total *= weight
         np.multiply(source, 0.0 if diagonal is None else diagonal, out=target)
         target += total
 
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
-        orders, has_jumps = (
-            preconditioning_orders(self.grid, *self.orders, self.values),
-            self.has_jumps(),
-        )
+        orders = by_order.preconditioning_orders(self.grid, *self.orders, self._values)
+        has_jumps = self.has_jumps()
         regions = dict.fromkeys(orders, self.domain)
         if has_jumps:
             hats = hat_functions(np.asarray(self.order), orders)
             masks = [Field(self.grid, (hat > 0) & self.domain.mask) for hat in hats]
-            regions = {
-                a: Domain(self.grid, m) for a, m in zip(orders, masks, strict=True) if m.any()
-            }
-            # In a sweep over regions, the restricted sine transform's overshoot would be passed on.
+            pairs = zip(orders, masks, strict=True)
+            regions = {alpha: Domain(self.grid, mask) for alpha, mask in pairs if mask.any()}
+            # The sine preconditioner overshoots at a region's edge, and a sweep would pass that on.
             request = replace(request, kind=request.kind.replace("auto", "multigrid"))
         inverses: dict[float, Preconditioner] = {
-            alpha: ShiftBlend(request, self.at(alpha).matrix, region, self.correction)
+            alpha: ShiftBlend(request, self._of_order(alpha).matrix, region, self.correction)
             for alpha, region in regions.items()
         }
-        return (RegionSweep if has_jumps else OrderBlend)(self, inverses)
+        return (by_order.RegionSweep if has_jumps else by_order.OrderBlend)(self, inverses)
 
     def far_field_product(self, name: str) -> FarFieldProduct:
-        parts = [part.beyond(name) for part in self._parts]
-        for part in parts[1:]:  # the least order feels the far data most
-            part.warns = False
+        quadratures = [term.far_field_quadrature(name) for term in self._terms]
+        # One warning is enough, and far data matters most at the least order.
+        for quadrature in quadratures[1:]:
+            quadrature.warns = False
 
-        def image(data: Data) -> Array:
+        def product(data: Data) -> Array:
+            """Sum the terms' far-field products, with one padded operator in memory at a time."""
             total = np.zeros(self.grid.local_shape)
-            for part, share in zip(parts, self._shares, strict=True):
-                total += share * part.image(data)
-                part.release()
+            for quadrature, weight in zip(quadratures, self._weights, strict=True):
+                total += weight * quadrature.product(data)
+                quadrature.release()
             return total
 
-        return image
+        return product
 
     def _build(self) -> None:
-        self._parts = [self.at(alpha) for alpha in self._nodes]
-        self._shares = [self._share(alpha) for alpha in self._nodes]
-        self._bank = self.engine.bank(self.grid, (part.matrix.entries() for part in self._parts))
+        self._terms = [self._of_order(alpha) for alpha in self._nodes]
+        self._weights = [self._lagrange_weight(alpha) for alpha in self._nodes]
+        self._bank = self.engine.bank(self.grid, (term.matrix.entries() for term in self._terms))
         self._total = np.empty(self.grid.local_shape)
-        pairs = list(zip(self._parts, self._shares, strict=True))
-        self._centres = sum((part.diagonal_entry * share for part, share in pairs), np.zeros(()))
+        pairs = list(zip(self._terms, self._weights, strict=True))
+        entries = (term.diagonal_entry * weight for term, weight in pairs)
+        self._diagonal_entries = sum(entries, np.zeros(()))
         if self.is_corrected:
-            around = (
-                None if self.has_closed_form_correction else any_domain.SignedDistance(self.domain)
-            )
-            terms = (share * part.boundary_diagonal(around) for part, share in pairs)
-            self.diagonal = self.correction = sum(terms, np.zeros(()))
+            distance = self._signed_distance()
+            corrections = (weight * term.compute_correction(distance) for term, weight in pairs)
+            self.diagonal = self.correction = sum(corrections, np.zeros(()))
 
-    def _share(self, node: float) -> Array:
-        """w_q = k₀^(α − α_q)·Π_(j≠q) (α − α_j)/(α_q − α_j)."""
+    def _lagrange_weight(self, node: float) -> Array:
+        """Return w_q = k₀^(α − α_q)·Π_(j≠q) (α − α_j)/(α_q − α_j), for α_q = `node`."""
         order = np.asarray(self.order)
-        if self.values:
+        if self._values:
             return np.asarray(order == node, float)
-        share = np.exp((order - node) * math.log(math.prod(frequency_range(self.grid))) / 2)
+        low, high = by_order.frequency_range(self.grid)
+        weight = np.exp((order - node) * math.log(low * high) / 2)
         others = [other for other in self._nodes if other != node]
-        for piece in cache_blocks(share.shape, 2**14):  # which stay in cache
+        for piece in cache_blocks(weight.shape, 2**14):  # cache blocking
             for other in others:
-                share[piece] *= (order[piece] - other) / (node - other)
-        return share
+                weight[piece] *= (order[piece] - other) / (node - other)
+        return weight
 
 
-def _few_of_both(values: set[float], others: set[float]) -> set[float]:
-    """More than any count of nodes, and so enough to tell that there are too many."""
+def _bounded_union(values: set[float], others: set[float]) -> set[float]:
+    """Unite two sets but keep at most 200 values, which is more than any `node_count`."""
     return set(sorted(values | others)[:200])

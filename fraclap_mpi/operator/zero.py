@@ -1,4 +1,4 @@
-"""The operator with the coefficient 0, for a species that stays where it is."""
+"""The operator with the coefficient 0, for a species that does not diffuse."""
 
 from __future__ import annotations
 
@@ -8,24 +8,21 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
 from fraclap_mpi.operator.definition import OperatorDefinition
-from fraclap_mpi.operator.preconditioners.base import (
-    Preconditioner,
-    PreconditionerRequest,
-    Shift,
-)
+from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest, Shift
 
 
 class ZeroOperator(DiscreteOperator):
+    """K = 0. It reports the order of `unscaled`, the same operator with the coefficient 1."""
+
     diagonal_entry = coefficient = 0.0
 
     def __init__(
-        self, domain: Domain, definition: OperatorDefinition, like: DiscreteOperator
+        self, domain: Domain, definition: OperatorDefinition, unscaled: DiscreteOperator
     ) -> None:
-        """`like` is the same operator with another coefficient."""
         super().__init__(domain, definition)
-        self.order, self.orders = like.order, like.orders
+        self.order, self.orders = unscaled.order, unscaled.orders
 
-    def transform(
+    def fft_product(
         self,
         source: Array,
         target: Array,
@@ -36,7 +33,7 @@ class ZeroOperator(DiscreteOperator):
         np.multiply(source, 0.0 if diagonal is None else diagonal, out=target)
 
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
-        return _Pointwise()
+        return _ShiftInverse()
 
     def far_field_product(self, name: str) -> FarFieldProduct:
         return lambda _data: np.zeros(self.grid.local_shape)
@@ -45,8 +42,8 @@ class ZeroOperator(DiscreteOperator):
         return
 
 
-class _Pointwise:
-    """For K = 0."""
+class _ShiftInverse:
+    """The exact inverse of shift + K for K = 0, which divides by the shift."""
 
     def set_shift(self, shift: Shift) -> None:
         self._shift = shift

@@ -1,8 +1,9 @@
 """The boundary correction on any domain, from the signed distance t to its boundary, in cells.
 
-In a half-space φ = t₊^s has (−Δ)^s φ = 0, with s = α/2. Split φ into a smooth g and a rest that
-fades within a few cells. On g the scheme acts as it does in the half-space, where it gives E(t).
-On the rest, one product tells what it does on this very boundary. So (A + D)φ = 0 for
+In a half-space, φ = t₊^s has (−Δ)^s φ = 0, with s = α/2. Split φ into a smooth g and a remainder
+that decays within a few cells. On g the matrix A acts as it does in the half-space, where it gives
+h^(−α)·E(t), which is tabulated. On the remainder, one product tells what it does at this very
+boundary. So (A + D)φ = 0 for
 
     D = (A(g − φ) − h^(−α)·E) / φ.
 """
@@ -11,7 +12,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,32 +23,37 @@ from fraclap_mpi.geometry.facets import Faceted
 from fraclap_mpi.grid.mesh import Array, cache_blocks
 from fraclap_mpi.operator.boundary.closed_form import line_stencil
 from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil, gauss_legendre
+from fraclap_mpi.operator.toeplitz import Product
 from fraclap_mpi.parallel.mpi import MPI
 
-# g − φ reaches this far outside the domain.
+# g − φ reaches so many cells outside the domain.
 MARGIN = 5
-_WIDTH = 1.1  # of the smoothing Gaussian
-# The tables run from −MARGIN to _DEPTH, with so many entries a cell.
+_WIDTH = 1.1  # σ of the Gaussian that smooths φ into g, in cells
+# The tables run from t = −MARGIN to _DEPTH, with _ENTRIES entries in each cell.
 _DEPTH, _ENTRIES = 48, 64
-# Nearer than this, a node is as good as on the boundary.
+# A node's distance counts as at least this, so that D stays finite.
 _LEAST_DISTANCE = 1e-7
-_CACHED_ITEMS = 2**14
+_CACHE_BLOCK = 2**14
 
 
 class SignedDistance:
-    """The signed distance on the grid, widened if the domain is near the box. Collective."""
+    """The distance to the boundary in cells, positive inside the domain. Collective.
+
+    `distances` and the mask `inside` lie on the grid of `padding`, which has a margin if the domain
+    comes near the box. With `warn`, a part or a gap that is too thin for the grid gets a warning.
+    """
 
     def __init__(self, domain: Domain, warn: bool = True) -> None:
-        grid, own = domain.grid, domain.crossings.steep()
+        grid, crossings = domain.grid, domain.crossings.steep()
         inner = tuple(slice(MARGIN - 1, count - MARGIN) for count in grid.shape)
-        is_near_edge = grid.comm.allreduce(not own.within(inner).all(), MPI.LOR)
-        self.padding = padding = PaddedGrid(grid, MARGIN * is_near_edge)
-        wide = padding.grid
-        near = distance.share_out(grid.comm, own, wide.decomposition, padding.margin)
+        is_near_edge = grid.comm.allreduce(not crossings.within(inner).all(), MPI.LOR)
+        self.padding = padding = PaddedGrid(grid, MARGIN if is_near_edge else 0)
+        padded = padding.grid
+        near = distance.share_out(grid.comm, crossings, padded.decomposition, padding.margin)
         self.inside = padding.spread(domain.mask)
-        self.measures = distance.measure(wide, self.inside, near)
+        self.measures = distance.measure(padded, self.inside, near)
         self.distances = self.measures.distances
-        if warn and not isinstance(domain.shape, Faceted):  # which has been checked exactly
+        if warn and not isinstance(domain.shape, Faceted):  # facets are checked elsewhere
             near.points -= padding.margin
             is_far = padding.narrow(self.distances > 3)
             hidden = thin_features.hidden(grid, domain.mask, is_far, domain.contains)
@@ -57,52 +62,57 @@ class SignedDistance:
         np.negative(self.distances, out=self.distances, where=~self.inside)
 
 
-def diagonal(
-    domain: Domain,
-    around: SignedDistance,
-    stencil: DuoZhangStencil,
-    apply: Callable[[Array], Array],
+def correction(
+    domain: Domain, signed: SignedDistance, stencil: DuoZhangStencil, apply: Product
 ) -> Array:
-    """D on this rank's block, and zero outside the domain. `apply` is A on the widened grid."""
-    tables = _tables(stencil.ndim, stencil.alpha, stencil.gamma)
-    t, s, unit = around.distances, stencil.alpha / 2, domain.grid.h**-stencil.alpha
+    """Return D on this rank's block, with zeros outside the domain. Collective.
+
+    `apply` is the product with A on the signed distance's padded grid.
+    """
+    tables = _half_space_tables(stencil.ndim, stencil.alpha, stencil.gamma)
+    t, s, unit = signed.distances, stencil.alpha / 2, domain.grid.h**-stencil.alpha
     result = np.empty_like(t)
-    for piece in cache_blocks(t.shape, _CACHED_ITEMS):
+    for piece in cache_blocks(t.shape, _CACHE_BLOCK):
         depth = t[piece]
-        rest = _Lookup(depth)(tables.smooth) - np.maximum(depth, 0) ** s
-        result[piece] = rest * ((depth > -MARGIN) & (depth < _DEPTH))
+        remainder = _TableLookup(depth)(tables.smooth) - np.maximum(depth, 0) ** s
+        result[piece] = remainder * ((depth > -MARGIN) & (depth < _DEPTH))
     result = apply(result)
-    for piece in cache_blocks(t.shape, _CACHED_ITEMS):
+    for piece in cache_blocks(t.shape, _CACHE_BLOCK):
         depth = np.abs(t[piece])
-        lookup, profile = _Lookup(depth), depth**s
+        lookup, profile = _TableLookup(depth), depth**s
         # The stencil is not quite isotropic, and the table is for a normal along an axis.
-        image = lookup(tables.image) + around.measures.tilts[piece] * lookup(tables.tilted_image)
-        image *= np.minimum(_DEPTH ** (2 + s) / (depth * depth * profile), 1)  # beyond the table
-        result[piece] = (result[piece] - unit * image) / profile * around.inside[piece]
-    return around.padding.narrow(result)
+        response = lookup(tables.response)
+        response += signed.measures.tilts[piece] * lookup(tables.anisotropy)
+        # Beyond the table, E decays like t^(−2−s).
+        response *= np.minimum(_DEPTH ** (2 + s) / (depth * depth * profile), 1)
+        result[piece] = (result[piece] - unit * response) / profile * signed.inside[piece]
+    return signed.padding.narrow(result)
 
 
-class _Lookup:
-    """Linear interpolation in the tables."""
+class _TableLookup:
+    """Linear interpolation at the distances t, in any of the half-space tables."""
 
     def __init__(self, t: Array) -> None:
         position = (t.clip(-MARGIN, _DEPTH) + MARGIN) * _ENTRIES
         self._left = position.astype(np.intp)
-        self._part = position - self._left
+        self._fraction = position - self._left
 
     def __call__(self, table: Array) -> Array:
-        return np.asarray(table.take(self._left) + self._part * np.diff(table).take(self._left))
+        return np.asarray(table.take(self._left) + self._fraction * np.diff(table).take(self._left))
 
 
 @dataclass
-class _Tables:
+class _HalfSpaceTables:
+    """The functions of the signed distance t that the correction needs, tabulated."""
+
     smooth: Array  # g
-    image: Array  # E
-    tilted_image: Array  # what E gains for each unit of Σ n_a⁴ − 1, where n is the normal
+    response: Array  # E
+    anisotropy: Array  # what E gains for each unit of Σ n_a⁴ − 1, where n is the normal
 
 
 @functools.lru_cache(maxsize=8)
-def _tables(ndim: int, alpha: float, gamma: float) -> _Tables:
+def _half_space_tables(ndim: int, alpha: float, gamma: float) -> _HalfSpaceTables:
+    """Tabulate g and E, the stencil's response to g in a half-space."""
     stencil, s, reach = DuoZhangStencil(ndim, alpha, gamma, n=2**12), alpha / 2, 2**10
     t = np.arange(-MARGIN * _ENTRIES, (_DEPTH + reach + 1) * _ENTRIES) / _ENTRIES
     count = (MARGIN + _DEPTH + 1) * _ENTRIES
@@ -112,17 +122,20 @@ def _tables(ndim: int, alpha: float, gamma: float) -> _Tables:
     line[0] -= stencil.row_sum
     cells = np.vstack([np.zeros((reach, _ENTRIES)), smooth.reshape(-1, _ENTRIES)])
     both_ways = np.r_[line[:0:-1], line]
-    image = np.transpose([np.correlate(column, both_ways) for column in cells.T]).ravel()
+    response = np.transpose([np.correlate(column, both_ways) for column in cells.T]).ravel()
     # ∫ (t + j)^s·j^(−1−α) dj from J on, by the binomial series in t/J
     start, terms = reach + 0.5, np.arange(12)
     binomials = np.cumprod(np.r_[1, (s - terms[:-1]) / terms[1:]])
     series = np.polyval((binomials / (s + terms))[::-1], t[:count] / start)
-    image += line[-1] * reach ** (1 + alpha) * start**-s * series
-    return _Tables(smooth[:count], image, _tilted(stencil, t, smooth, count))
+    response += line[-1] * reach ** (1 + alpha) * start**-s * series
+    return _HalfSpaceTables(smooth[:count], response, _anisotropy(stencil, t, smooth, count))
 
 
 def _smoothed_power(t: Array, s: float) -> Array:
-    """g = (1 − σ²/2·d²/dt²)(N_σ ∗ t₊^s), by quadrature, and further in by the kernel's moments."""
+    """Return g = (1 − σ²/2·d²/dt²)(N_σ ∗ t₊^s), where N_σ is the Gaussian of width σ.
+
+    It comes from quadrature near the boundary, and from the smoothing kernel's moments further in.
+    """
     near, far = t[t < 16], t[t >= 16]
     root, weight = gauss_legendre(160, 28**0.25)  # x = root⁴ smooths the singularity at 0
     z = (near[:, None] - root**4) / _WIDTH
@@ -132,10 +145,11 @@ def _smoothed_power(t: Array, s: float) -> Array:
     return np.asarray(np.r_[kernel @ (4 * weight * root ** (3 + 4 * s)), sum(terms)])
 
 
-def _tilted(stencil: DuoZhangStencil, t: Array, smooth: Array, count: int) -> Array:
-    """Twice E for a normal along an axis less E for a diagonal one, where Σ n_a⁴ − 1 = −½.
+def _anisotropy(stencil: DuoZhangStencil, t: Array, smooth: Array, count: int) -> Array:
+    """Tabulate E's derivative by Σ n_a⁴, where n is the boundary's normal.
 
-    The stencil's far part is the same in all directions, so a round window may cut it off.
+    That is twice the difference between E for a normal along an axis and E for a face diagonal,
+    where Σ n_a⁴ = ½. The stencil's far part is isotropic, so a round window may cut it off.
     """
     if stencil.ndim == 1:
         return np.zeros(count)

@@ -1,8 +1,9 @@
 """What data g beyond the box adds to the operator on the box's nodes.
 
-Smooth windows w₀ ≤ w₁ ≤ … are 1 on the box, and fade out over margins that double. The part w₀·g
-goes through the stencil, on a widened grid. Each ring (w_k − w_(k−1))·g keeps its distance from
-the box, so its pull is smooth there. That comes from the trapezoidal rule at Chebyshev points.
+Smooth windows w₀ ≤ w₁ ≤ … are 1 on the box, and fall to 0 over margins that double. The near part
+w₀·g goes through the stencil, on a padded grid. Each *ring* (w_k − w_(k−1))·g keeps its distance
+from the box, so its integral against the kernel is smooth there. That is computed by the
+trapezoidal rule for a few Chebyshev points in the box, and interpolated to the nodes.
 """
 
 from __future__ import annotations
@@ -18,35 +19,34 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.fields.validation import require_finite_at
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.stencils.duo_zhang import tempered_share
-from fraclap_mpi.operator.stencils.registry import Stencil
+from fraclap_mpi.operator.stencils.duo_zhang import tempering_factor
+from fraclap_mpi.operator.toeplitz import Product, ToeplitzMatrix
 from fraclap_mpi.parallel.collective import collective_errors, global_max
 from fraclap_mpi.parallel.mpi import MPI
 
-Product = Callable[[Array], Array]
-
 _RINGS = 34  # they reach 10¹⁰ margins, and a geometric series stands for the rest
-_POINTS_A_MARGIN = {1: 512, 2: 64, 3: 18}
-# The rules' spacings, in no ratio of small whole numbers to each other or to the box. So periodic
-# data that they cannot resolve is sampled at all its phases, if not by all of them.
-_RULES = (0.9870, 0.9549, 0.9199)
-_SLOWEST_DECAY = 0.995  # from one ring to the next
-# As shares of the pull: two rules that differ so much call for a third, and for a warning.
-_DOUBT, _TOLERATED_DOUBT = 1e-5, 1e-3
+_POINTS_PER_MARGIN = {1: 512, 2: 64, 3: 18}  # along one axis, by the number of axes
+# Factors on the spacing of three trapezoidal rules. They are in no ratio of small whole numbers to
+# each other or to the box, so periodic data that is too fine for them is still sampled at all its
+# phases, by some of the rules at least.
+_SPACINGS = (0.9870, 0.9549, 0.9199)
+# Data grows too fast if the rings' contributions shrink by no more than this factor each.
+_SLOWEST_DECAY = 0.995
+# Relative differences between two rules: one that calls for the third, and one for a warning.
+_RULES_DISAGREE, _WARNING_THRESHOLD = 1e-5, 1e-3
 _LONGEST_HORIZON = 2  # in units of the box's side
 
 
 class FarFieldQuadrature:
-    """For `coefficient` times the stencil. All methods are collective."""
+    """Quadrature for the part of the operator's integral that lies beyond the box. Collective.
+
+    `product_on` makes the product with `matrix` on a padded grid. Messages call the data `name`.
+    """
 
     def __init__(
-        self,
-        grid: Grid,
-        stencil: Stencil,
-        coefficient: float,
-        product_on: Callable[[Grid], Product],
-        name: str,
+        self, matrix: ToeplitzMatrix, product_on: Callable[[Grid], Product], name: str
     ) -> None:
+        grid, stencil, coefficient = matrix.grid, matrix.stencil, matrix.definition.coefficient
         if _LONGEST_HORIZON * grid.n < stencil.horizon < math.inf:
             raise InputError(
                 f"horizon = {stencil.horizon * grid.h:g} is over {_LONGEST_HORIZON} times the "
@@ -57,169 +57,188 @@ class FarFieldQuadrature:
         margin = margin_for_far_field(grid.shape, stencil.least_margin, stencil.horizon)
         self._padding, self._margin = PaddedGrid(grid, margin), margin * grid.h
         self._product_on = product_on
-        self._product: Product | None = None
-        self._edges = [
-            (lower, lower + (n + 1) * grid.h)
-            for (lower, _), n in zip(grid.box, grid.shape, strict=True)
-        ]
+        self._padded_product: Product | None = None
+        axes = zip(grid.box, grid.shape, strict=True)
+        self._edges = [(lower, lower + (count + 1) * grid.h) for (lower, _), count in axes]
         self._needs_all_rules: bool | None = None  # the first data decides
         self.warns = True
 
-    def image(self, data: Data) -> Array:
-        """The operator on g alone, on this rank's block of the box."""
-        wide, stencil = self._padding.grid, self._stencil
+    def product(self, data: Data) -> Array:
+        """Return the operator applied to g alone, on this rank's block of the box."""
+        padded, stencil = self._padding.grid, self._stencil
         near = self._padding.in_margin(data, self._name)
-        self._product = self._product or self._product_on(wide)
-        if stencil.horizon < math.inf:  # the margin holds all that pulls
-            return self._padding.narrow(self._product(near))
-        size = float(global_max(wide.comm, np.abs(near).max()))
-        near *= math.prod(self._window(x, axis, 0) for axis, x in enumerate(wide.coordinates))
-        image = self._padding.narrow(self._product(near))
+        self._padded_product = self._padded_product or self._product_on(padded)
+        if stencil.horizon < math.inf:  # the kernel reaches no further than the margin
+            return self._padding.narrow(self._padded_product(near))
+        size = float(global_max(padded.comm, np.abs(near).max()))
+        near *= math.prod(self._window(x, axis, 0) for axis, x in enumerate(padded.coordinates))
+        near_part = self._padding.narrow(self._padded_product(near))
         if not stencil.far_terms:
-            return image
-        rings = self._all_rings(data, size)
+            return near_part
+        rings = self._sum_of_rings(data, size)
         for axis, x in enumerate(self._grid.coordinates):
-            rings = self._interpolated(rings, axis, x.ravel())
-        return np.asarray(image + self._coefficient * rings)
+            rings = self._interpolate(rings, axis, x.ravel())
+        return np.asarray(near_part + self._coefficient * rings)
 
     def release(self) -> None:
-        """Free the widened operator, until it is needed again."""
-        self._product = None
+        """Free the operator on the padded grid, until it is needed again."""
+        self._padded_product = None
 
-    def _all_rings(self, data: Data, size: float) -> Array:
-        """By one rule, or ring by ring by the median of three. `size` is g's near the box."""
-        pulls = [self._rings(data, _RULES[0])]
+    def _sum_of_rings(self, data: Data, size: float) -> Array:
+        """Sum the rings' integrals at the Chebyshev points. `size` is max |g| near the box.
+
+        One trapezoidal rule serves if a second agrees with it on the first data. Otherwise each
+        ring takes the median of three rules, and a large spread gets one warning.
+        """
+        by_rule = [self._ring_integrals(data, _SPACINGS[0])]
         if self._needs_all_rules is False:
-            return np.asarray(pulls[0].sum(axis=0))
-        pulls.append(self._rings(data, _RULES[1]))
+            return np.asarray(by_rule[0].sum(axis=0))
+        by_rule.append(self._ring_integrals(data, _SPACINGS[1]))
         size *= (2 / min(np.ptp(self._grid.box, axis=1))) ** self._stencil.alpha
-        size = max(size, np.abs(pulls[0].sum(axis=0)).max())
-        is_doubtful = np.abs((pulls[0] - pulls[1]).sum(axis=0)).max() > _DOUBT * size
-        self._needs_all_rules = self._needs_all_rules or bool(is_doubtful)
+        size = max(size, np.abs(by_rule[0].sum(axis=0)).max())
+        disagree = np.abs((by_rule[0] - by_rule[1]).sum(axis=0)).max() > _RULES_DISAGREE * size
+        self._needs_all_rules = self._needs_all_rules or bool(disagree)
         if not self._needs_all_rules:
-            return np.asarray(pulls[0].sum(axis=0))
-        low, middle, high = np.sort([*pulls, self._rings(data, _RULES[2])], axis=0)
-        doubt = float(np.minimum(middle - low, high - middle).sum(axis=0).max())
-        if doubt > _TOLERATED_DOUBT * size and self.warns and self._grid.comm.rank == 0:
+            return np.asarray(by_rule[0].sum(axis=0))
+        low, middle, high = np.sort([*by_rule, self._ring_integrals(data, _SPACINGS[2])], axis=0)
+        uncertainty = float(np.minimum(middle - low, high - middle).sum(axis=0).max())
+        if uncertainty > _WARNING_THRESHOLD * size and self.warns and self._grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
                 f"{self._name} changes too quickly far from the box, so its part in the equation "
-                f"is uncertain by about {doubt:.1g}, on any n. A larger box lessens that."
+                f"is uncertain by about {uncertainty:.1g}, on any n. A larger box lessens that."
             )
-        self.warns &= doubt <= _TOLERATED_DOUBT * size
+        self.warns &= uncertainty <= _WARNING_THRESHOLD * size
         return np.asarray(middle.sum(axis=0))
 
     def _window(self, x: Array, axis: int, ring: int) -> Array:
+        """Evaluate the factor of the window w_ring along one axis."""
         from scipy.special import erfc
 
         lower, upper = self._edges[axis]
         depth = np.maximum(lower - x, x - upper) / (self._margin * 2**ring)
-        fading = (erfc(8 * depth.clip(0, 1) - 4) - erfc(4)) / (erfc(-4) - erfc(4))
-        return np.asarray(fading)
+        return np.asarray((erfc(8 * depth.clip(0, 1) - 4) - erfc(4)) / (erfc(-4) - erfc(4)))
 
-    def _targets(self, axis: int, ring: int) -> Array:
-        """Chebyshev points across the box. The farther a ring, the smoother its pull."""
+    def _chebyshev_points(self, axis: int, ring: int) -> Array:
+        """Return Chebyshev points across the box: fewer for a farther ring, which is smoother."""
         lower, upper = self._edges[axis]
         count = math.ceil(7 + 8 * (upper - lower) / (self._margin * 2 ** (ring - 1)))
         return lower + (upper - lower) * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
-    def _interpolated(self, values: Array, axis: int, x: Array) -> Array:
-        """From Chebyshev points along an axis to other coordinates."""
-        (lower, upper), degrees = self._edges[axis], np.arange(values.shape[axis])
-        analysis = (
-            np.cos(np.pi * np.outer(degrees, degrees + 0.5) / len(degrees)) * 2 / len(degrees)
-        )
+    def _interpolate(self, values: Array, axis: int, x: Array) -> Array:
+        """Interpolate along one axis, from Chebyshev points to the coordinates x."""
+        (lower, upper), count = self._edges[axis], values.shape[axis]
+        degrees = np.arange(count)
+        # The discrete cosine transform from values to Chebyshev coefficients.
+        analysis = np.cos(np.pi * np.outer(degrees, degrees + 0.5) / count) * 2 / count
         analysis[0] /= 2
         angles = np.arccos(np.clip(1 - 2 * (x - lower) / (upper - lower), -1, 1))
         matrix = np.cos(np.outer(angles, degrees)) @ analysis
         return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
 
-    def _rings(self, data: Data, rule: float) -> Array:
-        """[ring, target]: each one's pull at the first ring's targets, and last the rest's."""
+    def _ring_integrals(self, data: Data, spacing: float) -> Array:
+        """Integrate each ring by one trapezoidal rule, and refuse data that grows too fast.
+
+        The result is [ring, *point], at the first ring's Chebyshev points. Its last row stands for
+        all that lies beyond the rings.
+        """
         grid, alpha = self._grid, self._stencil.alpha
-        pulls = np.zeros([_RINGS + 1, *(len(self._targets(a, 1)) for a in range(grid.ndim))])
-        sizes: list[float] = []  # of each ring, a bound on its pull
+        shape = [len(self._chebyshev_points(axis, 1)) for axis in range(grid.ndim)]
+        integrals = np.zeros([_RINGS + 1, *shape])
+        sizes: list[float] = []  # a bound on each ring's integral
         for ring in range(1, _RINGS + 1):
             if self._stencil.tempering * self._padding.margin * 2**ring > 400:
                 break
             with collective_errors(grid.comm):
-                pull, size = self._ring(data, ring, rule, is_needed=not _have_faded(sizes))
+                integral, size = self._ring_integral(data, ring, spacing, not _have_decayed(sizes))
             sizes.append(grid.comm.allreduce(size))
-            if not math.isfinite(sizes[-1]):  # as 0·∞, long after the data has died out
+            if not math.isfinite(sizes[-1]):  # a formula can give 0·∞ long after it has decayed
                 break
-            for axis in range(grid.ndim if ring > 1 else 0):
-                pull = self._interpolated(pull, axis, self._targets(axis, 1))
-            pulls[ring - 1] = pull
-        grid.comm.Allreduce(MPI.IN_PLACE, pulls)
+            if ring > 1:
+                for axis in range(grid.ndim):
+                    integral = self._interpolate(integral, axis, self._chebyshev_points(axis, 1))
+            integrals[ring - 1] = integral
+        grid.comm.Allreduce(MPI.IN_PLACE, integrals)
         if len(sizes) == _RINGS and sizes[-1] > _SLOWEST_DECAY**4 * sizes[-5] > 0:
-            raise self._too_fast(f"like |x|^{alpha + math.log2(sizes[-1] / sizes[-5]) / 4:.2g}")
-        third, second, last = (pull.mean() for pull in pulls[-4:-1])
+            exponent = alpha + math.log2(sizes[-1] / sizes[-5]) / 4
+            raise self._growth_error(f"like |x|^{exponent:.2g}")
+        # If the last three rings decay geometrically, the sum of that series is the rest.
+        third, second, last = (integral.mean() for integral in integrals[-4:-1])
         ratio = last / second if second else 0.0
         if 0 < ratio < 1 and math.isclose(second, ratio * third, rel_tol=1e-3):
-            pulls[-1] = last * ratio / (1 - ratio)
-        return pulls
+            integrals[-1] = last * ratio / (1 - ratio)
+        return integrals
 
-    def _ring(self, data: Data, ring: int, rule: float, is_needed: bool) -> tuple[Array, float]:
-        """This rank's share of one ring's pull, and of a bound on it."""
+    def _ring_integral(
+        self, data: Data, ring: int, spacing: float, must_be_finite: bool
+    ) -> tuple[Array, float]:
+        """Return this rank's part of a ring's integral at its Chebyshev points, and of a bound.
+
+        As a sum of Gaussians the kernel is separable, so the sum is taken one axis at a time.
+        """
         grid, margin = self._grid, self._margin * 2**ring
-        step = rule * margin / _POINTS_A_MARGIN[grid.ndim]
-        # Seen from afar, a jump runs through the box's centre, and so half way between two points.
+        step = spacing * margin / _POINTS_PER_MARGIN[grid.ndim]
+        # Seen from afar, a jump in g runs through the box's centre. The points straddle it evenly.
         counts = (math.ceil(((high - low) / 2 + margin) / step) for low, high in self._edges)
         axes = [
             np.mean(edges) + step * (np.arange(-count, count) + 0.5)
             for edges, count in zip(self._edges, counts, strict=True)
         ]
-        shares, weight = len(axes[0]) // grid.comm.size + 1, step**grid.ndim
-        rows = np.arange(grid.comm.rank, shares * grid.comm.size, grid.comm.size)
+        rows_per_rank = len(axes[0]) // grid.comm.size + 1
+        rows = np.arange(grid.comm.rank, rows_per_rank * grid.comm.size, grid.comm.size)
         # A rank without rows of its own repeats the last one, with no weight.
-        counted, axes[0] = rows < len(axes[0]), axes[0][rows.clip(max=len(axes[0]) - 1)]
+        is_counted = (rows < len(axes[0])).reshape(-1, *[1] * (grid.ndim - 1))
+        axes[0] = axes[0][rows.clip(max=len(axes[0]) - 1)]
         points = np.ix_(*axes)
         outer, inner = (
             math.prod(self._window(x, a, k) for a, x in enumerate(points)) for k in (ring, ring - 1)
         )
-        window = (outer - inner) * weight * counted.reshape(-1, *[1] * (grid.ndim - 1))
+        window = (outer - inner) * step**grid.ndim * is_counted
         values = np.where(window > 0, data(points), 0.0)
-        if is_needed:
+        if must_be_finite:
             if np.isinf(values).any():
-                raise self._too_fast("beyond what double precision holds")
+                raise self._growth_error("beyond what double precision holds")
             require_finite_at(points, values, self._name)
         values *= window
         size = float(np.abs(values).sum()) * margin ** (-grid.ndim - self._stencil.alpha)
-        squares = [(self._targets(a, ring)[:, None] - x) ** 2 for a, x in enumerate(axes)]
-        pull = np.zeros([len(table) for table in squares])
+        targets = (self._chebyshev_points(axis, ring) for axis in range(grid.ndim))
+        squares = [(target[:, None] - x) ** 2 for target, x in zip(targets, axes, strict=True)]
+        integral = np.zeros([len(table) for table in squares])
+        if not 0 < size < math.inf:
+            return integral, size
         reach = math.sqrt(sum(np.ptp(edges) ** 2 for edges in self._edges)) + 2 * margin
-        for rate, factor in self._gaussians(margin / 24, reach) if 0 < size < math.inf else ():
+        for rate, factor in self._gaussians(margin / 24, reach):
             term = values
             for table in squares:  # each contraction moves an axis to the end
                 term = np.tensordot(term, np.exp(-rate * table), (0, 1))
-            pull += factor * term
-        return pull, size
+            integral += factor * term
+        return integral, size
 
     def _gaussians(self, near: float, far: float) -> list[tuple[float, float]]:
-        """Rates τ and factors whose Σ factor·exp(−τr²) is the kernel, between two distances.
+        """Return pairs (τ, c) for which Σ c·exp(−τr²) is the kernel between two distances.
 
-        r^(−2p) = ∫ τ^p·exp(−τr²) d(ln τ)/Γ(p), with ln τ = u − e^(−u) − ln far².
+        This is the trapezoidal rule in u for r^(−2p) = ∫ τ^p·exp(−τr²) d(ln τ)/Γ(p), with
+        ln τ = u − e^(−u) − ln far².
         """
         step, h, ndim, alpha = 0.45, self._grid.h, self._grid.ndim, self._stencil.alpha
-        if tempering := self._stencil.tempering / h:  # which ends the weights near the rate λ²/4
+        if tempering := self._stencil.tempering / h:  # the weights then die out below the rate λ²/4
             far = min(max(far, 5 / tempering), 1e4 * far)
         u = np.arange(-math.log(44 / (ndim + alpha)), math.log(20 * (far / near) ** 2), step)
         rates = np.exp(u - np.exp(-u)) / far**2
-        terms = [
-            size
-            * h ** (a - alpha)
-            * rates ** ((ndim + a) / 2)
-            / math.gamma((ndim + a) / 2)
-            * tempered_share((ndim + a) / 2, tempering, np.log(rates))
-            for size, a in self._stencil.far_terms
-        ]
-        return list(zip(rates, step * (1 + np.exp(-u)) * sum(terms), strict=True))
+        factors = np.zeros(len(rates))
+        for size, a in self._stencil.far_terms:
+            p = (ndim + a) / 2
+            plain = size * h ** (a - alpha) * rates**p / math.gamma(p)
+            factors += plain * tempering_factor(p, tempering, np.log(rates))
+        return list(zip(rates, step * (1 + np.exp(-u)) * factors, strict=True))
 
-    def _too_fast(self, growth: str) -> InputError:
+    def _growth_error(self, growth: str) -> InputError:
+        """Make the error for data that grows too fast for the integral to exist."""
         return InputError(
             f"{self._name} grows too fast, {growth}. The operator exists only for data that grows "
             f"more slowly than |x|^alpha, with alpha = {self._stencil.alpha:g}."
         )
 
 
-def _have_faded(sizes: Sequence[float]) -> bool:
+def _have_decayed(sizes: Sequence[float]) -> bool:
+    """Tell whether the latest ring is negligible beside the largest so far."""
     return len(sizes) > 1 and sizes[-1] < 1e-13 * max(sizes)

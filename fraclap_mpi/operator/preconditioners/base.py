@@ -1,11 +1,14 @@
-"""The interface of a preconditioner, and the choice between its two basic kinds."""
+"""The interface of a preconditioner, and the choice between its two basic kinds.
+
+`sine` and `multigrid` serve a constant order, coefficient and shift. The others build on those:
+`shift_blend` for a shift that varies in space, `by_order` for an order and `scaled` for a
+coefficient that does.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any, Protocol
-
-import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.petsc.objects import PetscObjects
@@ -26,11 +29,11 @@ class Preconditioner(Protocol):
 
 @dataclass(frozen=True)
 class PreconditionerRequest:
-    """What a solver tells an operator when it asks for its preconditioner."""
+    """A solver's requirements, which it passes to `DiscreteOperator.preconditioner`."""
 
     objects: PetscObjects
     kind: str  # "auto", "sine" or "multigrid"
-    large_shift: bool = False  # as in a time step
+    large_shift: bool = False  # the shift dominates the low frequencies, as 2/dt does in a step
     double_precision: bool = False  # single precision would slow MINRES down without bound
 
 
@@ -45,8 +48,3 @@ def choose_kind(kind: str, alpha: float, n: int, is_masked: bool, large_shift: b
     # The threshold is where `scripts/benchmark disc` times the two alike on FFTW.
     sine_is_slow = alpha > 1 and (n / 32) ** (alpha - 1) > 2.2
     return "multigrid" if is_masked and sine_is_slow and not large_shift else "sine"
-
-
-def hat_functions(values: Array, nodes: list[float]) -> list[Array]:
-    """Evaluate the piecewise linear functions that are 1 at one node and 0 at the others."""
-    return [np.interp(values, nodes, unit) for unit in np.eye(len(nodes))]

@@ -1,4 +1,14 @@
-"""The preconditioner of one order and one coefficient, for a shift that may vary in space."""
+"""The preconditioner for a constant order and coefficient, and a shift that may vary in space.
+
+The sine and multigrid preconditioners take only a constant shift. A shift s(x) with a wide range,
+such as a confining potential, is frozen at a few values s_j, and the results are joined by a
+partition of unity, as in an additive Schwarz method:
+
+    (s + K)⁻¹ ≈ Σ_j w_j·(s_j + K)⁻¹·w_j,   w_j² = φ_j·(s_j + diag A)/(s + diag A).
+
+The φ_j are hat functions of log(s + λ), where λ is A's smallest eigenvalue. The second factor makes
+the sum right at high frequencies. It is symmetric and positive definite, as CG needs.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +19,17 @@ import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.preconditioners.base import (
-    PreconditionerRequest,
-    Shift,
-    choose_kind,
-    hat_functions,
-)
+from fraclap_mpi.operator.preconditioners.base import PreconditionerRequest, Shift, choose_kind
 from fraclap_mpi.operator.preconditioners.multigrid import multigrid
 from fraclap_mpi.operator.preconditioners.sine import SinePreconditioner
 from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
 
-# One shift stands for those within this ratio of each other.
+# The largest ratio between neighbouring constant shifts s_j + λ.
 _SHIFT_RATIO = 30
 
 
 class ShiftBlend:
-    """Σ_j w_j·(s_j + K)⁻¹·w_j, where w_j² is about 1 at the nodes whose shift is near s_j."""
+    """A sine or multigrid preconditioner, applied at a few constant shifts and blended."""
 
     def __init__(
         self,
@@ -35,37 +40,44 @@ class ShiftBlend:
     ) -> None:
         if request.double_precision:
             matrix = ToeplitzMatrix(matrix.grid, matrix.definition, double_precision=True)
-        self._matrix, self._domain, is_masked = matrix, domain, domain.inside is not None
-        n = min(matrix.grid.shape)
+        self._matrix, self._domain = matrix, domain
+        n, is_masked = min(matrix.grid.shape), domain.inside is not None
         kind = choose_kind(request.kind, matrix.effective_order, n, is_masked, request.large_shift)
         make = partial(multigrid, request.objects) if kind == "multigrid" else SinePreconditioner
         self._inverse = make(matrix, domain, correction)
-        self._weights: dict[float, Array] = {}
+        self._weights: dict[float, Array] = {}  # w_j by s_j, and empty if one shift serves
 
     def set_shift(self, shift: Shift) -> None:
+        """Choose the s_j and w_j. One shift serves if s + λ varies by less than a factor of 2."""
         self._weights = {}
         if not isinstance(shift, np.ndarray):
             self._inverse.set_shift(shift)
             return
-        lowest, centre = self._matrix.lowest, self._matrix.diagonal_entry
+        lowest, diagonal = self._matrix.smallest_eigenvalue, self._matrix.diagonal_entry
         least, most = self._domain.extremes(shift)
         if most + lowest < 2 * (least + lowest):
             self._inverse.set_shift(least)
             return
-        # Beyond A's own diagonal, scaling by the shift is enough.
-        low, high = (math.log(end + lowest) for end in (least, min(most, max(centre, least))))
+        # A shift above A's diagonal entry dominates its row, so the weights alone deal with it.
+        low, high = math.log(least + lowest), math.log(min(most, max(diagonal, least)) + lowest)
         count = math.ceil((high - low) / math.log(_SHIFT_RATIO)) or 1
         levels = (low + (high - low) * (np.arange(count) + 0.5) / count).tolist()
         for level, hat in zip(levels, hat_functions(np.log(shift + lowest), levels), strict=True):
-            own = max(math.exp(level) - lowest, 0)
-            self._weights[own] = np.sqrt(hat * (own + centre) / (shift + centre))
+            constant = max(math.exp(level) - lowest, 0)
+            self._weights[constant] = np.sqrt(hat * (constant + diagonal) / (shift + diagonal))
 
     def apply(self, source: Array, target: Array) -> None:
         if not self._weights:
             self._inverse.apply(source, target)
             return
-        part, target[...] = np.empty_like(target), 0
+        part = np.empty_like(target)
+        target.fill(0)
         for shift, weight in self._weights.items():
             self._inverse.set_shift(shift)
             self._inverse.apply(weight * source, part)
             target += np.multiply(part, weight, out=part)
+
+
+def hat_functions(values: Array, nodes: list[float]) -> list[Array]:
+    """Evaluate the piecewise linear functions that are 1 at one node and 0 at the others."""
+    return [np.interp(values, nodes, unit) for unit in np.eye(len(nodes))]

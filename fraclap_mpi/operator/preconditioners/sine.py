@@ -1,4 +1,9 @@
-"""The sine-transform (tau) preconditioner, restricted to the domain."""
+"""The sine-transform (tau) preconditioner, restricted to the domain.
+
+The tau matrix τ is the Toeplitz matrix A less a Hankel matrix, which reflects the stencil oddly at
+the faces of the box. The DST-I diagonalises it, so (shift + τ)⁻¹ costs two sine transforms. It
+plays the part that a circulant preconditioner has for periodic problems.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +15,11 @@ from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
 
 
 class SinePreconditioner:
-    """w·(shift + τ)⁻¹·w, where w = χ·(1 + D₊/(shift + diag A))^(−1/2).
+    """(shift + K)⁻¹ ≈ w·(shift + τ)⁻¹·w, for a constant shift. Collective.
 
-    D is huge at a node that almost touches the boundary, and w takes that out.
+    The weight w = χ·(1 + D₊/(shift + diag A))^(−1/2) applies the mask χ, and is a symmetric Jacobi
+    scaling for the positive part D₊ of `diagonal`. That is huge at a node that almost touches the
+    boundary.
     """
 
     def __init__(self, matrix: ToeplitzMatrix, domain: Domain, diagonal: Array | None) -> None:
@@ -23,8 +30,8 @@ class SinePreconditioner:
     def set_shift(self, shift: float) -> None:
         self._shift = shift
         if self._diagonal is not None:
-            stiffness = 1 + np.maximum(self._diagonal, 0) / (shift + self._matrix.diagonal_entry)
-            self._weight = self._domain.apply_mask(1 / np.sqrt(stiffness))
+            ratio = np.maximum(self._diagonal, 0) / (shift + self._matrix.diagonal_entry)
+            self._weight = self._domain.apply_mask(1 / np.sqrt(1 + ratio))
 
     def apply(self, source: Array, target: Array) -> None:
         self._inverse.set_shift(self._shift)  # species may share the inverse

@@ -1,9 +1,13 @@
-"""Duo and Zhang's weights, for h = 1. A grid's own are these times h^(−α).
+"""The stencil of Duo and Zhang's weighted trapezoidal rule, for h = 1.
 
-With p = γ − d − α, I_k is the integral of |ξ|^p over the unit cell with lower corner k, and T_m
-sums I_k over the cells k ≥ 0 that touch node m. The entry for the offset m, with z zeros, is
+It is from *Accurate numerical methods for two and three dimensional integral fractional Laplacian
+with applications*. With p = γ − d − α, I_k is the integral of |ξ|^p over the unit cell with lower
+corner k, and T_m sums I_k over the cells k ≥ 0 that touch node m. The entry for the offset m, with
+z zeros, is
 
     t_m = −c·2^(z−d)·T_m / |m|^γ.
+
+A grid's own entries are these times h^(−α).
 """
 
 from __future__ import annotations
@@ -15,7 +19,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fraclap_mpi.errors import InputError, require_number
+from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.mesh import Array, Block, cache_blocks, shape_of, shift_block
 
 # The diagonal is summed on cubes of these sizes, and extrapolated beyond them.
@@ -26,22 +30,20 @@ LEAST_REACH = 100
 _erfc = np.vectorize(math.erfc, otypes=[float])  # spares every rank the import of SciPy
 
 
-def check_exponents(alpha: float, gamma: float) -> tuple[float, float]:
-    alpha, gamma = require_number("alpha", alpha), require_number("gamma", gamma)
+def check_exponents(alpha: float, gamma: float) -> None:
+    """Require an order 0 < α ≤ 2, and a splitting parameter with α < γ ≤ 2 or γ = 2."""
     if not 0 < alpha <= 2:
-        raise InputError(f"alpha = {alpha:g} is out of range. Choose 0 < alpha <= 2.").blaming(
-            "alpha"
-        )
+        message = f"alpha = {alpha:g} is out of range. Choose 0 < alpha <= 2."
+        raise InputError(message).blaming("alpha")
     if not (alpha < gamma <= 2 or gamma == 2):
         raise InputError(
             f"gamma = {gamma:g} is out of range. Choose alpha < gamma <= 2, where alpha = "
             f"{alpha:g}; the default, 2, is the most accurate."
         ).blaming("gamma")
-    return alpha, gamma
 
 
 def gauss_legendre(points: int, length: float = 1.0) -> tuple[Array, Array]:
-    """Nodes and weights on [0, length]."""
+    """Return the nodes and weights of the Gauss–Legendre rule on [0, length]."""
     nodes, weights = _legendre(points)
     return (nodes + 1) * length / 2, weights * length / 2
 
@@ -50,13 +52,13 @@ _legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def kernel_constant(ndim: int, alpha: float) -> float:
-    """c = 2^(α−1)·α·Γ((d + α)/2) / (π^(d/2)·Γ(1 − α/2))."""
+    """Return the kernel's constant c = 2^(α−1)·α·Γ((d + α)/2) / (π^(d/2)·Γ(1 − α/2))."""
     constant = 2 ** (alpha - 1) * alpha * math.gamma((ndim + alpha) / 2)
     return float(constant / (math.pi ** (ndim / 2) * math.gamma(1 - alpha / 2)))
 
 
 def separable_sum(weights: Array, factors: Sequence[Array]) -> Array:
-    """Σ_q weight_q · Π_a factor_a[k_a, q]."""
+    """Return the tensor Σ_q weights[q]·Π_a factors[a][k_a, q], for one to three axes a."""
     if len(factors) == 1:
         return factors[0] @ weights
     last = (factors[-1] * weights).T
@@ -68,10 +70,11 @@ def separable_sum(weights: Array, factors: Sequence[Array]) -> Array:
     return result
 
 
-def tempered_share(order: float, tempering: float, log_rates: Array) -> Array:
-    """What the weights of the Gaussians in |ξ|^(−2ν) are multiplied by to give exp(−λ|ξ|) too.
+def tempering_factor(order: float, tempering: float, log_rates: Array) -> Array:
+    """Return the factors that turn a sum of Gaussians for |ξ|^(−2ν) into one for its tempered form.
 
-    For the rate t and x = λ²/4t, it is ∫ w^ν·(x + w)^(1/2 − ν)·exp(−x − w) d(ln w)/√π.
+    ν is `order`, and the tempered form is |ξ|^(−2ν)·exp(−λ|ξ|). For the Gaussian exp(−t|ξ|²) and
+    x = λ²/4t, the factor is ∫ w^ν·(x + w)^(1/2 − ν)·exp(−x − w) d(ln w)/√π.
     """
     if not tempering:
         return np.ones(len(log_rates))
@@ -106,19 +109,20 @@ class DuoZhangStencil:
         beta = self.power * (self.power + ndim - 2) / 6
         self.far_terms = [(-self.constant, alpha), (-self.constant * beta, alpha + 2)]
         self._cells = CellIntegrals(ndim, self.power, reach=max(n, LEAST_REACH))
-        # I_0 = d·F(p)/(p + d)
+        # The singular cell's integral is I_0 = d·F(p)/(p + d), with F from `_face_integral`.
         self._origin_cell = ndim * _face_integral(ndim, self.power) / (gamma - alpha)
-        bracket, limit = self._diagonal_bracket(n)
-        self.diagonal = self.constant * bracket
-        # Of the stencil continued to infinity. It is not zero, since the diagonal stops at n.
-        self.row_sum = self.constant * (bracket - limit)
+        total, limit = self._diagonal_sums(n)
+        self.diagonal = self.constant * total
+        # The sum of t_m over all offsets. It is not zero, since the diagonal's sum stops at n.
+        self.row_sum = self.constant * (total - limit)
 
     @property
-    def largest(self) -> float:
+    def eigenvalue_bound(self) -> float:
+        """Gershgorin's bound on the eigenvalues, since the matrix is diagonally dominant."""
         return 2 * self.diagonal
 
     def block(self, offsets: Block) -> Array:
-        """t_m for a block of offsets, with work and memory in proportion to the block."""
+        """Return t_m for a block of offsets, with work and memory in proportion to the block."""
         if self.is_classical:
             entries = np.zeros(shape_of(offsets))
         else:
@@ -132,6 +136,7 @@ class DuoZhangStencil:
         return entries
 
     def _entry_near_origin(self, ones: int, regular_part: float) -> float:
+        """Return t_m at a vertex m of the singular cell, whose offset has that many ones."""
         if ones == 0:
             return self.diagonal
         if self.is_classical:
@@ -139,13 +144,17 @@ class DuoZhangStencil:
         return regular_part - self.constant * 2.0**-ones * self._origin_weight(ones)
 
     def _origin_weight(self, ones: int) -> float:
-        """What the singular cell adds to T_m/|m|^γ at a vertex m with that many ones."""
+        """Return what the singular cell adds to T_m/|m|^γ at a vertex m with that many ones."""
         # For γ = 2 the integrand's limit at the origin comes from the d nearest neighbours.
-        share = 1.0 if self.gamma < 2 else 2**self.ndim / self.ndim if ones == 1 else 0.0
-        return (share * self._origin_cell - self._cells.at_origin) / ones ** (self.gamma / 2)
+        multiple = 1.0 if self.gamma < 2 else 2**self.ndim / self.ndim if ones == 1 else 0.0
+        return (multiple * self._origin_cell - self._cells.at_origin) / ones ** (self.gamma / 2)
 
-    def _diagonal_bracket(self, n: int) -> tuple[float, float]:
-        """B(n) = Σ_m T_m/|m|^γ + 2^d·R(n) over [0, n]^d, and B(∞)."""
+    def _diagonal_sums(self, n: int) -> tuple[float, float]:
+        """Return B(n) and B(∞), where the diagonal entry is c·B(n).
+
+        B(n) = Σ_m T_m/|m|^γ + 2^d·R(n), with the sum over [0, n]^d. R(n) integrates |ξ|^(−d−α) over
+        the rest of the positive orthant. A large n is reached by Richardson extrapolation.
+        """
         d, alpha, largest = self.ndim, self.alpha, _SUMMED_CUBES[-1]
         inverse_distance = np.ones((largest + 1,) * d)
         divide_by_distance(inverse_distance, (slice(0, largest + 1),) * d, self.gamma)
@@ -153,13 +162,14 @@ class DuoZhangStencil:
         vertices = itertools.product((slice(0, -1), slice(1, None)), repeat=d)
         by_cell = self._cells.cube(largest) * sum(inverse_distance[v] for v in vertices)
         origin = sum(math.comb(d, ones) * self._origin_weight(ones) for ones in range(1, d + 1))
-        beyond = 2**d * d * _face_integral(d, -d - alpha) / alpha  # R(n) = d·F(−d−α)·n^(−α)/α
+        outer = 2**d * d * _face_integral(d, -d - alpha) / alpha  # R(n) = d·F(−d−α)·n^(−α)/α
 
         def summed(size: int) -> float:
-            return float(by_cell[(slice(0, size),) * d].sum() + origin + beyond * size**-alpha)
+            """Return B(size), by direct summation."""
+            return float(by_cell[(slice(0, size),) * d].sum() + origin + outer * size**-alpha)
 
         def powers(size: int) -> list[float]:
-            # Euler–Maclaurin: B(n) = B(∞) + Σ_j b_j·n^(−2j−α)
+            """Return the basis of the Euler–Maclaurin expansion B(n) = B(∞) + Σ_j b_j·n^(−2j−α)."""
             exponents = [2 * j + alpha for j in range(1, len(_SUMMED_CUBES))]
             return [1.0, *((_SUMMED_CUBES[0] / size) ** exponent for exponent in exponents)]
 
@@ -168,17 +178,20 @@ class DuoZhangStencil:
 
 
 class CellIntegrals:
-    """I_k to round-off, for every cell but the origin's, where the value is `at_origin`.
+    """The integrals I_k of |ξ|^power·exp(−tempering·|ξ|) over unit cells, up to k = `reach`.
 
     |ξ|^p = ∫ t^(−p/2)·exp(−t|ξ|²) d(ln t) / Γ(−p/2) becomes a sum of about a hundred Gaussians.
-    Each is a product over the axes, so a block of integrals is one matrix product.
+    Each is a product over the axes, so a block of integrals is one matrix product. They are exact
+    to round-off, except in the origin's cell. The sum gives `at_origin` there, which the caller
+    must correct.
     """
 
     def __init__(self, ndim: int, power: float, reach: float, tempering: float = 0.0) -> None:
         self._ndim, self._power = ndim, power
         self._weights = np.ones(1)
-        self._means: dict[tuple[int, int], Array] = {}  # the preconditioner asks again
-        tempering *= tempering * reach > 1e-17  # or else round-off hides it
+        self._means: dict[tuple[int, int], Array] = {}  # cached for the preconditioner
+        if tempering * reach <= 1e-17:  # round-off hides it
+            tempering = 0.0
         reach = max(reach, 5 / tempering if tempering else 0)
         if ndim > 1:
             # The trapezoidal rule in u, with ln t = u − e^(−u) − ln(largest |ξ|²).
@@ -187,15 +200,15 @@ class CellIntegrals:
             log_rates = u - np.exp(-u) - scale
             self._rates = np.exp(log_rates)
             self._weights = step * (1 + np.exp(-u)) * np.exp(order * log_rates) / math.gamma(order)
-            self._weights *= tempered_share(order, tempering, log_rates)
+            self._weights *= tempering_factor(order, tempering, log_rates)
         self.at_origin = float(self.cube(1).sum())
 
     def cube(self, size: int) -> Array:
-        """I_k for k in {0 … size − 1}^d."""
+        """Return I_k for k in {0 … size − 1}^d."""
         return separable_sum(self._weights, [self._along_axis(np.arange(size))] * self._ndim)
 
     def means_around_nodes(self, nodes: Block) -> Array:
-        """2^(z−d)·T_m, which is the mean over the 2^d cells around m, mirrored ones included."""
+        """Return 2^(z−d)·T_m, the mean of I_k over the 2^d cells around m, mirrored ones too."""
         spans = [(axis.start, axis.stop) for axis in nodes]
         for start, stop in set(spans) - self._means.keys():
             cells = self._along_axis(np.maximum(np.arange(start - 1, stop), 0))
@@ -203,7 +216,7 @@ class CellIntegrals:
         return separable_sum(self._weights, [self._means[span] for span in spans])
 
     def _along_axis(self, cells: Array) -> Array:
-        """[k, q]: the integral of Gaussian q over [k, k + 1], or in 1D of |ξ|^p itself."""
+        """Tabulate [k, q], the integral of Gaussian q over [k, k + 1], or in 1D that of |ξ|^p."""
         k = cells[:, None].astype(float)
         if self._ndim == 1:
             q, safe = self._power + 1, np.maximum(k, 1)
@@ -211,26 +224,27 @@ class CellIntegrals:
         integrals = np.zeros((len(cells), len(self._rates)))
         k, rates = np.broadcast_arrays(k, self._rates)
         # Gauss–Legendre where the exponent changes little, which is where erfc would cancel.
-        alive, gentle = rates * k**2 < 60, rates * (2 * k + 1) < 0.3
-        start, rate = k[alive & gentle], rates[alive & gentle]
+        is_nonzero, is_slow = rates * k**2 < 60, rates * (2 * k + 1) < 0.3
+        by_gauss, by_erfc = is_nonzero & is_slow, is_nonzero & ~is_slow
+        start, rate = k[by_gauss], rates[by_gauss]
         rule = zip(*gauss_legendre(7), strict=True)
-        integrals[alive & gentle] = sum(w * np.exp(-rate * (start + x) ** 2) for x, w in rule)
-        start, root = k[alive & ~gentle], np.sqrt(rates[alive & ~gentle])
+        integrals[by_gauss] = sum(w * np.exp(-rate * (start + x) ** 2) for x, w in rule)
+        start, root = k[by_erfc], np.sqrt(rates[by_erfc])
         difference = _erfc(root * start) - _erfc(root * (start + 1))
-        integrals[alive & ~gentle] = math.sqrt(math.pi) / 2 * difference / root
+        integrals[by_erfc] = math.sqrt(math.pi) / 2 * difference / root
         return integrals
 
 
 def _face_integral(ndim: int, power: float) -> float:
-    """F(q) = ∫ (1 + |y|²)^(q/2) dy over [0, 1]^(d−1)."""
+    """Return F(q) = ∫ (1 + |y|²)^(q/2) dy over [0, 1]^(d−1): |ξ|^q over a face of the unit cube."""
     nodes, weights = gauss_legendre(20)
     squares = 1.0 + sum(np.ix_(*[nodes**2] * (ndim - 1)))
     return float(np.sum(squares ** (power / 2) * math.prod(np.ix_(*[weights] * (ndim - 1)))))
 
 
 def divide_by_distance(values: Array, offsets: Block, gamma: float) -> None:
-    """Divide by |m|^γ in place, but for m = 0."""
-    for piece in cache_blocks(values.shape, 2**15):  # which stay in cache
+    """Divide a block of values by |m|^γ in place, except at the offset m = 0."""
+    for piece in cache_blocks(values.shape, 2**15):  # cache blocking
         axes = (np.arange(axis.start, axis.stop) ** 2.0 for axis in shift_block(piece, offsets))
         squares = np.asarray(sum(np.ix_(*axes)))
         squares.flat[0] = max(squares.flat[0], 1)

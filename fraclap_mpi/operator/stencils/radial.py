@@ -1,7 +1,8 @@
 """Integrals of a radial function over the parts of cells and blocks that lie within a sphere.
 
-All come from W(c), the integral over the corner ξ ≥ c: a block's is the alternating sum of W at
-its vertices. Its solid angle at each radius has a closed form, so one quadrature is left.
+All come from W(c), the integral over the orthant ξ ≥ c with the corner c. The integral over a block
+is the alternating sum of W at its vertices. The orthant's solid angle at each radius has a closed
+form, so W takes only a quadrature in the radius.
 """
 
 from __future__ import annotations
@@ -16,13 +17,13 @@ import numpy as np
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.stencils.duo_zhang import gauss_legendre
 
-# Of the sphere's part in the positive orthant, by the number of axes.
+# The solid angle of the positive orthant, by the number of axes.
 _ORTHANT = {1: 1.0, 2: math.pi / 2, 3: math.pi / 2}
 
 
 @dataclass(frozen=True)
 class RadialPower:
-    """|ξ|^power·exp(−rate·|ξ|) up to `radius`, and 0 beyond it.
+    """The radial function f = |ξ|^power·exp(−rate·|ξ|) up to `radius`, and 0 beyond it.
 
     >>> area = RadialPower(ndim=2, power=0, rate=0, radius=1).over_origin_cell()
     >>> round(4 * area, 12) == round(math.pi, 12)
@@ -35,33 +36,37 @@ class RadialPower:
     radius: float
 
     def __call__(self, r: Array) -> Array:
+        """Evaluate f at radii r, without the cut-off."""
         return np.asarray(r**self.power * np.exp(-self.rate * r))
 
     def over_cut_cells(self, corners: Array) -> Array:
-        """For unit cells that the sphere cuts, by their lower corners [cell, axis]."""
+        """Integrate f over unit cells that the sphere cuts, given by lower corners [cell, axis]."""
         steps, signs = self._vertices()
         vertices = np.sort(corners[:, None] + steps, axis=-1).reshape(-1, self.ndim)
         distinct, places = np.unique(vertices, axis=0, return_inverse=True)
         return np.asarray(self._corners(distinct, 32)[places].reshape(-1, len(signs)) @ signs)
 
     def over_origin_cell(self) -> float:
+        """Integrate f over the unit cell [0, 1]^d, in which it may be singular."""
         from scipy.special import gammainc
 
-        near, (steps, signs) = self._up_to(math.sqrt(self.ndim)), self._vertices()
-        q, fading = self.power + self.ndim, self.rate * near.radius
+        near = self._truncated(math.sqrt(self.ndim))
+        steps, signs = self._vertices()
+        q, decay = self.power + self.ndim, self.rate * near.radius
         ball = near.radius**q / q
-        if fading > 1e-17:
-            ball = math.gamma(q) * gammainc(q, fading) * self.rate**-q
+        if decay > 1e-17:
+            ball = math.gamma(q) * gammainc(q, decay) * self.rate**-q
         return float(_ORTHANT[self.ndim] * ball + near._corners(steps[1:], 64) @ signs[1:])
 
     def beyond_block(self, extent: Sequence[int]) -> float:
-        """Over the positive orthant, without the block from the origin to `extent`."""
-        near, (steps, signs) = self._up_to(math.hypot(*extent)), self._vertices()
+        """Integrate f over the positive orthant, without the block from the origin to `extent`."""
+        near = self._truncated(math.hypot(*extent))
+        steps, signs = self._vertices()
         between = -near._corners(steps[1:] * extent, 200) @ signs[1:]
-        return float(between + _ORTHANT[self.ndim] * self._outwards_from(near.radius))
+        return float(between + _ORTHANT[self.ndim] * self._radial_tail(near.radius))
 
-    def _outwards_from(self, start: float) -> float:
-        """∫ r^(d−1)·f(r) dr, for a power that decays."""
+    def _radial_tail(self, start: float) -> float:
+        """Return ∫ r^(d−1)·f(r) dr from `start` to the radius, for a power that decays."""
         q = self.power + self.ndim
         if not self.rate:
             return float(start**q * math.expm1(q * math.log(self.radius / start)) / q)
@@ -71,15 +76,20 @@ class RadialPower:
         values = np.exp(q * logs - np.exp(logs + math.log(self.rate)))
         return float((values @ weights).sum() * max(span, 0) / panels)
 
-    def _up_to(self, radius: float) -> RadialPower:
+    def _truncated(self, radius: float) -> RadialPower:
+        """Return the same function, cut off at this radius at the latest."""
         return replace(self, radius=min(self.radius, radius))
 
     def _vertices(self) -> tuple[Array, Array]:
+        """Return the unit cell's vertices, and their signs in the alternating sum."""
         steps = np.array(list(itertools.product((0, 1), repeat=self.ndim)))
         return steps, (-1.0) ** steps.sum(axis=1)
 
     def _corners(self, corners: Array, points: int) -> Array:
-        """W, with r = |c|·(radius/|c|)^(s²), which smooths the solid angle's roots at r = |c|."""
+        """Return W(c) for corners [corner, axis], by a Gauss rule with that many points.
+
+        The substitution r = |c|·(radius/|c|)^(s²) smooths the solid angle's roots at r = |c|.
+        """
         result, distance = np.zeros(len(corners)), np.linalg.norm(corners, axis=1)
         within = distance < self.radius
         c, start = corners[within].T.astype(float), distance[within]
@@ -91,7 +101,10 @@ class RadialPower:
 
 
 def _solid_angle(c: Array, r: Array) -> Array:
-    """Of the sphere's part with ξ ≥ c. In 3D it is a triangle of arcs, by Gauss and Bonnet."""
+    """Return the solid angle of the part ξ ≥ c of the sphere of radius r.
+
+    In 3D that part is a triangle of circular arcs, whose area the Gauss–Bonnet theorem gives.
+    """
     if len(c) == 1:
         return np.ones_like(r)
     if len(c) == 2:

@@ -11,21 +11,23 @@ from fraclap_mpi.operator.stencils.spectral import SpectralStencil
 
 
 class Stencil(Protocol):
-    """Entries t_m for h = 1 that are even along each axis."""
+    """The entries t_m of a Toeplitz matrix for h = 1, which are even in m along each axis."""
 
     alpha: float
-    diagonal: float
-    # (c, a): far away, t_m acts like Σ c·|m|^(−d−a)·exp(−tempering·|m|), up to the horizon.
+    diagonal: float  # t_0
+    # The asymptotic form, as pairs (c, a): for large |m| up to the horizon, t_m acts like
+    # Σ c·|m|^(−d−a)·exp(−tempering·|m|). Lengths are in cells.
     far_terms: list[tuple[float, float]]
     tempering: float
     horizon: float
-    least_margin: int  # the cells over which data must fade out for that to hold
+    least_margin: int  # that form holds for data that a window smooths over so many cells
 
     @property
-    def largest(self) -> float:
-        """A bound on the eigenvalues."""
+    def eigenvalue_bound(self) -> float:
+        """An upper bound on the matrix's eigenvalues."""
 
-    def block(self, offsets: Block) -> Array: ...
+    def block(self, offsets: Block) -> Array:
+        """Return t_m for a block of offsets m ≥ 0, as a new array."""
 
 
 DEFAULT = "duo-zhang"

@@ -1,7 +1,7 @@
-"""Duo and Zhang's weights for the kernel times exp(−λ|ξ|), cut off at the horizon |ξ| = δ.
+"""Duo and Zhang's stencil for the kernel times exp(−λ|ξ|), cut off at the horizon |ξ| = δ.
 
-Both factors go into the cell integrals of `weights.py`, as in their arXiv 1808.02615. Lengths here
-are in cells.
+Both factors go into the cell integrals of `duo_zhang.py`, as in their arXiv 1808.02615. Lengths
+here are in cells.
 """
 
 from __future__ import annotations
@@ -13,24 +13,23 @@ import numpy as np
 
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array, Block, cache_blocks
-from fraclap_mpi.operator.stencils.duo_zhang import (
-    LEAST_REACH,
-    CellIntegrals,
-    DuoZhangStencil,
-    divide_by_distance,
-    gauss_legendre,
-    kernel_constant,
-    separable_sum,
-)
+from fraclap_mpi.operator.stencils import duo_zhang
+from fraclap_mpi.operator.stencils.duo_zhang import LEAST_REACH, CellIntegrals, DuoZhangStencil
 from fraclap_mpi.operator.stencils.radial import RadialPower
 
-# The diagonal sums the cells up to n, as the plain one does. Across a thin box, where that would
-# outweigh all other work, an integral takes over beyond so many cells, or four times its width.
+# The diagonal entry sums the cells up to n, as the plain stencil's does. Across a thin box that
+# would outweigh all other work, so an integral takes over beyond so many cells, or beyond four
+# times the box's width if that is more.
 _LEAST_SUMMED = 128
 
 
 class TemperedStencil(DuoZhangStencil):
-    """Making one is collective, since the ranks share out the diagonal's sum."""
+    """The entries t_m for a tempered or truncated kernel, with α < 2.
+
+    Making one is collective, since the ranks divide the diagonal entry's sum among them.
+    """
+
+    is_classical = False
 
     def __init__(
         self, grid: Grid, alpha: float, gamma: float, tempering: float, horizon: float | None
@@ -38,64 +37,66 @@ class TemperedStencil(DuoZhangStencil):
         ndim = self.ndim = grid.ndim
         self.alpha, self.gamma = alpha, gamma
         self.tempering, self.horizon = tempering * grid.h, (horizon or math.inf) / grid.h
-        self.power, self.is_classical = gamma - ndim - alpha, False
-        self.constant = kernel_constant(ndim, alpha)
+        self.power = gamma - ndim - alpha
+        self.constant = duo_zhang.kernel_constant(ndim, alpha)
         # Far away, the mean over a node's cells adds a sixth of the Laplacian.
         p, rate = self.power, self.tempering
         terms = (1 + rate**2 / 6, -rate * (2 * p + ndim - 1) / 6, p * (p + ndim - 2) / 6)
         self.far_terms = [(-self.constant * term, alpha + k) for k, term in enumerate(terms)]
         weight = RadialPower(ndim, p, rate, self.horizon)
-        self._cells = self._own_cells = _Cells(weight, reach=max(grid.n, LEAST_REACH))
+        self._cells: _TruncatedCells = _TruncatedCells(weight, reach=max(grid.n, LEAST_REACH))
         self._origin_cell = weight.over_origin_cell()
-        self.diagonal = self.constant * self._bracket(grid)
+        self.diagonal = self.constant * self._diagonal_sum(grid)
 
-    def share_of_a_plane(self, distances: Array) -> Array:
-        """The kernel's integral over a plane at each distance, over the plain kernel's."""
-        known = np.geomspace(0.01, 1e7, 1000)
+    def plane_integral_ratio(self, distances: Array) -> Array:
+        """Return the kernel's integral over a plane at each distance, over the plain kernel's."""
+        tabulated = np.geomspace(0.01, 1e7, 1000)
         angles = (np.arange(200) + 0.5) * math.pi / 400 * (self.ndim > 1)
         weights = np.cos(angles) ** self.alpha * np.sin(angles) ** max(self.ndim - 2, 0)
-        r = known[:, None] / np.cos(angles)
-        shares = (np.exp(-self.tempering * r) * (r < self.horizon)) @ weights / weights.sum()
-        return np.asarray(np.interp(distances, known, shares))
+        r = tabulated[:, None] / np.cos(angles)
+        ratios = (np.exp(-self.tempering * r) * (r < self.horizon)) @ weights / weights.sum()
+        return np.asarray(np.interp(distances, tabulated, ratios))
 
-    def _bracket(self, grid: Grid) -> float:
-        """Σ_m T_m/|m|^γ + 2^d·R, over a block of cells and beyond it."""
+    def _diagonal_sum(self, grid: Grid) -> float:
+        """Return t_0/c = Σ_m T_m/|m|^γ + 2^d·R: summed over a block, and integrated beyond it."""
         d, reach = self.ndim, min(grid.n, self.horizon + 1, 2 + 45 / (self.tempering or 1e-99))
         extent = tuple(int(min(reach, max(4 * count + 4, _LEAST_SUMMED))) for count in grid.shape)
         total = 0.0
-        for cells in itertools.islice(
-            cache_blocks(extent, 2**18), grid.comm.rank, None, grid.comm.size
-        ):
+        blocks = cache_blocks(extent, 2**18)
+        for cells in itertools.islice(blocks, grid.comm.rank, None, grid.comm.size):
             nodes = tuple(slice(axis.start, axis.stop + 1) for axis in cells)
             inverse = np.ones([axis.stop - axis.start for axis in nodes])
-            divide_by_distance(inverse, nodes, self.gamma)
-            total += 2**d * float(np.vdot(self._own_cells.block(cells), _between(inverse)))
+            duo_zhang.divide_by_distance(inverse, nodes, self.gamma)
+            total += 2**d * float(np.vdot(self._cells.block(cells), _neighbour_means(inverse)))
         origin = sum(math.comb(d, ones) * self._origin_weight(ones) for ones in range(1, d + 1))
         kernel = RadialPower(d, -d - self.alpha, self.tempering, self.horizon)
         return float(grid.comm.allreduce(total) + origin + 2**d * kernel.beyond_block(extent))
 
 
-class _Cells(CellIntegrals):
-    """I_k to round-off, with 0 for the origin's cell."""
+class _TruncatedCells(CellIntegrals):
+    """The integrals I_k of a `RadialPower` over unit cells, with 0 for the origin's cell."""
 
     def __init__(self, weight: RadialPower, reach: int) -> None:
         self._weight = weight
         super().__init__(weight.ndim, weight.power, reach, weight.rate)
-        self.at_origin, self._table = 0.0, self._along_axis(np.arange(1))
+        self.at_origin = 0.0
+        self._table = self._along_axis(np.arange(1))
 
     def block(self, cells: Block) -> Array:
-        return self._at([np.arange(axis.start, axis.stop) for axis in cells])
+        """Return I_k for a block of cells."""
+        return self._integrals([np.arange(axis.start, axis.stop) for axis in cells])
 
     def means_around_nodes(self, nodes: Block) -> Array:
-        return _between(self._at([np.arange(a.start - 1, a.stop).clip(min=0) for a in nodes]))
+        cells = [np.arange(axis.start - 1, axis.stop).clip(min=0) for axis in nodes]
+        return _neighbour_means(self._integrals(cells))
 
-    def _at(self, axes: list[Array]) -> Array:
-        """For the product of some cells along each axis."""
+    def _integrals(self, axes: list[Array]) -> Array:
+        """Return I_k on the tensor product of the given cells along each axis."""
         weight = self._weight
         if (needed := max(axis[-1] for axis in axes) + 1) > len(self._table):
             more = self._along_axis(np.arange(len(self._table), needed))
             self._table = np.concatenate([self._table, more])
-        integrals = separable_sum(self._weights, [self._table[axis] for axis in axes])
+        integrals = duo_zhang.separable_sum(self._weights, [self._table[axis] for axis in axes])
         if weight.radius < math.hypot(*(axis[-1] + 1 for axis in axes)):
             near, far = (sum(np.ix_(*((k + s) ** 2.0 for k in axes))) for s in (0, 1))
             integrals[far > weight.radius**2] = 0
@@ -108,12 +109,12 @@ class _Cells(CellIntegrals):
     def _along_axis(self, cells: Array) -> Array:
         if self._weight.ndim > 1:
             return super()._along_axis(cells)
-        rule = zip(*gauss_legendre(14), strict=True)
+        rule = zip(*duo_zhang.gauss_legendre(14), strict=True)
         return np.asarray(sum(w * self._weight(cells[:, None] + x) for x, w in rule))
 
 
-def _between(values: Array) -> Array:
-    """The means of each 2^d neighbours."""
+def _neighbour_means(values: Array) -> Array:
+    """Return the mean of every 2 × … × 2 neighbours, which is one value fewer along each axis."""
     for axis in range(values.ndim):
         before = (slice(None),) * axis
         values = values[(*before, slice(1, None))] + values[(*before, slice(-1))]
