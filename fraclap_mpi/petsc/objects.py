@@ -19,7 +19,7 @@ from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.mpi import MPI
 
-# A script's own flags, such as -h and -v, mean something else to PETSc.
+# Only these flags of a script go to PETSc, to which others, such as -h and -v, mean something else.
 _PETSC_FLAG = re.compile(r"-(ksp|pc|snes|eps|st|bv|mat|vec|log|options|memory)_")
 _given_options: list[str] | None = None
 
@@ -31,38 +31,40 @@ def set_options(arguments: Sequence[str]) -> None:
 
 
 def start(grid: Grid) -> Any:
-    """The PETSc module, ready for vectors on this grid. Collective."""
+    """Start PETSc if it is not running, and return its module. Collective on the grid's ranks."""
     try:
         import petsc4py
     except ImportError as error:
-        raise FraclapError(
-            f"PETSc does not load ({error}). Run scripts/setup, or set PETSC_DIR."
-        ) from None
+        message = f"PETSc does not load ({error}). Run scripts/setup, or set PETSC_DIR."
+        raise FraclapError(message) from None
 
     running = "petsc4py.PETSc" in sys.modules
-    # Starting is collective, so ranks that start apart each make a PETSc world of their own.
-    together = not grid.comm.allreduce(running, op=MPI.LOR)
-    together &= grid.comm.size == MPI.COMM_WORLD.size
+    # Starting PETSc is collective. Unless all ranks start it here, each does so on COMM_SELF.
+    all_start_here = not grid.comm.allreduce(running, op=MPI.LOR)
+    all_start_here &= grid.comm.size == MPI.COMM_WORLD.size
     if not running:
         options = _script_options() if _given_options is None else _given_options
-        comm = MPI.COMM_WORLD if together else MPI.COMM_SELF
+        comm = MPI.COMM_WORLD if all_start_here else MPI.COMM_SELF
         petsc4py.init(["fraclap", "-no_signal_handler", *options], comm=comm)
         atexit.register(_finalize)
     from petsc4py import PETSc
 
     if np.dtype(PETSc.ScalarType) != np.float64:
-        raise FraclapError(
-            "This PETSc is not built for real doubles. Point PETSC_DIR to one that is."
-        )
+        message = "This PETSc is not built for real doubles. Point PETSC_DIR to one that is."
+        raise FraclapError(message)
     return PETSc
 
 
 def _finalize() -> None:
-    """petsc4py does this after Python has gone, and crashes then on any shell left undestroyed."""
+    """Finalise PETSc while Python still runs.
+
+    petsc4py would do so after the interpreter has gone, and crash on any shell left undestroyed.
+    """
     sys.modules["petsc4py.PETSc"]._finalize()
 
 
 def _script_options() -> list[str]:
+    """Pick PETSc's flags and their values out of `sys.argv`."""
     options, after_flag = [], False
     for word in sys.argv[1:]:
         is_flag = bool(_PETSC_FLAG.match(word))
@@ -74,7 +76,7 @@ def _script_options() -> list[str]:
 
 @contextmanager
 def stage(grid: Grid, name: str) -> Iterator[None]:
-    """A named stage in `-log_view`."""
+    """Log the enclosed work as a named stage of PETSc's `-log_view`."""
     log_stage = start(grid).Log.Stage(f"fraclap {name}")
     log_stage.push()
     try:
@@ -84,32 +86,35 @@ def stage(grid: Grid, name: str) -> Iterator[None]:
 
 
 class PetscObjects:
-    """Owns PETSc objects and destroys them on all ranks at once, as garbage collection cannot."""
+    """A context that owns PETSc objects, and destroys them when it ends. Collective.
+
+    Destroying is collective, so it cannot be left to each rank's garbage collector.
+    """
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self.PETSc = grid, start(grid)
-        self.sizes = self.sizes_for(grid.local_shape)
+        self.sizes_for(grid.local_shape)  # refuses a grid that is too large for PETSc
         self._owned: list[Any] = []
 
     def manage(self, petsc_object: Any) -> Any:
-        """Also for what a getter returns, since that handle keeps the object alive."""
+        """Take ownership of an object and return it. A getter's result needs this too."""
         self._owned.append(petsc_object)
         return petsc_object
 
     def vector(self, block: Array, comm: MPI.Comm | None = None) -> Any:
-        """A vector that shares the block's memory. Collective."""
+        """Make a PETSc vector that shares the block's memory. Collective."""
         sizes, comm = (block.size, self.PETSc.DECIDE), comm or self.grid.comm
         return self.manage(self.PETSc.Vec().createWithArray(block.reshape(-1), sizes, comm=comm))
 
     def sizes_for(self, shape: tuple[int, ...]) -> tuple[int, int]:
-        """A vector's local and whole size, where it holds a block or a stack of this shape."""
-        whole = self.grid.size * math.prod(shape[: -self.grid.ndim])
-        if whole > np.iinfo(self.PETSc.IntType).max:
+        """Return the local and global size of a vector that holds a block, or a stack of blocks."""
+        total = self.grid.size * math.prod(shape[: -self.grid.ndim])
+        if total > np.iinfo(self.PETSc.IntType).max:
             raise InputError(
-                f"{whole:,} unknowns are more than this PETSc can count. Use one configured "
+                f"{total:,} unknowns are more than this PETSc can count. Use one configured "
                 "with --with-64-bit-indices."
             )
-        return math.prod(shape), whole
+        return math.prod(shape), total
 
     @contextmanager
     def reporting_bad_options(self) -> Iterator[None]:
@@ -139,21 +144,22 @@ class PetscObjects:
 
 
 def read(vector: Any, shape: tuple[int, ...]) -> Array:
-    """A view for a callback's input, which PETSc locks against writing."""
+    """View a vector's local part as a read-only array, as a callback's locked input requires."""
     return vector.getArray(readonly=True).reshape(shape)
 
 
 def write(vector: Any, shape: tuple[int, ...]) -> Array:
-    """A view for writing. PETSc drops its cached norms when the view is released."""
+    """View a vector's local part as a writable array. Releasing it clears PETSc's cached norms."""
     return vector.getArray().reshape(shape)
 
 
 def reason_name(reasons: Any, code: int) -> str:
+    """Return the name of a code in one of PETSc's `ConvergedReason` enumerations."""
     return next((name for name in dir(reasons) if getattr(reasons, name) == code), str(code))
 
 
 def require_slepc() -> None:
-    """Look without importing, which would start PETSc before it has its options."""
+    """Check that slepc4py is installed. Importing it would start PETSc without its options."""
     if importlib.util.find_spec("slepc4py") is None:
         raise InputError(
             "Eigenvalues need SLEPc, and slepc4py is not installed. Run scripts/setup, or "

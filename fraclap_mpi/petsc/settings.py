@@ -1,27 +1,20 @@
-"""What every iterative solver is told: its tolerance, its limit and its preconditioner."""
+"""The settings that all iterative solvers have in common, with their defaults."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-from fraclap_mpi.errors import (
-    InputError,
-    require_choice,
-    require_integer,
-    require_positive,
-)
+from fraclap_mpi.errors import InputError, require_choice, require_integer, require_positive
 
 PRECONDITIONERS = ("auto", "sine", "multigrid", "none")
-
-
 RTOL = 1e-8
-
-
 MAX_ITERATIONS = 10_000
 
 
 @dataclass
 class SolverSettings:
+    """A solver's relative tolerance, iteration limit and kind of preconditioner, validated."""
+
     rtol: float = RTOL
     max_iterations: int = MAX_ITERATIONS
     preconditioner: str = "auto"

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.petsc.objects import PetscObjects, read, write
 from fraclap_mpi.petsc.settings import SolverSettings
 
-# From a source to its target: two blocks, or two stacks of them.
+# A linear map that reads its first argument and writes its second: blocks, or stacks of blocks.
 Apply = Callable[[Array, Array], None]
 
-# The methods that can stop on the residual itself. Others keep their own norm.
+# The Krylov methods that can test the unpreconditioned residual. Others keep their default norm.
 _TRUE_NORM_METHODS = (
     "cg", "fcg", "pipecg", "groppcg", "cr", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "cgs",
     "richardson", "chebyshev",
@@ -27,7 +28,10 @@ def shell_matrix(
     diagonal: Callable[[Array], None],
     is_symmetric: bool,
 ) -> Any:
-    """On vectors whose local parts have this shape. `diagonal` fills one with the entries."""
+    """Make a matrix-free PETSc matrix, for vectors whose local parts have this shape.
+
+    `diagonal` fills such an array with the matrix's diagonal. Collective.
+    """
     shell = (_SymmetricShell if is_symmetric else _MatrixShell)(shape, multiply, diagonal)
     Mat, sizes = objects.PETSc.Mat, objects.sizes_for(shape)
     matrix = objects.manage(Mat().createPython((sizes, sizes), shell, comm=objects.grid.comm))
@@ -38,13 +42,17 @@ def shell_matrix(
 
 
 def uses_shell_preconditioner(objects: PetscObjects, pc: Any, settings: SolverSettings) -> bool:
-    """Whether a PC is to get our preconditioner. PETSc's options may name another."""
+    """Reset a PC to "none", and tell whether it is to get one of the package's preconditioners.
+
+    It is not if the settings ask for none, or if PETSc's options name a `-pc_type`.
+    """
     pc.setType("none")
     is_named = objects.PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type")
     return settings.preconditioner != "none" and not is_named
 
 
 def attach(objects: PetscObjects, pc: Any, shape: tuple[int, ...], precondition: Apply) -> None:
+    """Make a PC apply the function `precondition`, on local parts of this shape."""
     pc.setType("python")
     pc.setPythonContext(_PreconditionerShell(objects, shape, precondition))
 
@@ -52,41 +60,53 @@ def attach(objects: PetscObjects, pc: Any, shape: tuple[int, ...], precondition:
 def configure_krylov(
     objects: PetscObjects, ksp: Any, settings: SolverSettings, method: str
 ) -> None:
-    """On the unpreconditioned residual where possible, and unless PETSc's options differ."""
+    """Set a KSP's method and tolerances, with the unpreconditioned norm where it has one.
+
+    PETSc's options can override them later.
+    """
     ksp.setType(method)
     if objects.PETSc.Options().getString("ksp_type", method) in _TRUE_NORM_METHODS:
         ksp.setNormType(objects.PETSc.KSP.NormType.UNPRECONDITIONED)
     ksp.setTolerances(rtol=settings.rtol, atol=0.0, divtol=1e100, max_it=settings.max_iterations)
 
 
+@dataclass
 class _MatrixShell:
-    def __init__(
-        self, shape: tuple[int, ...], multiply: Apply, diagonal: Callable[[Array], None]
-    ) -> None:
-        self._shape, self._multiply, self._diagonal = shape, multiply, diagonal
+    """The Python context of a PETSc shell matrix. PETSc calls its methods by name."""
+
+    shape: tuple[int, ...]
+    multiply: Apply
+    fill_diagonal: Callable[[Array], None]
 
     def mult(self, _matrix: Any, x: Any, y: Any) -> None:
-        self._multiply(read(x, self._shape), write(y, self._shape))
+        """Set y to the matrix times x."""
+        self.multiply(read(x, self.shape), write(y, self.shape))
 
     def getDiagonal(self, _matrix: Any, d: Any) -> None:
-        self._diagonal(write(d, self._shape))
+        """Set d to the matrix's diagonal."""
+        self.fill_diagonal(write(d, self.shape))
 
 
 class _SymmetricShell(_MatrixShell):
+    """The context of a shell matrix that is its own transpose."""
+
     multTranspose = _MatrixShell.mult
 
 
 class _PreconditionerShell:
+    """The Python context of a PETSc shell preconditioner, which also times it."""
+
     def __init__(self, objects: PetscObjects, shape: tuple[int, ...], precondition: Apply) -> None:
         self._timers, self._shape, self._precondition = objects.grid.timers, shape, precondition
 
     def apply(self, _pc: Any, x: Any, y: Any) -> None:
+        """Set y to the preconditioner applied to x."""
         size = x.norm()  # cached by the Krylov method's own test
         source, target = read(x, self._shape), write(y, self._shape)
         with self._timers.phase("preconditioner"):
             if 1e-14 < size < 1e14 or not 0 < size < math.inf:
                 self._precondition(source, target)
-            else:  # out of single precision's range
+            else:  # normalise a vector that single precision could not hold
                 self._precondition(source / size, target)
                 target *= size
 

@@ -101,10 +101,8 @@ def _vector_indexer(decomposition: Decomposition) -> Callable[[Sequence[Array]],
         for index, (starts, lengths) in zip(nodes[:-1], tables, strict=False):
             stride //= len(starts)
             block_start = block_start + extent * starts[index] * stride
-            offset, extent = (
-                offset * lengths[index] + index - starts[index],
-                extent * lengths[index],
-            )
+            offset = offset * lengths[index] + index - starts[index]
+            extent = extent * lengths[index]
         return block_start + offset * stride + nodes[-1]  # the last axis is never cut
 
     return vector_index

@@ -16,7 +16,8 @@ from fraclap_mpi.operator.varying_order import node_count
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.species import Species
 
-# GMRES keeps two vectors an iteration, and takes them about ten at a time.
+# The fields of GMRES in a time step and in a stationary solve. It keeps two vectors for each
+# iteration, and allocates them about ten at a time.
 GMRES_FIELDS_IN_A_STEP, _GMRES_FIELDS = 22, 44
 
 
@@ -26,15 +27,16 @@ class MemoryFactors:
 
     definition: OperatorDefinition
     orders: tuple[float, float]
-    stencils: int
-    masked: bool
+    stencils: int  # more than one if the order varies
+    masked: bool  # the domain is not the whole box
     any_shape: bool  # the domain is neither the box nor an ellipsoid
-    exterior_data: bool
-    far_formula: bool
+    exterior_data: bool  # u is not one constant outside the domain
+    far_formula: bool  # u is a formula beyond the box
 
     @classmethod
-    def of(cls, each: Species) -> MemoryFactors:
-        operator, boundary = each.operator, each.boundary
+    def of(cls, unknown: Species) -> MemoryFactors:
+        """Read the factors off a species' operator and boundary condition."""
+        operator, boundary = unknown.operator, unknown.boundary
         return cls(
             operator.definition,
             operator.orders,
@@ -50,53 +52,48 @@ def solver_bytes(
     mesh: Mesh,
     split: Decomposition,
     fields: float,
-    load: MemoryFactors,
+    factors: MemoryFactors,
     settings: SolverSettings,
     stepping: bool,
 ) -> float:
-    """Beyond the operator's own, for an equation that needs `fields` arrays on a plain box.
+    """Estimate the bytes that solving for one unknown needs, beyond those of its operator.
 
-    The counts are calibrated on `scripts/benchmark plan`.
+    `fields` counts the arrays that the equation needs on a plain box, and `stepping` says whether
+    it depends on time. The further counts are calibrated on `scripts/benchmark plan`.
     """
-    ours, engine = load.definition, load.definition.engine
-    field, corrected = footprint.field_bytes(split), ours.boundary_correction
+    definition, engine = factors.definition, factors.definition.engine
+    field, corrected = footprint.field_bytes(split), definition.boundary_correction
     operator = footprint.operator_bytes(split, engine) / field
-    orders = preconditioning_orders(mesh, *load.orders)
-    kinds = [
-        choose_kind(
-            settings.preconditioner,
-            ours.effective_order(mesh, alpha),
-            min(split.shape),
-            load.masked,
-            stepping,
-        )
-        for alpha in orders
-    ]
-    if 1 < load.stencils < node_count(mesh, *load.orders) and settings.preconditioner == "auto":
-        kinds = ["multigrid"] * min(load.stencils, len(orders) + 1)  # for the regions between jumps
-    fields += load.masked / 8 + corrected * (2 + 2 * stepping) + load.exterior_data * (1 + stepping)
-    margin = margin_for_far_field(split.shape, 10, (ours.horizon or math.inf) / mesh.h)
-    # The operator and a few arrays on a widened grid.
-    widened = math.prod(1 + 2 * margin / count for count in split.shape) * (operator + 3)
-    if load.far_formula:
-        fields += widened - 3 * (not stepping)
-    if corrected and (load.any_shape or load.far_formula):
-        # Multigrid's arrays come after the correction's have gone.
-        fields += 3 * ("multigrid" not in kinds) + 3 * load.exterior_data
-    elif corrected and load.exterior_data:
-        fields += {1: 17, 2: 26, 3: 36}[
-            mesh.ndim
-        ]  # the continuation's sparse matrix, as it is built
+    orders = preconditioning_orders(mesh, *factors.orders)
+    n, kind = min(split.shape), settings.preconditioner
+    effective_orders = (definition.effective_order(mesh, alpha) for alpha in orders)
+    kinds = [choose_kind(kind, order, n, factors.masked, stepping) for order in effective_orders]
+    if 1 < factors.stencils < node_count(mesh, *factors.orders) and kind == "auto":
+        # The order jumps between a few values, and each has a region with its own multigrid.
+        kinds = ["multigrid"] * min(factors.stencils, len(orders) + 1)
+    fields += 1 / 8 if factors.masked else 0
+    fields += (4 if stepping else 2) if corrected else 0
+    fields += (2 if stepping else 1) if factors.exterior_data else 0
+    margin = margin_for_far_field(split.shape, 10, (definition.horizon or math.inf) / mesh.h)
+    # The operator and a few arrays on a padded grid.
+    padded = math.prod(1 + 2 * margin / count for count in split.shape) * (operator + 3)
+    if factors.far_formula:
+        fields += padded if stepping else padded - 3
+    if corrected and (factors.any_shape or factors.far_formula):
+        # Multigrid's arrays are allocated after the correction's have been freed.
+        fields += (0 if "multigrid" in kinds else 3) + (3 if factors.exterior_data else 0)
+    elif corrected and factors.exterior_data:
+        fields += {1: 17, 2: 26, 3: 36}[mesh.ndim]  # assembling the radial extension's matrix
     # A single-precision operator, work arrays and interpolation, on each level.
     multigrid = (operator / 2 + 7 + 3 * 1.5**mesh.ndim) / (1 - 0.5**mesh.ndim)
     sizes = {"multigrid": multigrid, "sine": footprint.sine_bytes(split, engine) / field, "none": 0}
     fields += sum(sizes[kind] for kind in kinds)
-    if load.stencils > 1:
-        fields += len(orders) * (1 + corrected) + (
-            GMRES_FIELDS_IN_A_STEP if stepping else _GMRES_FIELDS
-        )
+    if factors.stencils > 1:
+        gmres = GMRES_FIELDS_IN_A_STEP if stepping else _GMRES_FIELDS
+        fields += len(orders) * (2 if corrected else 1) + gmres
     elif stepping and footprint.uses_kernel(split, engine) and "multigrid" not in kinds:
         fields += operator / 2  # Newton's single-precision operator
-    if ours.has_varying_coefficient:  # its widened operator has gone before the solve begins
-        fields = max(fields + 2 + 5 * stepping, widened) + 3 + load.masked + 2 * corrected
+    if definition.has_varying_coefficient:  # its padded operator is freed before the solve begins
+        fields = max(fields + (7 if stepping else 2), padded) + 3
+        fields += (1 if factors.masked else 0) + (2 if corrected else 0)
     return fields * field

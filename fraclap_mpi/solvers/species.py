@@ -14,17 +14,20 @@ from fraclap_mpi.operator.base import DiscreteOperator
 
 @dataclass
 class Species:
+    """One unknown field of an equation: its name, its operator and its boundary condition."""
+
     name: str
     operator: DiscreteOperator
     boundary: BoundaryCondition
 
 
 def backgrounds(species: Sequence[Species]) -> Array:
-    """u − v, shaped to broadcast over a stack."""
+    """Return each species' constant far-field value u − v, shaped to broadcast over their stack."""
     ndim = species[0].operator.grid.ndim
-    return np.reshape([each.boundary.background for each in species], (-1, *[1] * ndim))
+    values = [unknown.boundary.background for unknown in species]
+    return np.reshape(values, (-1, *[1] * ndim))
 
 
 def applications(species: Sequence[Species]) -> int:
-    """The products so far. An operator that species share counts once."""
-    return sum(operator.applications for operator in {each.operator for each in species})
+    """Count the operators' products so far. An operator that species share counts once."""
+    return sum(operator.applications for operator in {unknown.operator for unknown in species})

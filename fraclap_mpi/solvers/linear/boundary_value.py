@@ -1,4 +1,4 @@
-"""(K + V)·u = f in the domain, with u given outside it."""
+"""The linear problem (K + V)·u = f in the domain, with u given outside it."""
 
 from __future__ import annotations
 
@@ -15,9 +15,11 @@ from fraclap_mpi.solvers.linear.krylov import KrylovSolver
 
 
 class BoundaryValueSolver(KrylovSolver):
-    """Solves for w = u − far_field − L, where L is the exterior data. `f` is overwritten.
+    """Moves the exterior data to the right-hand side, which overwrites `f`, and solves by KSP.
 
-    With the boundary correction, L includes the data's continuation into the domain.
+    The unknown is w = u − far_field − G, which vanishes outside the domain. G is the exterior data
+    less the far field. Inside the domain it is 0, or with the boundary correction the data's
+    extension.
     """
 
     def __init__(
@@ -30,29 +32,23 @@ class BoundaryValueSolver(KrylovSolver):
         settings: SolverSettings,
     ) -> None:
         is_definite = potential is None or operator.domain.extremes(potential)[0] >= 0
-        super().__init__(
-            objects,
-            operator,
-            f,
-            settings,
-            has_potential=potential is not None,
-            is_definite=is_definite,
-        )
+        super().__init__(objects, operator, f, settings, potential is not None, is_definite)
         self._boundary = boundary
-        self._continued: Array | None = None
+        self._extension: Array | None = None
         if not boundary.is_uniform:
             with PetscObjects(operator.grid) as scratch:
-                pull, self._continued = ExteriorSource(scratch, operator, boundary).parts(0.0)
-            self.rhs += pull
-            if self._continued is not None:
-                self.rhs -= operator.domain.apply_mask(operator.box_product(self._continued))
+                source, self._extension = ExteriorSource(scratch, operator, boundary).parts(0.0)
+            self.rhs += source
+            if self._extension is not None:
+                self.rhs -= operator.domain.apply_mask(operator.box_product(self._extension))
         if potential is not None:
+            # The preconditioner must be definite, so the mean depth of V's wells stands for them.
             depth = operator.domain.mean(np.maximum(-potential, 0))
             self.set_potential(potential, np.maximum(potential, 0) + depth)
-            known = boundary.background + (0.0 if self._continued is None else self._continued)
+            known = boundary.background + (0.0 if self._extension is None else self._extension)
             self.rhs -= potential * known
 
     def solution(self) -> Field:
-        """u on the whole box."""
-        w, continued = self.current(), self._continued
-        return self._boundary.solution(w if continued is None else w + continued)
+        """Return the current u on the whole box, exterior data included."""
+        w, extension = self.current(), self._extension
+        return self._boundary.solution(w if extension is None else w + extension)

@@ -1,4 +1,4 @@
-"""The smallest eigenvalues of K + V, by SLEPc's LOBPCG with our preconditioner."""
+"""The smallest eigenvalues of K + V, by SLEPc's LOBPCG with the operator's preconditioner."""
 
 from __future__ import annotations
 
@@ -12,15 +12,10 @@ from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.operator.base import DiscreteOperator
-from fraclap_mpi.operator.preconditioners.base import (
-    Preconditioner,
-    PreconditionerRequest,
-)
-from fraclap_mpi.petsc import shells
 from fraclap_mpi.petsc.objects import PetscObjects, load_slepc
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor
-from fraclap_mpi.solvers.linear.matrix import definite_diagonal, operator_matrix
+from fraclap_mpi.solvers.linear import matrix
 
 # LOBPCG that has not halved its residual in this many iterations is restarted, or has stalled.
 _PATIENCE = 40
@@ -29,12 +24,16 @@ _LAPACK_FAILED = 76  # PETSC_ERR_LIB
 
 
 def block_size(count: int) -> int:
-    """The eigensolver's vectors. Spare ones keep it fast when the last eigenvalue repeats."""
+    """Return LOBPCG's block size. Spare vectors keep it fast when the last eigenvalue repeats."""
     return count + max(2, count // 5)
 
 
 class EigenSolver:
-    """A block method, since single-vector ones miss copies of a repeated eigenvalue."""
+    """LOBPCG for the `count` smallest eigenpairs of K + V, restarted when it stalls.
+
+    It is a block method, since single-vector ones miss copies of a repeated eigenvalue. It
+    implements `Iteration`, and all methods are collective.
+    """
 
     def __init__(
         self,
@@ -45,32 +44,27 @@ class EigenSolver:
         settings: SolverSettings,
     ) -> None:
         SLEPc = load_slepc()
-        self._objects, self._operator, self._count, self._settings = (
-            objects,
-            operator,
-            count,
-            settings,
-        )
+        self._objects, self._operator = objects, operator
+        self._count, self._settings = count, settings
         grid = operator.grid
-        self.vectors = [
-            operator.domain.apply_mask(noise(*grid.coordinates, seed=seed))
-            for seed in range(block_size(count))
-        ]
+        guesses = (noise(*grid.coordinates, seed=seed) for seed in range(block_size(count)))
+        self.vectors = [operator.domain.apply_mask(guess) for guess in guesses]
         self.values = np.zeros(count)
         self.iterations, self.residual = 0, math.inf
         # LOBPCG breaks down on huge eigenvalues, so it gets the matrix in units of the box.
         self._unit = min(grid.shape) ** operator.orders[0] / operator.diagonal_entry
-        # It also needs a definite one, so the potential is lifted to be nowhere negative.
-        self._potential, self._floor, self._tightening = potential, 0.0, 1.0
-        diagonal, height = operator.diagonal, 0.0
+        # It also needs a definite one, so the potential's minimum is subtracted.
+        self._potential, self._least_potential = potential, 0.0
+        self._tolerance_factor = 1.0
+        diagonal, potential_range = operator.diagonal, 0.0
         if potential is not None:
-            self._floor, top = operator.domain.extremes(potential)
-            diagonal = potential - self._floor + (0.0 if diagonal is None else diagonal)
-            height = top - self._floor
-        diagonal = definite_diagonal(operator, diagonal, height)
-        matrix = operator_matrix(objects, operator, diagonal, self._unit)
+            self._least_potential, largest = operator.domain.extremes(potential)
+            diagonal = potential - self._least_potential + (0.0 if diagonal is None else diagonal)
+            potential_range = largest - self._least_potential
+        diagonal = matrix.definite_diagonal(operator, diagonal, potential_range)
+        shell = matrix.operator_matrix(objects, operator, diagonal, self._unit)
         self._eps = eps = objects.manage(SLEPc.EPS().create(grid.comm))
-        eps.setOperators(matrix)
+        eps.setOperators(shell)
         eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         eps.setType("lobpcg")
@@ -79,29 +73,25 @@ class EigenSolver:
         objects.manage(eps.getBV()).setMatMultMethod(SLEPc.BV.MatMultType.VECS)
         transform = objects.manage(eps.getST())
         transform.setType("precond")
-        transform.setPreconditionerMat(matrix)
+        transform.setPreconditionerMat(shell)
         ksp = objects.manage(transform.getKSP())
         ksp.setType("preonly")  # the default, five steps of GMRES, doubles the time
-        self._inverse: Preconditioner | None = None
-        if shells.uses_shell_preconditioner(objects, pc := objects.manage(ksp.getPC()), settings):
-            self._inverse = operator.preconditioner(
-                PreconditionerRequest(objects, settings.preconditioner)
-            )
-            shells.attach(objects, pc, grid.local_shape, self._inverse.apply)
-        eps.setMonitor(self._watch)
+        self._inverse = matrix.attach_preconditioner(objects, ksp, operator, settings)
+        eps.setMonitor(self._after_iteration)
         with objects.reporting_bad_options():
             eps.setFromOptions()
 
     def solve(self, monitor: Monitor | None = None) -> bool:
-        """Iterate until every residual is below rtol, or the monitor stops it (False)."""
-        self._monitor, self._last = monitor, self.iterations + self._settings.max_iterations
+        """Iterate until every residual is below rtol, or return False if the monitor stops it."""
+        self._monitor = monitor
+        self._last_iteration = self.iterations + self._settings.max_iterations
         best = math.inf
         while True:
             self._paused = False
-            self._run()
+            self._run_lobpcg()
             if self.residual <= self._settings.rtol:
                 return True
-            if self.iterations >= self._last:
+            if self.iterations >= self._last_iteration:
                 raise self._failure("max_iterations or rtol")
             if monitor is not None and self._paused:
                 if monitor.take_state():
@@ -113,50 +103,54 @@ class EigenSolver:
                 raise self._failure("rtol")
 
     def state(self) -> dict[str, Any]:
+        """Return the block of vectors, for a checkpoint."""
         return {"block": self.vectors}
 
     def numbers(self) -> dict[str, Any]:
+        """Return the scalars for a checkpoint, of which there are none."""
         return {}
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
+        """Restart LOBPCG from a checkpoint's block of vectors."""
         self.vectors, self.iterations = state["block"], iterations
 
     def functions(self) -> list[Field]:
-        """With h^d Σ u² = 1, and a sign that no rank count changes."""
+        """Return the eigenfunctions, with h^d·Σ u² = 1 and the same sign on any number of ranks."""
         grid, functions = self._operator.grid, []
-        corner = sum(
-            (axis + 1.3) * (x - grid.box[axis][0]) / (grid.n * grid.h)
-            for axis, x in enumerate(grid.coordinates)
-        )
-        lopsided = Field(grid, np.exp(corner))
+        # The sign is that of the inner product with a function that has none of the box's symmetry.
+        axes = enumerate(zip(grid.coordinates, grid.box, strict=True))
+        ramp = sum((axis + 1.3) * (x - lower) / (grid.n * grid.h) for axis, (x, (lower, _)) in axes)
+        reference = Field(grid, np.exp(ramp))
         for vector in self.vectors[: self._count]:
             u = self._operator.domain.solution(vector, far_field=0.0)
-            functions.append(u / math.copysign(u.norm(), u.dot(lopsided)))
+            functions.append(u / math.copysign(u.norm(), u.dot(reference)))
         return functions
 
-    def _run(self) -> None:
+    def _run_lobpcg(self) -> None:
+        """Run LOBPCG once from the current vectors, then sort them and measure their residuals."""
         eps, grid = self._eps, self._operator.grid
-        self._before, self._mark = self.iterations, (self.iterations, math.inf)
-        eps.setTolerances(self._settings.rtol / 2 * self._tightening, _UNLIMITED)
+        self._iterations_before = self.iterations
+        self._last_halving = self.iterations, math.inf  # the iteration and the residual
+        eps.setTolerances(self._settings.rtol / 2 * self._tolerance_factor, _UNLIMITED)
         self._fit_preconditioner(math.inf)
         with PetscObjects(grid) as scratch:
             vectors = [scratch.vector(vector) for vector in self.vectors]
             eps.setInitialSpace(vectors)
             with self._objects.reporting_bad_options():
-                self._iterate()
+                self._call_slepc()
             for index, vector in enumerate(vectors[: eps.getConverged()]):
                 eps.getEigenvector(index, vector)
-        residuals = [
-            self._rayleigh(self._operator.domain.apply_mask(v)) for v in self.vectors[: self._count]
-        ]
-        order = np.argsort([value for value, _, _ in residuals], kind="stable")
-        self.vectors[: self._count] = [self.vectors[index] for index in order]
-        self.values = np.array([residuals[index][0] for index in order])
-        self.residual = float(np.max([residual / size for _, size, residual in residuals]))
-        # SLEPc measures against the lifted eigenvalues.
-        self._tightening = min(1.0, *(size / (value - self._floor) for value, size, _ in residuals))
+        wanted = self.vectors[: self._count]
+        estimates = [self._rayleigh_quotient(self._operator.domain.apply_mask(v)) for v in wanted]
+        values, sizes, residuals = np.transpose(estimates)
+        order = np.argsort(values, kind="stable")
+        self.vectors[: self._count] = [wanted[index] for index in order]
+        self.values, self.residual = values[order], float(np.max(residuals / sizes))
+        # SLEPc's residuals are relative to the shifted eigenvalues, which may be much larger.
+        self._tolerance_factor = min(1.0, *(sizes / (values - self._least_potential)))
 
-    def _iterate(self) -> None:
+    def _call_slepc(self) -> None:
+        """Call EPSSolve, and report a breakdown in LAPACK as a tolerance that is out of reach."""
         try:
             self._eps.solve()
         except (self._objects.PETSc.Error, SystemError) as error:  # newer slepc4py wraps it
@@ -165,14 +159,18 @@ class EigenSolver:
             raise self._failure("rtol") from None  # at round-off the block loses its rank
 
     def _failure(self, remedy: str) -> ConvergenceError:
+        """Make the error for eigenvalues that have not converged. `remedy` is what to raise."""
         return ConvergenceError(
             f"The eigenvalues did not converge: the largest relative residual is "
             f"{self.residual:.2e} after {self.iterations} iterations, and rtol is "
             f"{self._settings.rtol:g}. Raise {remedy}."
         )
 
-    def _rayleigh(self, vector: Array) -> tuple[float, float, float]:
-        """λ, the size that it would have with |V| for V, and ‖(K + V)u − λu‖/‖u‖."""
+    def _rayleigh_quotient(self, vector: Array) -> tuple[float, float, float]:
+        """Return u's Rayleigh quotient λ, the same with |V| for V, and ‖(K + V)u − λu‖/‖u‖.
+
+        The second is the scale for the residual, since λ itself may be near 0.
+        """
         u = Field(self._operator.grid, vector)
         product, squares = Field(u.grid, self._operator.product(vector)), u.dot(u)
         size = u.dot(product) / squares
@@ -183,20 +181,25 @@ class EigenSolver:
         return value, size, (product - value * u).norm() / math.sqrt(squares)
 
     def _fit_preconditioner(self, smallest: float) -> None:
-        """To K + (V − λ)₊, for the smallest eigenvalue so far."""
+        """Let the preconditioner approximate K + max(V − λ, 0), for the smallest λ so far."""
         if self._potential is not None and self._inverse is not None:
             self._inverse.set_shift(np.maximum(self._potential - smallest, 0))
 
-    def _watch(self, eps: Any, iteration: int, _done: int, values: Any, errors: Any) -> None:
+    def _after_iteration(
+        self, eps: Any, iteration: int, _done: int, values: Any, errors: Any
+    ) -> None:
+        """SLEPc's monitor: record the progress, and end the run for a checkpoint or a stall."""
         if iteration == 0 or self._paused or eps.getTolerances()[0] > 1:
             return
-        self.iterations = self._before + iteration
+        self.iterations = self._iterations_before + iteration
         self.residual = float(max(errors[: self._count]))
-        if iteration.bit_count() == 1:
-            self._fit_preconditioner(min(np.real(values[: self._count])) / self._unit + self._floor)
-        if self.residual < self._mark[1] / 2:
-            self._mark = self.iterations, self.residual
+        if iteration.bit_count() == 1:  # at the iterations 1, 2, 4, 8, …
+            smallest = min(np.real(values[: self._count])) / self._unit + self._least_potential
+            self._fit_preconditioner(smallest)
+        if self.residual < self._last_halving[1] / 2:
+            self._last_halving = self.iterations, self.residual
         self._paused = self._monitor is not None and self._monitor.wants_state()
-        if self._paused or self.iterations >= min(self._last, self._mark[0] + _PATIENCE):
+        limit = min(self._last_iteration, self._last_halving[0] + _PATIENCE)
+        if self._paused or self.iterations >= limit:
             # SLEPc hands out converged vectors only, so let the next iteration accept them all.
             eps.setTolerances(1e300, _UNLIMITED)

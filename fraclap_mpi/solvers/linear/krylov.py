@@ -1,4 +1,4 @@
-"""(K + V)·w = b to a true residual, by PETSc's KSP."""
+"""Solves (K + V)·w = b by PETSc's Krylov methods, to a tolerance on the true residual."""
 
 from __future__ import annotations
 
@@ -12,23 +12,19 @@ from fraclap_mpi.errors import ConvergenceError, InputError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
-from fraclap_mpi.operator.preconditioners.base import (
-    Preconditioner,
-    PreconditionerRequest,
-    Shift,
-)
+from fraclap_mpi.operator.preconditioners.base import Shift
 from fraclap_mpi.petsc import shells
 from fraclap_mpi.petsc.objects import PetscObjects, reason_name, write
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor
-from fraclap_mpi.solvers.linear.matrix import operator_matrix
+from fraclap_mpi.solvers.linear.matrix import attach_preconditioner, operator_matrix
 
 
 @dataclass
 class _Attempt:
-    """One call of KSP. Its own residual can be too hopeful, and then another call follows."""
+    """One call of KSPSolve. Its recursive residual can be too small, and then another follows."""
 
-    aim: float  # the relative residual at which it ends
+    target: float  # the relative residual at which it ends
     iterations_before: int
     residual_per_norm: float = math.nan  # turns KSP's norm into a relative residual
     is_running: bool = True
@@ -36,7 +32,10 @@ class _Attempt:
 
 
 class KrylovSolver:
-    """`rhs` holds b, and `iterate` w. Collective throughout."""
+    """CG for (K + V)·w = b, or MINRES if that may be indefinite, or FGMRES if not symmetric.
+
+    `rhs` holds b, and `iterate` w. It implements `Iteration`, and all methods are collective.
+    """
 
     def __init__(
         self,
@@ -44,52 +43,45 @@ class KrylovSolver:
         operator: DiscreteOperator,
         rhs: Array,
         settings: SolverSettings,
-        *,
         has_potential: bool = False,
         is_definite: bool = True,
     ) -> None:
         self._objects, self._operator, self.rhs = objects, operator, rhs
         self.iterate = np.zeros(operator.grid.local_shape)
         self.iterations, self.residual = 0, 1.0
-        self._attempt = _Attempt(aim=0.0, iterations_before=0, is_running=False)
+        self._attempt = _Attempt(target=0.0, iterations_before=0, is_running=False)
         self._diagonal = np.zeros_like(rhs) if has_potential else operator.diagonal
         self._is_definite, self._largest_potential = is_definite, 0.0
-        self._ksp = objects.manage(objects.PETSc.KSP().create(operator.grid.comm))
+        self._ksp = ksp = objects.manage(objects.PETSc.KSP().create(operator.grid.comm))
         self._ksp.setOperators(operator_matrix(objects, operator, self._diagonal))
         method = "fgmres" if not operator.is_symmetric else "cg" if is_definite else "minres"
         shells.configure_krylov(objects, self._ksp, settings, method)
-        self._inverse: Preconditioner | None = None
-        if shells.uses_shell_preconditioner(
-            objects, pc := objects.manage(self._ksp.getPC()), settings
-        ):
-            self._inverse = operator.preconditioner(
-                PreconditionerRequest(
-                    objects, settings.preconditioner, double_precision=method == "minres"
-                )
-            )
-            shells.attach(objects, pc, rhs.shape, self._inverse.apply)
+        double_precision = method == "minres"
+        self._inverse = attach_preconditioner(objects, ksp, operator, settings, double_precision)
         with objects.reporting_bad_options():
             self._ksp.setFromOptions()
-        self.rtol, self._atol, _, self._most_iterations = self._ksp.getTolerances()
+        self.rtol, self._atol, _, self._max_iterations = self._ksp.getTolerances()
         self._vectors: tuple[Any, ...] = ()
 
     def set_potential(self, potential: Array, shift: Shift) -> None:
-        """V, which is zero outside the domain, and what stands for it in the preconditioner."""
+        """Set V, which is zero outside the domain, and its stand-in in the preconditioner."""
         assert self._diagonal is not None
-        own = self._operator.diagonal
-        np.add(potential, 0.0 if own is None else own, out=self._diagonal)
+        diagonal = self._operator.diagonal
+        np.add(potential, 0.0 if diagonal is None else diagonal, out=self._diagonal)
         self._largest_potential = Field(self._operator.grid, potential).norm("max")
         if self._inverse is not None:
             self._inverse.set_shift(shift)
 
     @property
     def is_out_of_iterations(self) -> bool:
+        """Whether the latest call of `solve` has used up its iterations."""
         return self.iterations >= self._last_iteration
 
     def solve(self, monitor: Monitor | None = None) -> bool:
-        """Iterate until the true residual meets rtol, or the monitor stops it (False)."""
-        objects, self._last_iteration = self._objects, self.iterations + self._most_iterations
-        b, x = self._vectors = self._vectors or tuple(map(objects.vector, (self.rhs, self.iterate)))
+        """Iterate until the true residual meets rtol, or return False if the monitor stops it."""
+        self._last_iteration = self.iterations + self._max_iterations
+        self._vectors = self._vectors or tuple(map(self._objects.vector, (self.rhs, self.iterate)))
+        b, x = self._vectors
         write(b, self.rhs.shape)  # tells PETSc that it has changed
         largest = Field(self._operator.grid, self.rhs).norm("max")
         if largest == 0:
@@ -97,42 +89,46 @@ class KrylovSolver:
             return True
         if not 1e-120 < largest < 1e120:
             raise InputError(f"The right-hand side reaches {largest:g}. Rescale the problem.")
-        self._rhs_norm, self._monitor = b.norm(), monitor
-        self._ksp.setConvergenceTest(self._after_iteration)
-        aim = goal = max(self.rtol, self._atol / self._rhs_norm)
+        self._rhs_norm: float = b.norm()
+        self._monitor = monitor
+        self._ksp.setConvergenceTest(self._convergence_test)
+        target = goal = max(self.rtol, self._atol / self._rhs_norm)
         best = math.inf
         while True:
-            self._attempt = _Attempt(aim, self.iterations)
+            self._attempt = _Attempt(target, self.iterations)
             self._ksp.setInitialGuessNonzero(self.iterations > 0)
             with self._objects.reporting_bad_options():
                 self._ksp.solve(b, x)
             self._attempt.is_running = False
             if self._attempt.was_stopped:
                 return False
-            self._correct_residual(x.norm())
+            self._verify_residual(x.norm())
             if self.residual <= goal:
                 return True
             if self._ksp.getConvergedReason() < 0 or not self.residual < 0.8 * best:
-                raise ConvergenceError(self._failure())
-            best, aim = self.residual, aim / 4
+                raise ConvergenceError(self._failure_message())
+            best, target = self.residual, target / 4
 
     def state(self) -> dict[str, Any]:
+        """Return the iterate, for a checkpoint."""
         return {"iterate": self.current()}
 
     def numbers(self) -> dict[str, Any]:
+        """Return the scalars for a checkpoint, of which there are none."""
         return {}
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
+        """Restart the Krylov method from a checkpoint's iterate."""
         self.iterate[...], self.iterations = state.pop("iterate"), iterations
 
-    def _after_iteration(self, ksp: Any, iteration: int, norm: float) -> int:
-        """KSP's convergence test: a reason to end, or 0 to go on."""
+    def _convergence_test(self, ksp: Any, iteration: int, norm: float) -> int:
+        """KSP's callback: record the progress, and return a reason to end, or 0 to go on."""
         reasons, attempt = self._objects.PETSc.KSP.ConvergedReason, self._attempt
         if iteration == 0:
             attempt.residual_per_norm = self._residual_per_norm(ksp, first_norm=norm)
         self.iterations = attempt.iterations_before + iteration
         self.residual = norm * attempt.residual_per_norm
-        if self.residual <= attempt.aim:
+        if self.residual <= attempt.target:
             return int(reasons.CONVERGED_RTOL)
         if not math.isfinite(norm):
             return int(reasons.DIVERGED_BREAKDOWN)
@@ -143,17 +139,21 @@ class KrylovSolver:
         return int(reasons.DIVERGED_MAX_IT) if self.is_out_of_iterations else 0
 
     def _residual_per_norm(self, ksp: Any, first_norm: float) -> float:
-        """A preconditioned norm has other units, and is matched to the last true residual."""
-        is_true = ksp.getNormType() == self._objects.PETSc.KSP.NormType.UNPRECONDITIONED
-        return float(
-            1 / self._rhs_norm if is_true or first_norm == 0 else self.residual / first_norm
-        )
+        """Return the factor that turns KSP's norm into a relative residual.
 
-    def _correct_residual(self, size_of_iterate: float) -> None:
-        """CG's own residual drifts from the true one by round-off, about ε·‖K‖·‖w‖."""
+        A preconditioned norm has other units, so it is matched to the last true residual.
+        """
+        is_plain = ksp.getNormType() == self._objects.PETSc.KSP.NormType.UNPRECONDITIONED
+        return 1 / self._rhs_norm if is_plain or first_norm == 0 else self.residual / first_norm
+
+    def _verify_residual(self, iterate_norm: float) -> None:
+        """Replace the residual by the true one, unless CG's recursive one can be trusted.
+
+        That drifts from the true one by round-off, about ε·‖K‖·‖w‖.
+        """
         operator, PETSc = self._operator, self._objects.PETSc
         size = 2 * operator.diagonal_entry + self._largest_potential
-        drift = np.finfo(float).eps * size * size_of_iterate / self._rhs_norm
+        drift = np.finfo(float).eps * size * iterate_norm / self._rhs_norm
         is_plain_cg = self._ksp.getType() == "cg" and not PETSc.Options().hasName("ksp_norm_type")
         if is_plain_cg and self.residual > 50 * drift:
             return
@@ -164,6 +164,7 @@ class KrylovSolver:
         self.residual = math.sqrt(squares) / self._rhs_norm
 
     def current(self) -> Array:
+        """Return the current iterate w, also while KSP is running."""
         if not self._attempt.is_running or self._ksp.getType() == "cg":
             return self.iterate
         block = np.empty_like(self.iterate)  # GMRES and its like form the iterate on request
@@ -171,7 +172,8 @@ class KrylovSolver:
             self._ksp.buildSolution(scratch.vector(block))
         return block
 
-    def _failure(self) -> str:
+    def _failure_message(self) -> str:
+        """Describe a solve that has not converged, with the likeliest remedy."""
         reason = self._ksp.getConvergedReason()
         if self.is_out_of_iterations:
             advice = "Raise max_iterations, or rtol."

@@ -1,4 +1,4 @@
-"""The discrete operator as a PETSc shell matrix."""
+"""The discrete operator and its preconditioner as PETSc shells."""
 
 from __future__ import annotations
 
@@ -9,47 +9,99 @@ import numpy as np
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
+from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
+from fraclap_mpi.petsc import shells
 from fraclap_mpi.petsc.objects import PetscObjects
-from fraclap_mpi.petsc.shells import shell_matrix
+from fraclap_mpi.petsc.settings import SolverSettings
 
 
 def petsc_matrix(operator: FractionalLaplacian) -> Any:
-    """The operator as a `petsc4py.PETSc.Mat`. Collective.
+    """Wrap the operator as a matrix-free PETSc matrix, for use with your own PETSc solvers.
 
-    It is symmetric and positive definite, unless the order varies. A vector's local part is
-    `field.local.ravel()`. Rows outside the domain hold only a diagonal entry. The caller destroys
-    the matrix.
+    The call is collective: every rank of the grid must make it.
+
+    Parameters
+    ----------
+    operator : FractionalLaplacian
+        The operator, which also sets the grid and the domain.
+
+    Returns
+    -------
+    petsc4py.PETSc.Mat
+        A shell matrix over all nodes of the box, which the caller must destroy. It is symmetric
+        and positive definite, unless the order varies. Rows outside the domain hold only a
+        diagonal entry. The local part of a vector is ``field.local.ravel()``.
+
+    Raises
+    ------
+    InputError
+        If `operator` is no `FractionalLaplacian`, or has more unknowns than PETSc can index.
+    FraclapError
+        If PETSc does not load, or is not built for real numbers in double precision.
+
+    Examples
+    --------
+    >>> import fraclap_mpi as fl
+    >>> matrix = fl.petsc_matrix(fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, n=8), alpha=1))
+    >>> matrix.getSize()
+    (49, 49)
+    >>> _ = matrix.destroy()
     """
     K = discrete_operator(operator)
     return operator_matrix(PetscObjects(K.grid), K, definite_diagonal(K, K.diagonal))
 
 
 def definite_diagonal(
-    operator: DiscreteOperator, inside: Array | None, above: float = 0.0
+    operator: DiscreteOperator, inside: Array | None, largest_potential: float = 0.0
 ) -> Array | None:
-    """Outside the domain, a value above the spectrum keeps the matrix definite."""
+    """Extend a diagonal term from the domain to the box, so that the matrix stays definite.
+
+    The rows outside the domain get a value above the spectrum, where an eigensolver ignores them.
+    """
     if operator.domain.inside is None:
         return inside
-    outside = 2 * operator.diagonal_entry + above
+    outside = 2 * operator.diagonal_entry + largest_potential
     return np.where(operator.domain.inside, 0.0 if inside is None else inside, outside)
 
 
 def operator_matrix(
     objects: PetscObjects, operator: DiscreteOperator, diagonal: Array | None, factor: float = 1.0
 ) -> Any:
-    """factor·K, with `diagonal` for its own. Later changes to that array take effect."""
+    """Make the shell matrix factor·K, with `diagonal` in place of K's own diagonal term.
+
+    The array is not copied, so later changes to it take effect.
+    """
 
     def multiply(source: Array, target: Array) -> None:
+        """Set target = factor·K·source."""
         operator.multiply(source, target, diagonal)
         if factor != 1:
             target *= factor
 
-    def entries(target: Array) -> None:
+    def fill_diagonal(target: Array) -> None:
+        """Set target to the diagonal of factor·K."""
         target[...] = operator.local_diagonal_entry
         operator.domain.apply_mask(target)
         target += 0.0 if diagonal is None else diagonal
         target *= factor
 
-    return shell_matrix(
-        objects, operator.grid.local_shape, multiply, entries, operator.is_symmetric
-    )
+    shape = operator.grid.local_shape
+    return shells.shell_matrix(objects, shape, multiply, fill_diagonal, operator.is_symmetric)
+
+
+def attach_preconditioner(
+    objects: PetscObjects,
+    ksp: Any,
+    operator: DiscreteOperator,
+    settings: SolverSettings,
+    double_precision: bool = False,
+) -> Preconditioner | None:
+    """Give a KSP the operator's preconditioner and return it, unless another or none is wanted."""
+    pc = objects.manage(ksp.getPC())
+    if not shells.uses_shell_preconditioner(objects, pc, settings):
+        return None
+    kind = settings.preconditioner
+    request = PreconditionerRequest(objects, kind, double_precision=double_precision)
+    inverse = operator.preconditioner(request)
+    shells.attach(objects, pc, operator.grid.local_shape, inverse.apply)
+    return inverse

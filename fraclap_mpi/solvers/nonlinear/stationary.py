@@ -1,12 +1,14 @@
-"""K·v = r(u, x) + s, for v = u − far_field and the exterior data's pull s, from a guess.
+"""A globalised Newton method for the stationary equation K·v = r(u, x) + s.
 
-Three ways take turns, each where the one before has failed:
+Here v = u − far_field, r is the reaction, and s the exterior data's source term. Three strategies
+follow each other, each where the one before has failed:
 
-1. Newton's steps, halved until the residual falls. They get a second start, from the multiple of
-   the guess whose residual is orthogonal to it, as a solution's is.
-2. Newton's steps of a bounded size, whatever the residual does. They follow a curved valley, as
-   when a soliton has to move to its place.
-3. Implicit steps of v_t = −K·v + r + s, which lengthen into Newton's own.
+1. A backtracking line search on the residual's norm. It restarts once, from the multiple of the
+   guess that is orthogonal to its own residual, as a solution is.
+2. Bounded (trust-region) steps, which are accepted even if the residual grows. They follow a
+   curved valley of the residual, as when a soliton has to move to its place.
+3. Pseudo-transient continuation: linearly implicit Euler steps of v_t = −K·v + r + s. They
+   lengthen as the residual falls, until they are Newton's own.
 """
 
 from __future__ import annotations
@@ -28,38 +30,44 @@ from fraclap_mpi.solvers.linear.krylov import KrylovSolver
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species
 
-_MOST_STEPS = 500
-_HALVINGS = 5
-# A bounded step's share of the solution's size.
-_LONGEST_STEP = 0.3
-# So many are tried from near a solution, which is below this residual, and so many from elsewhere.
-_VALLEY_STEPS, _NEAR, _BOLD_STEPS = 300, 1e-2, 24
+_MAX_STEPS = 500
+_MAX_BACKTRACKS = 5
+# The trust region's radius in the maximum norm, relative to the size of u.
+_TRUST_RADIUS = 0.3
+# The bounded steps that are allowed from an iterate near a solution, and from any other.
+_BOUNDED_STEPS_NEAR, _BOUNDED_STEPS_FAR = 300, 24
+_NEAR_RESIDUAL = 1e-2
 _EPSILON = float(np.finfo(float).eps)
-# An iterate that has shrunk to this share of the guess is the trivial solution, if there is one.
+# An iterate that has shrunk to this fraction of the guess is the solution v = 0, if that is one.
 _VANISHED = 1e-13
 
 
 @dataclass
-class _Point:
+class _Iterate:
+    """An approximate solution v, with the equation's terms and its residual there."""
+
     v: Array
-    rate: Array
+    rate: Array  # r
     defect: Array  # r + s − K·v
-    norm: float  # the defect's
-    residual: float  # the same, relative to the terms
+    norm: float  # the defect's 2-norm
+    residual: float  # that norm, relative to the larger of K·v and r + s
 
 
 @dataclass
-class _Way:
-    """Which kind of step comes next."""
+class _Strategy:
+    """The state that decides the kind of the next step. Checkpoints store these names."""
 
-    is_rescaled: bool = False
-    bounded_steps: int = 0  # that are left
-    is_on_floor: bool = False  # damped steps lead down to it, and an undamped one along it
-    damping: float = 0.0  # 1/τ in the flow
+    is_rescaled: bool = False  # the restart from a multiple of the guess has been tried
+    bounded_steps: int = 0  # how many are left, or 0 during the line search
+    is_on_floor: bool = False  # damped steps have reached a valley's floor, so the next is undamped
+    damping: float = 0.0  # 1/τ for the pseudo-time step τ, or 0 before the continuation
 
 
 class StationaryNewton:
-    """`iterations` counts Newton's steps. Collective throughout."""
+    """Newton–Krylov solver for one species' stationary state, from a guess for v.
+
+    `iterations` counts Newton's steps. It implements `Iteration`, and all methods are collective.
+    """
 
     def __init__(
         self,
@@ -74,176 +82,215 @@ class StationaryNewton:
         self._krylov = KrylovSolver(
             objects, operator, np.zeros_like(guess), settings, has_potential=True, is_definite=False
         )
-        self._pull: Array | float = 0.0
+        self._source: Array | float = 0.0
         if not boundary.is_uniform:
             with PetscObjects(operator.grid) as scratch:
-                self._pull = ExteriorSource(scratch, operator, boundary).total(0.0)
-        self._scale = self._size(guess) + abs(boundary.background)
-        self._has_trivial = self._is_solved_by_zero()
-        self._point, self._stalled_at = self._at(guess), guess
-        self._way, self._least_residual = _Way(), math.inf
+                self._source = ExteriorSource(scratch, operator, boundary).total(0.0)
+        self._scale = self._max_norm(guess) + abs(boundary.background)
+        self._has_trivial_solution = self._is_solved_by_zero()
+        self._current = self._evaluate(guess)
+        self._stalled_at = guess  # and later the iterate at which the line search has failed
+        self._strategy, self._least_residual = _Strategy(), math.inf
         self.iterations = self.krylov_iterations = 0
 
     @property
     def residual(self) -> float:
-        return self._point.residual
+        """The relative residual of the current iterate."""
+        return self._current.residual
 
     @property
     def is_trivial(self) -> bool:
-        return self._size(self._point.v) == 0
+        """Whether the current iterate is v = 0, so that u equals the far field in the domain."""
+        return self._max_norm(self._current.v) == 0
 
     def solve(self, monitor: Monitor | None = None) -> bool:
-        last = self.iterations + _MOST_STEPS
+        """Take steps until the residual meets rtol, or return False if the monitor stops it."""
+        last = self.iterations + _MAX_STEPS
         while True:
-            size = self._size(self._point.v)
-            if self._has_trivial and size <= _VANISHED * self._scale:
-                self._point.v[...], self._point.residual = 0, 0.0
+            size = self._max_norm(self._current.v)
+            if self._has_trivial_solution and size <= _VANISHED * self._scale:
+                self._current.v[...] = self._current.residual = 0.0
             if self.residual <= self._rtol:
                 return True
             self._least_residual = min(self._least_residual, self.residual)
-            if self._way.damping and 0 < 1e3 * self._size(self._stalled_at) < size:
+            if self._strategy.damping and 0 < 1e3 * self._max_norm(self._stalled_at) < size:
                 raise self._failure("u grows without bound")
             if self.iterations >= last:
-                raise self._failure(f"{_MOST_STEPS} steps were not enough")
+                raise self._failure(f"{_MAX_STEPS} steps were not enough")
             self._step()
             self.iterations += 1
             if monitor is not None and monitor.wants_state() and monitor.take_state():
                 return False
 
     def state(self) -> dict[str, Any]:
-        return {"iterate": self._point.v, "stalled_at": self._stalled_at}
+        """Return the iterate, and the one to fall back on, for a checkpoint."""
+        return {"iterate": self._current.v, "stalled_at": self._stalled_at}
 
     def numbers(self) -> dict[str, Any]:
-        return {"way": asdict(self._way), "krylov_iterations": self.krylov_iterations}
+        """Return the strategy and the count of Krylov iterations, for a checkpoint."""
+        return {"way": asdict(self._strategy), "krylov_iterations": self.krylov_iterations}
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
-        self._point, self._stalled_at = self._at(state.pop("iterate")), state.pop("stalled_at")
-        self._way = _Way(**numbers["way"])
+        """Resume from a checkpoint, with the strategy that was in use."""
+        self._current = self._evaluate(state.pop("iterate"))
+        self._stalled_at = state.pop("stalled_at")
+        self._strategy = _Strategy(**numbers["way"])
         self.iterations, self.krylov_iterations = iterations, numbers["krylov_iterations"]
 
     def solution(self) -> Field:
-        return self._boundary.solution(self._point.v)
+        """Return the current u on the whole box, exterior data included."""
+        return self._boundary.solution(self._current.v)
 
     def _step(self) -> None:
-        if not self._way.damping:
-            slope = self._slope(self._point)
-            if not self._way.bounded_steps and self._search(slope):
+        """Take one step, with the first of the three strategies that has not failed."""
+        if not self._strategy.damping:
+            jacobian = self._reaction_jacobian(self._current)
+            if not self._strategy.bounded_steps and self._line_search(jacobian):
                 return
-            if self._bounded_step(slope):
+            if self._bounded_step(jacobian):
                 return
-        self._follow_flow()
+        self._pseudo_transient_step()
 
-    def _search(self, slope: Array) -> bool:
-        point, change = self._point, self._newton_step(slope, 0.0)
-        for length in 0.5 ** np.arange(_HALVINGS + 1):
-            trial = self._at(point.v + length * change)
-            if trial.norm <= (1 - 0.3 * length) * point.norm:
-                self._point = trial
+    def _line_search(self, jacobian: Array) -> bool:
+        """Halve Newton's step until the residual falls enough (Armijo's rule), and tell if it did.
+
+        The first failure restarts from a multiple of the guess instead, which counts as a step.
+        """
+        current, direction = self._current, self._newton_step(jacobian, 0.0)
+        for length in 0.5 ** np.arange(_MAX_BACKTRACKS + 1):
+            trial = self._evaluate(current.v + length * direction)
+            if trial.norm <= (1 - 0.3 * length) * current.norm:
+                self._current = trial
                 return True
-        self._require_above_round_off(slope)
-        if not self._way.is_rescaled:
-            self._way.is_rescaled = True
-            if (factor := self._balancing_factor(self._stalled_at)) is not None:
-                self._point = self._at(factor * self._stalled_at)
+        self._require_above_round_off(jacobian)
+        if not self._strategy.is_rescaled:
+            self._strategy.is_rescaled = True
+            if (factor := self._nehari_factor(self._stalled_at)) is not None:
+                self._current = self._evaluate(factor * self._stalled_at)
                 return True
-        self._stalled_at = point.v
-        self._way.bounded_steps = _VALLEY_STEPS if point.residual < _NEAR else _BOLD_STEPS
+        self._stalled_at = current.v
+        is_near = current.residual < _NEAR_RESIDUAL
+        self._strategy.bounded_steps = _BOUNDED_STEPS_NEAR if is_near else _BOUNDED_STEPS_FAR
         return False
 
-    def _balancing_factor(self, v: Array) -> float | None:
-        """The t nearest to 1 at which v·(r(t·v) + s − t·K·v) changes its sign."""
+    def _nehari_factor(self, v: Array) -> float | None:
+        """Find the t nearest to 1 at which v·(r(t·v) + s − t·K·v) changes its sign, if any.
+
+        Then t·v lies on the Nehari manifold, as every solution does.
+        """
         grid, factors = self._operator.grid, 2 ** np.linspace(-5, 5, 41)
-        own = Field(grid, v)
-        stiffness = own.dot(Field(grid, self._operator.product(v)))
+        field = Field(grid, v)
+        stiffness = field.dot(Field(grid, self._operator.product(v)))
         with np.errstate(all="ignore"):
-            pushes = [own.dot(Field(grid, self._rate(t * v) + self._pull)) for t in factors]
-            signs = np.sign(pushes - factors * stiffness)
+            forcings = (Field(grid, self._rate(t * v) + self._source) for t in factors)
+            signs = np.sign([field.dot(forcing) for forcing in forcings] - factors * stiffness)
         roots = np.sqrt(factors[1:] * factors[:-1])[signs[1:] * signs[:-1] < 0]
         return min(roots.tolist(), key=lambda t: abs(math.log(t)), default=None)
 
-    def _bounded_step(self, slope: Array) -> bool:
-        """If these lead nowhere, it goes back to where they began."""
-        damping = 0.0 if self._way.is_on_floor else 0.01 * self._size(slope)
-        point, change = self._point, self._newton_step(slope, damping)
-        bound = _LONGEST_STEP * self._size(self._stalled_at) or self._scale or 1.0
-        trial = self._at(point.v + change * min(1, bound / (self._size(change) or 1)))
-        self._way.bounded_steps -= 1
-        self._way.is_on_floor = bool(damping) and trial.norm > 0.7 * point.norm
-        if math.isfinite(trial.norm) and self._way.bounded_steps > 0:
-            self._require_above_round_off(slope, unless=trial.norm < point.norm)
-            self._point = trial
+    def _bounded_step(self, jacobian: Array) -> bool:
+        """Take a Newton step that is cut to the trust region, and tell whether it was accepted.
+
+        When these steps are used up, or the residual overflows, the iterate returns to where they
+        began.
+        """
+        damping = 0.0 if self._strategy.is_on_floor else 0.01 * self._max_norm(jacobian)
+        current, direction = self._current, self._newton_step(jacobian, damping)
+        radius = _TRUST_RADIUS * self._max_norm(self._stalled_at) or self._scale or 1.0
+        length = min(1, radius / (self._max_norm(direction) or 1))
+        trial = self._evaluate(current.v + length * direction)
+        self._strategy.bounded_steps -= 1
+        self._strategy.is_on_floor = bool(damping) and trial.norm > 0.7 * current.norm
+        if math.isfinite(trial.norm) and self._strategy.bounded_steps > 0:
+            if not trial.norm < current.norm:
+                self._require_above_round_off(jacobian)
+            self._current = trial
             return True
-        self._point = self._at(self._stalled_at)
+        self._current = self._evaluate(self._stalled_at)
         return False
 
-    def _follow_flow(self) -> None:
-        point, slope = self._point, self._slope(self._point)
-        # With this much, the Jacobian is definite.
-        self._way.damping = (
-            self._way.damping or 2 * self._size(slope) or self._operator.diagonal_entry
-        )
+    def _pseudo_transient_step(self) -> None:
+        """Take an implicit Euler step in pseudo-time, shortened until the residual stays bounded.
+
+        The next step's length follows the ratio of the residuals (switched evolution relaxation).
+        """
+        current, jacobian = self._current, self._reaction_jacobian(self._current)
+        if not self._strategy.damping:  # start with enough to make the matrix definite
+            self._strategy.damping = 2 * self._max_norm(jacobian) or self._operator.diagonal_entry
         for _ in range(12):
-            trial = self._at(point.v + self._newton_step(slope, self._way.damping))
-            if trial.norm < 3 * point.norm:
-                self._require_above_round_off(slope, unless=trial.norm < point.norm)
-                self._way.damping *= min(0.9 * trial.norm / point.norm, 1.5)
-                self._point = trial
+            trial = self._evaluate(current.v + self._newton_step(jacobian, self._strategy.damping))
+            if trial.norm < 3 * current.norm:
+                if not trial.norm < current.norm:
+                    self._require_above_round_off(jacobian)
+                self._strategy.damping *= min(0.9 * trial.norm / current.norm, 1.5)
+                self._current = trial
                 return
-            self._way.damping *= 4
+            self._strategy.damping *= 4
         raise self._failure("every step leaves the range where the reaction is finite and smooth")
 
-    def _newton_step(self, slope: Array, damping: float) -> Array:
+    def _newton_step(self, jacobian: Array, damping: float) -> Array:
+        """Solve (damping + K − ∂r/∂u)·δ = defect inexactly, and return δ."""
         krylov, domain = self._krylov, self._operator.domain
-        potential = domain.apply_mask(damping - slope)
+        potential = domain.apply_mask(damping - jacobian)
         krylov.set_potential(potential, domain.mean(np.maximum(potential, 0)))
-        krylov.rhs[...], krylov.iterations, krylov.residual = self._point.defect, 0, 1.0
+        krylov.rhs[...] = self._current.defect
+        krylov.iterations, krylov.residual = 0, 1.0
+        # The forcing term: quadratic convergence, without solving further than rtol needs.
         krylov.rtol = min(1e-2, max(self.residual, 0.1 * self._rtol / self.residual, 1e-6))
         try:
             krylov.solve()
-        except ConvergenceError:  # short of that, a rough step may still do
+        except ConvergenceError:  # an inexact step may still do
             if krylov.is_out_of_iterations:
                 raise self._failure("a linear solve reached max_iterations") from None
         self.krylov_iterations += krylov.iterations
         return krylov.iterate
 
     def _rate(self, v: Array) -> Array:
+        """Return the reaction r at u = v + far_field, with zeros outside the domain."""
         u = v + self._boundary.background
         return self._operator.domain.apply_mask(self._reaction.rate(u[None], 0.0)[0])
 
-    def _at(self, v: Array) -> _Point:
+    def _evaluate(self, v: Array) -> _Iterate:
+        """Compute the residual at v. It is infinite where the terms overflow or are NaN."""
         with np.errstate(all="ignore"):
             rate = self._rate(v)
-            image, defect = self._operator.product(v), rate + self._pull
-            terms = self._operator.weighted_norm(image), self._operator.weighted_norm(defect)
-            defect -= image
+            product = self._operator.product(v)
+            defect = rate + self._source
+            terms = self._operator.weighted_norm(product), self._operator.weighted_norm(defect)
+            defect -= product
             norm = math.sqrt(self._operator.grid.comm.allreduce(float(np.vdot(defect, defect))))
         if not norm < 1e100:
-            return _Point(v, rate, defect, math.inf, math.inf)
-        return _Point(v, rate, defect, norm, norm / max(*terms, 1e-300))
+            return _Iterate(v, rate, defect, math.inf, math.inf)
+        return _Iterate(v, rate, defect, norm, norm / max(*terms, 1e-300))
 
-    def _slope(self, point: _Point) -> Array:
-        u = (point.v + self._boundary.background)[None]
-        scale, rate = np.array([self._size(u[0])]), point.rate[None]
+    def _reaction_jacobian(self, current: _Iterate) -> Array:
+        """Return the diagonal matrix ∂r/∂u at an iterate, by central differences."""
+        u = (current.v + self._boundary.background)[None]
+        scale, rate = np.array([self._max_norm(u[0])]), current.rate[None]
         # A one-sided difference would hide the sign of an eigenvalue near 0.
-        sides = (self._reaction.jacobian(u, 0.0, rate, scale, share) for share in (1e-6, -1e-6))
+        sides = (self._reaction.jacobian(u, 0.0, rate, scale, step) for step in (1e-6, -1e-6))
         return self._operator.domain.apply_mask((next(sides) + next(sides))[0, 0] / 2)
 
     def _is_solved_by_zero(self) -> bool:
-        zero = self._at(np.zeros(self._operator.grid.local_shape))
-        noise = 4 * _EPSILON * abs(self._boundary.background) * self._size(self._slope(zero))
-        return self._size(zero.defect) <= noise < math.inf
+        """Tell whether v = 0 solves the equation, to round-off."""
+        zero = self._evaluate(np.zeros(self._operator.grid.local_shape))
+        jacobian = self._reaction_jacobian(zero)
+        noise = 4 * _EPSILON * abs(self._boundary.background) * self._max_norm(jacobian)
+        return self._max_norm(zero.defect) <= noise < math.inf
 
-    def _require_above_round_off(self, slope: Array, unless: bool = False) -> None:
-        size = self._size(self._point.v) + abs(self._boundary.background)
-        noise = _EPSILON * size * (2 * self._operator.diagonal_entry + self._size(slope))
-        if not unless and self._point.norm < 10 * noise * math.sqrt(self._operator.domain.size):
+    def _require_above_round_off(self, jacobian: Array) -> None:
+        """Raise `ConvergenceError` if the residual is so near round-off that it cannot fall."""
+        size = self._max_norm(self._current.v) + abs(self._boundary.background)
+        noise = _EPSILON * size * (2 * self._operator.diagonal_entry + self._max_norm(jacobian))
+        if self._current.norm < 10 * noise * math.sqrt(self._operator.domain.size):
             advice = f"Round-off allows no less on this grid. Set rtol = {3 * self.residual:.0e}."
             raise self._failure("it has stalled", advice)
 
-    def _size(self, values: Array) -> float:
+    def _max_norm(self, values: Array) -> float:
+        """Return the largest absolute value of a block, over all ranks."""
         return Field(self._operator.grid, values).norm("max")
 
     def _failure(self, cause: str, advice: str = "") -> ConvergenceError:
+        """Make the error for a solve that has failed, with its cause and some advice."""
         least = min(self._least_residual, self.residual)
         if not advice and least < 1e-4:
             advice = (
