@@ -1,4 +1,7 @@
-"""`fraclap doctor`. It must run where the stack is broken, so each probe imports for itself."""
+"""`fraclap doctor`, which checks the installation and says how to mend it.
+
+It must run where a library is broken, so each probe imports what it needs by itself.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +20,7 @@ from fraclap_mpi.parallel import machine, startup
 from fraclap_mpi.version import __version__
 
 _REINSTALL = "Run scripts/setup, or follow docs/install.md."
+# The words by which a launcher's or a library's version text reveals its MPI implementation.
 _FAMILIES = {
     "Open MPI": ("open mpi", "openrte", "open-mpi"),
     "MPICH": ("mpich", "hydra", "intel"),
@@ -25,7 +29,7 @@ _FAMILIES = {
 
 @dataclass
 class Finding:
-    """With a fix, something is amiss. It is fatal if no run can work."""
+    """What a probe found, with a `fix` if something is amiss. It is fatal if no run can work."""
 
     text: str
     fix: str = ""
@@ -33,20 +37,20 @@ class Finding:
 
 
 def doctor(_arguments: Namespace) -> int:
+    """Run all probes and print their findings. Return the exit code 1 if any is fatal."""
+    packages = ("numpy", "scipy", "mpi4py_fft", "matplotlib")
     probes: dict[str, Callable[[], Finding]] = {
         "fraclap-mpi": lambda: Finding(f"{__version__}, Python {platform.python_version()}"),
-        "MPI library": _mpi,
-        "launcher": _launcher,
-        **{
-            name: partial(_package, name) for name in ("numpy", "scipy", "mpi4py_fft", "matplotlib")
-        },
-        "engine": _engine,
-        "FFTW": _fftw,
-        "PETSc": _petsc,
-        "SLEPc": _slepc,
-        "parallel HDF5": _hdf5,
-        "threads": _threads,
-        "machine": _machine,
+        "MPI library": _probe_mpi,
+        "launcher": _probe_launcher,
+        **{name: partial(_probe_package, name) for name in packages},
+        "engine": _probe_engine,
+        "FFTW": _probe_fftw,
+        "PETSc": _probe_petsc,
+        "SLEPc": _probe_slepc,
+        "parallel HDF5": _probe_hdf5,
+        "threads": _probe_threads,
+        "machine": _probe_machine,
     }
     findings = {}
     for name, probe in probes.items():
@@ -66,21 +70,23 @@ def doctor(_arguments: Namespace) -> int:
     return int(any(finding.fatal for finding in findings.values()))
 
 
-def _package(name: str) -> Finding:
+def _probe_package(name: str) -> Finding:
+    """Import a package, and report its version."""
     return Finding(importlib.import_module(name).__version__)
 
 
-def _mpi() -> Finding:
+def _probe_mpi() -> Finding:
+    """Report the MPI library, mpi4py's version and the number of ranks."""
     from mpi4py import MPI
 
     from fraclap_mpi.parallel.collective import mpi_library
 
-    return Finding(
-        f"{mpi_library()}, mpi4py {_package('mpi4py').text}, {MPI.COMM_WORLD.size} rank(s)"
-    )
+    version = _probe_package("mpi4py").text
+    return Finding(f"{mpi_library()}, mpi4py {version}, {MPI.COMM_WORLD.size} rank(s)")
 
 
-def _launcher() -> Finding:
+def _probe_launcher() -> Finding:
+    """Check that the launcher in use, or else the mpirun on the PATH, suits the MPI library."""
     from fraclap_mpi.parallel.collective import check_launcher, mpi_library
 
     check_launcher()
@@ -89,32 +95,27 @@ def _launcher() -> Finding:
     path = shutil.which("mpirun") or shutil.which("mpiexec")
     if path is None:
         return Finding("no mpirun on the PATH", "Install it or load its module, or use srun.")
-    # The environment as Python saw it lacks what MPI has added since, which mpirun would refuse.
-    done = subprocess.run(
-        [path, "--version"], capture_output=True, text=True, timeout=30, env=os.environ
-    )
-    families = [_family(text) for text in (done.stdout + done.stderr, mpi_library())]
-    text = f"{path} ({families[0] or 'unknown make'})"
-    if all(families) and families[0] != families[1]:
+    command = [path, "--version"]
+    # os.environ lacks the variables that MPI has set since Python started, which mpirun refuses.
+    done = subprocess.run(command, capture_output=True, text=True, timeout=30, env=os.environ)
+    family, library_family = _mpi_family(done.stdout + done.stderr), _mpi_family(mpi_library())
+    text = f"{path} ({family or 'unknown make'})"
+    if family and library_family and family != library_family:
         return Finding(text, f"Put the mpirun of {mpi_library()} first on the PATH.", fatal=True)
-    if (
-        families[0] == "Open MPI"
-        and os.geteuid() == 0
-        and "OMPI_ALLOW_RUN_AS_ROOT" not in os.environ
-    ):
-        return Finding(
-            f"{text}, which refuses to run as root",
-            "export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
-        )
+    if family == "Open MPI" and os.geteuid() == 0 and "OMPI_ALLOW_RUN_AS_ROOT" not in os.environ:
+        fix = "export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
+        return Finding(f"{text}, which refuses to run as root", fix)
     return Finding(text)
 
 
-def _family(text: str) -> str | None:
+def _mpi_family(text: str) -> str | None:
+    """Name the MPI implementation that a version text belongs to, or None if it is unknown."""
     found = (name for name, words in _FAMILIES.items() if any(w in text.lower() for w in words))
     return next(found, None)
 
 
-def _engine() -> Finding:
+def _probe_engine() -> Finding:
+    """Report whether the compiled transform kernel is available, and its vector instructions."""
     from fraclap_mpi.transforms.compiled import library
     from fraclap_mpi.transforms.engines import NOT_BUILT
 
@@ -123,7 +124,8 @@ def _engine() -> Finding:
     return Finding("fftw, which is slower, because the kernel is not built, or is stale", NOT_BUILT)
 
 
-def _fftw() -> Finding:
+def _probe_fftw() -> Finding:
+    """Report whether FFTW has single precision as well as double."""
     from fraclap_mpi.transforms.planning import has_single_precision
 
     if has_single_precision():
@@ -134,7 +136,8 @@ def _fftw() -> Finding:
     )
 
 
-def _petsc() -> Finding:
+def _probe_petsc() -> Finding:
+    """Start PETSc, and report its version and the size of its indices."""
     import numpy as np
     from mpi4py import MPI
 
@@ -148,14 +151,16 @@ def _petsc() -> Finding:
     return Finding(f"{version}, real doubles, {np.iinfo(PETSc.IntType).bits}-bit indices")
 
 
-def _slepc() -> Finding:
+def _probe_slepc() -> Finding:
+    """Report SLEPc's version. Its absence is not fatal."""
     try:
-        return _package("slepc4py")
+        return _probe_package("slepc4py")
     except ImportError:
         return Finding("missing, and only eigenvalue problems need it", _REINSTALL)
 
 
-def _hdf5() -> Finding:
+def _probe_hdf5() -> Finding:
+    """Report the versions of h5py and HDF5, and whether they can write in parallel."""
     from fraclap_mpi.storage import hdf5
 
     h5py = hdf5.load_h5py()
@@ -169,21 +174,22 @@ def _hdf5() -> Finding:
     )
 
 
-def _threads() -> Finding:
+def _probe_threads() -> Finding:
+    """Report the threads of each rank, and how many cores they need under a launcher."""
     from threadpoolctl import threadpool_info
 
     from fraclap_mpi.transforms.compiled import library
 
-    kernel, cores = library.thread_count(), len(machine.usable_cores())
+    kernel = library.thread_count()
     blas = max((pool["num_threads"] for pool in threadpool_info()), default=1)
     text = f"{kernel} a rank in the kernel, {blas} in BLAS"
     if max(kernel, blas) == 1 or startup.launcher() is None:
         return Finding(text)
-    return Finding(
-        text, f"Give each rank {max(kernel, blas)} cores of its own; this one sees {cores}."
-    )
+    needed, cores = max(kernel, blas), len(machine.usable_cores())
+    return Finding(text, f"Give each rank {needed} cores of its own; this one sees {cores}.")
 
 
-def _machine() -> Finding:
+def _probe_machine() -> Finding:
+    """Report the processor, the usable cores and the free memory."""
     memory = machine.format_bytes(machine.available_memory())
     return Finding(f"{machine.processor()}, {len(machine.usable_cores())} core(s), {memory} free")

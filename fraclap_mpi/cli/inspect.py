@@ -1,4 +1,4 @@
-"""`fraclap status`, `plot` and `plan`, which read and need no MPI."""
+"""`fraclap status`, `plot` and `plan`, which inspect a run or a case without starting MPI."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from fraclap_mpi.storage import file_system
 
 
 def status(arguments: Namespace) -> None:
+    """Print how far a run has come, its checkpoints, and how to continue it."""
     directory = RunDirectory(arguments.directory)
     summary = current_summary(directory)
     summary["checkpoints"] = list(step_files(directory.checkpoints))
@@ -29,15 +30,14 @@ def status(arguments: Namespace) -> None:
         print(summary["message"])
     print(f"checkpoints at steps: {', '.join(map(str, summary['checkpoints'])) or 'none'}")
     if summary["status"] in ("stopped", "killed"):
-        script = not file_system.exists(directory.case)
-        print(
-            "run its script again to go on"
-            if script
-            else f"to go on: fraclap resume {quoted(directory.path)}"
-        )
+        if file_system.exists(directory.case):
+            print(f"to go on: fraclap resume {quoted(directory.path)}")
+        else:
+            print("run its script again to go on")
 
 
 def describe_result(summary: dict[str, Any]) -> str:
+    """Format a run's summary as lines of text: its counts, times, errors and eigenvalues."""
     counts = f"{summary['iterations']} iterations, {summary['operator_applications']} matvecs"
     if "steps" in summary:
         end = f" of {summary['end']:g}" if "end" in summary else ""
@@ -51,29 +51,26 @@ def describe_result(summary: dict[str, Any]) -> str:
     if summary.get("trivial"):
         lines.append("this is the trivial solution")
     if "errors" in summary:
-        lines.append(
-            "against the exact solution: {max:.3e} (max), {l2:.3e} (2-norm)".format(
-                **summary["errors"]
-            )
-        )
+        errors = "{max:.3e} (max), {l2:.3e} (2-norm)".format(**summary["errors"])
+        lines.append(f"against the exact solution: {errors}")
     if "eigenvalues" in summary:
-        lines.append(
-            "eigenvalues: " + ", ".join(f"{value:.8g}" for value in summary["eigenvalues"])
-        )
+        eigenvalues = ", ".join(f"{value:.8g}" for value in summary["eigenvalues"])
+        lines.append(f"eigenvalues: {eigenvalues}")
     return "\n".join(lines)
 
 
 def plot(arguments: Namespace) -> None:
-    from fraclap_mpi.runs.plots import drawing as pictures
+    """Draw one run or compare several, and print the path of each picture."""
+    from fraclap_mpi.runs.plots import drawing
 
-    options = {
-        name: getattr(arguments, name) for name in ("animate", "level", "formats", "dpi", "field")
-    }
-    for path in pictures.plot(arguments.directories, arguments.output, **options):
+    names = ("animate", "level", "formats", "dpi", "field")
+    options = {name: getattr(arguments, name) for name in names}
+    for path in drawing.plot(arguments.directories, arguments.output, **options):
         print(path)
 
 
 def plan(arguments: Namespace) -> None:
+    """Print the predicted layout, memory and messages of a case on a number of ranks."""
     from fraclap_mpi.cases.case import Case
     from fraclap_mpi.cases.text import parse_settings
     from fraclap_mpi.studies import plan as planning

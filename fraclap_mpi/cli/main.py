@@ -14,12 +14,16 @@ from fraclap_mpi.errors import FraclapError
 from fraclap_mpi.parallel.startup import end_job, is_first_process
 from fraclap_mpi.runs import signals
 
-# The others need one process, and under a launcher the first does their work.
+# The other commands are serial. Under a launcher, the first process alone runs them.
 _PARALLEL_COMMANDS = ("run", "resume", "verify", "convergence", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit codes: 0 finished, 1 failed, 2 bad input, 75 stopped early and can be resumed."""
+    """Run the command that the arguments name, and return its exit code.
+
+    The codes are 0 for finished, 1 for failed, 2 for bad input, and 75 for a run that stopped
+    early and can be resumed.
+    """
     started = monotonic()
     try:
         arguments = parse(sys.argv[1:] if argv is None else list(argv))
@@ -28,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             signals.catch(signals.STOP_SIGNALS)  # before the slow imports
         if arguments.command not in _PARALLEL_COMMANDS and not is_first_process():
             return 0
-        _set_up_output()
+        _configure_logging()
         module, _, function = arguments.handler.partition(":")
         code = getattr(importlib.import_module(f"fraclap_mpi.cli.{module}"), function)(arguments)
         return int(code or 0)
@@ -41,14 +45,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         signals.ignore_caught()
 
 
-def _set_up_output() -> None:
-    """News goes to standard output and warnings to standard error, once for all ranks."""
+def _configure_logging() -> None:
+    """Send messages to standard output and warnings to standard error, on the first rank only."""
     logger = logging.getLogger("fraclap_mpi")
-    news, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
-    news.addFilter(lambda record: record.levelno < logging.WARNING)
+    messages, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    messages.addFilter(lambda record: record.levelno < logging.WARNING)
     warnings.setLevel(logging.WARNING)
     warnings.setFormatter(logging.Formatter("fraclap: warning: %(message)s"))
-    logger.handlers = [news, warnings]
+    logger.handlers = [messages, warnings]
     for handler in logger.handlers:
         handler.addFilter(lambda _record: is_first_process())
     logger.setLevel(logging.INFO)

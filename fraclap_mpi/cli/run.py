@@ -1,4 +1,4 @@
-"""`fraclap run` and `fraclap resume`."""
+"""`fraclap run` and `fraclap resume`, which solve a case in a run directory."""
 
 from __future__ import annotations
 
@@ -21,31 +21,36 @@ from fraclap_mpi.runs.directory import RunDirectory
 from fraclap_mpi.runs.identity import STEPPING_KEYS
 from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.storage import file_system
-from fraclap_mpi.studies.advice import misses_the_correction
+from fraclap_mpi.studies.correction_advice import would_gain_from_correction
 
 _log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> None:
+    """Run a case file, or continue it if the output directory holds its unfinished run."""
     directory = RunDirectory(arguments.output or Path("results", arguments.case.stem))
-    _launch(arguments, arguments.case, directory, resuming=False)
+    _run_case(arguments, arguments.case, directory, resuming=False)
 
 
 def resume(arguments: Namespace) -> None:
+    """Continue or extend the run in a directory, from the case that is stored there."""
     directory = RunDirectory(arguments.directory)
 
     def require_case() -> None:
+        """Raise an error unless the directory holds a run that a case file started."""
         directory.require_run()
         if not file_system.exists(directory.case):
             raise InputError(f"A script made {directory.path}. Run that script again to resume.")
 
     check_launcher()
     on_root(MPI.COMM_WORLD, require_case)
-    _launch(arguments, directory.case, directory, resuming=True)
+    _run_case(arguments, directory.case, directory, resuming=True)
 
 
-def _launch(arguments: Namespace, path: Path, directory: RunDirectory, resuming: bool) -> None:
-    comm, overrides = MPI.COMM_WORLD, parse_settings(arguments.set)
+def _run_case(arguments: Namespace, path: Path, directory: RunDirectory, resuming: bool) -> None:
+    """Solve the case at `path`, then print a summary and draw the result. Collective."""
+    comm = MPI.COMM_WORLD
+    overrides = parse_settings(arguments.set)
     case = read_case(path, overrides, comm)
     petsc.set_options(arguments.petsc_options)
     output = case.output(directory.path, not resuming and arguments.overwrite)
@@ -53,11 +58,11 @@ def _launch(arguments: Namespace, path: Path, directory: RunDirectory, resuming:
         output.wall_seconds = arguments.wall_time
     signals.catch([signal.SIGINT])
     with closing(ProgressDisplay()) as progress:
-        launch = RunRequest(output, arguments.started, progress=progress)
-        launch.new_stepping = resuming and any(key in STEPPING_KEYS for key in overrides)
-        would_gain = misses_the_correction(
-            case, execute(case, launch, comm, prefer_copies=resuming)
-        )
+        request = RunRequest(output, arguments.started, progress=progress)
+        request.new_stepping = resuming and any(key in STEPPING_KEYS for key in overrides)
+        result = execute(case, request, comm, prefer_copies=resuming)
+        would_gain = would_gain_from_correction(case, result)
+        del result  # the picture needs its memory
     with collective_errors(comm):
         summary = directory.read_summary() if comm.rank == 0 else {}
     if comm.rank == 0:
@@ -67,18 +72,18 @@ def _launch(arguments: Namespace, path: Path, directory: RunDirectory, resuming:
                 "u has a boundary layer, so domain.boundary_correction = true would cut the error"
             )
         if not arguments.no_plot:
-            _draw(directory)
+            _draw_solution(directory)
         _log.info(f"results are in {directory.path}")
 
 
-def _draw(directory: RunDirectory) -> None:
-    from fraclap_mpi.runs.plots import drawing as pictures
+def _draw_solution(directory: RunDirectory) -> None:
+    """Draw the quick pictures unless they are newer than the solution. A failure only warns."""
+    from fraclap_mpi.runs.plots import drawing
 
     try:
-        picture, result = map(
-            file_system.status, (directory.path / "solution.png", directory.solution)
-        )
+        picture = file_system.status(directory.path / "solution.png")
+        result = file_system.status(directory.solution)
         if not (picture and result and picture.st_mtime > result.st_mtime):
-            list(pictures.plot([directory.path], quick=True))
+            list(drawing.plot([directory.path], quick=True))
     except (FraclapError, ImportError) as error:  # the results are safe
         _log.warning(f"no picture was drawn: {error}")

@@ -1,1 +1,1 @@
-"""Verification, convergence, scaling and plans. They start or read runs, and take part in none."""
+"""Verification, convergence and scaling studies, and resource plans, built on whole runs."""

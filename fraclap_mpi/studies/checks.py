@@ -1,4 +1,4 @@
-"""A comparison with an expected value, and running one on as many ranks as its grid takes."""
+"""A verification check, and a way to run one on as many ranks as its grid allows."""
 
 from __future__ import annotations
 
@@ -12,30 +12,32 @@ from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.mpi import MPI
 
 T = TypeVar("T")
-# Makes the grid with n intervals on the cube (−reach, reach)^d.
-Cubes = Callable[[int], Grid]
+# Makes the grid with n intervals on the cube (−half_width, half_width)^d.
+CubeGrids = Callable[[int], Grid]
 
 
 @dataclass
 class Check:
-    """`tolerance` is relative to the expected value."""
+    """A computed value beside the expected one, with a relative tolerance."""
 
     name: str
-    ours: float
+    computed: float
     expected: float
     tolerance: float
 
     @property
     def deviation(self) -> float:
-        return abs(self.ours / self.expected - 1)
+        """The relative difference from the expected value."""
+        return abs(self.computed / self.expected - 1)
 
     @property
     def passed(self) -> bool:
+        """Whether the deviation is within the tolerance."""
         return self.deviation <= self.tolerance
 
     def __str__(self) -> str:
         return (
-            f"{self.name:<52} {self.ours:>12.6g} {self.expected:>12.6g} "
+            f"{self.name:<52} {self.computed:>12.6g} {self.expected:>12.6g} "
             f"{100 * self.deviation:>8.3f} % {100 * self.tolerance:>6.3g} %  "
             f"{'ok' if self.passed else 'MISMATCH'}"
         )
@@ -44,15 +46,19 @@ class Check:
 HEADING = f"{'check':<52} {'ours':>12} {'expected':>12} {'off by':>10} {'allowed':>8}"
 
 
-def on_cubes(ndim: int, least_n: int, task: Callable[[Cubes], T], reach: float = 1.0) -> T:
-    """Run a task whose coarsest grid has `least_n` intervals. Every rank gets the result."""
-    world, shape = MPI.COMM_WORLD, (least_n - 1,) * ndim
-    ranks = on_most_ranks(shape, world.size).ranks
+def on_cubes(ndim: int, least_n: int, task: Callable[[CubeGrids], T], half_width: float = 1.0) -> T:
+    """Call a task with a maker of grids on a cube, and return its result on every rank.
+
+    The task runs on as many ranks as its coarsest grid, of `least_n` intervals, can be split over.
+    The other ranks wait. The call is collective.
+    """
+    world = MPI.COMM_WORLD
+    ranks = on_most_ranks((least_n - 1,) * ndim, world.size).ranks
     comm = world if ranks == world.size else world.Split(int(world.rank >= ranks))
     result = None
     with collective_errors(world):
         if world.rank < ranks:
-            result = task(lambda n: Grid([(-reach, reach)] * ndim, n, comm=comm))
+            result = task(lambda n: Grid([(-half_width, half_width)] * ndim, n, comm=comm))
     if comm is not world:
         comm.Free()
     shared: T = world.bcast(result)

@@ -1,4 +1,4 @@
-"""Checks of each operator and each equation against a closed form."""
+"""Checks of each operator and each equation against a solution in closed form."""
 
 from __future__ import annotations
 
@@ -22,104 +22,117 @@ from fraclap_mpi.geometry.shapes import Ball
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
 from fraclap_mpi.studies import exact
-from fraclap_mpi.studies.checks import Check, Cubes, on_cubes
+from fraclap_mpi.studies.checks import Check, CubeGrids, on_cubes
 
 _ALPHA = 1.5
-_MODE = "cos(pi*x/2) * cos(pi*y/2)"
-# For α = 1.5, by Rayleigh–Ritz in the basis of Dyda, Kuznetsov and Kwaśnicki.
+# u = exp(−r²) and (−Δ)^(α/2) u.
+_GAUSSIAN, _GAUSSIAN_IMAGE = exact.gaussian(_ALPHA)
+# The unit disc's smallest eigenvalue for α = 1.5, by the Rayleigh–Ritz method in the basis of Dyda,
+# Kuznetsov and Kwaśnicki.
 _DISC_EIGENVALUE = 3.2759375
-# Of |k| + x² in 1D: minus the first zero of Airy's Ai′.
+# The smallest eigenvalue of (−Δ)^(1/2) + x² in 1D, which is minus the first zero of Airy's Ai′.
 _OSCILLATOR_LEVEL = 1.0187930
 
 
 def checks() -> Iterator[Check]:
+    """Run all the checks, and yield each as it ends. Collective."""
     for ndim, n in ((2, 96), (3, 48)):
-        yield from on_cubes(ndim, n, partial(_gaussian, n), reach=6.0)
-    yield on_cubes(2, 128, partial(_disc, "a Ball", Ball((0, 0), 1)))
-    yield on_cubes(2, 128, partial(_disc, "a formula", "x^2 + y^2 < 1"))
-    yield on_cubes(2, 32, _far_field, reach=1.5)
-    yield on_cubes(2, 48, _spectral, reach=6.0)
-    yield on_cubes(2, 48, _time_order, reach=6.0)
-    yield from on_cubes(2, 80, _other_operators, reach=4.5)
-    yield on_cubes(2, 48, _potential, reach=6.0)
-    yield on_cubes(2, 16, _system)
-    yield on_cubes(2, 16, _adaptive_steps)
-    yield on_cubes(1, 2048, _steady_soliton, reach=128.0)
-    yield on_cubes(2, 48, _wave, reach=6.0)
+        yield from on_cubes(ndim, n, partial(_check_gaussian, n), half_width=6.0)
+    yield on_cubes(2, 128, partial(_check_disc, "a Ball", Ball((0, 0), 1)))
+    yield on_cubes(2, 128, partial(_check_disc, "a formula", "x^2 + y^2 < 1"))
+    yield on_cubes(2, 32, _check_far_field, half_width=1.5)
+    yield on_cubes(2, 48, _check_spectral, half_width=6.0)
+    yield on_cubes(2, 48, _check_time_order, half_width=6.0)
+    yield from on_cubes(2, 80, _check_other_operators, half_width=4.5)
+    yield on_cubes(2, 48, _check_potential, half_width=6.0)
+    yield on_cubes(2, 16, _check_system)
+    yield on_cubes(2, 16, _check_adaptive_steps)
+    yield on_cubes(1, 2048, _check_steady_soliton, half_width=128.0)
+    yield on_cubes(2, 48, _check_wave, half_width=6.0)
     if importlib.util.find_spec("slepc4py"):
-        yield on_cubes(2, 128, _eigenvalue)
-        yield on_cubes(1, 256, _oscillator, reach=24.0)
+        yield on_cubes(2, 128, _check_eigenvalue)
+        yield on_cubes(1, 256, _check_oscillator, half_width=24.0)
 
 
 def _sampled(grid: Grid, function: exact.Function) -> Field:
-    """Without the further calls by which `Grid.field` checks a user's function."""
+    """Evaluate a function once on the nodes, without the probing calls that `Grid.field` makes."""
     return Field(grid, function(*grid.coordinates))
 
 
-def _gaussian(n: int, cube: Cubes) -> list[Check]:
-    (u, image), errors, centres = exact.gaussian(_ALPHA), [], []
+def _check_gaussian(n: int, cube: CubeGrids) -> list[Check]:
+    """Check the operator on a Gaussian: its Richardson-extrapolated peak, and its order in h."""
+    errors, centres = [], []
     for grid in (cube(n), cube(2 * n)):
-        ours = FractionalLaplacian(grid, _ALPHA, planning="repeatable") @ grid.field(u)
-        expected = _sampled(grid, image)
-        errors.append((ours - expected).norm("max"))
-        centres.append(ours.max())
-    name, extrapolated = f"Gaussian in {grid.ndim}D", (4 * centres[1] - centres[0]) / 3
+        computed = FractionalLaplacian(grid, _ALPHA, planning="repeatable") @ grid.field(_GAUSSIAN)
+        expected = _sampled(grid, _GAUSSIAN_IMAGE)
+        errors.append((computed - expected).norm("max"))
+        centres.append(computed.max())
+    name = f"Gaussian in {grid.ndim}D"
+    extrapolated = (4 * centres[1] - centres[0]) / 3
     return [
         Check(f"{name}: centre, extrapolated to h = 0", extrapolated, expected.max(), 1e-3),
         Check(f"{name}: order in h", math.log2(errors[0] / errors[1]), 2, 0.05),
     ]
 
 
-def _disc(kind: str, domain: Region, cube: Cubes) -> Check:
+def _check_disc(kind: str, domain: Region, cube: CubeGrids) -> Check:
+    """Check the boundary-corrected Poisson solution on the unit disc, given as `domain`."""
     A = FractionalLaplacian(cube(128), _ALPHA, domain=domain, boundary_correction=True)
     u, f = exact.on_unit_ball(_ALPHA)
-    ours, expected = solve_poisson(A, f).u.norm(), A.grid.field(u).norm()
-    return Check(f"Corrected disc as {kind}: 2-norm of u", ours, expected, 5e-4)
+    computed, expected = solve_poisson(A, f).u.norm(), A.grid.field(u).norm()
+    return Check(f"Corrected disc as {kind}: 2-norm of u", computed, expected, 5e-4)
 
 
-def _far_field(cube: Cubes) -> Check:
+def _check_far_field(cube: CubeGrids) -> Check:
+    """Check the order in h of a Poisson problem whose data fills all of space."""
     u, f = exact.slowly_decaying(_ALPHA)
-    solutions = (
-        solve_poisson(FractionalLaplacian(cube(n), _ALPHA), f, far_field=u) for n in (32, 64)
-    )
+    operators = (FractionalLaplacian(cube(n), _ALPHA) for n in (32, 64))
+    solutions = (solve_poisson(A, f, far_field=u) for A in operators)
     coarse, fine = ((s.u - s.u.grid.field(u)).norm("max") for s in solutions)
     return Check("Data in all of space: order in h", math.log2(coarse / fine), 2, 0.05)
 
 
-def _spectral(cube: Cubes) -> Check:
-    A, (u, image) = (
-        FractionalLaplacian(cube(48), _ALPHA, stencil="spectral"),
-        exact.gaussian(_ALPHA),
-    )
-    ours, expected = (A @ A.grid.field(u)).max(), _sampled(A.grid, image).max()
-    return Check("Spectral stencil: the Gaussian's centre", ours, expected, 1e-11)
+def _check_spectral(cube: CubeGrids) -> Check:
+    """Check that the spectral stencil is exact on a Gaussian, but for round-off."""
+    A = FractionalLaplacian(cube(48), _ALPHA, stencil="spectral")
+    computed = (A @ A.grid.field(_GAUSSIAN)).max()
+    expected = _sampled(A.grid, _GAUSSIAN_IMAGE).max()
+    return Check("Spectral stencil: the Gaussian's centre", computed, expected, 1e-11)
 
 
-def _eigenvalue(cube: Cubes) -> Check:
+def _check_eigenvalue(cube: CubeGrids) -> Check:
+    """Check the smallest eigenvalue of the unit disc."""
     A = FractionalLaplacian(cube(128), _ALPHA, domain=Ball((0, 0), 1), boundary_correction=True)
     value = float(solve_eigen(A, 1, rtol=1e-6).values[0])
     return Check("Smallest eigenvalue of the disc", value, _DISC_EIGENVALUE, 2e-4)
 
 
-def _time_order(cube: Cubes) -> Check:
-    """u = cos(t)·exp(−r²), with the source that makes it exact in space."""
+def _check_time_order(cube: CubeGrids) -> Check:
+    """Check the order of Crank–Nicolson on the manufactured solution u = cos(t)·exp(−r²).
+
+    The source is built from the discrete operator, so that there is no error in space.
+    """
     A = FractionalLaplacian(cube(48), _ALPHA)
-    shape = A.grid.field(exact.gaussian(_ALPHA)[0])
+    shape = A.grid.field(_GAUSSIAN)
     image = A @ shape
 
     def reaction(u: Array, t: float) -> Array:
+        """Return −u² plus the source that makes the manufactured solution exact."""
         source = math.cos(t) * image.local - math.sin(t) * shape.local
         return source + (math.cos(t) * shape.local) ** 2 - u**2
 
     def error(dt: float) -> float:
+        """Return the largest error at t = 1 with this time step."""
         u = solve_reaction_diffusion(A, shape, reaction, dt=dt, end=1.0, rtol=1e-10).u
         return (u - math.cos(1.0) * shape).norm("max")
 
     return Check("Crank-Nicolson: order in dt", math.log2(error(0.1) / error(0.05)), 2, 0.02)
 
 
-def _other_operators(cube: Cubes) -> list[Check]:
-    def order(*x: Array) -> Array:
+def _check_other_operators(cube: CubeGrids) -> list[Check]:
+    """Check the order in h with tempering, a horizon, a varying coefficient and a varying α."""
+
+    def varying_alpha(*x: Array) -> Array:
         return np.asarray(1.1 + 0.6 * np.tanh(x[0]))
 
     lens, image_in_lens = exact.gaussian_in_a_lens(_ALPHA, height=2)
@@ -127,14 +140,13 @@ def _other_operators(cube: Cubes) -> list[Check]:
         "Tempered kernel": ({"tempering": 1.5}, exact.short_range_gaussian(_ALPHA, 1.5, math.inf)),
         "Truncated kernel": ({"horizon": 1.3}, exact.short_range_gaussian(_ALPHA, 0, 1.3)),
         "Variable coefficient": ({"coefficient": lens}, image_in_lens),
-        "Variable order": ({"alpha": order}, exact.gaussian(order)[1]),
+        "Variable order": ({"alpha": varying_alpha}, exact.gaussian(varying_alpha)[1]),
     }
 
-    def error(grid: Grid, keys: dict[str, Any], image: exact.Function) -> float:
-        A = FractionalLaplacian(grid, **{"alpha": _ALPHA, **keys}, planning="repeatable")
-        return float(
-            (A @ grid.field(exact.gaussian(_ALPHA)[0]) - _sampled(grid, image)).norm("max")
-        )
+    def error(grid: Grid, options: dict[str, Any], image: exact.Function) -> float:
+        """Return the largest error of the operator with these options on the Gaussian."""
+        A = FractionalLaplacian(grid, **{"alpha": _ALPHA, **options}, planning="repeatable")
+        return float((A @ grid.field(_GAUSSIAN) - _sampled(grid, image)).norm("max"))
 
     coarse, fine = cube(80), cube(160)
     return [
@@ -143,51 +155,61 @@ def _other_operators(cube: Cubes) -> list[Check]:
     ]
 
 
-def _potential(cube: Cubes) -> Check:
-    A, (u, image) = (
-        FractionalLaplacian(cube(48), _ALPHA, stencil="spectral"),
-        exact.gaussian(_ALPHA),
-    )
-    potential, expected = A.grid.field("x^2 + y^2 - 4"), A.grid.field(u)
-    ours = solve_poisson(A, _sampled(A.grid, image) + potential * expected, potential=potential).u
-    return Check("Indefinite potential: 2-norm of u", ours.norm(), expected.norm(), 1e-6)
+def _check_potential(cube: CubeGrids) -> Check:
+    """Check a Poisson problem whose potential makes it indefinite, with a Gaussian solution."""
+    A = FractionalLaplacian(cube(48), _ALPHA, stencil="spectral")
+    potential, expected = A.grid.field("x^2 + y^2 - 4"), A.grid.field(_GAUSSIAN)
+    f = _sampled(A.grid, _GAUSSIAN_IMAGE) + potential * expected
+    computed = solve_poisson(A, f, potential=potential).u
+    return Check("Indefinite potential: 2-norm of u", computed.norm(), expected.norm(), 1e-6)
 
 
-def _system(cube: Cubes) -> Check:
-    """At α = 2 a product of cosines keeps its shape, and the reaction turns it from u into v."""
-    A, n = FractionalLaplacian(cube(16), 2, coefficient=0.1), 16
+def _check_system(cube: CubeGrids) -> Check:
+    """Check two coupled species at α = 2, where a product of cosines is an eigenfunction.
+
+    The mode decays, while the reaction rotates it from u into v.
+    """
+    n = 16
+    A = FractionalLaplacian(cube(n), 2, coefficient=0.1)
     species: dict[str, Any] = {
-        "u": {"initial": _MODE, "reaction": "-v"},
+        "u": {"initial": "cos(pi*x/2) * cos(pi*y/2)", "reaction": "-v"},
         "v": {"initial": 0, "reaction": "u"},
     }
-    ours = solve_reaction_diffusion(A, species=species, dt=0.01, end=1)["v"].max()
-    decay = 0.2 * (n * math.sin(math.pi / (2 * n))) ** 2
-    return Check("System: a mode that turns and decays", ours, math.exp(-decay) * math.sin(1), 1e-4)
+    computed = solve_reaction_diffusion(A, species=species, dt=0.01, end=1)["v"].max()
+    decay = 0.2 * (n * math.sin(math.pi / (2 * n))) ** 2  # the five-point stencil's eigenvalue
+    expected = math.exp(-decay) * math.sin(1)
+    return Check("System: a mode that turns and decays", computed, expected, 1e-4)
 
 
-def _adaptive_steps(cube: Cubes) -> Check:
-    """Without diffusion, each node follows the logistic curve."""
+def _check_adaptive_steps(cube: CubeGrids) -> Check:
+    """Check adaptive time steps without diffusion, where each node follows the logistic curve."""
     A = FractionalLaplacian(cube(16), _ALPHA, coefficient=0)
     u = solve_reaction_diffusion(A, 0.01, "u*(1 - u)", dt=1, end=5, tolerance=1e-6).u
     return Check("Adaptive steps: the logistic curve", u.max(), 1 / (1 + 99 * math.exp(-5)), 1e-4)
 
 
-def _steady_soliton(cube: Cubes) -> Check:
+def _check_steady_soliton(cube: CubeGrids) -> Check:
+    """Check the steady solver on the Benjamin–Ono soliton 2/(1 + x²)."""
     A = FractionalLaplacian(cube(2048), 1, stencil="spectral")
     peak = solve_steady(A, "2*exp(-x^2)", "u^2 - u").u.max()
     return Check("Steady state: the peak of 2/(1 + x^2)", peak, 2, 1e-5)
 
 
-def _wave(cube: Cubes) -> Check:
-    """The potential 1 − (L + |u|²)u/u makes exp(−r² − it) a solution."""
-    A, (u, image) = FractionalLaplacian(cube(48), 2, stencil="spectral"), exact.gaussian(2)
+def _check_wave(cube: CubeGrids) -> Check:
+    """Check the Schrödinger solver's phase on the bound state u = exp(−r² − it).
+
+    The potential 1 − (L + |u|²)u/u makes that a solution, where L is the operator.
+    """
+    A = FractionalLaplacian(cube(48), 2, stencil="spectral")
+    u, image = exact.gaussian(2)
     start = A.grid.field(u)
     potential = 1 - _sampled(A.grid, image) / start - start**2
     end = solve_schrodinger(A, start, potential=potential, interaction=1, dt=0.02, end=1).u
     return Check("Schrodinger: the phase of a bound state", -cmath.phase(start.dot(end)), 1, 1e-4)
 
 
-def _oscillator(cube: Cubes) -> Check:
+def _check_oscillator(cube: CubeGrids) -> Check:
+    """Check the smallest eigenvalue of the fractional harmonic oscillator."""
     A = FractionalLaplacian(cube(256), 1, stencil="spectral")
     level = float(solve_eigen(A, 1, potential="x^2", rtol=1e-6).values[0])
     return Check("Smallest level of the oscillator", level, _OSCILLATOR_LEVEL, 1e-5)

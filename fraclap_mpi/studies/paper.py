@@ -1,4 +1,4 @@
-"""Duo and Zhang's numerical experiments, on (−1, 1)^d, where their h is 2/n."""
+"""Reproduces the tables of Duo and Zhang's paper. The box is (−1, 1)^d, so their h is 2/n."""
 
 from __future__ import annotations
 
@@ -13,17 +13,19 @@ from fraclap_mpi.equations.poisson import solve_poisson
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
 from fraclap_mpi.petsc.sparse import resample
-from fraclap_mpi.studies.checks import Check, Cubes, on_cubes
+from fraclap_mpi.studies.checks import Check, CubeGrids, on_cubes
 
-# Tables 1 to 4 take the scheme itself at h = 2⁻¹² for the exact operator.
-REFERENCE_N = 8192
-# The power s of u = [(1 − x²)(1 − y²)]^s in each.
+# Tables 1 to 4 take the discrete operator at h = 2⁻¹² in place of the exact one.
+_REFERENCE_N = 8192
+# For each of those tables, the power s of its test function u = [(1 − x²)(1 − y²)]^s.
 _POWERS = {1: 1, 2: 2, 3: 2, 4: 1}
 _RTOL = 1e-10
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One row of a table in the paper: the published errors for one α and one grid."""
+
     table: int
     alpha: float
     n: int
@@ -31,6 +33,7 @@ class Entry:
     l2_error: float
 
     def checks(self, error: Field) -> list[Check]:
+        """Compare both norms of a computed error with the published ones."""
         name = f"Table {self.table}, alpha = {self.alpha}, h = 1/{self.n // 2}"
         return [
             Check(f"{name}, max", error.norm("max"), self.max_error, 1e-3),
@@ -39,15 +42,21 @@ class Entry:
 
 
 def entries() -> list[Entry]:
+    """Read all rows of the paper's tables from paper_tables.csv."""
     lines = resources.files(__package__).joinpath("paper_tables.csv").read_text().splitlines()
     rows = list(csv.reader(line for line in lines if not line.startswith("#")))[1:]
     return [Entry(int(t), float(a), 2 * int(k), float(m), float(l2)) for t, a, k, m, l2 in rows]
 
 
 def table_5(largest_n: int) -> Iterator[Check]:
-    """f = 1. The paper's errors are ‖u_h − u_{h/2}‖, although it says otherwise."""
+    """Check Table 5, the Poisson problem with f = 1, on the grids up to `largest_n`.
 
-    def run(rows: Sequence[Entry], cube: Cubes) -> list[Check]:
+    The paper's errors are ‖u_h − u_{h/2}‖, although it says otherwise.
+    """
+
+    def run(rows: Sequence[Entry], cube: CubeGrids) -> list[Check]:
+        """Check the rows of one α, each of whose grids is twice as fine as the one before."""
+
         def solve(n: int) -> Field:
             return solve_poisson(_operator(cube(n), rows[0].alpha), 1.0, rtol=10 * _RTOL).u
 
@@ -58,13 +67,17 @@ def table_5(largest_n: int) -> Iterator[Check]:
             coarse = fine
         return checks
 
-    yield from _by_alpha([row for row in entries() if row.table == 5 and row.n <= largest_n], run)
+    yield from _run_for_each_alpha(run, [e for e in entries() if e.table == 5 and e.n <= largest_n])
 
 
 def tables_1_to_4() -> Iterator[Check]:
-    def run(rows: Sequence[Entry], cube: Cubes) -> list[Check]:
-        alpha, finest = rows[0].alpha, cube(max(row.n for row in rows))
-        reference = _operator(cube(REFERENCE_N), alpha)
+    """Check Tables 1 and 2, the operator's error, and 3 and 4, the Poisson solution's."""
+
+    def run(rows: Sequence[Entry], cube: CubeGrids) -> list[Check]:
+        """Check the rows of one α, which share the costly operator on the reference grid."""
+        alpha = rows[0].alpha
+        finest = cube(max(row.n for row in rows))
+        reference = _operator(cube(_REFERENCE_N), alpha)
         powers = sorted({_POWERS[row.table] for row in rows})
         images = {s: resample(reference @ _bump(reference.grid, s), finest) for s in powers}
         del reference
@@ -76,16 +89,19 @@ def tables_1_to_4() -> Iterator[Check]:
             checks += row.checks(error)
         return checks
 
-    yield from _by_alpha([row for row in entries() if row.table < 5], run)
+    yield from _run_for_each_alpha(run, [e for e in entries() if e.table < 5])
 
 
 def operator_errors(
     ndim: int, alpha: float, gammas: Sequence[float], sizes: Sequence[int], reference_n: int
 ) -> list[list[float]]:
-    """For each γ and n, the largest error of the operator on the bump with s = 2.1 + α."""
+    """Return for each γ and n the operator's largest error on Π (1 − x_a²)^(2.1 + α)."""
 
-    def run(cube: Cubes) -> list[list[float]]:
+    def run(cube: CubeGrids) -> list[list[float]]:
+        """Compare each grid's result with that of the reference grid for γ = 2."""
+
         def image(n: int, gamma: float) -> Field:
+            """Apply the operator on a grid of n intervals to the test function."""
             grid = cube(n)
             return _operator(grid, alpha, gamma) @ _bump(grid, 2.1 + alpha)
 
@@ -98,20 +114,21 @@ def operator_errors(
     return on_cubes(ndim, min(sizes), run)
 
 
-def _by_alpha(
-    rows: Sequence[Entry], run: Callable[[Sequence[Entry], Cubes], list[Check]]
+def _run_for_each_alpha(
+    run: Callable[[Sequence[Entry], CubeGrids], list[Check]], rows: Sequence[Entry]
 ) -> Iterator[Check]:
+    """Group the rows of a table by α, and yield the checks that `run` makes of each group."""
     for alpha in sorted({row.alpha for row in rows}):
         group = [row for row in rows if row.alpha == alpha]
         yield from on_cubes(2, min(row.n for row in group), partial(run, group))
 
 
 def _operator(grid: Grid, alpha: float, gamma: float = 2.0) -> FractionalLaplacian:
-    """Each is used too briefly for measured plans to pay."""
+    """Make an operator without measuring FFT plans, which would not pay for so few products."""
     return FractionalLaplacian(grid, alpha, gamma, planning="repeatable")
 
 
 def _bump(grid: Grid, power: float) -> Field:
-    return Field(
-        grid, grid.field(1.0).local * math.prod((1 - x**2) ** power for x in grid.coordinates)
-    )
+    """Return the paper's test function Π (1 − x_a²)^power on a grid."""
+    product = math.prod((1 - x**2) ** power for x in grid.coordinates)
+    return Field(grid, grid.field(1.0).local * product)

@@ -1,4 +1,4 @@
-"""A model of a run on any number of ranks. It allocates no field and starts no MPI."""
+"""Predicts a run's layout, memory and messages, without allocating a field or starting MPI."""
 
 from __future__ import annotations
 
@@ -13,14 +13,16 @@ from fraclap_mpi.operator import footprint
 from fraclap_mpi.parallel.machine import format_bytes
 from fraclap_mpi.transforms.compiled.library import WIDTHS
 
+# Below this load balance of the transforms, the plan advises another decomposition.
 _POOR_BALANCE = 0.75
 
 
 def plan(case: Case, ranks: int) -> dict[str, Any]:
-    shape = case.mesh.shape
+    """Predict what a case needs on so many ranks, as `fraclap plan --json` prints it."""
+    shape, engine = case.mesh.shape, case["solver.engine"]
     split = decompose(shape, require_integer("--ranks", ranks, least=1), case["grid.decomposition"])
-    traffic = [footprint.traffic(split, rank, case["solver.engine"]) for rank in range(ranks)]
-    # With several stencils, one way forward serves a way back for each.
+    traffic = [footprint.traffic(split, rank, engine) for rank in range(ranks)]
+    # A product with several stencils takes one forward transform, and an inverse one for each.
     stencils = max(load_of(case, owner).stencils for owner in case.owners)
     traffic = [(m * (1 + stencils) // 2, size * (1 + stencils) // 2) for m, size in traffic]
     return {
@@ -31,8 +33,8 @@ def plan(case: Case, ranks: int) -> dict[str, Any]:
         "process_grid": split.parts,
         "largest_block": shape_of(split.block(0)),
         "load_balance": 1 / split.imbalance,
-        "transform_balance": footprint.balance(split, case["solver.engine"]),
-        "vector_bytes": footprint.vector_bytes(split, case["solver.engine"]),
+        "transform_balance": footprint.balance(split, engine),
+        "vector_bytes": footprint.vector_bytes(split, engine),
         "memory_per_rank": round(memory_per_rank(case, split)),
         "stencils": stencils,
         "messages_per_rank": max(messages for messages, _ in traffic),
@@ -44,6 +46,7 @@ def plan(case: Case, ranks: int) -> dict[str, Any]:
 
 
 def describe(model: dict[str, Any]) -> str:
+    """Format the result of `plan` as a table, with notes on what may go wrong."""
     size = {key: format_bytes(value) for key, value in model.items() if isinstance(value, int)}
     total = format_bytes(model["memory_per_rank"] * model["ranks"] * model["load_balance"])
     lines = {
@@ -51,27 +54,30 @@ def describe(model: dict[str, Any]) -> str:
         "process grid": f"{format_shape(model['process_grid'])} ({model['decomposition']})",
         "load balance": f"{model['load_balance']:.1%}; the largest block is "
         + format_shape(model["largest_block"]),
-        "transforms": _transforms(model["vector_bytes"]),
+        "transforms": _describe_engine(model["vector_bytes"]),
         "memory per rank": f"{size['memory_per_rank']}, plus the interpreter's own; {total} in all",
         "messages per matvec": "{messages_per_rank:,} a rank; {messages:,} in all".format(**model),
         "bytes per matvec": f"{size['bytes_per_rank']} a rank; {size['bytes']} in all",
         "checkpoint": size["checkpoint_bytes"],
     }
-    notes = ["PETSc must be configured with --with-64-bit-indices"] * (model["nodes"] >= 2**31)
+    notes = []
+    if model["nodes"] >= 2**31:
+        notes.append("PETSc must be configured with --with-64-bit-indices")
     if model["stencils"] > 1:
         notes.append(f"alpha varies, so a matvec combines up to {model['stencils']} stencils")
-    if model["transform_balance"] < _POOR_BALANCE:
+    if (balance := model["transform_balance"]) < _POOR_BALANCE:
         is_3d_slab = model["decomposition"] == "slab" and len(model["shape"]) == 3
-        notes.append(
-            f"the transforms' load balance is only {model['transform_balance']:.0%}. Try "
-            + ('grid.decomposition = "pencil"' if is_3d_slab else "fewer ranks, with threads")
-        )
+        remedy = 'grid.decomposition = "pencil"' if is_3d_slab else "fewer ranks, with threads"
+        notes.append(f"the transforms' load balance is only {balance:.0%}. Try {remedy}")
     rows = [*lines.items(), *(("note", note) for note in notes)]
     return "\n".join(f"{name:<20} {text}" for name, text in rows)
 
 
-def _transforms(vector_bytes: int | None) -> str:
-    """Memory and messages depend on this, and a cluster's nodes may differ from this machine."""
+def _describe_engine(vector_bytes: int | None) -> str:
+    """Name the transform engine that the plan assumes, from its SIMD width in bytes.
+
+    Memory and messages depend on it, and a cluster's nodes may differ from this machine.
+    """
     if vector_bytes is None:
         return "FFTW"
     return f"compiled, for nodes with {WIDTHS[vector_bytes]}, as a run here would be"

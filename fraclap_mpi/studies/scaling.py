@@ -1,4 +1,4 @@
-"""Strong and weak scaling studies: one description, and one JSON record for each rank count."""
+"""Strong and weak scaling studies, which run one case on several numbers of ranks."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from fraclap_mpi.runs.directory import RunDirectory, read_json, write_json
 from fraclap_mpi.storage import atomic, file_system
 
 _FRACLAP = (sys.executable, "-m", "fraclap_mpi")
+# What SLURM's clients print when the controller does not answer.
 _NO_ANSWER = re.compile("timed out|Unable to contact|Zero Bytes", re.IGNORECASE)
 # Open MPI 4 and 5 refuse more ranks than cores without these.
 _OVERSUBSCRIBE = {
@@ -28,7 +29,12 @@ _OVERSUBSCRIBE = {
 }
 
 
-class Study:
+class ScalingStudy:
+    """The folder of a scaling study: study.json, the case, and a JSON record for each point.
+
+    A *point* is the run on one number of ranks.
+    """
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder.absolute()
         self.description = read_json(folder / "study.json")
@@ -39,42 +45,43 @@ class Study:
     @classmethod
     def create(
         cls, folder: Path, case: Case, ranks: Sequence[int], weak: bool, launcher: str
-    ) -> Study:
-        """In a weak study, the case's n belongs to the fewest ranks."""
+    ) -> ScalingStudy:
+        """Set up a study in an empty folder.
+
+        In a weak study the case's n holds for the fewest ranks, and the grid grows with the ranks.
+        """
         counts = sorted({require_integer("--ranks", count, least=1) for count in ranks})
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} is not empty. Choose a new directory for this study.")
         try:
             shlex.split(launcher)
         except ValueError as error:
-            raise InputError(
-                f"Cannot read --launcher {launcher}: {error}. Mend its quotes."
-            ) from None
-        growth = [(count / counts[0]) ** (weak / case.mesh.ndim) for count in counts]
-        sizes = [case.mesh.n if g == 1 else _fast_size(case.mesh.n * g) for g in growth]
+            message = f"Cannot read --launcher {launcher}: {error}. Mend its quotes."
+            raise InputError(message) from None
+        growth = [(count / counts[0]) ** (1 / case.mesh.ndim) if weak else 1 for count in counts]
+        sizes = [case.mesh.n if g == 1 else _nearest_fast_size(case.mesh.n * g) for g in growth]
         file_system.make_folder(folder)
         atomic.write_text(folder / "case.toml", case.to_toml())
-        description = {
-            "kind": "weak" if weak else "strong",
-            "n": dict(zip(counts, sizes, strict=True)),
-            "launcher": launcher,
-        }
-        write_json(folder / "study.json", description)
+        kind = "weak" if weak else "strong"
+        n_by_ranks = dict(zip(counts, sizes, strict=True))
+        write_json(folder / "study.json", {"kind": kind, "n": n_by_ranks, "launcher": launcher})
         return cls(folder)
 
     def record(self, ranks: int) -> dict[str, Any]:
-        """A point that has left the queue without a result has failed."""
+        """Read a point's record. One that has none is waiting if its job is queued, else failed."""
         path, job = self._path(ranks, ".json"), file_system.read_bytes(self._path(ranks, ".job"))
         if not file_system.exists(path) and job and _is_queued(job.decode().strip()):
-            return {**self._blank(ranks), "status": "waiting"}
-        return read_json(path) or self._blank(ranks, "it ended without a result, or never ran")
+            return {**self._new_record(ranks), "status": "waiting"}
+        return read_json(path) or self._new_record(ranks, "it ended without a result, or never ran")
 
     def run_point(self, ranks: int) -> dict[str, Any]:
-        """Launch one run, and record how it went. Its fields are not kept."""
-        record, directory = self._blank(ranks), RunDirectory(self._path(ranks, ""))
+        """Launch a point's run, then save and return its record. Its fields are not kept."""
+        record = self._new_record(ranks)
+        directory = RunDirectory(self._path(ranks, ""))
         template = self.description["launcher"]
         launcher = shlex.split(template.replace("{ranks}", str(ranks)))
-        if launcher[:1] == ["srun"] and "{ranks}" not in template:  # outside a job it starts one
+        # Outside a job, srun would start a single task.
+        if launcher[:1] == ["srun"] and "{ranks}" not in template:
             launcher.insert(1, f"--ntasks={ranks}")
         run = ["run", self.folder / "case.toml", "-o", directory.path, "--overwrite", "--no-plot"]
         extra = _OVERSUBSCRIBE if ranks > len(machine.usable_cores()) else {}
@@ -83,36 +90,36 @@ class Study:
             try:
                 code = subprocess.call(
                     [*launcher, *_FRACLAP, *map(str, run), "--set", f"grid.n={record['n']}"],
-                    env={**extra, **os.environ, "SLURM_RESTART_COUNT": "0"},  # time a whole run
+                    env={**extra, **os.environ, "SLURM_RESTART_COUNT": "0"},  # never resume
                     stdin=subprocess.DEVNULL,
                     stdout=file,
                     stderr=subprocess.STDOUT,
                 )
             except OSError as error:
-                code = 127
+                code = 127  # as a shell reports a command that it cannot find
                 file.write(f"fraclap: error: cannot start {launcher[0]}: {error.strerror}\n")
         summary = directory.read_summary()
         if code == 0 and summary.get("ranks") == ranks:
             record.update(summary, oversubscribed=ranks > summary["hardware"]["cores"])
         else:
-            errors = [
-                line for line in log.read_text(errors="replace").splitlines() if "fraclap: " in line
-            ]
+            lines = log.read_text(errors="replace").splitlines()
+            errors = [line for line in lines if "fraclap: " in line]
             reason = f"exit code {code}" if code else f"it ran on {summary.get('ranks')} ranks"
-            record = self._blank(ranks, errors[0] if errors else f"{reason}; see {log}")
+            record = self._new_record(ranks, errors[0] if errors else f"{reason}; see {log}")
         for path in directory.results():
             if path.suffix == ".h5":
                 file_system.discard(path)
-        self._keep(record)
+        self._save(record)
         return record
 
-    def _keep(self, record: dict[str, Any]) -> None:
-        """A failure never replaces a result."""
+    def _save(self, record: dict[str, Any]) -> None:
+        """Write a point's record, unless a failure would replace a finished run's."""
         path = self._path(record["ranks"], ".json")
         if record["status"] == "finished" or read_json(path).get("status") != "finished":
             write_json(path, record)
 
     def write_job(self, ranks: int) -> Path:
+        """Write the SLURM batch script that runs a point, and return its path."""
         point = shlex.join([*_FRACLAP, "scaling", "point", str(self.folder), str(ranks)])
         script = self._path(ranks, ".sbatch")
         atomic.write_text(
@@ -123,40 +130,43 @@ class Study:
         return script
 
     def submit(self, ranks: int, options: Sequence[str]) -> str:
-        """The job's id. A job that SLURM refuses is recorded as a failed point."""
+        """Submit a point with sbatch, and return the job's id. A refusal is saved as a failure."""
         if shutil.which("sbatch") is None:
             raise InputError("sbatch is not on the PATH. Leave out --slurm to run locally.")
         command = ["sbatch", "--parsable", *options, self.write_job(ranks).name]
         done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True, check=False)
         if done.returncode:
             message = " ".join(done.stderr.split())
-            self._keep(self._blank(ranks, message))
+            self._save(self._new_record(ranks, message))
             raise FraclapError(message)
         job = done.stdout.strip().partition(";")[0]
         atomic.write_text(self._path(ranks, ".job"), job + "\n")
         return job
 
-    def _blank(self, ranks: int, failure: str | None = None) -> dict[str, Any]:
-        point = {"kind": self.description["kind"], "ranks": ranks}
-        point["n"] = self.description["n"][str(ranks)]
+    def _new_record(self, ranks: int, failure: str | None = None) -> dict[str, Any]:
+        """Make a point's record without measurements, marked as failed if a reason is given."""
+        n = self.description["n"][str(ranks)]
+        point = {"kind": self.description["kind"], "ranks": ranks, "n": n}
         return point if failure is None else {**point, "status": "failed", "message": failure}
 
     def _path(self, ranks: int, suffix: str) -> Path:
+        """Return the path of a point's file with this suffix, or without one of its run."""
         return self.folder / f"ranks-{ranks:06d}{suffix}"
 
 
 def srun_command() -> str:
-    """Plain srun, or with PMIx where the site has set no default for MPI."""
+    """Return the default launcher under SLURM: srun, with PMIx if the site sets no MPI default."""
     if "SLURM_MPI_TYPE" in os.environ or shutil.which("scontrol") is None:
         return "srun"
-    config = _ask("scontrol", "show", "config").stdout
+    config = _query_slurm("scontrol", "show", "config").stdout
     return "srun --mpi=pmix" if re.search(r"MpiDefault *= *(none|\(null\))", config) else "srun"
 
 
-def _fast_size(target: float) -> int:
-    """The nearest n with small prime factors, so that no point is slow by accident."""
+def _nearest_fast_size(target: float) -> int:
+    """Return the nearest n without prime factors above 7, so that no FFT is slow by accident."""
 
     def is_smooth(n: int) -> bool:
+        """Tell whether n divides a power of 2·3·5·7."""
         return pow(2 * 3 * 5 * 7, n.bit_length(), n) == 0
 
     candidates = filter(is_smooth, range(int(target / 2) + 1, int(2 * target)))
@@ -164,14 +174,15 @@ def _fast_size(target: float) -> int:
 
 
 def _is_queued(job: str) -> bool:
+    """Tell whether SLURM still lists a job. If the controller is silent, assume that it does."""
     if shutil.which("squeue") is None:
         return False
-    done = _ask("squeue", "--noheader", "--jobs", job)
-    return bool(done.stdout.strip() or _NO_ANSWER.search(done.stderr))  # silence is no failure
+    done = _query_slurm("squeue", "--noheader", "--jobs", job)
+    return bool(done.stdout.strip() or _NO_ANSWER.search(done.stderr))
 
 
-def _ask(*command: str) -> subprocess.CompletedProcess[str]:
-    """A question to SLURM's controller, repeated while that does not answer."""
+def _query_slurm(*command: str) -> subprocess.CompletedProcess[str]:
+    """Run a SLURM command, and repeat it after pauses while the controller does not answer."""
     for pause in (1, 4, 15, 0):
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         if not _NO_ANSWER.search(done.stderr):

@@ -1,4 +1,4 @@
-"""A scaling study's table and plots."""
+"""The table and the plots that report on a scaling study."""
 
 from __future__ import annotations
 
@@ -7,24 +7,26 @@ from typing import Any
 from fraclap_mpi.plotting.scaling import draw_scaling
 from fraclap_mpi.storage import atomic
 from fraclap_mpi.studies import tables
-from fraclap_mpi.studies.scaling import Study
+from fraclap_mpi.studies.scaling import ScalingStudy
 
 _PHASES = ("setup", "fft", "communication", "preconditioner", "other", "io")
 
 
-def report(study: Study) -> str:
+def write_report(study: ScalingStudy) -> str:
     """Write report.md, report.csv and report.png, and return the text.
 
-    Speed-up compares unknowns solved per second with the fewest ranks', so it serves both kinds.
+    The speed-up is the number of unknowns solved per second, relative to the run on the fewest
+    ranks. That definition serves both strong and weak scaling.
     """
     records = [study.record(ranks) for ranks in study.ranks]
+    # A run with more ranks than cores says nothing about scaling.
     fair = [r for r in records if r["status"] == "finished" and not r["oversubscribed"]]
     rows = [_row(record, fair[0] if record in fair else None) for record in records]
     text = f"{study.description['kind'].capitalize()} scaling, in the slowest rank's seconds."
     text += f"\n\n{tables.as_text(rows)}\n"
-    text += "".join(
-        f"\n{r['ranks']} ranks failed: {r['message']}\n" for r in records if "message" in r
-    )
+    for record in records:
+        if "message" in record:
+            text += f"\n{record['ranks']} ranks failed: {record['message']}\n"
     atomic.write_text(study.folder / "report.md", text)
     tables.write_csv(study.folder / "report.csv", rows)
     draw_scaling(rows, _PHASES, study.folder / "report.png", study.description["kind"])
@@ -32,19 +34,17 @@ def report(study: Study) -> str:
 
 
 def _row(record: dict[str, Any], base: dict[str, Any] | None) -> dict[str, Any]:
+    """Make one run's row of the table, with its speed-up over `base` unless that is None."""
     row = {"ranks": record["ranks"], "n": record["n"], "status": record["status"]}
     if record["status"] != "finished":
         return row
     seconds = record["seconds"]
-    row.update(
-        iterations=record["iterations"], solve=seconds["solve"], speed_up=None, efficiency=None
-    )
+    solve = seconds["solve"]
+    row.update(iterations=record["iterations"], solve=solve, speed_up=None, efficiency=None)
     if base is None:
         row["status"] = "oversubscribed"
     else:
-        row["speed_up"] = (
-            record["unknowns"] / base["unknowns"] * base["seconds"]["solve"] / seconds["solve"]
-        )
+        row["speed_up"] = record["unknowns"] / base["unknowns"] * base["seconds"]["solve"] / solve
         row["efficiency"] = row["speed_up"] * base["ranks"] / record["ranks"]
     memory = round(record["memory"]["peak_rank"] / 2**20)
     return {**row, **{phase: seconds[phase] for phase in _PHASES}, "MiB_per_rank": memory}
