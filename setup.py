@@ -1,4 +1,4 @@
-"""Builds the kernel, once for each precision and vector width. pyproject.toml has all the rest.
+"""Builds the C kernel, once for each precision and vector width. pyproject.toml has all the rest.
 
 Without a C compiler the install goes on, and FFTW does the kernel's work.
 """
@@ -14,31 +14,37 @@ from setuptools.errors import CCompilerError
 
 SOURCE = Path("fraclap_mpi/transforms/compiled/c")
 FLAGS = ["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", "-fno-wrapv"]
-# GCC's default tuning splits wide loads and copies in two.
+# The flags for each vector width in bytes. GCC's default tuning would split wide loads in two.
 FLAGS_BY_WIDTH = {16: []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     FLAGS_BY_WIDTH[32] = ["-mavx2", "-mfma", "-mtune=haswell"]
     FLAGS_BY_WIDTH[64] = ["-mavx512f", "-mfma", "-mprefer-vector-width=512"]
 
 
-class Build(build_ext):
+class BuildKernels(build_ext):
+    """Compiles the kernels in parallel, with OpenMP where the compiler has it."""
+
     def finalize_options(self):
+        """Run up to six compilers at once, unless the user has chosen a number."""
         super().finalize_options()
         self.parallel = self.parallel or min(6, os.cpu_count() or 1)
 
     def build_extension(self, extension):
-        own = copy.copy(self)  # all have one source, and their object files must not meet
-        own.build_temp = os.path.join(self.build_temp, extension.name)
+        """Build one kernel with OpenMP, or without it if that fails."""
+        # All kernels have the same source, so each needs its own folder for the object file.
+        builder = copy.copy(self)
+        builder.build_temp = os.path.join(self.build_temp, extension.name)
         threaded = copy.deepcopy(extension)
         threaded.extra_compile_args.append("-fopenmp")
         threaded.extra_link_args.append("-fopenmp")
         try:
-            build_ext.build_extension(own, threaded)
+            build_ext.build_extension(builder, threaded)
         except CCompilerError:  # Apple's compiler has no OpenMP
-            build_ext.build_extension(own, extension)
+            build_ext.build_extension(builder, extension)
 
 
 def kernel(precision, width):
+    """The extension for one C type, "double" or "float", and one vector width in bytes."""
     return Extension(
         f"fraclap_mpi.transforms.compiled._kernel_{precision}_{width}",
         [os.fspath(SOURCE / "kernel.c")],
@@ -51,4 +57,4 @@ def kernel(precision, width):
 
 if __name__ == "__main__":
     kernels = [kernel(precision, w) for precision in ("double", "float") for w in FLAGS_BY_WIDTH]
-    setup(ext_modules=kernels, cmdclass={"build_ext": Build})
+    setup(ext_modules=kernels, cmdclass={"build_ext": BuildKernels})

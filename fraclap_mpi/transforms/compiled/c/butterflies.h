@@ -1,23 +1,37 @@
-/* The discrete Fourier transform of a few points in registers: x_s ← Σ_a x_a·exp(2πi·a·s/radix).
- * With re and im swapped before and after, each is its own inverse, but for the factor `radix`. */
-enum { LARGEST_OWN_RADIX = 5, LARGEST_RADIX = 64 };
+/* Butterflies: discrete Fourier transforms of a few points, in place,
+ *
+ *     x_s ← Σ_a x_a·exp(2πi·a·s/radix),   0 ≤ a, s < radix.
+ *
+ * With re and im swapped before and after, each gives its inverse, times `radix`. */
+#pragma once
+#include "vectors.h"
 
+/* Radices up to the first have a butterfly of their own. The second bounds `butterfly_odd`. */
+enum { LARGEST_FIXED_RADIX = 5, LARGEST_RADIX = 64 };
+
+/* The DFT of 2 points: (x_0, x_1) ← (x_0 + x_1, x_0 − x_1). */
 INLINE void butterfly2(pair *x) {
     pair a = x[0], b = x[1];
     x[0] = add(a, b), x[1] = sub(a, b);
 }
 
+/* The DFT of 3 points: x_0 ← x_0 + x_1 + x_2, and
+ * x_1, x_2 ← x_0 − (x_1 + x_2)/2 ± i·sin(2π/3)·(x_1 − x_2). */
 INLINE void butterfly3(pair *x) {
     pair sum = add(x[1], x[2]), odd = scaled(sub(x[1], x[2]), (real)0.8660254037844386468);
     pair even = sub(x[0], scaled(sum, (real)0.5));
     x[0] = add(x[0], sum), x[1] = add_i(even, odd), x[2] = sub_i(even, odd);
 }
 
+/* The DFT of 4 points: x_0, x_2 ← (x_0 + x_2) ± (x_1 + x_3), and
+ * x_1, x_3 ← (x_0 − x_2) ± i·(x_1 − x_3). */
 INLINE void butterfly4(pair *x) {
     pair a = add(x[0], x[2]), b = sub(x[0], x[2]), c = add(x[1], x[3]), d = sub(x[1], x[3]);
     x[0] = add(a, c), x[1] = add_i(b, d), x[2] = sub(a, c), x[3] = sub_i(b, d);
 }
 
+/* The DFT of 5 points, by the formula of `butterfly_odd`. The constants are the cosines and sines
+ * of 2π/5 and 4π/5. */
 INLINE void butterfly5(pair *x) {
     const real cos1 = (real)0.3090169943749474241, sin1 = (real)0.9510565162951535721;
     const real cos2 = (real)-0.8090169943749474241, sin2 = (real)0.5877852522924731292;
@@ -30,7 +44,11 @@ INLINE void butterfly5(pair *x) {
     x[2] = add_i(even2, odd2), x[3] = sub_i(even2, odd2);
 }
 
-/* Any odd radix, from the cosines and sines of 2π·k/radix, in pairs. */
+/* The DFT of any odd number of points. With θ = 2π·a·s/radix and sums over 0 < a < radix/2,
+ *
+ *     x_s, x_(radix−s) ← x_0 + Σ (x_a + x_(radix−a))·cos θ ± i·Σ (x_a − x_(radix−a))·sin θ.
+ *
+ * `roots` holds the cosine and the sine of 2π·k/radix for each k in turn. */
 static void butterfly_odd(pair *x, int64_t radix, const real *roots) {
     pair first = x[0], sums[LARGEST_RADIX / 2], differences[LARGEST_RADIX / 2];
     for (int64_t a = 1; 2 * a < radix; a++) {
@@ -47,6 +65,7 @@ static void butterfly_odd(pair *x, int64_t radix, const real *roots) {
     }
 }
 
+/* The DFT of 2 to 5 points. The radix is a constant wherever this is inlined. */
 INLINE void butterfly(pair *x, int radix) {
     if (radix == 2) butterfly2(x);
     if (radix == 3) butterfly3(x);
@@ -54,7 +73,7 @@ INLINE void butterfly(pair *x, int radix) {
     if (radix == 5) butterfly5(x);
 }
 
-/* Calls a function with the radix as a constant, so that each gets code of its own. */
+/* Call function(radix, ...) with the radix as a constant, so that each gets code of its own. */
 #define WITH_RADIX(radix, function, ...)          \
     switch (radix) {                              \
         case 2: function(2, __VA_ARGS__); break;  \

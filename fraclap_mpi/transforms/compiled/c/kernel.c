@@ -1,31 +1,24 @@
-/* The kernel's entry points are `transform_rows`, `transform_lines` and the three below. They trust
- * their arguments. `axis.py` checks them, and repeats the structures. */
-#include <string.h>
-#ifdef _OPENMP
-#include <omp.h>
-#define IN_PARALLEL _Pragma("omp parallel num_threads(along->threads) if (along->threads > 1)")
-#define SHARED_OUT _Pragma("omp for schedule(guided)")
-#define THREAD omp_get_thread_num()
-#define PROCESSORS omp_get_num_procs()
-#else
-#define IN_PARALLEL
-#define SHARED_OUT
-#define THREAD 0
-#define PROCESSORS 1
-#endif
-
-/* Each of these needs the ones before. */
-#include "vectors.h"
-#include "fetching.h"
-#include "butterflies.h"
-#include "passes.h"
-#include "sine.h"
+/* The compiled kernel: batched FFTs and sine transforms, with one line of data in each SIMD lane.
+ *
+ *   vectors.h      SIMD vectors, complex arithmetic on them, and their transposition
+ *   prefetch.h     prefetching of the next line while the current one is transformed
+ *   butterflies.h  DFTs of a few points
+ *   passes.h       the mixed-radix FFT of one line
+ *   sine.h         the DST-I of one line
+ *   lines.h        `transform_lines`, the entry point for every axis but the last
+ *   rows.h         `transform_rows`, the entry point for the last axis
+ *   openmp.h       OpenMP's functions, or their stand-ins
+ *
+ * The entry points trust their arguments. `axis.py` checks them, and repeats the structures. */
 #include "lines.h"
+#include "openmp.h"
 #include "rows.h"
 
-/* Raise it, here and in `library.py`, with any change to the arguments or the structures. */
+/* The version of the exported interface, by which Python recognises a stale build. Raise it, here
+ * and in `library.py`, with any change to the arguments or the structures. */
 int interface_version(void) { return 2; }
 
+/* The width in bytes of the widest vectors that this processor supports. */
 int widest_vector(void) {
 #ifdef __x86_64__
     if (__builtin_cpu_supports("avx512f")) return 64;
@@ -34,5 +27,6 @@ int widest_vector(void) {
     return 16;
 }
 
-/* OpenMP remembers them, even after OMP_PROC_BIND has tied this thread to one. */
-int usable_processors(void) { return PROCESSORS; }
+/* The number of processors that this process may use. OpenMP remembers it, even after
+ * OMP_PROC_BIND has tied the calling thread to one of them. */
+int usable_processors(void) { return omp_get_num_procs(); }

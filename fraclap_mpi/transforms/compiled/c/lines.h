@@ -1,124 +1,152 @@
-/* The axes whose lines are lines of pairs already: all but the last. */
+/* Transforms along every axis but the last. Their entries are pairs already, whose lanes hold the
+ * last axis's frequencies, so no transposition is needed. */
+#pragma once
+#include "openmp.h"
+#include "passes.h"
+#include "sine.h"
 
-/* The transform along one axis, of lines with `count` entries to `length` frequencies.
- * Each thread has three times `room` pairs of `work`. */
+/* The transform along one axis, of lines with `count` entries to `length` frequencies. It is the
+ * DST-I if `is_sine`, and otherwise the FFT of the Toeplitz product. */
 typedef struct {
-    int64_t count, length, is_sine, threads, room;
-    const plan *plans;
-    const int64_t *places;
-    pair *work;
-    double scale, shift;
-} axis;
+    int64_t count, length, is_sine, threads, capacity;
+    const fft_plan *plans;    /* one, or those of `sine_transform` */
+    const int64_t *positions; /* for `sine_transform` */
+    pair *work;               /* three buffers of `capacity` pairs for each thread */
+    double scale, shift;      /* of a sine transform's `multiplier` */
+} axis_plan;
 
-/* Lines as [outer][inner][entry], with strides in bytes. */
+/* An array of pairs [outer][inner][entry], with strides in bytes. Entries make up a line. */
 typedef struct {
     char *data;
     int64_t shape[3], stride[3];
-} lines;
+} line_array;
 
-/* A line may come in `count` pieces, from several ranks. */
+/* The line with index `number` in each of `count` arrays, joined end to end. The pieces of such
+ * a line come from different ranks. */
 typedef struct {
-    const lines *pieces;
+    const line_array *pieces;
     int64_t count, number;
-} pieced_line;
+} split_line;
 
-enum { MOST_FETCHED = 8 };
+/* The largest number of a line's pieces that are prefetched. */
+enum { MOST_PREFETCHED = 8 };
 
-INLINE char *line_of(const lines *set, int64_t number) {
-    const int64_t outer = number / set->shape[1], inner = number % set->shape[1];
-    return set->data + outer * set->stride[0] + inner * set->stride[1];
+/* The calling thread's three work buffers, which lie one after the other. */
+INLINE pair *thread_work(const axis_plan *axis) {
+    return axis->work + 3 * axis->capacity * omp_get_thread_num();
 }
 
-INLINE int is_scattered(const lines *set) { return set->stride[2] > (int64_t)sizeof(pair); }
+/* The address of a line's first entry, where number = outer·shape[1] + inner. */
+INLINE char *line_start(const line_array *lines, int64_t number) {
+    const int64_t outer = number / lines->shape[1], inner = number % lines->shape[1];
+    return lines->data + outer * lines->stride[0] + inner * lines->stride[1];
+}
 
-/* Forward, from a line into consecutive pairs. */
-INLINE void move_line(enum direction way, pieced_line line, pair *whole) {
-    for (const lines *piece = line.pieces; piece < line.pieces + line.count; piece++) {
-        char *entry = line_of(piece, line.number);
+/* Whether there are gaps between the entries of a line. */
+INLINE int is_strided(const line_array *lines) { return lines->stride[2] > (int64_t)sizeof(pair); }
+
+/* Gather a line's pieces into a contiguous buffer (FORWARD), or scatter them back (BACKWARD). */
+INLINE void copy_line(enum direction dir, split_line line, pair *buffer) {
+    for (const line_array *piece = line.pieces; piece < line.pieces + line.count; piece++) {
+        char *entry = line_start(piece, line.number);
         const int64_t step = piece->stride[2];
-        for (int64_t left = piece->shape[2]; left--; entry += step, whole++)
-            way == FORWARD ? put(whole, get((pair *)entry)) : put((pair *)entry, get(whole));
+        for (int64_t left = piece->shape[2]; left--; entry += step, buffer++)
+            if (dir == FORWARD) store(buffer, load((pair *)entry));
+            else store((pair *)entry, load(buffer));
     }
 }
 
-/* Lists the next line's first few pieces, and then its multiplier if there is one. */
-INLINE void list_next(upcoming *list, pieced_line line, const lines *factors, int64_t fetches) {
+/* Fill `regions` with a chain of what to prefetch during the `butterflies` butterflies of a line:
+ * the first few pieces of the next line, and then that line's factors if there are any. */
+INLINE void plan_prefetch(prefetcher *regions, split_line line, const line_array *factors,
+                          int64_t butterflies) {
     const int64_t total = line.pieces->shape[0] * line.pieces->shape[1];
     const int64_t number = line.number + (line.number + 1 < total);
-    const int64_t count = line.count < MOST_FETCHED ? line.count : MOST_FETCHED;
+    const int64_t count = line.count < MOST_PREFETCHED ? line.count : MOST_PREFETCHED;
     int64_t bytes = factors ? factors->shape[2] * factors->stride[2] : 0;
     for (int64_t k = 0; k < count; k++) bytes += line.pieces[k].shape[2] * sizeof(pair);
     for (int64_t k = 0; k < count + !!factors; k++) {
-        const lines *set = k < count ? line.pieces + k : factors;
-        const int64_t step = is_scattered(set) ? set->stride[2] : pace(bytes, fetches);
-        list[k] = starting_at(line_of(set, number), set->shape[2] * set->stride[2], step, 0);
-        if (k) list[k - 1].then = list + k;
+        const line_array *lines = k < count ? line.pieces + k : factors;
+        const int64_t stride = lines->stride[2];
+        const int64_t step = is_strided(lines) ? stride : prefetch_step(bytes, butterflies);
+        regions[k] = prefetcher_at(line_start(lines, number), lines->shape[2] * stride, step, 0);
+        if (k) regions[k - 1].then = regions + k;
     }
 }
 
-/* A line's spectrum is made in its place, unless that is scattered. */
-INLINE pair *spectrum_of(enum direction way, pieced_line spectrum, pair *work) {
-    if (way == THERE_AND_BACK) return work;
-    if (!is_scattered(spectrum.pieces)) return (pair *)line_of(spectrum.pieces, spectrum.number);
-    if (way == BACKWARD) move_line(FORWARD, spectrum, work);
+/* The contiguous buffer that holds a line's spectrum during its transform. It is the spectrum's
+ * own memory where that is contiguous. Otherwise it is `work`, which is filled before a backward
+ * transform. A round trip stores no spectrum, and always uses `work`. */
+INLINE pair *spectrum_buffer(enum direction dir, split_line spectrum, pair *work) {
+    if (dir == ROUND_TRIP) return work;
+    if (!is_strided(spectrum.pieces)) return (pair *)line_start(spectrum.pieces, spectrum.number);
+    if (dir == BACKWARD) copy_line(FORWARD, spectrum, work);
     return work;
 }
 
-INLINE void sine_line(enum direction way, const axis *along, pieced_line line, const lines *other,
-                      pair *work, upcoming *ahead) {
-    const pair *eigenvalues = (pair *)line_of(other, line.number);
-    const multiplier by = {0, eigenvalues, (real)along->scale, (real)along->shift};
-    const pieced_line spectrum = {other, 1, line.number};
-    pair *values = spectrum_of(way, spectrum, work), *spare = work + along->room;
-    put(values, (pair){{0}, {0}});
-    if (way & FORWARD) move_line(FORWARD, line, values + 1);
-    sine_transform(way, along->plans, along->places, along->length, values, spare, &by, ahead);
-    if (way & BACKWARD) move_line(BACKWARD, line, values + 1);
-    else if (values == work) move_line(BACKWARD, spectrum, values);
+/* The DST-I of one line. `spectral` holds the spectra, or in a round trip the eigenvalues. */
+INLINE void sine_line(enum direction dir, const axis_plan *axis, split_line line,
+                      const line_array *spectral, pair *work, prefetcher *ahead) {
+    const pair *eigenvalues = (pair *)line_start(spectral, line.number);
+    const multiplier mult = {0, eigenvalues, (real)axis->scale, (real)axis->shift};
+    const split_line spectrum = {spectral, 1, line.number};
+    pair *values = spectrum_buffer(dir, spectrum, work), *scratch = work + axis->capacity;
+    store(values, (pair){{0}, {0}});
+    if (dir & FORWARD) copy_line(FORWARD, line, values + 1);
+    sine_transform(dir, axis->plans, axis->positions, axis->length, values, scratch, &mult, ahead);
+    if (dir & BACKWARD) copy_line(BACKWARD, line, values + 1);
+    else if (values == work) copy_line(BACKWARD, spectrum, values);
 }
 
-/* A copy of a line's spectrum, times its factors. */
-INLINE pair *scaled_spectrum(pieced_line spectrum, const lines *factors, pair *work) {
-    const multiplier by = {(vec *)line_of(factors, spectrum.number), 0, 0, 0};
-    const char *entry = line_of(spectrum.pieces, spectrum.number);
+/* Copy a line's spectrum to `work`, times its real factors, and return `work`. */
+INLINE pair *scaled_spectrum(split_line spectrum, const line_array *factors, pair *work) {
+    const multiplier mult = {(vec *)line_start(factors, spectrum.number), 0, 0, 0};
+    const char *entry = line_start(spectrum.pieces, spectrum.number);
     for (int64_t k = 0; k < factors->shape[2]; k++, entry += spectrum.pieces->stride[2])
-        put(work + k, multiplied(get((const pair *)entry), &by, k, 1));
+        store(work + k, multiplied(load((const pair *)entry), &mult, k, 1));
     return work;
 }
 
-/* The real and the imaginary part of a line are each a real line. */
-INLINE void toeplitz_line(enum direction way, const axis *along, pieced_line line,
-                          const lines *other, const lines *factors, pair *work, upcoming *ahead) {
-    const multiplier by = {(vec *)line_of(other, line.number), 0, 0, 0};
+/* The Toeplitz product's FFT of one line, whose real and imaginary parts are transformed as two
+ * real lines. `spectral` and `factors` are as for `transform_lines`. */
+INLINE void toeplitz_line(enum direction dir, const axis_plan *axis, split_line line,
+                          const line_array *spectral, const line_array *factors, pair *work,
+                          prefetcher *ahead) {
+    const multiplier mult = {(vec *)line_start(spectral, line.number), 0, 0, 0};
     const int is_copied = line.count > 1;
-    pair *whole = is_copied ? work + along->room : (pair *)line_of(line.pieces, line.number);
+    pair *buffer = is_copied ? work + axis->capacity : (pair *)line_start(line.pieces, line.number);
     const int64_t step = is_copied ? 2 : line.pieces->stride[2] / (int64_t)sizeof(vec);
-    if (is_copied && way & FORWARD) move_line(FORWARD, line, whole);
+    if (is_copied && dir & FORWARD) copy_line(FORWARD, line, buffer);
     for (int part = 0; part < 2; part++) {
-        const pieced_line spectrum = {other + part, 1, line.number};
-        const real_line entries = {(vec *)whole + part, step, along->count};
-        pair *values =
-            factors ? scaled_spectrum(spectrum, factors, work) : spectrum_of(way, spectrum, work);
-        real_transform(way, along->plans, entries, values, &by, ahead);
-        if (way == FORWARD && values == work) move_line(BACKWARD, spectrum, values);
+        const split_line spectrum = {spectral + part, 1, line.number};
+        const real_line entries = {(vec *)buffer + part, step, axis->count};
+        pair *values = factors ? scaled_spectrum(spectrum, factors, work)
+                               : spectrum_buffer(dir, spectrum, work);
+        real_fft(dir, axis->plans, entries, values, &mult, ahead);
+        if (dir == FORWARD && values == work) copy_line(BACKWARD, spectrum, values);
     }
-    if (is_copied && way & BACKWARD) move_line(BACKWARD, line, whole);
+    if (is_copied && dir & BACKWARD) copy_line(BACKWARD, line, buffer);
 }
 
-/* One way, `other` holds the lines' spectra: two sets, for the two parts of the pairs, or for a
- * sine transform one. The way back spoils them, unless it has `factors` to multiply a copy by.
- * There and back, `other` holds the multiplier. */
-void transform_lines(const axis *along, int64_t way, const lines *pieces, int64_t count,
-                     const lines *other, const lines *factors) {
-    const int64_t fetches = 2 * butterflies(way, along->plans);
-    IN_PARALLEL {
-        pair *work = along->work + 3 * along->room * THREAD;
-        SHARED_OUT for (int64_t k = 0; k < pieces->shape[0] * pieces->shape[1]; k++) {
-            const pieced_line line = {pieces, count, k};
-            upcoming ahead[MOST_FETCHED + 1];
-            list_next(ahead, line, way == THERE_AND_BACK ? other : factors, fetches);
-            if (along->is_sine) sine_line(way, along, line, other, work, ahead);
-            else toeplitz_line(way, along, line, other, factors, work, ahead);
+/* Entry point: transform all the lines that the `count` arrays in `pieces` make up, end to end.
+ *
+ * Forward, the spectra are written to `spectral`: two arrays, for the two parts of the pairs, or
+ * one for a sine transform. Backward, they are read from there and destroyed, unless `factors` is
+ * given: then a copy is multiplied by these and transformed. In a round trip, `spectral` holds the
+ * multiplier, and the result replaces the lines. */
+void transform_lines(const axis_plan *axis, int64_t dir, const line_array *pieces, int64_t count,
+                     const line_array *spectral, const line_array *factors) {
+    const int64_t butterflies = 2 * count_butterflies(dir, axis->plans);
+#pragma omp parallel num_threads(axis->threads) if (axis->threads > 1)
+    {
+        pair *work = thread_work(axis);
+#pragma omp for schedule(guided)
+        for (int64_t k = 0; k < pieces->shape[0] * pieces->shape[1]; k++) {
+            const split_line line = {pieces, count, k};
+            prefetcher ahead[MOST_PREFETCHED + 1];
+            plan_prefetch(ahead, line, dir == ROUND_TRIP ? spectral : factors, butterflies);
+            if (axis->is_sine) sine_line(dir, axis, line, spectral, work, ahead);
+            else toeplitz_line(dir, axis, line, spectral, factors, work, ahead);
         }
     }
 }

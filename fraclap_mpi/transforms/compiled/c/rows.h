@@ -1,163 +1,198 @@
-/* The last axis. Its rows become lanes by a transposition, and their spectra become the tiles
- * [block][row] by another, so that there the lanes are frequencies. */
+/* The transform along the last axis, whose lines are the contiguous rows of a field.
+ *
+ * One transposition turns a group of LANES rows into one line of vectors, with a row in each lane.
+ * After the transform, another turns the spectra into the tiles [block][row]. A block is a group
+ * of frequencies, and a tile is one pair, with those frequencies of one row in its lanes. */
+#pragma once
+#include <string.h>
 
-/* The way forward reads weight·source, and the way back writes
- * target = weight·result + diagonal·source. The weight is `mask`, `weight` or neither. */
+#include "lines.h"
+#include "passes.h"
+#include "sine.h"
+
+/* The `count` rows of a rank's part of a field. The forward transform reads weight·source, and the
+ * backward one writes target = weight·result + diagonal·source. The weight is given as `mask` or as
+ * `weight`, or is 1 if both are null. A null `diagonal` is 0. */
 typedef struct {
     int64_t count;
     const double *source;
     double *target;
     const uint8_t *mask;
     const double *weight, *diagonal;
-} rows;
+} field_rows;
 
-/* A row's entries pass through a buffer in the first cache, so many at a time. */
+/* The rows pass through a buffer in the first-level cache, this many columns at a time. */
 enum { COLUMNS = 128 };
 
-/* A loop of vector instructions, although `target` may be `source`. */
+/* Vectorises the loop that follows, although its `target` may be its `source`. */
 #ifdef __clang__
-#define EACH(j, n) _Pragma("clang loop vectorize(assume_safety)") for (int64_t j = 0; j < n; j++)
+#define VECTORISED _Pragma("clang loop vectorize(assume_safety)")
 #else
-#define EACH(j, n) _Pragma("GCC ivdep") for (int64_t j = 0; j < n; j++)
+#define VECTORISED _Pragma("GCC ivdep")
 #endif
 
-INLINE void read_row(const rows *field, int64_t at, int64_t count, real *restrict to) {
-    const double *source = field->source + at;
-    if (field->weight) {
-        EACH(j, count) to[j] = (real)(source[j] * field->weight[at + j]);
-    } else if (field->mask) {
-        EACH(j, count) to[j] = (real)(source[j] * field->mask[at + j]);
-    } else {
-        EACH(j, count) to[j] = (real)source[j];
-    }
+/* How the weight of a `field_rows` is given. */
+enum weighting { UNWEIGHTED, MASKED, WEIGHTED };
+
+/* The product of a value with the weight at a node. */
+INLINE double weighted(enum weighting kind, const field_rows *field, int64_t node, double value) {
+    if (kind == WEIGHTED) return value * field->weight[node];
+    return kind == MASKED ? value * field->mask[node] : value;
 }
 
-INLINE void write_row(const rows *field, int64_t at, int64_t count, const real *restrict from) {
+/* Call function(kind, field, ...) with a constant kind of weight, so that no loop tests it. */
+#define WITH_WEIGHTING(field, function, ...)                      \
+    if ((field)->weight) function(WEIGHTED, field, __VA_ARGS__);  \
+    else if ((field)->mask) function(MASKED, field, __VA_ARGS__); \
+    else function(UNWEIGHTED, field, __VA_ARGS__);
+
+/* Read `count` entries from the node `at` on: to = weight·source, in the kernel's precision. */
+INLINE void read_row(enum weighting kind, const field_rows *field, int64_t at, int64_t count,
+                     real *restrict to) {
+    const double *source = field->source + at;
+    VECTORISED for (int64_t j = 0; j < count; j++)
+        to[j] = (real)weighted(kind, field, at + j, source[j]);
+}
+
+/* Write `count` entries from the node `at` on: target = weight·from + diagonal·source. */
+INLINE void write_row(enum weighting kind, const field_rows *field, int64_t at, int64_t count,
+                      const real *restrict from) {
     const double *source = field->source + at, *diagonal = field->diagonal;
     double *target = field->target + at;
-#define WRITE(value)                                                     \
-    if (diagonal) {                                                      \
-        EACH(j, count) target[j] = value + diagonal[at + j] * source[j]; \
-    } else {                                                             \
-        EACH(j, count) target[j] = value;                                \
-    }
-    if (field->weight) {
-        WRITE(from[j] * field->weight[at + j])
-    } else if (field->mask) {
-        WRITE(from[j] * (double)field->mask[at + j])
+    if (diagonal) {
+        VECTORISED for (int64_t j = 0; j < count; j++)
+            target[j] = weighted(kind, field, at + j, from[j]) + diagonal[at + j] * source[j];
     } else {
-        WRITE(from[j])
+        VECTORISED for (int64_t j = 0; j < count; j++)
+            target[j] = weighted(kind, field, at + j, from[j]);
     }
 }
 
-/* Transposes LANES vectors, of which the first `read` exist and the first `written` are kept. */
-INLINE void move_square(const vec *from, int64_t from_step, int64_t read, vec *to, int64_t to_step,
-                        int64_t written) {
+/* Copy a LANES × LANES matrix, transposed, between vectors that lie `from_step` and `to_step`
+ * apart. Only the first `read` vectors are read, and the rest count as zero. The first `written`
+ * are stored. */
+INLINE void transpose_square(const vec *from, int64_t from_step, int64_t read, vec *to,
+                             int64_t to_step, int64_t written) {
     vec square[LANES];
     UNROLLED for (int k = 0; k < LANES; k++) square[k] = k < read ? from[k * from_step] : (vec){0};
     transpose(square);
     UNROLLED for (int k = 0; k < LANES; k++) if (k < written) to[k * to_step] = square[k];
 }
 
-/* Between up to LANES rows from `first` on and one line of vectors, which has room to spare. */
-INLINE void move_rows(enum direction way, const rows *given, int64_t first, real_line line) {
+/* Transpose up to LANES rows, from row `first` on, into one line of vectors (FORWARD), or that line
+ * into the rows (BACKWARD). The line needs room up to the next multiple of LANES entries. */
+INLINE void transpose_rows(enum direction dir, const field_rows *shared, int64_t first,
+                           real_line line) {
     enum { WIDTH = COLUMNS / LANES + 1 };
-    const rows field = *given;
-    const int64_t held = field.count - first < LANES ? field.count - first : LANES;
+    const field_rows field = *shared;
+    const int64_t height = field.count - first < LANES ? field.count - first : LANES;
     vec buffer[LANES * WIDTH];
     for (int64_t start = 0; start < line.count; start += COLUMNS) {
         const int64_t count = line.count - start < COLUMNS ? line.count - start : COLUMNS;
         const int64_t at = first * line.count + start, squares = (count + LANES - 1) / LANES;
-        for (int row = 0; row < LANES && way == FORWARD; row++) {
-            vec *own = buffer + row * WIDTH;
-            own[squares - 1] = (vec){0};
-            if (row < held) read_row(&field, at + row * line.count, count, (real *)own);
-            else memset(own, 0, WIDTH * sizeof(vec));
+        for (int row = 0; row < LANES && dir == FORWARD; row++) {
+            vec *segment = buffer + row * WIDTH;
+            segment[squares - 1] = (vec){0};
+            if (row >= height) memset(segment, 0, WIDTH * sizeof(vec));
+            else WITH_WEIGHTING(&field, read_row, at + row * line.count, count, (real *)segment)
         }
         for (int64_t j = 0; j < squares; j++) {
             vec *entry = line.data + (start + j * LANES) * line.step;
-            if (way == FORWARD) move_square(buffer + j, WIDTH, LANES, entry, line.step, LANES);
-            else move_square(entry, line.step, LANES, buffer + j, WIDTH, LANES);
-            const uintptr_t soon = (uintptr_t)field.target + (at + j * LANES) * sizeof(double);
+            if (dir == FORWARD) transpose_square(buffer + j, WIDTH, LANES, entry, line.step, LANES);
+            else transpose_square(entry, line.step, LANES, buffer + j, WIDTH, LANES);
+            const uintptr_t target = (uintptr_t)field.target + (at + j * LANES) * sizeof(double);
             UNROLLED for (int row = 0; row < LANES; row++)
-                if (way == BACKWARD) fetch_at(soon + row * line.count * sizeof(double));
+                if (dir == BACKWARD) prefetch(target + row * line.count * sizeof(double));
         }
-        for (int row = 0; row < held && way == BACKWARD; row++)
-            write_row(&field, at + row * line.count, count, (real *)(buffer + row * WIDTH));
+        for (int row = 0; row < height && dir == BACKWARD; row++)
+            WITH_WEIGHTING(&field, write_row, at + row * line.count, count,
+                           (real *)(buffer + row * WIDTH))
     }
 }
 
-INLINE void move_tile(enum direction way, pair *tile, vec *re, vec *im, int64_t held) {
+/* Transpose one block of frequencies into the tiles of `height` rows (FORWARD), or back (BACKWARD).
+ * The tiles' two parts come from every other vector of `re` and of `im`. */
+INLINE void transpose_tile(enum direction dir, pair *tile, vec *re, vec *im, int64_t height) {
     for (int part = 0; part < 2; part++) {
-        if (way == FORWARD) move_square(part ? im : re, 2, LANES, (vec *)tile + part, 2, held);
-        else move_square((vec *)tile + part, 2, held, part ? im : re, 2, LANES);
+        vec *spectrum = part ? im : re, *tiles = (vec *)tile + part;
+        if (dir == FORWARD) transpose_square(spectrum, 2, LANES, tiles, 2, height);
+        else transpose_square(tiles, 2, height, spectrum, 2, LANES);
     }
 }
 
-/* Between the spectra of up to LANES rows and their tiles. A block takes its pairs' two parts from
- * every other vector of `re` and of `im`, and the next block starts `stride` vectors on. */
-INLINE void move_tiles(enum direction way, const lines *tiles, int64_t first, vec *re, vec *im,
-                       int64_t stride, int64_t streams) {
-    const int64_t held = tiles->shape[2] - first, blocks = tiles->shape[1], gap = tiles->stride[1];
+/* Transpose the spectra of up to LANES rows, from row `first` on, into their tiles (FORWARD), or
+ * back (BACKWARD). The first block starts at `re` and `im`, and each further one `stride` vectors
+ * later. With `streaming`, the tiles are written past the cache. */
+INLINE void transpose_tiles(enum direction dir, const line_array *tiles, int64_t first, vec *re,
+                            vec *im, int64_t stride, int64_t streaming) {
+    const int64_t height = tiles->shape[2] - first;
+    const int64_t blocks = tiles->shape[1], gap = tiles->stride[1];
     for (int64_t block = 0; block < blocks; block++, re += stride, im += stride) {
         pair *tile = (pair *)(tiles->data + block * gap) + first, staged[LANES];
-        if (held < LANES) { /* even with no row, the way back must clear these lanes */
-            move_tile(way, tile, re, im, held);
-        } else if (way == BACKWARD || !streams) {
-            move_tile(way, tile, re, im, LANES);
-        } else { /* streaming wants whole cache lines in turn */
-            move_tile(way, staged, re, im, LANES);
+        if (height < LANES) { /* even with no row, the backward step must zero the lanes */
+            transpose_tile(dir, tile, re, im, height);
+        } else if (dir == BACKWARD || !streaming) {
+            transpose_tile(dir, tile, re, im, LANES);
+        } else { /* non-temporal stores must fill one cache line after another */
+            transpose_tile(dir, staged, re, im, LANES);
             UNROLLED for (int k = 0; k < LANES; k++)
                 stream(&tile[k].re, staged[k].re), stream(&tile[k].im, staged[k].im);
         }
     }
 }
 
-/* A sine transform takes two groups of LANES rows, one in each part of its pairs. */
-INLINE void move_sine_rows(enum direction way, int of_tiles, const axis *along, const rows *field,
-                           const lines *tiles, int64_t first, pair *values, int64_t streams) {
+/* Transpose into or out of the `values` of a sine transform, which takes two groups of LANES rows,
+ * one in each part of its pairs. The other side is the tiles if `is_spectrum`, or else the rows. */
+INLINE void transpose_sine(enum direction dir, int is_spectrum, const axis_plan *axis,
+                           const field_rows *field, const line_array *tiles, int64_t first,
+                           pair *values, int64_t streaming) {
     for (int part = 0; part < 2; part++, first += LANES) {
         vec *line = (vec *)values + part;
-        if (of_tiles) move_tiles(way, tiles, first, line, line + 2 * LANES, 4 * LANES, streams);
-        else move_rows(way, field, first, (real_line){line + 2, 2, along->count});
+        if (is_spectrum)
+            transpose_tiles(dir, tiles, first, line, line + 2 * LANES, 4 * LANES, streaming);
+        else transpose_rows(dir, field, first, (real_line){line + 2, 2, axis->count});
     }
 }
 
-INLINE void rows_one_way(enum direction way, const axis *along, const rows *field,
-                         const lines *tiles, int64_t streams) {
-    const int64_t group = LANES << along->is_sine, bytes = group * along->count * sizeof(double);
-    const int64_t step = pace(bytes, butterflies(way, along->plans) << along->is_sine);
+/* The calling thread's part of `transform_rows`, with the direction as a constant. Each group of
+ * rows is transposed, transformed and transposed again, while the next group is prefetched. */
+INLINE void transform_row_groups(enum direction dir, const axis_plan *axis, const field_rows *field,
+                                 const line_array *tiles, int64_t streaming) {
+    const int64_t group = LANES << axis->is_sine, bytes = group * axis->count * sizeof(double);
+    const int64_t step = prefetch_step(bytes, count_butterflies(dir, axis->plans) << axis->is_sine);
     const int64_t gap = tiles->stride[1], all_tiles = tiles->shape[1] * gap;
-    pair *values = along->work + 3 * along->room * THREAD, *spare = values + along->room;
-    SHARED_OUT for (int64_t first = 0; first < field->count; first += group) {
+    pair *values = thread_work(axis), *scratch = values + axis->capacity;
+#pragma omp for schedule(guided)
+    for (int64_t first = 0; first < field->count; first += group) {
         const int64_t next = first + group < field->count ? first + group : first;
-        upcoming ahead = way == FORWARD
-            ? starting_at(field->source + next * along->count, bytes, step, 0)
-            : starting_at((pair *)tiles->data + next, all_tiles, gap, group * sizeof(pair));
-        /* The last block's spare lanes must not carry anything over from an earlier call. */
-        if (way == FORWARD) memset(values + along->length, 0, 2 * LANES * sizeof(pair));
-        if (along->is_sine) {
-            move_sine_rows(way, way == BACKWARD, along, field, tiles, first, values, streams);
-            put(values, (pair){{0}, {0}});
-            sine_transform(way, along->plans, along->places, along->length, values, spare,
+        prefetcher ahead = dir == FORWARD
+            ? prefetcher_at(field->source + next * axis->count, bytes, step, 0)
+            : prefetcher_at((pair *)tiles->data + next, all_tiles, gap, group * sizeof(pair));
+        /* The last block's unused lanes must not carry anything over from an earlier call. */
+        if (dir == FORWARD) memset(values + axis->length, 0, 2 * LANES * sizeof(pair));
+        if (axis->is_sine) {
+            transpose_sine(dir, dir == BACKWARD, axis, field, tiles, first, values, streaming);
+            store(values, (pair){{0}, {0}});
+            sine_transform(dir, axis->plans, axis->positions, axis->length, values, scratch,
                            &(multiplier){0}, &ahead);
-            move_sine_rows(way, way == FORWARD, along, field, tiles, first, values, streams);
+            transpose_sine(dir, dir == FORWARD, axis, field, tiles, first, values, streaming);
         } else {
-            const real_line line = {(vec *)spare, 1, along->count};
-            if (way == FORWARD) move_rows(way, field, first, line);
-            else move_tiles(way, tiles, first, &values->re, &values->im, 2 * LANES, streams);
-            real_transform(way, along->plans, line, values, 0, &ahead);
-            if (way == BACKWARD) move_rows(way, field, first, line);
-            else move_tiles(way, tiles, first, &values->re, &values->im, 2 * LANES, streams);
+            const real_line line = {(vec *)scratch, 1, axis->count};
+            if (dir == FORWARD) transpose_rows(dir, field, first, line);
+            else transpose_tiles(dir, tiles, first, &values->re, &values->im, 2 * LANES, streaming);
+            real_fft(dir, axis->plans, line, values, 0, &ahead);
+            if (dir == BACKWARD) transpose_rows(dir, field, first, line);
+            else transpose_tiles(dir, tiles, first, &values->re, &values->im, 2 * LANES, streaming);
         }
     }
     finish_streaming();
 }
 
-void transform_rows(const axis *along, int64_t way, const rows *field, const lines *tiles,
-                    int64_t streams) {
-    IN_PARALLEL {
-        if (way == FORWARD) rows_one_way(FORWARD, along, field, tiles, streams);
-        else rows_one_way(BACKWARD, along, field, tiles, streams);
-    }
+/* Entry point: transform a field's rows into the tiles (FORWARD), or the tiles into the field's
+ * rows (BACKWARD). With `streaming`, the tiles are written past the cache. */
+void transform_rows(const axis_plan *axis, int64_t dir, const field_rows *field,
+                    const line_array *tiles, int64_t streaming) {
+#pragma omp parallel num_threads(axis->threads) if (axis->threads > 1)
+    if (dir == FORWARD) transform_row_groups(FORWARD, axis, field, tiles, streaming);
+    else transform_row_groups(BACKWARD, axis, field, tiles, streaming);
 }
