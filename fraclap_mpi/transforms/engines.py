@@ -1,10 +1,12 @@
-"""Chooses what makes a grid's filters: the compiled kernel, or mpi4py-fft's FFTW."""
+"""The interface of the two transform engines, the compiled kernel and FFTW, and their choice."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,7 +15,8 @@ from fraclap_mpi.errors import InputError, require_choice
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.transforms import ENGINES, PLANNING_MODES, filters
+from fraclap_mpi.transforms import ENGINES, PLANNING_MODES
+from fraclap_mpi.transforms import filters as fftw
 from fraclap_mpi.transforms.compiled import filters as compiled
 from fraclap_mpi.transforms.compiled import library, plans
 from fraclap_mpi.transforms.planning import Planner, has_single_precision
@@ -22,77 +25,131 @@ NOT_BUILT = "Install a C compiler, and then fraclap-mpi again."
 
 
 class Filter(Protocol):
+    """A distributed matrix M that is applied by fast transforms, and never stored."""
+
     def apply(
-        self,
-        source: Array,
-        target: Array,
-        weight: Array | None = None,
-        diagonal: Array | None = None,
+        self, u: Array, out: Array, weight: Array | None = None, diagonal: Array | None = None
     ) -> None:
-        """target = weight·F(weight·source) + diagonal·source. The two may be the same array."""
+        """Compute out = weight·M(weight·u) + diagonal·u on this rank's block. Collective.
+
+        `out` may be `u`. By default the weight is 1 and the diagonal is 0.
+        """
 
 
 class ShiftedFilter(Filter, Protocol):
-    def set_shift(self, shift: float) -> None: ...
+    """The inverse M = (shift·I + τ)⁻¹ of a matrix τ that the sine transform diagonalises."""
+
+    def set_shift(self, shift: float) -> None:
+        """Change the shift, which is 0 at first."""
 
 
 class Bank(Protocol):
-    def add(
-        self, source: Array, weight: Array | None, shares: Sequence[Array], total: Array
-    ) -> None:
-        """total += Σ_q shares_q·F_q(weight·source), with one forward transform."""
+    """Several Toeplitz matrices T_q, whose products with one vector share its forward transform."""
+
+    def add(self, u: Array, weight: Array | None, factors: Sequence[Array], total: Array) -> None:
+        """Add Σ_q factors_q·T_q(weight·u) to `total`, on this rank's block. Collective."""
 
 
-def is_compiled(engine: str, ndim: int, is_built: bool) -> bool:
-    """The kernel's vectors run across lines, and in 1D there is only one."""
-    return engine == "compiled" or (engine == "auto" and is_built and ndim > 1)
+@dataclass(eq=False)
+class TransformEngine(ABC):
+    """A factory of matrices that are applied by fast transforms. Making one is collective.
 
+    A `stencil` is this rank's block of the entries t_m at the offsets m ≥ 0. It is even along each
+    axis, and defines the Toeplitz matrix T_ij = t_|i−j|.
+    """
 
-class Engine:
-    """`name` is the one that runs, and `asked` what the user said. All methods are collective."""
-
-    def __init__(self, grid: Grid, asked: str, planning: str) -> None:
-        self.asked = require_choice("engine", asked, ENGINES)
-        self.planning = require_choice("planning", planning, PLANNING_MODES)
-        # The ranks exchange whole vectors, so on mixed nodes all take those of the oldest.
-        own = library.widths()
-        common = grid.comm.allreduce(sum(own), MPI.BAND)
-        self._widths = [width for width in own if width & common]
-        if self.asked == "compiled" and not self._widths:
-            raise InputError(f'engine = "compiled", but the kernel is not built. {NOT_BUILT}')
-        self.name = "compiled" if is_compiled(self.asked, grid.ndim, bool(common)) else "fftw"
+    name: str  # the engine that runs
+    asked: str  # the user's choice, which may be "auto"
+    planning: str  # the mode of FFTW's planner
 
     @property
     def has_single_precision(self) -> bool:
-        return self.name == "compiled" or has_single_precision()
+        """Whether the engine can transform in single precision."""
+        return True
 
-    def single_threaded_blas(self) -> AbstractContextManager[object]:
-        """BLAS's idle threads spin on the cores that the kernel's need, and the other way round."""
-        if self.name != "compiled" or library.thread_count() == 1:
-            return nullcontext()
-        from threadpoolctl import threadpool_limits
-
-        limited: AbstractContextManager[object] = threadpool_limits(1, user_api="blas")
-        return limited
+    def single_threaded_blas(self) -> AbstractContextManager[Any]:
+        """A context that limits BLAS to one thread, if the engine runs threads of its own."""
+        return nullcontext()
 
     def convolution(
         self, grid: Grid, stencil: Array, dtype: DTypeLike = np.float64, once: bool = False
     ) -> Filter:
-        """The Toeplitz matrix of this rank's block of a stencil. One used `once` is not tuned."""
-        planner = Planner(grid, self.planning, once)
-        if self.name == "compiled":
-            return compiled.Convolution(grid, stencil, planner, dtype, self._widths)
-        return filters.Convolution(grid, stencil, planner, dtype)
+        """The Toeplitz matrix of a stencil. If it is to be applied only `once`, it is not tuned."""
+        return self._toeplitz(grid, stencil, Planner(grid, self.planning, once), dtype)
 
+    @abstractmethod
+    def _toeplitz(self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike) -> Filter:
+        """This engine's Toeplitz matrix of a stencil, with the given planner."""
+
+    @abstractmethod
     def bank(self, grid: Grid, stencils: Iterable[Array]) -> Bank:
-        planner = Planner(grid, self.planning)
-        if self.name == "compiled":
-            return compiled.Bank(grid, stencils, planner, self._widths)
-        return filters.Bank(grid, stencils, planner)
+        """The Toeplitz matrices of several stencils, with one forward transform for all."""
 
     def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedFilter:
-        planner = Planner(grid, self.planning)
-        if self.name == "compiled" and all(map(plans.takes_sine, grid.shape)):
-            return compiled.SineInverse(grid, stencil, planner, dtype, self._widths)
+        """The inverse of the stencil's τ matrix plus a shift. FFTW can make it on any grid."""
         dtype = dtype if has_single_precision() else np.float64
-        return filters.SineInverse(grid, stencil, planner, dtype)
+        return fftw.SineInverse(grid, stencil, Planner(grid, self.planning), dtype)
+
+
+class FftwEngine(TransformEngine):
+    """The engine whose transforms are FFTW's."""
+
+    @property
+    def has_single_precision(self) -> bool:
+        return has_single_precision()
+
+    def _toeplitz(self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike) -> Filter:
+        return fftw.Convolution(grid, stencil, planner, dtype)
+
+    def bank(self, grid: Grid, stencils: Iterable[Array]) -> Bank:
+        return fftw.Bank(grid, stencils, Planner(grid, self.planning))
+
+
+@dataclass(eq=False)
+class CompiledEngine(TransformEngine):
+    """The engine whose transforms are the C kernel's. FFTW only computes the eigenvalues."""
+
+    widths: list[int]  # the vector widths, in bytes, that every rank supports
+
+    def single_threaded_blas(self) -> AbstractContextManager[Any]:
+        # Idle BLAS threads spin on the cores that the kernel's threads need, and vice versa.
+        if library.thread_count() == 1:
+            return nullcontext()
+        from threadpoolctl import threadpool_limits
+
+        return threadpool_limits(1, user_api="blas")
+
+    def _toeplitz(self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike) -> Filter:
+        return compiled.Convolution(grid, stencil, planner, dtype, self.widths)
+
+    def bank(self, grid: Grid, stencils: Iterable[Array]) -> Bank:
+        return compiled.Bank(grid, stencils, Planner(grid, self.planning), self.widths)
+
+    def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedFilter:
+        """The kernel's inverse, or FFTW's if an axis's length has a large prime factor."""
+        if not all(map(plans.takes_sine, grid.shape)):
+            return super().sine_inverse(grid, stencil, dtype)
+        return compiled.SineInverse(grid, stencil, Planner(grid, self.planning), dtype, self.widths)
+
+
+def is_compiled(engine: str, ndim: int, is_built: bool) -> bool:
+    """Whether the user's choice of engine leads to the compiled kernel.
+
+    "auto" takes FFTW in 1D, because the kernel's vectors run across lines, and there is only one.
+    """
+    return engine == "compiled" or (engine == "auto" and is_built and ndim > 1)
+
+
+def Engine(grid: Grid, asked: str, planning: str) -> TransformEngine:
+    """Check the user's choices of engine and planning, and return that engine. Collective."""
+    asked = require_choice("engine", asked, ENGINES)
+    planning = require_choice("planning", planning, PLANNING_MODES)
+    # The ranks exchange whole vectors, so on mixed processors they keep the widths that all have.
+    # The widths are powers of two, so their sum is a bit mask.
+    common = grid.comm.allreduce(sum(library.widths()), MPI.BAND)
+    widths = [width for width in library.WIDTHS if width & common]
+    if not is_compiled(asked, grid.ndim, bool(widths)):
+        return FftwEngine("fftw", asked, planning)
+    if not widths:
+        raise InputError(f'engine = "compiled", but the kernel is not built. {NOT_BUILT}')
+    return CompiledEngine("compiled", asked, planning, widths)

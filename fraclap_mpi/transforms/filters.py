@@ -1,4 +1,7 @@
-"""Matrices that a fast transform makes diagonal, built from a stencil that is even on each axis."""
+"""The Toeplitz matrix of a stencil and the inverse of its τ matrix, applied by FFTW.
+
+The interfaces are described in `transforms/engines.py`. Making or applying a matrix is collective.
+"""
 
 from __future__ import annotations
 
@@ -10,188 +13,148 @@ from numpy.typing import DTypeLike
 
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.transforms.fftw.pipeline import Pipeline, Rows
 from fraclap_mpi.transforms.layout import Layout, fourier_frequencies, padded_length
-from fraclap_mpi.transforms.lines import (
-    CosineLines,
-    FourierLines,
-    Lines,
-    SineLines,
-    lines_per_block,
-)
-from fraclap_mpi.transforms.pipeline import Pipeline, Rows
+from fraclap_mpi.transforms.lines import CosineTransform, FourierTransform, SineTransform
 from fraclap_mpi.transforms.planning import Planner
 
 
-class Filter:
-    """Transform, multiply by `multiplier`, transform back. All its methods are collective."""
+class FftwMatrix:
+    """A matrix M = F⁻¹·diag(multiplier)·F, where F is the transform of a pipeline."""
 
-    multiplier: Array
-
-    def __init__(self, grid: Grid, layout: Layout, lines: Sequence[Lines]) -> None:
-        self._pipeline = Pipeline(grid, layout, lines)
-        self._layout, self._along_x = layout, lines[0]
+    _pipeline: Pipeline
+    _multiplier: Array  # its rows are in the order in which the pipeline yields the lines along x
 
     def apply(
-        self,
-        source: Array,
-        target: Array,
-        weight: Array | None = None,
-        diagonal: Array | None = None,
+        self, u: Array, out: Array, weight: Array | None = None, diagonal: Array | None = None
     ) -> None:
-        """target = weight·F(weight·source) + diagonal·source. The two may be the same array."""
-        reader: Rows = _rows(source)
-        writer: Rows = _rows(target)
+        """Compute out = weight·M(weight·u) + diagonal·u, where `out` may be `u`."""
+        source: Rows = _rows(u)
+        target: Rows = _rows(out)
         if weight is not None or diagonal is not None:
-            reader = writer = _WeightedRows(source, target, weight, diagonal)
-        done, along_x = 0, self._along_x
-        for lines, results in self._pipeline.visit(reader, writer):
-            multiplier = self.multiplier[done:]
-            for rows, factors in self._layout.blocks_along_x(len(lines), along_x.block):
-                results[rows] = along_x.filter(lines[rows], multiplier[factors])
-            done += self._layout.multiplier_rows(len(lines))
+            source = target = _WeightedRows(u, out, weight, diagonal)
+        along_x = self._pipeline.transforms[0]
+        for lines, results, block, rows in self._pipeline.lines_along_x(source, target):
+            results[block] = along_x.round_trip(lines[block], self._multiplier[rows])
 
 
-class Convolution(Filter):
-    """The Toeplitz matrix of a stencil, given as this rank's block of the offsets m ≥ 0."""
+class Convolution(FftwMatrix):
+    """The Toeplitz matrix of a stencil, applied by embedding it in a circulant matrix."""
 
     def __init__(
         self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike = np.float64
     ) -> None:
         layout = _fourier_layout(grid)
-        rows, columns = layout.multiplier_shape()
-        self.multiplier = np.empty((rows, 2 * columns), dtype)
-        # Written as s + is, each value stands twice, as `FourierLines.filter` needs it.
-        pairs = self.multiplier.view(np.result_type(dtype, np.complex64))
-        _fill_with_symbol(pairs, 1 + 1j, grid, layout, stencil, planner)
-        super().__init__(grid, layout, _fourier_lines(grid, layout, dtype, planner))
+        # Seen as reals, a complex array holds each eigenvalue twice, as `round_trip` needs it.
+        doubled = np.result_type(dtype, np.complex64)
+        self._multiplier = _fft_eigenvalues(grid, layout, stencil, planner, doubled).view(dtype)
+        transforms = [FourierTransform(layout, axis, dtype, planner) for axis in range(grid.ndim)]
+        self._pipeline = Pipeline(grid, layout, transforms)
 
 
 class Bank:
-    """Convolutions that share the forward transform. Collective."""
+    """The Toeplitz matrices T_q of several stencils, which share the forward transform."""
 
     def __init__(self, grid: Grid, stencils: Iterable[Array], planner: Planner) -> None:
-        self._layout, self._multipliers = _fourier_layout(grid), []
-        for stencil in stencils:
-            self._multipliers.append(np.empty(self._layout.multiplier_shape()))
-            _fill_with_symbol(self._multipliers[-1], 1, grid, self._layout, stencil, planner)
-        lines = _fourier_lines(grid, self._layout, float, planner)
-        self._pipeline, self._along_x = Pipeline(grid, self._layout, lines), lines[0]
+        layout = _fourier_layout(grid)
+        self._multipliers = [_fft_eigenvalues(grid, layout, t, planner) for t in stencils]
+        transforms = [FourierTransform(layout, axis, float, planner) for axis in range(grid.ndim)]
+        self._pipeline = Pipeline(grid, layout, transforms)
         self._ones = np.ones(grid.local_shape)
 
-    def add(
-        self, source: Array, weight: Array | None, shares: Sequence[Array], total: Array
-    ) -> None:
-        layout, along_x = self._layout, self._along_x
-        spectra = [
-            along_x.forward(lines[rows]).copy()
-            for lines, _ in self._pipeline.visit(_WeightedRows(source, total, weight, None), None)
-            for rows, _ in layout.blocks_along_x(len(lines), along_x.block)
-        ]
-        for multiplier, share in zip(self._multipliers, shares, strict=True):
-            spectrum, summing = iter(spectra), _WeightedRows(total, total, share, self._ones)
-            for _, results in self._pipeline.visit(None, summing):
-                for rows, factors in layout.blocks_along_x(len(results), along_x.block):
-                    results[rows] = along_x.backward(next(spectrum) * multiplier[factors])
-                multiplier = multiplier[layout.multiplier_rows(len(results)) :]
+    def add(self, u: Array, weight: Array | None, factors: Sequence[Array], total: Array) -> None:
+        """Add Σ_q factors_q·T_q(weight·u) to `total`."""
+        along_x = self._pipeline.transforms[0]
+        blocks = self._pipeline.lines_along_x(_WeightedRows(u, total, weight, None), None)
+        spectra = [along_x.forward(lines[block]).copy() for lines, _, block, _ in blocks]
+        for multiplier, factor in zip(self._multipliers, factors, strict=True):
+            accumulator = _WeightedRows(total, total, factor, self._ones)
+            blocks = self._pipeline.lines_along_x(None, accumulator)
+            for (_, results, block, rows), spectrum in zip(blocks, spectra, strict=True):
+                results[block] = along_x.backward(spectrum * multiplier[rows])
 
 
-class SineInverse(Filter):
-    """(shift + τ)⁻¹, where τ is the stencil's matrix that the DST-I makes diagonal."""
+class SineInverse(FftwMatrix):
+    """The inverse (shift·I + τ)⁻¹, where τ is the stencil's matrix that the DST-I diagonalises."""
 
     def __init__(self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike) -> None:
-        lengths = [2 * count + 2 for count in grid.shape]
         layout = Layout(grid.decomposition, grid.shape, grid.comm.rank)
-        frequencies = [range(1, count + 1) for count in grid.shape]
         self._eigenvalues = np.empty(layout.multiplier_shape(), dtype)
-        for place, sums in _cosine_sums(grid, layout, stencil, lengths, frequencies, planner):
-            self._eigenvalues[place] = sums
-        self._normalisation = 1 / math.prod(length / 4 for length in lengths)
-        self.multiplier = np.empty_like(self._eigenvalues)
+        for rows, values in _symbol(grid, layout, stencil, planner, is_sine=True):
+            self._eigenvalues[rows] = values
+        self._normalisation = 1 / math.prod((count + 1) / 2 for count in grid.shape)
+        self._multiplier = np.empty_like(self._eigenvalues)
         self._shift = math.nan
         self.set_shift(0.0)
-        lines = []
-        for axis, available in enumerate(layout.most_lines()):
-            block = lines_per_block(lengths[axis], dtype, available, transposed=axis > 0)
-            lines.append(SineLines(grid.shape[axis], dtype, block, planner))
-        super().__init__(grid, layout, lines)
+        transforms = [SineTransform(layout, axis, dtype, planner) for axis in range(grid.ndim)]
+        self._pipeline = Pipeline(grid, layout, transforms)
 
     def set_shift(self, shift: float) -> None:
+        """Recompute the multiplier, 1/(eigenvalue + shift), if the shift has changed."""
         if shift != self._shift:
             self._shift = shift
-            np.add(self._eigenvalues, shift, out=self.multiplier)
-            np.divide(self._normalisation, self.multiplier, out=self.multiplier)
+            np.add(self._eigenvalues, shift, out=self._multiplier)
+            np.divide(self._normalisation, self._multiplier, out=self._multiplier)
 
 
 def _fourier_layout(grid: Grid) -> Layout:
+    """This rank's layout for the FFT of the circulant embedding."""
     return Layout(grid.decomposition, fourier_frequencies(grid.shape), grid.comm.rank)
 
 
-def _fourier_lines(grid: Grid, layout: Layout, dtype: DTypeLike, planner: Planner) -> list[Lines]:
-    lines: list[Lines] = []
-    for axis, (count, available) in enumerate(zip(grid.shape, layout.most_lines(), strict=True)):
-        kind = np.dtype(dtype) if axis == grid.ndim - 1 else np.result_type(dtype, np.complex64)
-        block = lines_per_block(padded_length(count), kind, available, transposed=axis > 0)
-        lines.append(FourierLines(count, padded_length(count), kind, block, planner))
-    return lines
+def _fft_eigenvalues(
+    grid: Grid, layout: Layout, stencil: Array, planner: Planner, dtype: DTypeLike = float
+) -> Array:
+    """The eigenvalues of the circulant that embeds the stencil, with the FFT's normalisation.
+
+    In a complex `dtype`, both the real and the imaginary part hold the eigenvalue.
+    """
+    eigenvalues = np.empty(layout.multiplier_shape(), dtype)
+    unit = 1 + 1j if np.iscomplexobj(eigenvalues) else 1
+    scale = unit / math.prod(map(padded_length, grid.shape))
+    for rows, values in _symbol(grid, layout, stencil, planner, is_sine=False):
+        np.multiply(values, scale, out=eigenvalues[rows], casting="same_kind")
+    return eigenvalues
 
 
-def _fill_with_symbol(
-    target: Array, factor: complex, grid: Grid, layout: Layout, stencil: Array, planner: Planner
-) -> None:
-    lengths = [padded_length(count) for count in grid.shape]
-    frequencies = [range(count) for count in layout.frequencies]
-    for place, sums in _cosine_sums(grid, layout, stencil, lengths, frequencies, planner):
-        np.multiply(sums, factor / math.prod(lengths), out=target[place], casting="same_kind")
-
-
-def _cosine_sums(
-    grid: Grid,
-    layout: Layout,
-    stencil: Array,
-    lengths: Sequence[int],
-    frequencies: Sequence[range],
-    planner: Planner,
+def _symbol(
+    grid: Grid, layout: Layout, stencil: Array, planner: Planner, is_sine: bool
 ) -> Iterator[tuple[slice, Array]]:
-    """Σ_m t_m·Π_a cos(2π·m_a·k_a/length_a), for a few rows of the multiplier at a time."""
-    lines = []
-    for axis, available in enumerate(layout.most_lines()):
-        block = lines_per_block(lengths[axis], float, available, transposed=axis > 0)
-        count = grid.shape[axis]
-        lines.append(CosineLines(count, lengths[axis], frequencies[axis], block, planner))
-    done = 0
-    for visited, _ in Pipeline(grid, layout, lines).visit(_rows(stencil), None):
-        for rows, factors in layout.blocks_along_x(len(visited), lines[0].block):
-            yield slice(done + factors.start, done + factors.stop), lines[0].forward(visited[rows])
-        done += layout.multiplier_rows(len(visited))
+    """Yield a few rows of the multiplier at a time, with the stencil's symbol in those rows.
+
+    The symbol is Σ_m t_m·Π_a cos(m_a·θ_a), at the angles θ of the sine transform or of the FFT.
+    """
+    transforms = [CosineTransform(layout, axis, is_sine, planner) for axis in range(grid.ndim)]
+    pipeline = Pipeline(grid, layout, transforms)
+    for lines, _, block, rows in pipeline.lines_along_x(_rows(stencil), None):
+        yield rows, transforms[0].forward(lines[block])
 
 
 def _rows(block: Array) -> Array:
+    """A block of a field as a 2D array, whose rows are its lines along the last axis."""
     return block.reshape(-1, block.shape[-1])
 
 
 class _WeightedRows:
-    """Does a filter's node-by-node work on lines that are in cache anyway."""
+    """Rows that are read as weight·u, and written as out = weight·values + diagonal·u.
 
-    def __init__(
-        self, source: Array, target: Array, weight: Array | None, diagonal: Array | None
-    ) -> None:
-        self._source, self._target = _rows(source), _rows(target)
+    So these pointwise operations are done on lines that are in cache anyway.
+    """
+
+    def __init__(self, u: Array, out: Array, weight: Array | None, diagonal: Array | None) -> None:
+        self._u, self._out = _rows(u), _rows(out)
         self._weight = None if weight is None else _rows(weight)
         self._diagonal = None if diagonal is None else _rows(diagonal)
 
-    def __len__(self) -> int:
-        return len(self._source)
-
     def __getitem__(self, rows: slice) -> Array:
-        lines = self._source[rows]
-        return lines if self._weight is None else lines * self._weight[rows]
+        return self._u[rows] if self._weight is None else self._u[rows] * self._weight[rows]
 
     def __setitem__(self, rows: slice, values: Array) -> None:
+        diagonal_term = None if self._diagonal is None else self._diagonal[rows] * self._u[rows]
         # One strided copy and then contiguous passes beat NumPy's strided arithmetic.
-        extra = None if self._diagonal is None else self._diagonal[rows] * self._source[rows]
-        target = self._target[rows]
-        target[...] = values
+        out = self._out[rows]
+        out[...] = values
         if self._weight is not None:
-            target *= self._weight[rows]
-        if extra is not None:
-            target += extra
+            out *= self._weight[rows]
+        if diagonal_term is not None:
+            out += diagonal_term

@@ -1,83 +1,85 @@
-"""Transforms of a few lines at a time, in buffers that stay in cache.
+"""FFTW's transforms along one axis, of a block of lines at a time, in buffers that stay in cache.
 
-The zero padding lives only in these buffers. Each method returns a view of one, which the next
-call overwrites.
+The zero padding exists only in these buffers. Each method returns a view of a buffer, which the
+next call overwrites.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms import planning
-from fraclap_mpi.transforms.planning import Planner
+from fraclap_mpi.transforms.layout import Layout, padded_length
+from fraclap_mpi.transforms.planning import Planner, aligned
 
 BUFFER_BYTES = 2**18
 # A transposing copy needs about this many lines to reach its speed. An odd count avoids aliasing.
 TRANSPOSED_LINES = 25
+# From this length on, an inverse FFT is faster in place.
 _LONG_LINE = 4096
 
 
-def lines_per_block(length: int, dtype: DTypeLike, available: int, transposed: bool) -> int:
-    itemsize = np.dtype(dtype).itemsize
-    least = 1 if not transposed else TRANSPOSED_LINES if itemsize > 4 else 2 * TRANSPOSED_LINES - 1
-    block = max(BUFFER_BYTES // (length * itemsize), least)
-    # A short last block costs a full FFT, so a few blocks are made equal.
+def _lines_per_block(layout: Layout, axis: int, length: int, itemsize: int) -> int:
+    """How many lines to transform at once: about as many as fit BUFFER_BYTES."""
+    block, available = max(BUFFER_BYTES // (length * itemsize), 1), layout.most_lines()[axis]
+    if axis > 0:  # these spectra are stored transposed
+        block = max(block, TRANSPOSED_LINES if itemsize > 4 else 2 * TRANSPOSED_LINES - 1)
+    # A short last block costs as much as a full one, so a few blocks are made equal.
     count = max(1, round(available / block))
     return block if count > 8 else -(-available // count)
 
 
-class Lines:
-    """An FFT of length `length` of `block` lines with `count` entries each, padded with zeros."""
+class LineTransform:
+    """The DFT along one axis, of up to `block` lines of `count` entries, padded to `length`."""
 
     def __init__(
-        self,
-        count: int,
-        length: int,
-        dtype: DTypeLike,
-        block: int,
-        planner: Planner,
-        *,
-        once: bool = False,
+        self, layout: Layout, axis: int, length: int, dtype: DTypeLike, planner: Planner
     ) -> None:
-        real = np.dtype(dtype).kind == "f"
-        self.count, self.block = count, block
-        self.spectrum_dtype = np.dtype(dtype)
-        self._padded = planning.aligned((block, length), dtype)
-        frequencies = length // 2 + 1 if real else length
-        complex_type = np.result_type(dtype, np.complex64)
-        self._spectrum = planning.aligned((block, frequencies), complex_type)
-        kind = planning.REAL_TO_COMPLEX if real else planning.FORWARD
-        self._transform = planner.plan(self._padded, self._spectrum, kind, once=once)
+        self.count = layout.shape[axis]
+        self.spectrum_dtype = dtype = np.dtype(dtype)  # of what `forward` returns in a subclass
+        self.block = _lines_per_block(layout, axis, length, dtype.itemsize)
+        is_real = dtype.kind == "f"
+        frequencies = length // 2 + 1 if is_real else length
+        self._padded = aligned((self.block, length), dtype)
+        self._spectrum = aligned((self.block, frequencies), np.result_type(dtype, np.complex64))
+        kind = planning.REAL_TO_COMPLEX if is_real else planning.FORWARD
+        self._transform = planner.plan(self._padded, self._spectrum, kind)
 
     def forward(self, lines: Array) -> Array:
+        """The spectra of a block of lines."""
         self._padded[: len(lines), : self.count] = lines
         self._transform()
         return self._spectrum[: len(lines)]
 
     def backward(self, spectrum: Array) -> Array:
+        """The lines that have these spectra, not normalised and without their padding."""
         raise NotImplementedError
 
-    def filter(self, lines: Array, multiplier: Array) -> Array:
-        """Transform, multiply and transform back in one visit."""
+    def round_trip(self, lines: Array, multiplier: Array) -> Array:
+        """Compute backward(multiplier·forward(lines)) without leaving the buffers."""
         raise NotImplementedError
 
 
-class FourierLines(Lines):
-    """The padded DFT. There and back multiplies by `length`."""
+class FourierTransform(LineTransform):
+    """The DFT of the circulant embedding. Forward and backward multiplies by the padded length.
 
-    def __init__(
-        self, count: int, length: int, dtype: DTypeLike, block: int, planner: Planner
-    ) -> None:
-        super().__init__(count, length, dtype, block, planner)
+    The last axis is transformed first, so its lines are real. Those of the others are complex.
+    """
+
+    def __init__(self, layout: Layout, axis: int, precision: DTypeLike, planner: Planner) -> None:
+        length, is_real = padded_length(layout.shape[axis]), axis == len(layout.shape) - 1
+        dtype = precision if is_real else np.result_type(precision, np.complex64)
+        super().__init__(layout, axis, length, dtype, planner)
         self.spectrum_dtype = self._spectrum.dtype
-        self._parts = self._spectrum.view(self._spectrum.real.dtype)
-        # The inverse must spare the padding. In place is the faster only for long lines.
-        real = np.dtype(dtype).kind == "f"
-        in_place = not real and length >= _LONG_LINE
-        self._result = self._spectrum if in_place else planning.aligned((block, length), dtype)
-        kind = planning.COMPLEX_TO_REAL if real else planning.BACKWARD
+        self._spectrum_as_reals = self._spectrum.view(precision)
+        # The inverse must not write to the input buffer, whose padding has to stay zero.
+        in_place = not is_real and length >= _LONG_LINE
+        self._result = self._spectrum if in_place else aligned((self.block, length), dtype)
+        kind = planning.COMPLEX_TO_REAL if is_real else planning.BACKWARD
         self._inverse = planner.plan(self._spectrum, self._result, kind)
 
     def backward(self, spectrum: Array) -> Array:
@@ -85,25 +87,28 @@ class FourierLines(Lines):
         self._inverse()
         return self._result[: len(spectrum), : self.count]
 
-    def filter(self, lines: Array, multiplier: Array) -> Array:
-        """`multiplier` holds each value twice: NumPy is slow at complex times real."""
+    def round_trip(self, lines: Array, multiplier: Array) -> Array:
+        """Transform, multiply and transform back, where `multiplier` holds each value twice.
+
+        One copy serves the real part and one the imaginary: NumPy is slow at complex times real.
+        """
         self.forward(lines)
-        parts = self._parts[: len(lines)]
-        np.multiply(parts, multiplier, out=parts)
+        parts = self._spectrum_as_reals[: len(lines)]
+        parts *= multiplier
         self._inverse()
         return self._result[: len(lines), : self.count]
 
 
-class SineLines(Lines):
-    """Minus the DST-I, which is its own inverse. There and back multiplies by (count + 1)/2.
+class SineTransform(LineTransform):
+    """The DST-I as −Σ_j x_j·sin(πjk/(count + 1)). Applied twice, it multiplies by (count + 1)/2.
 
     It is the imaginary part of a padded real FFT, which is twice as fast as FFTW's own DST-I.
     """
 
-    def __init__(self, count: int, dtype: DTypeLike, block: int, planner: Planner) -> None:
-        super().__init__(count, 2 * count + 2, dtype, block, planner)
-        self._input = self._padded[:, 1 : count + 1]
-        self._output = self._spectrum.imag[:, 1 : count + 1]
+    def __init__(self, layout: Layout, axis: int, dtype: DTypeLike, planner: Planner) -> None:
+        super().__init__(layout, axis, 2 * layout.shape[axis] + 2, dtype, planner)
+        self._input = self._padded[:, 1 : self.count + 1]
+        self._output = self._spectrum.imag[:, 1 : self.count + 1]
 
     def forward(self, lines: Array) -> Array:
         self._input[: len(lines)] = lines
@@ -113,26 +118,28 @@ class SineLines(Lines):
     def backward(self, spectrum: Array) -> Array:
         return self.forward(spectrum)
 
-    def filter(self, lines: Array, multiplier: Array) -> Array:
+    def round_trip(self, lines: Array, multiplier: Array) -> Array:
         spectrum = self.forward(lines)
         np.multiply(spectrum, multiplier, out=self._input[: len(lines)])
         self._transform()
         return spectrum
 
 
-class CosineLines(Lines):
-    """Σ t_|j|·cos(2πjk/length) over offsets j of either sign, at the given frequencies k."""
+class CosineTransform(LineTransform):
+    """The symbol of an even stencil: Σ_j t_|j|·cos(2πjk/length), over offsets j of either sign.
 
-    def __init__(
-        self, count: int, length: int, frequencies: range, block: int, planner: Planner
-    ) -> None:
-        super().__init__(count, length, np.float64, block, planner, once=True)
-        wanted = np.array(frequencies)
-        self._wanted = np.minimum(wanted, length - wanted)
+    The frequencies k are those of the axis's `SineTransform`, or else of its `FourierTransform`.
+    """
+
+    def __init__(self, layout: Layout, axis: int, is_sine: bool, planner: Planner) -> None:
+        length = 2 * layout.shape[axis] + 2 if is_sine else padded_length(layout.shape[axis])
+        super().__init__(layout, axis, length, np.float64, replace(planner, once=True))
+        frequencies = np.arange(layout.frequencies[axis]) + (1 if is_sine else 0)
+        self._frequencies = np.minimum(frequencies, length - frequencies)
 
     def forward(self, lines: Array) -> Array:
-        # The sum is 2·Re(DFT) with t_0 halved. Halving first spares a cancellation.
+        # The sum is 2·Re(DFT) with t_0 halved. Subtracting t_0 afterwards would cancel digits.
         self._padded[: len(lines), : self.count] = lines
         self._padded[:, 0] *= 0.5
         self._transform()
-        return (2 * self._spectrum.real[: len(lines)]).take(self._wanted, axis=1)
+        return (2 * self._spectrum.real[: len(lines)]).take(self._frequencies, axis=1)

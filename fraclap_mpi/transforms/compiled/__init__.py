@@ -1,1 +1,1 @@
-"""The filters on our own C kernel. `c/` is its source, and `axis` its checked face."""
+"""The engine that uses the C kernel. `c/` holds its source, and `axis` its checked wrapper."""

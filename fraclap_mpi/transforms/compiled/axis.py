@@ -1,7 +1,7 @@
-"""Checked calls into the kernel.
+"""The checked wrapper of the C kernel's transforms along one axis.
 
 The C code trusts its arguments, so every shape, stride and alignment is checked here, before a
-pointer is passed. A call is checked once, when it is made ready, and holds on to its arrays.
+pointer is passed. A call is checked once, when it is prepared, and its arrays are kept alive.
 """
 
 from __future__ import annotations
@@ -18,39 +18,46 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.compiled import library, plans
 from fraclap_mpi.transforms.planning import aligned
 
+# The directions are bit flags. Both together transform, multiply, and transform back.
 FORWARD, BACKWARD, THERE_AND_BACK = 1, 2, 3
+# One step of a product, with all its arguments bound.
 Call = Callable[[], object]
+# Arrays whose lines, joined end to end, make whole lines. They come from different ranks.
+Pieces = Sequence[Array]
 
 # Beyond this size, tiles are written past the caches, which saves reading them first.
 STREAMED_BYTES = 2**21
 
 
 def _structure(*fields: tuple[str, Any]) -> Any:
-    spread = [(name, kind) for names, kind in fields for name in names.split()]
-    return type("Structure", (ctypes.Structure,), {"_fields_": spread})
+    """A ctypes structure, from pairs of space-separated field names and their common type."""
+    members = [(name, kind) for names, kind in fields for name in names.split()]
+    return type("Structure", (ctypes.Structure,), {"_fields_": members})
 
 
+# These repeat `fft_level`, `fft_plan`, `axis_plan`, `field_rows` and `line_array` of the C code.
 _Level = _structure(("radix span", c_int64), ("twiddles roots", c_void_p))
 _Plan = _structure(("length depth", c_int64), ("levels", c_void_p))
 _Axis = _structure(
-    ("count length is_sine threads room", c_int64),
-    ("plans places work", c_void_p),
+    ("count length is_sine threads capacity", c_int64),
+    ("plans positions work", c_void_p),
     ("scale shift", c_double),
 )
 _Rows = _structure(("count", c_int64), ("source target mask weight diagonal", c_void_p))
 _Lines = _structure(("data", c_void_p), ("shape stride", c_int64 * 3))
 
 
-def _require(condition: object, otherwise: str) -> None:
+def _require(condition: object, fault: str) -> None:
+    """Unless the condition holds, raise a ValueError that names the faulty argument."""
     if not condition:
-        raise ValueError(f"The kernel cannot take {otherwise}.")
+        raise ValueError(f"The kernel cannot take {fault}.")
 
 
 class Axis:
-    """The transform along one axis. Its arrays end in [part, lane], which make a pair.
+    """The kernel's FFT or sine transform along an axis of `count` nodes.
 
-    A pair holds the two parts of a complex number in each lane, or in a sine transform twice as
-    many lanes.
+    Its arrays end in the axes [part, lane], which make a pair: two SIMD vectors of `width` bytes.
+    A pair holds a complex number in each lane, or in a sine transform two real numbers.
     """
 
     def __init__(self, count: int, is_sine: bool, dtype: DTypeLike, width: int) -> None:
@@ -58,117 +65,115 @@ class Axis:
         self._dtype, self._width = np.dtype(dtype), width
         self._library = library.load("double" if self._dtype == np.float64 else "float", width)
         self._lanes = width // self._dtype.itemsize
-        self._kept: list[Any] = []  # all that the C code has a pointer to
+        self._keep_alive: list[Any] = []  # all that the C code has a pointer to
+        self.length = plans.transform_length(count, is_sine)
         if is_sine:
-            self.length = count + 1
-            all_plans, places = plans.sine_plans(self.length)
+            all_plans, positions = plans.sine_plans(self.length)
         else:
-            self.length = plans.toeplitz_length(count)
-            all_plans, places = [plans.plan(self.length)], np.zeros(0)
+            all_plans, positions = [plans.plan(self.length)], np.zeros(0)
         levels = [level for plan in all_plans for level in plan.levels]
         _require(all(level.radix <= plans.LARGEST_RADIX for level in levels), "so large a radix")
         _require(is_sine or (len(levels) > 1 and levels[0].roots is None), "a plan of one level")
-        threads, room = library.thread_count(), self.length + 4 * self._lanes
+        threads, capacity = library.thread_count(), self.length + 4 * self._lanes
         self._struct = _Axis(
-            count, self.length, is_sine, threads, room,
-            self._address((_Plan * len(all_plans))(*map(self._plan, all_plans))),
-            self._address(places.astype(np.int64)),
-            self._address(aligned((threads, 3 * room, 2, self._lanes), dtype)),
+            count, self.length, is_sine, threads, capacity,
+            self._address((_Plan * len(all_plans))(*map(self._c_plan, all_plans))),
+            self._address(positions.astype(np.int64)),
+            self._address(aligned((threads, 3 * capacity, 2, self._lanes), dtype)),
         )  # fmt: skip
 
     def set_inverse(self, scale: float, shift: float) -> None:
-        """A sine filter multiplies by scale/(eigenvalue + shift)."""
+        """Make the sine transform's round trip multiply by scale/(eigenvalue + shift)."""
         self._struct.scale, self._struct.shift = scale, shift
 
     def rows(self, tiles: Array) -> Callable[..., None]:
-        """A function between a field's rows and the tiles [block, row]."""
-        blocks = -(-self.length // (self._lanes * (1 + self._is_sine)))
+        """Prepare the transform along the last axis, between a field and the tiles [block, row].
+
+        The result is a function of (direction, u, out, weight, diagonal). Forward, it transforms
+        weight·u into the tiles. Backward, it writes out = weight·result + diagonal·u.
+        """
+        blocks = -(-self.length // (2 * self._lanes if self._is_sine else self._lanes))
         _require(tiles.flags.c_contiguous and len(tiles) == blocks, "these tiles")
-        lines, size = self._lines([tiles[None]]), tiles.shape[1] * self._count
-        streams = c_int64(tiles.nbytes > STREAMED_BYTES)
+        lines, row_count = self._describe([tiles[None]]), tiles.shape[1]
+        streaming = c_int64(tiles.nbytes > STREAMED_BYTES)
 
         def address(array: Array | None, dtype: type = float) -> int | None:
+            """The checked address of an array with one entry for each node, or None for None."""
             if array is None:
                 return None
-            fits = array.dtype == dtype and array.size == size and array.flags.c_contiguous
-            _require(fits and array.flags.aligned, "rows of this type, size or layout")
+            fits = array.dtype == dtype and array.size == row_count * self._count
+            is_dense = array.flags.c_contiguous and array.flags.aligned
+            _require(fits and is_dense, "rows of this type, size or layout")
             return int(array.ctypes.data)
 
         def call(
-            way: int, source: Array, target: Array, weight: Array | None, diagonal: Array | None
+            direction: int, u: Array, out: Array, weight: Array | None, diagonal: Array | None
         ) -> None:
-            _require(target.flags.writeable, "a read-only target")
+            """Check the field's arrays, and transform its rows in one direction."""
+            _require(out.flags.writeable, "a read-only target")
             is_mask = weight is not None and weight.dtype == bool
             weights = (address(weight, bool), None) if is_mask else (None, address(weight))
-            rows = _Rows(
-                tiles.shape[1], address(source), address(target), *weights, address(diagonal)
-            )
-            self._call("transform_rows", c_int64(way), ctypes.byref(rows), lines, streams)
+            rows = _Rows(row_count, address(u), address(out), *weights, address(diagonal))
+            self._call("transform_rows", direction, ctypes.byref(rows), lines, streaming)
 
         return call
 
     def lines(
-        self,
-        way: int,
-        pieces: Sequence[Array],
-        others: Sequence[Array],
-        factors: Array | None = None,
+        self, direction: int, pieces: Pieces, spectral: list[Array], factors: Array | None = None
     ) -> Call:
-        """A call on the lines [outer, inner, entry] that `pieces` make up, end to end.
+        """Prepare the transform of the lines [outer, inner, entry] that `pieces` make up.
 
-        `others` are their spectra, one for each part or a sine transform's one, or the multiplier.
-        With `factors`, the way back multiplies a copy of the spectra.
+        In one direction, `spectral` holds their spectra: one array for each part of the pairs, or
+        a single one for a sine transform. In a round trip, it holds the multiplier. With `factors`,
+        the backward transform works on a copy of the spectra, multiplied by these.
         """
-        multiplies = way == THERE_AND_BACK
-        arrays = [*pieces, *others]
-        written = pieces if multiplies else arrays
-        _require(len(others) == (1 if self._is_sine or multiplies else 2), "so many spectra")
+        round_trip = direction == THERE_AND_BACK
+        arrays = [*pieces, *spectral]
+        _require(len(spectral) == (1 if self._is_sine or round_trip else 2), "so many spectra")
         _require(len({array.shape[:2] for array in arrays}) == 1, "unequal numbers of lines")
         _require(sum(piece.shape[2] for piece in pieces) == self._count, "lines of this length")
-        _require(all(other.shape[2] == self.length for other in others), "spectra of this length")
-        _require(not multiplies or others[0][0, 0].flags.c_contiguous, "a scattered multiplier")
-        _require(
-            all(a.strides[2] >= 2 * self._width or a.shape[2] == 1 for a in written), "overlaps"
-        )
-        _require(all(array.flags.writeable for array in written), "read-only lines")
-        parts = 1 if multiplies and not self._is_sine else 2
-        arguments = (
-            self._lines(pieces),
-            c_int64(len(pieces)),
-            self._lines(others, parts),
-        )
-        by = None
+        _require(all(a.shape[2] == self.length for a in spectral), "spectra of this length")
+        _require(not round_trip or spectral[0][0, 0].flags.c_contiguous, "a scattered multiplier")
+        for array in pieces if round_trip else arrays:  # those that the kernel writes to
+            _require(array.strides[2] >= 2 * self._width or array.shape[2] == 1, "overlaps")
+            _require(array.flags.writeable, "read-only lines")
+        parts = 1 if round_trip and not self._is_sine else 2
+        arguments = self._describe(pieces), c_int64(len(pieces)), self._describe(spectral, parts)
+        factor_lines = None
         if factors is not None:
-            fits = factors.shape[:3] == others[0].shape[:3] and factors[0, 0].flags.c_contiguous
-            _require(fits and way == BACKWARD and not self._is_sine, "these factors")
-            by = self._lines([factors], parts=1)
-        return lambda: self._call("transform_lines", c_int64(way), *arguments, by)
+            fits = factors.shape[:3] == spectral[0].shape[:3] and factors[0, 0].flags.c_contiguous
+            _require(fits and direction == BACKWARD and not self._is_sine, "these factors")
+            factor_lines = self._describe([factors], parts=1)
+        return lambda: self._call("transform_lines", direction, *arguments, factor_lines)
 
-    def _call(self, name: str, *arguments: object) -> None:
+    def _call(self, name: str, direction: int, *arguments: object) -> None:
+        """Call one of the kernel's entry points for this axis."""
         if library.is_forked():
             self._struct.threads = 1
-        getattr(self._library, name)(ctypes.byref(self._struct), *arguments)
+        getattr(self._library, name)(ctypes.byref(self._struct), c_int64(direction), *arguments)
 
-    def _lines(self, arrays: Sequence[Array], parts: int = 2) -> Any:
+    def _describe(self, arrays: Sequence[Array], parts: int = 2) -> Any:
+        """Check arrays [outer, inner, entry, part, lane], and describe them as C `line_array`s."""
         for array in arrays:
             is_pairs = array.dtype == self._dtype and array.shape[3:] == (parts, self._lanes)
             _require(is_pairs and array.size and array[0, 0, 0].flags.c_contiguous, "these pairs")
             offsets = (array.ctypes.data, *array.strides[:3])
             _require(all(at >= 0 and at % self._width == 0 for at in offsets), "unaligned pairs")
-        self._kept += arrays
+        self._keep_alive += arrays
         described = (_Lines(a.ctypes.data, a.shape[:3], a.strides[:3]) for a in arrays)
         return (_Lines * len(arrays))(*described)
 
-    def _plan(self, plan: plans.Plan) -> Any:
+    def _c_plan(self, plan: plans.Plan) -> Any:
+        """Convert a plan to the C structure, with its tables in the kernel's precision."""
+
         def table(values: Array | None) -> int | None:
             return None if values is None else self._address(values.view(float).astype(self._dtype))
 
-        levels = [
-            _Level(at.radix, at.span, table(at.twiddles), table(at.roots)) for at in plan.levels
-        ]
+        levels = [_Level(p.radix, p.span, table(p.twiddles), table(p.roots)) for p in plan.levels]
         return _Plan(plan.length, len(levels), self._address((_Level * len(levels))(*levels)))
 
     def _address(self, memory: Any) -> int:
-        self._kept.append(memory)
+        """The address of a NumPy or ctypes array, which is kept alive as long as this object."""
+        self._keep_alive.append(memory)
         is_array = isinstance(memory, np.ndarray)
         return int(memory.ctypes.data if is_array else ctypes.addressof(memory))

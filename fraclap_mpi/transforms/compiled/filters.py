@@ -1,4 +1,8 @@
-"""The filters of `transforms/filters.py`, on the kernel. Their calls are made ready once."""
+"""The Toeplitz matrix of a stencil and the inverse of its τ matrix, applied by the C kernel.
+
+The interfaces are described in `transforms/engines.py`. Making or applying a matrix is collective.
+All the calls of a product are prepared once, when the matrix is made.
+"""
 
 from __future__ import annotations
 
@@ -10,88 +14,88 @@ from numpy.typing import DTypeLike
 
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, THERE_AND_BACK, Call
-from fraclap_mpi.transforms.compiled.route import Place, Route
+from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, THERE_AND_BACK, Call, Pieces
+from fraclap_mpi.transforms.compiled.pipeline import LineIndex, Pipeline
 from fraclap_mpi.transforms.planning import Planner, aligned
 
 
-class Filter:
-    """Collective."""
+class CompiledMatrix:
+    """A matrix M = F⁻¹·diag(multiplier)·F, where F is the kernel's FFT or its sine transform."""
 
-    _is_sine: bool
+    _is_sine = False
 
     def __init__(
         self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike, widths: list[int]
     ) -> None:
-        route = Route(grid, self._is_sine, dtype, widths)
-        multiplier = route.multiplier(stencil, planner)
+        self._pipeline = pipeline = Pipeline(grid, self._is_sine, dtype, widths)
+        multiplier = pipeline.multiplier(stencil, planner)
 
-        def along_x(lines: Sequence[Array], place: Place) -> Call:
-            factors = _for_each(multiplier[place], lines)
-            return route.along_x.lines(THERE_AND_BACK, lines, [factors])
+        def round_trip(lines: Pieces, index: LineIndex) -> Call:
+            factors = _for_all_spectra(multiplier[index], lines)
+            return pipeline.axes[0].lines(THERE_AND_BACK, lines, [factors])
 
-        self._route, self._rows = route, route.rows
-        self._calls = route.calls(THERE_AND_BACK, along_x)
+        self._rows = pipeline.rows()
+        self._calls = pipeline.calls(THERE_AND_BACK, round_trip)
 
     def apply(
-        self,
-        source: Array,
-        target: Array,
-        weight: Array | None = None,
-        diagonal: Array | None = None,
+        self, u: Array, out: Array, weight: Array | None = None, diagonal: Array | None = None
     ) -> None:
-        """target = weight·F(weight·source) + diagonal·source. The two may be the same array."""
-        source = np.ascontiguousarray(source, float)
-        self._rows(FORWARD, source, target, weight, diagonal)
+        """Compute out = weight·M(weight·u) + diagonal·u, where `out` may be `u`."""
+        u = np.ascontiguousarray(u, float)
+        self._rows(FORWARD, u, out, weight, diagonal)
         for call in self._calls:
             call()
-        self._rows(BACKWARD, source, target, weight, diagonal)
+        self._rows(BACKWARD, u, out, weight, diagonal)
 
 
-class Convolution(Filter):
-    _is_sine = False
+class Convolution(CompiledMatrix):
+    """The Toeplitz matrix of a stencil, applied without padding by the formula in `plans.py`."""
 
 
-class SineInverse(Filter):
+class SineInverse(CompiledMatrix):
+    """The inverse (shift·I + τ)⁻¹, where τ is the stencil's matrix that the DST-I diagonalises."""
+
     _is_sine = True
 
     def set_shift(self, shift: float) -> None:
-        self._route.along_x.set_inverse(self._route.normalisation, shift)
+        """Change the shift. That costs nothing, since the kernel divides during each product."""
+        self._pipeline.axes[0].set_inverse(self._pipeline.normalisation, shift)
 
 
 class Bank:
-    """Convolutions that share the forward transform, whose result it keeps. Collective."""
+    """The Toeplitz matrices T_q of several stencils, which share the forward transform."""
 
     def __init__(
         self, grid: Grid, stencils: Iterable[Array], planner: Planner, widths: list[int]
     ) -> None:
-        route = Route(grid, False, float, widths)
-        multipliers = [route.multiplier(stencil, planner) for stencil in stencils]
-        blocks, rows, length, _, lanes = route.tiling.multiplier_shape()
-        spectra = aligned((2, blocks, rows, grid.ndim // 3 + 1, length, 2, lanes), float)
+        pipeline = Pipeline(grid, is_sine=False, dtype=float, widths=widths)
+        multipliers = [pipeline.multiplier(stencil, planner) for stencil in stencils]
+        blocks, rows, length, _, lanes = pipeline.tiling.multiplier_shape()
+        # The transform along y doubles the spectra in 3D, and that along x doubles them again.
+        spectra = aligned((2, blocks, rows, 2 if grid.ndim == 3 else 1, length, 2, lanes), float)
 
-        def along_x(multiplier: Array | None, lines: Sequence[Array], place: Place) -> Call:
-            parts = [part[place] for part in spectra]
-            if multiplier is None:
-                return route.along_x.lines(FORWARD, lines, parts)
-            return route.along_x.lines(BACKWARD, lines, parts, _for_each(multiplier[place], lines))
+        def forward(lines: Pieces, index: LineIndex) -> Call:
+            return pipeline.axes[0].lines(FORWARD, lines, [part[index] for part in spectra])
 
-        self._rows, self._ones = route.rows, np.ones(grid.local_shape)
-        self._forward = route.calls(FORWARD, partial(along_x, None))
-        self._backward = [route.calls(BACKWARD, partial(along_x, each)) for each in multipliers]
+        def backward(multiplier: Array, lines: Pieces, index: LineIndex) -> Call:
+            factors = _for_all_spectra(multiplier[index], lines)
+            return pipeline.axes[0].lines(BACKWARD, lines, [s[index] for s in spectra], factors)
 
-    def add(
-        self, source: Array, weight: Array | None, shares: Sequence[Array], total: Array
-    ) -> None:
-        self._rows(FORWARD, np.ascontiguousarray(source, float), total, weight, None)
+        self._rows, self._ones = pipeline.rows(), np.ones(grid.local_shape)
+        self._forward = pipeline.calls(FORWARD, forward)
+        self._backward = [pipeline.calls(BACKWARD, partial(backward, m)) for m in multipliers]
+
+    def add(self, u: Array, weight: Array | None, factors: Sequence[Array], total: Array) -> None:
+        """Add Σ_q factors_q·T_q(weight·u) to `total`."""
+        self._rows(FORWARD, np.ascontiguousarray(u, float), total, weight, None)
         for call in self._forward:
             call()
-        for calls, share in zip(self._backward, shares, strict=True):
+        for calls, factor in zip(self._backward, factors, strict=True):
             for call in calls:
                 call()
-            self._rows(BACKWARD, total, total, share, self._ones)
+            self._rows(BACKWARD, total, total, factor, self._ones)
 
 
-def _for_each(multiplier: Array, lines: Sequence[Array]) -> Array:
-    """In 3D, the two spectra along y share their factors."""
+def _for_all_spectra(multiplier: Array, lines: Pieces) -> Array:
+    """Broadcast rows of the multiplier over the lines' spectra along y, of which 3D has two."""
     return np.broadcast_to(multiplier[:, None], (*lines[0].shape[:2], *multiplier.shape[1:]))

@@ -1,4 +1,4 @@
-"""Finds the kernel's builds that this processor runs."""
+"""Loads the builds of the C kernel that this processor can run, and counts their threads."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-# Of a vector, in bytes.
+# The widths of SIMD vectors in bytes, widest first, with the names that users see.
 WIDTHS = {64: "AVX-512", 32: "AVX2", 16: "128-bit vectors"}
+# It must equal `interface_version` in c/kernel.c.
 INTERFACE_VERSION = 2
 
 _is_forked = False
@@ -17,7 +18,10 @@ _is_forked = False
 
 @functools.cache
 def load(precision: str, width: int) -> Any:
-    """None where that build is missing, or is of other sources, as after a `git pull`."""
+    """Load the kernel's build for a precision, "double" or "float", and a vector width.
+
+    Return None if that build is missing or stale, as it may be after a `git pull`.
+    """
     folder = Path(os.environ.get("FRACLAP_KERNELS") or Path(__file__).parent)
     try:
         build = ctypes.CDLL(str(next(folder.glob(f"_kernel_{precision}_{width}.*so"))))
@@ -27,33 +31,31 @@ def load(precision: str, width: int) -> Any:
 
 
 def widths() -> list[int]:
-    """Widest first, and none if the package was installed without a compiler."""
-    plain = load("double", 16)
-    most = plain.widest_vector() if plain else 0
+    """The usable vector widths in bytes, widest first. There are none if no kernel was built."""
+    baseline = load("double", 16)
+    widest = baseline.widest_vector() if baseline else 0
     if (cap := os.environ.get("FRACLAP_VECTOR_BYTES", "")).isdigit():
-        most = min(most, int(cap))
-    return [
-        width
-        for width in WIDTHS
-        if width <= most and load("double", width) and load("float", width)
-    ]
+        widest = min(widest, int(cap))
+    supported = [width for width in WIDTHS if width <= widest]
+    return [width for width in supported if load("double", width) and load("float", width)]
 
 
 def thread_count() -> int:
-    """As OMP_NUM_THREADS says, but no more than the processors that this rank may use."""
+    """The kernel's threads: OMP_NUM_THREADS or 1, and at most this rank's processors."""
     wanted = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    plain = load("double", 16)
-    if _is_forked or not wanted.isdigit() or not plain:
+    baseline = load("double", 16)
+    if _is_forked or not wanted.isdigit() or not baseline:
         return 1
-    return max(1, min(int(wanted), int(plain.usable_processors())))
+    return max(1, min(int(wanted), int(baseline.usable_processors())))
 
 
 def is_forked() -> bool:
-    """OpenMP's threads do not survive a fork, and the child would wait for them."""
+    """Whether this process is a fork's child, which would wait for ever for OpenMP's threads."""
     return _is_forked
 
 
 def _note_fork() -> None:
+    """Record, in the child, that the process has been forked."""
     global _is_forked
     _is_forked = True
 

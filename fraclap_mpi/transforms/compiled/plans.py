@@ -1,52 +1,57 @@
-"""Lengths, radices and twiddles for the kernel, and the order in which it leaves the frequencies.
+"""Plans for the kernel's FFTs: lengths, radices, twiddle factors and the order of the frequencies.
 
 A Toeplitz matrix on up to m nodes needs no padding. At θ_k = (2πk + π/2)/m, the roots of z^m = i,
 
     T_ij = (1/m)·Re Σ_k σ(θ_k)·exp(iθ_k(i − j)),   with σ(θ) = Σ_j t_|j|·cos(jθ).
+
+An angle is kept exactly, as an integer number of steps of 2π/(4m).
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
 
-# The radices with butterflies of their own, and what a pass with each costs an entry.
+# The radices with butterflies of their own, and the relative cost per entry of a pass with each.
 PASS_COSTS = {2: 0.55, 3: 0.95, 4: 1.0, 5: 1.45}
+# The largest prime that the kernel's general butterfly has room for.
 LARGEST_RADIX = 61
 
 
-@dataclass
-class Level:
+class Level(NamedTuple):
+    """One pass of an FFT, which splits blocks of radix·span entries into blocks of `span`."""
+
     radix: int
     span: int
     twiddles: Array  # [block, power − 1], complex
     roots: Array | None  # of unity, for a radix without a butterfly of its own
 
 
-@dataclass
-class Plan:
-    """Its values stand at the angles 2π·`turns`/(4·length)."""
+class Plan(NamedTuple):
+    """The passes of an FFT, whose output k is the value at the angle 2π·angles[k]/(4·length)."""
 
     length: int
     levels: list[Level]
-    turns: Array
+    angles: Array
 
 
 def radices(length: int) -> list[int]:
-    """The 4s come last, where the kernel has code for their spans."""
+    """Factorise a length into radices. The 4s come last, where the kernel knows their spans."""
     factors = _prime_factors(length)
-    twos, odd = factors.count(2), [factor for factor in factors[::-1] if factor > 2]
-    return [2] * (twos % 2) + odd + [4] * (twos // 2)
+    fours, twos = divmod(factors.count(2), 2)
+    return [2] * twos + [factor for factor in factors[::-1] if factor > 2] + [4] * fours
 
 
 @functools.cache
 def toeplitz_length(count: int) -> int:
-    """The cheapest length for so many nodes. Each frequency also costs on the other axes.
+    """The cheapest FFT length for a Toeplitz matrix on `count` nodes.
+
+    The cost of a frequency is that of its passes, plus 4 for the work it causes on the other axes.
 
     >>> [toeplitz_length(count) for count in (99, 999, 1020, 1499)]
     [100, 1024, 1024, 1536]
@@ -57,52 +62,60 @@ def toeplitz_length(count: int) -> int:
     return min(lengths, key=lambda m: m * (4 + sum(PASS_COSTS[r] for r in radices(m))))
 
 
+def transform_length(count: int, is_sine: bool) -> int:
+    """The length of the sine transform, or else of the FFT, along an axis of `count` nodes."""
+    return count + 1 if is_sine else toeplitz_length(count)
+
+
 def takes_sine(count: int) -> bool:
-    """The sine transform's length is fixed, and a large prime in it would be slow."""
+    """Whether the kernel has a sine transform for `count` nodes: no large prime divides count + 1.
+
+    Unlike the FFT's length, this one cannot be chosen, and a large prime would make it slow.
+    """
     return max(_prime_factors(count + 1)) <= LARGEST_RADIX
 
 
 @functools.lru_cache(maxsize=256)
 def plan(length: int, quarter_turns: int = 1) -> Plan:
-    """For the roots of z^length = i^quarter_turns. Angles are whole numbers, and so exact."""
+    """Plan the FFT that evaluates a polynomial at the roots of z^length = i^quarter_turns."""
     full, levels, span = 4 * length, [], length
-    turns = np.array([quarter_turns * length])  # of each block's ρ
+    angles = np.array([quarter_turns * length])  # of each block's ρ, as c/passes.h defines it
     for radix in radices(length):
-        span, turns = span // radix, turns // radix
-        twiddles = _on_circle(np.outer(turns, range(1, radix)), full)
-        roots = None if radix in PASS_COSTS else _on_circle(np.arange(radix), radix)
+        span, angles = span // radix, angles // radix
+        twiddles = _unit_roots(np.outer(angles, range(1, radix)), full)
+        roots = None if radix in PASS_COSTS else _unit_roots(np.arange(radix), radix)
         levels.append(Level(radix, span, twiddles, roots))
-        turns = (turns[:, None] + np.arange(radix) * (full // radix)).ravel()
-    return Plan(length, levels, turns)
+        angles = (angles[:, None] + np.arange(radix) * (full // radix)).ravel()
+    return Plan(length, levels, angles)
 
 
 def sine_plans(length: int) -> tuple[list[Plan], Array]:
-    """One for each halving and one for the odd part, and where the last leaves each value."""
+    """The FFTs of a sine transform, and the position of each frequency in the last one's output.
+
+    There is one FFT for each halving of the length, and one for its odd part. See c/sine.h.
+    """
     halvings = _prime_factors(length).count(2)
     odd = plan(2 * length >> halvings, quarter_turns=0)
-    return [plan(length >> k + 1) for k in range(halvings)] + [odd], np.argsort(odd.turns)
+    return [plan(length >> k + 1) for k in range(halvings)] + [odd], np.argsort(odd.angles)
 
 
 def sine_frequencies(length: int) -> Array:
-    """For each of the kernel's places, the k of sin(π·j·k/length). The first is unused."""
+    """The k of sin(π·j·k/length) for each output of the sine transform. The first is unused."""
     if length % 2:
         return np.arange(length)
-    turns = plan(length // 2).turns
-    return np.concatenate(
-        [2 * sine_frequencies(length // 2), np.minimum(turns, 2 * length - turns)]
-    )
+    angles = plan(length // 2).angles
+    odd = np.minimum(angles, 2 * length - angles)
+    return np.concatenate([2 * sine_frequencies(length // 2), odd])
 
 
-def _on_circle(turns: Array, full: int) -> Array:
-    return np.asarray(np.exp(2j * math.pi * ((turns + full // 2) % full - full // 2) / full))
+def _unit_roots(angles: Array, full: int) -> Array:
+    """The numbers exp(2πi·angles/full), with the angles first reduced to [−π, π) for accuracy."""
+    return np.asarray(np.exp(2j * math.pi * ((angles + full // 2) % full - full // 2) / full))
 
 
 def _prime_factors(number: int) -> list[int]:
-    factors: list[int] = []
-    trial = 2
-    while trial * trial <= number:
-        if number % trial:
-            trial += 1
-        else:
-            factors, number = [*factors, trial], number // trial
-    return factors + [number] * (number > 1)
+    """The prime factors in increasing order, each as often as it divides the number."""
+    for trial in range(2, math.isqrt(number) + 1):
+        if number % trial == 0:
+            return [trial, *_prime_factors(number // trial)]
+    return [number] if number > 1 else []

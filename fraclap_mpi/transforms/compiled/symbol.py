@@ -1,94 +1,94 @@
-"""A stencil's cosine sums in the kernel's tiles, by mpi4py-fft's transforms and pencils."""
+"""A stencil's symbol, Σ_m t_m·Π_a cos(m_a·θ_a), at the kernel's frequencies and in their order.
+
+It is computed once, in double precision, with mpi4py-fft's transforms and transposes.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.compiled import plans
-from fraclap_mpi.transforms.compiled.tiling import Sharing, Tiling
+from fraclap_mpi.transforms.compiled.tiling import Tiling, TransposeLayout
 from fraclap_mpi.transforms.layout import blocks
 from fraclap_mpi.transforms.planning import COMPLEX_TO_REAL, Planner, aligned
 
-_BUFFER_ITEMS = 2**15
+_BUFFER_ITEMS = 2**15  # so many entries go through one FFT call
 _PLANE_ITEMS = 2**18  # so many go along y and then x while they are in cache
 
 
-def fill(multiplier: Array, stencil: Array, grid: Grid, tiling: Tiling, planner: Planner) -> None:
-    """From this rank's block of the stencil. Unused places get some other frequency. Collective."""
+def evaluate(multiplier: Array, stencil: Array, tiling: Tiling, planner: Planner) -> None:
+    """Fill this rank's multiplier with the symbol, from its block of the stencil. Collective.
+
+    The lanes that the kernel does not use get the value at some other frequency.
+    """
 
     def transform(axis: int, source: Array, target: Array) -> None:
         if source.size:
             _cosine_sums(source, target, tiling.lengths[axis], tiling.is_sine, planner)
 
-    held, size = tiling.local_shape[:-1], tiling.block_size
-    tiles = np.empty((_padded(tiling.blocks), math.prod(held), size))
-    transform(-1, stencil.reshape(1, math.prod(held), 1, -1), tiles.swapaxes(0, 1)[None, :, None])
-    tiles = _gathered(tiles.reshape(-1, *held, size), tiling.blocks, grid)
+    grid, size = planner.grid, tiling.block_size
+    *outer_shape, count = tiling.local_shape
+    tiles = np.empty((tiling.blocks.padded_count, math.prod(outer_shape), size))
+    transform(-1, stencil.reshape(1, -1, 1, count), tiles.swapaxes(0, 1)[None, :, None])
+    tiles = _transposed(tiles.reshape(-1, *outer_shape, size), tiling.blocks, grid, x_axis=1)
     target = multiplier.reshape(*multiplier.shape[:3], size).swapaxes(2, 3)
     if tiling.planes is None:
         transform(0, tiles.swapaxes(1, 2)[None], target.swapaxes(0, 1))
         return
-    rows = _padded(tiling.planes)
-    for few in blocks(len(tiles), max(1, _PLANE_ITEMS // (rows * grid.shape[0] * size))):
-        planes = np.empty((rows, len(tiles[few]), tiling.plane_x, size))
-        transform(1, tiles[few].swapaxes(2, 3), planes.transpose(1, 2, 3, 0))
-        transform(0, _gathered(planes, tiling.planes, grid, 2).transpose(1, 0, 3, 2), target[few])
+    rows = tiling.planes.padded_count
+    for batch in blocks(len(tiles), max(1, _PLANE_ITEMS // (rows * grid.shape[0] * size))):
+        planes = np.empty((rows, len(tiles[batch]), tiling.plane_x, size))
+        transform(1, tiles[batch].swapaxes(2, 3), planes.transpose(1, 2, 3, 0))
+        planes = _transposed(planes, tiling.planes, grid, x_axis=2)
+        transform(0, planes.transpose(1, 0, 3, 2), target[batch])
 
 
 def _cosine_sums(source: Array, target: Array, m: int, is_sine: bool, planner: Planner) -> None:
-    """Σ t_|j|·cos(jθ) for the lines [outer, inner, lane, j], a few at a time.
+    """Write Σ_j t_|j|·cos(jθ) to `target`, for the lines t of `source`, [outer, inner, lane, j].
 
-    At θ = πk/m, that is the inverse real FFT of t, of length 2m. At θ = (2πk + π/2)/m it is that
-    of (t_j − i·t_(m−j))·exp(iπj/2m), of length m.
+    At the sine transform's θ = πk/m, that is the inverse real FFT of t, of length 2m. At the FFT's
+    θ = (2πk + π/2)/m, it is that of (t_j − i·t_(m−j))·exp(iπj/2m), of length m.
     """
     outer, inner, lanes, count = source.shape
     length = 2 * m if is_sine else m
-    # The sine transform's unused frequency 0 would divide by next to nothing.
-    order = np.maximum(plans.sine_frequencies(m), 1) if is_sine else plans.plan(m).turns // 4
+    # The sine transform's unused frequency 0 becomes 1, or the kernel would divide by nearly zero.
+    order = np.maximum(plans.sine_frequencies(m), 1) if is_sine else plans.plan(m).angles // 4
     order = np.resize(order, math.prod(target.shape[3:]))
     block, half = min(inner, max(1, _BUFFER_ITEMS // (length * lanes))), length // 2 + 1
-    rows, sums = aligned((block * lanes, half), complex), aligned((block * lanes, length), float)
-    plan, spectra = (
-        planner.plan(rows, sums, COMPLEX_TO_REAL, once=True),
-        rows.reshape(-1, lanes, half),
-    )
-    turns = np.exp(0.5j * math.pi * np.arange(half) / m)
+    inputs, sums = aligned((block, lanes, half), complex), aligned((block * lanes, length), float)
+    plan = replace(planner, once=True).plan(inputs.reshape(-1, half), sums, COMPLEX_TO_REAL)
+    twiddles = np.exp(0.5j * math.pi * np.arange(half) / m)
     for index in range(outer):
         for lines in blocks(inner, block):
-            given, wanted = source[index, lines], target[index, lines]
-            rows[...] = 0
-            spectra.real[: len(given), :, :count] = given[..., :half]
+            stencils, results = source[index, lines], target[index, lines]
+            inputs[...] = 0
+            inputs.real[: len(stencils), :, :count] = stencils[..., :half]
             if not is_sine:
-                mirrored = given[..., : m - half : -1]
-                np.negative(mirrored, out=spectra.imag[: len(given), :, m - count + 1 :])
-                rows *= turns
+                mirrored = stencils[..., : m - half : -1]
+                np.negative(mirrored, out=inputs.imag[: len(stencils), :, m - count + 1 :])
+                inputs *= twiddles
             plan()
-            found = sums[: len(given) * lanes].take(order, axis=1).reshape(wanted.shape)
+            ordered = sums[: len(stencils) * lanes].take(order, axis=1).reshape(results.shape)
             for lane in range(lanes):  # NumPy would make the few lanes its innermost loop
-                wanted[:, lane] = found[:, lane]
+                results[:, lane] = ordered[:, lane]
 
 
-def _padded(sharing: Sharing) -> int:
-    """mpi4py-fft leaves no rank empty."""
-    return max(sharing.count, len(sharing.pairs))
+def _transposed(array: Array, layout: TransposeLayout, grid: Grid, x_axis: int) -> Array:
+    """This rank's items of the array's first axis, with the split axis gathered. Collective.
 
-
-def _gathered(array: Array, sharing: Sharing, grid: Grid, x_axis: int = 1) -> Array:
-    """This rank's share of the first axis, with the cut axis whole."""
-    if sharing.gathered is None:
+    The grid's axes are those of the array from `x_axis` on.
+    """
+    if layout.gathered is None:
         return array
-    from fraclap_mpi.transforms.exchange import Exchange  # mpi4py-fft starts MPI
+    from fraclap_mpi.transforms.pencil_transpose import PencilTranspose  # this import starts MPI
 
-    shape, axis = list(array.shape), x_axis + sharing.gathered
-    shape[axis] = grid.shape[sharing.gathered]
-    if not array.size:  # on all of these peers alike
-        return np.empty((len(sharing.share()), *shape[1:]))
-    exchange = Exchange(grid.axis_comms[sharing.gathered], shape, axis, array.dtype)
-    whole = np.empty(exchange.subshapeB)
-    exchange.forward(array, whole)
-    exchange.destroy()
-    return whole[: len(sharing.share())]
+    transpose = PencilTranspose(grid, layout.gathered, array, x_axis + layout.gathered)
+    gathered = np.empty(transpose.subshapeB)
+    transpose.forward(array, gathered)
+    transpose.destroy()
+    return gathered[: len(layout.share())]

@@ -1,8 +1,11 @@
-"""The route that data takes through the compiled filters. Plain arithmetic, shared with the plan.
+"""The data layout of the compiled engine: which rank holds which frequencies, and at what cost.
 
-The last axis goes first, into tiles [block of frequencies, x, y]. Each rank then takes on a share
-of the blocks, a chunk at a time, and gets a cut axis whole in return. In 3D, a block is one plane:
-it goes along y into [ky, x], where pencils exchange in the same way, and then along x.
+The last axis is transformed first, into the tiles [block, x, y]. A block is a group of frequencies
+that fills a pair, which is two SIMD vectors. A transpose then gives each rank some of the blocks,
+a chunk at a time, with a split axis whole. In 3D a block is one plane. It is transformed along y
+into [ky, x], which a pencil decomposition transposes in the same way, and then along x.
+
+Nothing is allocated here, so that `fraclap plan` can use the same arithmetic.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ import math
 from dataclasses import dataclass
 
 from fraclap_mpi.grid.decomposition import Decomposition, even_share
-from fraclap_mpi.transforms.compiled.plans import toeplitz_length
+from fraclap_mpi.transforms.compiled.plans import transform_length
 
 # What a rank takes from one chunk should stay in cache, yet make messages worth their latency.
 CHUNK_BYTES = 2**20
@@ -20,44 +23,55 @@ MESSAGE_BYTES = 2**15
 
 
 @dataclass(frozen=True)
-class Sharing:
-    """Of `count` items. Each peer holds its own number of pairs of every item, in `pairs`."""
+class TransposeLayout:
+    """The sizes in one transpose of `count` items, which are blocks or frequencies ky.
+
+    The ranks that take part are the peers. Before the transpose, each holds a piece of every item.
+    After it, each has all the pieces of the items that are assigned to it.
+    """
 
     count: int
-    gathered: int | None  # the axis that the exchange makes whole
-    pairs: tuple[int, ...]
-    peer: int  # this rank's place among them
-    chunk: int  # the items that a peer takes at once
+    gathered: int | None  # the axis that the transpose makes whole, or None if no data moves
+    pairs: tuple[int, ...]  # for each peer, the size in pairs of its piece of an item
+    peer: int  # this rank's index among the peers
+    chunk_size: int  # the number of items that a peer receives at once
 
     def share(self, peer: int | None = None) -> range:
-        own = even_share(
-            max(self.count, len(self.pairs)), len(self.pairs), self.peer if peer is None else peer
-        )
-        return range(self.count)[own]
+        """The items that are assigned to a peer, by default this rank. There may be none."""
+        index = self.peer if peer is None else peer
+        return range(self.count)[even_share(self.padded_count, len(self.pairs), index)]
 
-    def run(self, chunk: int, peer: int | None = None) -> range:
-        return self.share(peer)[chunk * self.chunk :][: self.chunk]
+    def chunk(self, index: int, peer: int | None = None) -> range:
+        """The items that a peer, by default this rank, receives in one chunk."""
+        return self.share(peer)[index * self.chunk_size :][: self.chunk_size]
+
+    def chunk_count(self, peer: int = 0) -> int:
+        """The number of chunks that a peer receives. No peer has more than the first."""
+        return -(-len(self.share(peer)) // self.chunk_size)
 
     @property
-    def chunks(self) -> int:
-        return -(-len(self.share(0)) // self.chunk)
+    def padded_count(self) -> int:
+        """The number of items, raised to one for each peer, since mpi4py-fft leaves none empty."""
+        return max(self.count, len(self.pairs))
 
     @property
-    def foreign_pairs(self) -> int:
-        """Of an item, those that the other peers hold."""
+    def remote_pairs(self) -> int:
+        """The number of pairs of one item that the other peers hold."""
         return sum(self.pairs) - self.pairs[self.peer]
 
     def traffic(self) -> tuple[int, int]:
-        """The messages and the pairs that this rank sends, there and back."""
+        """How many messages and pairs this rank sends in the transpose and its inverse."""
         others = [peer for peer in range(len(self.pairs)) if peer != self.peer]
-        runs = [len(self.share(peer)) for peer in (*others, *[self.peer] * len(others))]
-        pairs = [self.pairs[peer] for peer in (*[self.peer] * len(others), *others)]
-        messages = sum(-(-run // self.chunk) for run in runs)
-        return messages, sum(run * each for run, each in zip(runs, pairs, strict=True))
+        messages = sum(self.chunk_count(peer) + self.chunk_count(self.peer) for peer in others)
+        kept = len(self.share())
+        return messages, (self.count - kept) * self.pairs[self.peer] + kept * self.remote_pairs
 
 
 class Tiling:
-    """On one rank, for vectors of `width` bytes. A 1D grid counts as a 2D one with a single x."""
+    """One rank's layout for vectors of `width` bytes. A 1D grid counts as 2D, with a single x.
+
+    `blocks` is the transpose after the last axis. `planes` is that after y in 3D, and else None.
+    """
 
     def __init__(
         self, split: Decomposition, rank: int, is_sine: bool, itemsize: int, width: int
@@ -66,60 +80,68 @@ class Tiling:
             split = Decomposition((1, *split.shape), (1, 1))
         self.split, self.local_shape, self._rank = split, split.local_shape(rank), rank
         self.is_sine, self.width, self.lanes = is_sine, width, width // itemsize
-        self.lengths = [count + 1 if is_sine else toeplitz_length(count) for count in split.shape]
+        self.lengths = [transform_length(count, is_sine) for count in split.shape]
         # Along y, a pair's two parts get a spectrum each, but in a sine transform they share one.
         self.spectra, self.block_size = (1, 2 * self.lanes) if is_sine else (2, self.lanes)
-        ndim = len(split.shape)
-        gathered = split.axis_gathered_after(ndim - 1)
-        self.blocks = self._sharing(
-            -(-self.lengths[-1] // self.block_size), gathered, self.local_shape[:-1], 1
-        )
+        block_count = -(-self.lengths[-1] // self.block_size)
+        gathered = split.axis_gathered_after(len(split.shape) - 1)
+        self.blocks = self._transpose(block_count, gathered, math.prod(self.local_shape[:-1]))
+        # The number of nodes along x in this rank's part of a plane.
         self.plane_x = split.shape[0] if gathered == 0 else self.local_shape[0]
-        self.planes: Sharing | None = None
-        if ndim == 3:
-            self.planes = self._sharing(
-                self.lengths[1], split.axis_gathered_after(1), (self.plane_x,), self.spectra
-            )
+        self.planes: TransposeLayout | None = None
+        if len(split.shape) == 3:
+            gathered = split.axis_gathered_after(1)
+            self.planes = self._transpose(self.lengths[1], gathered, self.spectra * self.plane_x)
 
     def multiplier_shape(self) -> tuple[int, ...]:
-        """[block, ky, kx, part, lane], with one ky in 2D."""
+        """The shape [block, ky, kx, part, lane] of this rank's eigenvalues, with one ky in 2D."""
         rows = 1 if self.planes is None else len(self.planes.share())
-        return len(self.blocks.share()), rows, self.lengths[0], 3 - self.spectra, self.lanes
+        return len(self.blocks.share()), rows, self.lengths[0], 2 if self.is_sine else 1, self.lanes
 
     def bytes(self) -> int:
-        """The buffers and the multiplier. Peers' pieces count for a rank that has touched them."""
-        sharings = [self.blocks] if self.planes is None else [self.blocks, self.planes]
-        pairs = sum(s.count * s.pairs[s.peer] + len(s.share()) * s.foreign_pairs for s in sharings)
+        """The memory of the buffers and the multiplier, with the peers' pieces that a rank uses."""
+        layouts = [self.blocks] if self.planes is None else [self.blocks, self.planes]
+        pairs = sum(t.count * t.pairs[t.peer] + len(t.share()) * t.remote_pairs for t in layouts)
         return self.width * (2 * pairs + math.prod(self.multiplier_shape()[:-1]))
 
     def traffic(self) -> tuple[int, int]:
-        """The messages and the bytes that this rank sends to others, there and back."""
+        """How many messages and bytes this rank sends in one product, both ways."""
         messages, pairs = self.blocks.traffic()
         if self.planes is not None:
-            more, visits = self.planes.traffic(), len(self.blocks.share())
-            messages, pairs = messages + visits * more[0], pairs + visits * more[1]
+            plane_messages, plane_pairs = self.planes.traffic()
+            messages += len(self.blocks.share()) * plane_messages
+            pairs += len(self.blocks.share()) * plane_pairs
         return messages, 2 * self.width * pairs
 
-    def _sharing(
-        self, count: int, gathered: int | None, held: tuple[int, ...], factor: int
-    ) -> Sharing:
+    def _transpose(self, count: int, gathered: int | None, local_pairs: int) -> TransposeLayout:
+        """Lay out a transpose of `count` items, of each of which this rank holds `local_pairs`."""
         if gathered is None:
-            return Sharing(count, None, (factor * math.prod(held),), 0, count)
-        nodes, peers = self.split.shape[gathered], self.split.parts[gathered]
-        each = factor * math.prod(held) // held[gathered]
-        pairs = tuple(
-            each * len(range(nodes)[even_share(nodes, peers, peer)]) for peer in range(peers)
-        )
+            return TransposeLayout(count, None, (local_pairs,), 0, count)
+        nodes, peers = range(self.split.shape[gathered]), self.split.parts[gathered]
+        per_node = local_pairs // self.local_shape[gathered]
+        pairs = tuple(per_node * len(nodes[even_share(len(nodes), peers, p)]) for p in range(peers))
         size = 2 * self.width
-        chunk = max(CHUNK_BYTES // (size * sum(pairs)), -(-MESSAGE_BYTES // (size * pairs[0])))
-        return Sharing(count, gathered, pairs, self.split.position(self._rank)[gathered], chunk)
+        chunk_size = max(CHUNK_BYTES // (size * sum(pairs)), -(-MESSAGE_BYTES // (size * pairs[0])))
+        peer = self.split.position(self._rank)[gathered]
+        return TransposeLayout(count, gathered, pairs, peer, chunk_size)
 
 
 @functools.lru_cache
 def best_width(split: Decomposition, is_sine: bool, itemsize: int, widths: tuple[int, ...]) -> int:
-    """Narrower vectors make more blocks, which matters where there are nearly as many ranks."""
+    """The vector width for which the busiest rank is estimated to finish first.
+
+    Narrower vectors make more blocks, which balances the load where there are nearly as many ranks.
+    """
 
     def cost(width: int) -> float:
         return len(Tiling(split, 0, is_sine, itemsize, width).blocks.share()) * width**0.25
 
     return min(widths, key=cost)
+
+
+def best_tiling(
+    split: Decomposition, rank: int, is_sine: bool, itemsize: int, widths: list[int]
+) -> Tiling:
+    """A rank's tiling for the best of the available vector widths, on which all ranks agree."""
+    width = best_width(split, is_sine, itemsize, tuple(widths))
+    return Tiling(split, rank, is_sine, itemsize, width)

@@ -1,0 +1,120 @@
+"""The distributed transform by the C kernel, as lists of prepared calls on fixed buffers.
+
+`tiling.py` describes the steps, and defines tiles, blocks and pairs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fraclap_mpi.fields.field import Grid
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.transforms.compiled import symbol
+from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, Axis, Call, Pieces
+from fraclap_mpi.transforms.compiled.tiling import best_tiling
+from fraclap_mpi.transforms.compiled.transpose import Transpose, make_transpose
+from fraclap_mpi.transforms.planning import Planner, aligned
+
+# The index [block, ky] of some lines along x in a multiplier.
+LineIndex = tuple[slice, int] | tuple[int, slice]
+# A function that prepares the call on such lines, from their pieces [line, spectrum, x] and index.
+AlongX = Callable[[Pieces, LineIndex], Call]
+
+
+class Pipeline:
+    """Prepares the transforms and transposes that lead from a field to its lines along x, and back.
+
+    All methods are collective. The buffers are allocated at first use, so that they need not exist
+    while a multiplier is being computed.
+    """
+
+    def __init__(self, grid: Grid, is_sine: bool, dtype: DTypeLike, widths: list[int]) -> None:
+        self._grid, itemsize = grid, np.dtype(dtype).itemsize
+        self.tiling = best_tiling(grid.decomposition, grid.comm.rank, is_sine, itemsize, widths)
+        self.axes = [Axis(n, is_sine, dtype, self.tiling.width) for n in self.tiling.split.shape]
+        self._pair = np.empty((2, self.tiling.lanes), dtype)
+        self.normalisation = 1 / math.prod(self.tiling.lengths)
+        self.axes[0].set_inverse(self.normalisation, 0.0)
+
+    def multiplier(self, stencil: Array, planner: Planner) -> Array:
+        """The stencil's symbol at this rank's frequencies. For the FFT, it is normalised too."""
+        multiplier = aligned(self.tiling.multiplier_shape(), self._pair.dtype)
+        symbol.evaluate(multiplier, stencil, self.tiling, planner)
+        if not self.tiling.is_sine:
+            multiplier *= self.normalisation
+        return multiplier
+
+    def rows(self) -> Callable[..., None]:
+        """Prepare the transform along the last axis, between a field and the tiles."""
+        return self.axes[-1].rows(self._block_transpose.local)
+
+    def calls(self, direction: int, along_x: AlongX) -> list[Call]:
+        """Prepare the steps from the tiles to the lines along x, or back, or both."""
+        work = self._calls_2d if self.tiling.planes is None else partial(self._calls_3d, direction)
+        return list(self._block_transpose.calls(partial(work, along_x), direction))
+
+    @cached_property
+    def _block_transpose(self) -> Transpose:
+        """The transpose that follows the last axis. Its local array holds the tiles."""
+        return make_transpose(self.tiling.blocks, self._grid, self._pair)
+
+    @cached_property
+    def _plane_buffer(self) -> tuple[Array, Transpose | None]:
+        """The buffer [part, 1, x, ky] for a plane's spectra along y, and its transpose, if any."""
+        tiling, planes, pair = self.tiling, self.tiling.planes, self._pair.shape
+        assert planes is not None
+        if planes.gathered is None:  # an odd stride spreads a line along x over the caches' sets
+            shape = (tiling.spectra, 1, tiling.plane_x, planes.count | 1, *pair)
+            return aligned(shape, self._pair.dtype)[:, :, :, : planes.count], None
+        transpose = make_transpose(planes, self._grid, self._pair)
+        spectra = transpose.local.reshape(planes.count, tiling.spectra, 1, -1, *pair)
+        return np.moveaxis(spectra, 0, 3), transpose
+
+    def _calls_2d(self, along_x: AlongX, blocks: range, pieces: Pieces) -> Iterator[Call]:
+        """Yield the call on some blocks of a 2D grid, where each block is one line along x."""
+        first = blocks.start - self.tiling.blocks.share().start
+        yield along_x([piece[:, None] for piece in pieces], (slice(first, first + len(blocks)), 0))
+
+    def _calls_3d(
+        self, direction: int, along_x: AlongX, blocks: range, pieces: Pieces
+    ) -> Iterator[Call]:
+        """Yield the calls on some blocks of a 3D grid, each a plane: along y, x, and y again."""
+        spectra, transpose = self._plane_buffer
+        assert self.tiling.planes is not None
+        assigned = self.tiling.planes.share()
+
+        def calls_along_x(block: int, ky: range, pieces: Pieces) -> Iterator[Call]:
+            """Yield the call on the lines along x that have the frequencies `ky` in one plane."""
+            lines = [p.reshape(len(ky), len(spectra), -1, *self._pair.shape) for p in pieces]
+            rows = slice(ky.start - assigned.start, ky.stop - assigned.start)
+            yield along_x(lines, (block, rows))
+
+        first = blocks.start - self.tiling.blocks.share().start
+        for block, plane in enumerate(zip(*pieces, strict=True), first):
+            if direction & FORWARD:
+                yield from self._calls_along_y(FORWARD, plane, spectra)
+            if transpose is None:
+                yield from calls_along_x(block, assigned, [np.moveaxis(spectra, 3, 0)])
+            else:
+                yield from transpose.calls(partial(calls_along_x, block), direction)
+            if direction & BACKWARD:
+                yield from self._calls_along_y(BACKWARD, plane, spectra)
+
+    def _calls_along_y(self, direction: int, plane: Pieces, spectra: Array) -> Iterator[Call]:
+        """Yield the transforms along y between the pieces of one plane and its spectra."""
+        along_y, pair = self.axes[1], self._pair.shape
+        if self.tiling.blocks.gathered == 1:  # pencils: each piece holds a part of every line
+            pieces = [piece.reshape(1, self.tiling.plane_x, -1, *pair) for piece in plane]
+            yield along_y.lines(direction, pieces, list(spectra))
+            return
+        start = 0
+        for piece in plane:  # slabs: each piece holds some whole lines
+            lines = piece.reshape(1, -1, self._grid.shape[1], *pair)
+            stop = start + lines.shape[1]
+            yield along_y.lines(direction, [lines], list(spectra[:, :, start:stop]))
+            start = stop
