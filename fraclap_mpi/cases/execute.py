@@ -112,7 +112,7 @@ def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict
         wanted = (prefer_copies and copied.get(key) == source) or not file_system.exists(
             Path(source.path)
         )
-        original = directory.original(key, Path(source.path))
+        original = directory.verbatim_copy(key, Path(source.path))
         if same and wanted and case["domain.boundary_correction"] and file_system.exists(original):
             files[key] = replace(source, path=original)
         elif same and wanted and file_system.exists(directory.input_copy(key)):

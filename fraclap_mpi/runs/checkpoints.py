@@ -1,4 +1,4 @@
-"""Checkpoints: each a new file, checksummed, and visible only once it is whole."""
+"""Writing and reading checkpoints. Each is a new, checksummed file that appears only when whole."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 from fraclap_mpi.errors import StorageError
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.parallel.collective import on_root
-from fraclap_mpi.runs.directory import RunDirectory, step_files, step_name
+from fraclap_mpi.runs.directory import step_files, step_name
 from fraclap_mpi.runs.identity import STEPPING_KEYS, Identity, first_difference
 from fraclap_mpi.storage import field_store, file_system
 from fraclap_mpi.storage.safe_reading import DamagedFileError
@@ -19,46 +19,43 @@ from fraclap_mpi.storage.safe_reading import DamagedFileError
 
 @dataclass
 class Checkpoint:
-    """A solver's whole state: its arrays, and numbers that JSON can hold."""
+    """A solver's whole state at a step: its local arrays `fields`, and JSON values `state`."""
 
     step: int
     fields: dict[str, Any]
     state: dict[str, Any]
 
 
-class Checkpoints:
-    """Both methods are collective."""
+class CheckpointStore:
+    """The folder with one problem's checkpoints, of which the newest `keep` are kept."""
 
-    def __init__(self, directory: RunDirectory, grid: Grid, identity: Identity, keep: int) -> None:
-        self._directory, self._grid, self._identity, self._keep = directory, grid, identity, keep
+    def __init__(self, folder: Path, grid: Grid, identity: Identity, keep: int) -> None:
+        self._folder, self._grid, self._identity, self._keep = folder, grid, identity, keep
 
     def write(
         self, checkpoint: Checkpoint, fields: Mapping[str, Field], attributes: Mapping[str, Any]
     ) -> None:
-        """`fields` are for the user, who can plot them or start another case from them."""
-        folder = self._directory.checkpoints
+        """Write a checkpoint, and delete the oldest ones. Collective.
 
-        def prune() -> None:
-            older = [path for step, path in step_files(folder).items() if step <= checkpoint.step]
-            for path in older[: -self._keep]:
-                file_system.discard(path)
-
-        on_root(self._grid.comm, lambda: file_system.make_folder(folder))
+        `fields` is the current solution, which the user can plot or start another case from.
+        """
+        on_root(self._grid.comm, lambda: file_system.make_folder(self._folder))
         field_store.write_unknowns(
-            folder / step_name(checkpoint.step),
+            self._folder / step_name(checkpoint.step),
             fields,
             checkpoint.fields,
             attributes=attributes,
             metadata={"identity": self._identity, "step": checkpoint.step, **checkpoint.state},
         )
-        on_root(self._grid.comm, prune)
+        on_root(self._grid.comm, lambda: self._prune(checkpoint.step))
 
     def newest(self, warn: Callable[[str], None]) -> Checkpoint | None:
-        """The newest sound one. Damaged ones after it are set aside as *.damaged.
+        """Read the newest sound checkpoint, or return None if the folder has none. Collective.
 
-        A fault of the system is raised, and changes nothing.
+        Damaged ones after it are renamed to *.damaged. A fault of the file system is raised, and
+        changes nothing.
         """
-        comm, folder = self._grid.comm, self._directory.checkpoints
+        comm, folder = self._grid.comm, self._folder
         paths = on_root(comm, lambda: list(step_files(folder).values()))
         for index in reversed(range(len(paths))):
             try:
@@ -75,15 +72,23 @@ class Checkpoints:
             )
         return None
 
+    def _prune(self, newest_step: int) -> None:
+        """Delete all but the last `keep` checkpoints up to a step. Not collective."""
+        paths = [path for step, path in step_files(self._folder).items() if step <= newest_step]
+        for path in paths[: -self._keep]:
+            file_system.discard(path)
+
     def _read(self, path: Path) -> Checkpoint:
+        """Read one checkpoint. One of another problem counts as damaged. Collective."""
         state = on_root(self._grid.comm, lambda: field_store.read_metadata(path))
         if difference := first_difference(state.get("identity", {}), self._identity, STEPPING_KEYS):
-            raise DamagedFileError(f"{path} is from another case: {difference}.")
+            raise DamagedFileError(f"{path} is from another case: {difference.phrase}.")
         with self._grid.timers.phase("io"):
             fields = field_store.read_fields(path, self._grid)
         return Checkpoint(state["step"], fields, state)
 
 
 def _set_aside(paths: list[Path]) -> None:
+    """Rename checkpoints to *.damaged, so that no later launch tries them."""
     for path in paths:
         file_system.rename(path, path.with_suffix(".damaged"))

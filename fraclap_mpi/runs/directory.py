@@ -1,4 +1,4 @@
-"""The layout of a run directory, and reading it. This needs no MPI."""
+"""The layout of a run directory, and the reading of its records. This needs no MPI."""
 
 from __future__ import annotations
 
@@ -21,14 +21,17 @@ from fraclap_mpi.storage.atomic import PARTIAL
 from fraclap_mpi.storage.hdf5 import require_version
 from fraclap_mpi.storage.safe_reading import read_header
 
-# Of summary.json, identity.json and diagnostics.csv, and of the directory's layout.
+# The version of summary.json, identity.json, diagnostics.csv and the directory's layout.
 FORMAT_VERSION = 1
+# The first line of case.toml, which tells it from a file that the user wrote.
 CASE_HEADER = "# Written by fraclap, with every default filled in.\n"
 PICTURE_FORMATS = ("png", "pdf", "svg")
 _PICTURES = ("solution", "isosurface", "modes", "snapshots", "diagnostics")
 
 
 class RunDirectory:
+    """The paths of the files in a run directory, with methods that list and read them."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         self.case = self.path / "case.toml"
@@ -44,61 +47,56 @@ class RunDirectory:
         self.inputs = self.path / "inputs"
 
     def input_copy(self, key: str) -> Path:
+        """Return the path at which the run keeps the nodal values of a key's input file."""
         return self.inputs / f"{key}.h5"
 
-    def original(self, key: str, path: Path) -> Path:
+    def verbatim_copy(self, key: str, path: Path) -> Path:
+        """Return the path at which the run keeps an unchanged copy of a key's input file."""
         return self.inputs / f"{key}.original{path.suffix}"
 
     def results(self) -> list[Path]:
-        """The files that a run has made, and that only `overwrite` may delete.
+        """List the files that a run has made, which only `overwrite` may delete.
 
-        Each comes before those that it needs, so that deleting them can be cut short.
+        Each comes before those that it needs, so that deleting them in order can be cut short.
         """
         paths = [self.summary, self.solution, *step_files(self.checkpoints).values()]
         paths += [self.diagnostics, self.index, *step_files(self.snapshots).values(), self.points]
         return list(filter(file_system.exists, paths))
 
     def pictures(self) -> list[Path]:
-        stills = [f"{name}.{kind}" for name in _PICTURES for kind in PICTURE_FORMATS]
-        return [
-            self.path / name
-            for name in file_system.names(self.path)
-            if name in (*stills, "snapshots.gif")
-        ]
+        """List the pictures that `fraclap plot` has drawn here."""
+        known = {f"{name}.{kind}" for name in _PICTURES for kind in PICTURE_FORMATS}
+        known.add("snapshots.gif")
+        return [self.path / name for name in file_system.names(self.path) if name in known]
 
-    def leftovers(self) -> list[Path]:
-        """What a killed writer had not finished."""
-        folders, pattern = (
-            (self.path, self.checkpoints, self.snapshots, self.inputs),
-            f".*-*{PARTIAL}*",
-        )
+    def partial_files(self) -> list[Path]:
+        """List the temporary files that a killed writer has left unfinished."""
         return [
             folder / name
-            for folder in folders
-            for name in fnmatch.filter(file_system.names(folder), pattern)
+            for folder in (self.path, self.checkpoints, self.snapshots, self.inputs)
+            for name in fnmatch.filter(file_system.names(folder), f".*-*{PARTIAL}*")
         ]
 
     def require_run(self) -> None:
+        """Raise an `InputError` unless the directory holds a run."""
         if not file_system.exists(self.identity) and not file_system.exists(self.solution):
             raise InputError(f"{self.path} holds no run. Start one with `fraclap run CASE -o DIR`.")
 
-    def states(self) -> list[Path]:
-        """The result of a finished run, or else the snapshots and checkpoints, newest first."""
+    def state_files(self) -> list[Path]:
+        """List a finished run's result, or else the snapshots and checkpoints, newest first."""
         by_step = {**step_files(self.snapshots), **step_files(self.checkpoints)}
         finished = self.read_summary().get("status", "finished") == "finished"
         if file_system.exists(self.solution) and (finished or not by_step):
             return [self.solution]
-        if not by_step:
-            raise InputError(
-                f"{self.path} holds no field yet. Wait for a snapshot or a checkpoint."
-            )
-        return [by_step[step] for step in sorted(by_step, reverse=True)]
+        if by_step:
+            return [by_step[step] for step in sorted(by_step, reverse=True)]
+        raise InputError(f"{self.path} holds no field yet. Wait for a snapshot or a checkpoint.")
 
     def geometry(self) -> tuple[Mesh, Shape | None]:
-        """The run's mesh, and its domain if that is an exact shape."""
+        """Read the run's mesh, and its domain if that is a polygon or an ellipsoid."""
         keys = read_json(self.identity).get("keys")
         if not keys:
-            return read_header(self.states()[0]).mesh, None
+            return read_header(self.state_files()[0]).mesh, None
         mesh = Mesh(keys["grid.box"], keys["grid.n"])
         if "domain.vertices" in keys:
             return mesh, Polygon(keys["domain.vertices"], keys["domain.holes"])
@@ -106,15 +104,17 @@ class RunDirectory:
         return mesh, Ellipsoid(keys["domain.center"], radii) if radii else None
 
     def read_summary(self) -> dict[str, Any]:
+        """Read summary.json, or return {} if it is missing or damaged."""
         return read_json(self.summary)
 
     def read_diagnostics(self) -> dict[str, list[float]]:
-        """The columns, without a half-written last line or lines that are no rows of numbers."""
+        """Read the columns of diagnostics.csv by name, or return {} if there is no such file."""
         if not file_system.exists(self.diagnostics):
             return {}
-        return file_system.attempt("read", self.diagnostics, self._columns)
+        return file_system.attempt("read", self.diagnostics, self._parse_diagnostics)
 
-    def _columns(self) -> dict[str, list[float]]:
+    def _parse_diagnostics(self) -> dict[str, list[float]]:
+        """Parse diagnostics.csv, skipping a half-written last line and any that is not numbers."""
         with open_text(self.diagnostics) as file:
             reader = csv.reader(line for line in file if line.endswith("\n"))
             names, rows = next(reader, []), []
@@ -126,17 +126,18 @@ class RunDirectory:
 
 
 def step_name(step: int) -> str:
+    """Return the file name of a step's checkpoint or snapshot."""
     return f"step-{step:010d}.h5"
 
 
 def step_files(folder: Path) -> dict[int, Path]:
-    """A folder's checkpoints or snapshots, by rising step."""
+    """Find a folder's checkpoints or snapshots, keyed and sorted by their step."""
     matches = (re.fullmatch(r"step-(\d+)\.h5", name) for name in file_system.names(folder))
     return dict(sorted((int(match[1]), folder / match[0]) for match in matches if match))
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """One of our records, or nothing if the file is missing, damaged or someone else's."""
+    """Read a record of `write_json`, or return {} if the file is missing, damaged or foreign."""
     try:
         record = json.loads(file_system.read_bytes(path) or b"")
     except ValueError:
@@ -148,5 +149,6 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def write_json(path: Path, record: dict[str, Any]) -> None:
+    """Write a record atomically as JSON, with the version of the format."""
     text = json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2)
     atomic.write_text(path, text + "\n")

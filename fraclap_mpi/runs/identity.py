@@ -1,13 +1,14 @@
-"""What makes two runs the same problem, keyed as in a case file.
+"""The identity of a problem: the values, by case key, that a resumed run must have unchanged.
 
-Fields are compared by their values, so that a moved file or a respelled formula still matches.
+A field is represented by a fingerprint of its values, so that a moved file or a respelled formula
+still matches.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,34 +18,37 @@ from fraclap_mpi.grid.noise import noise
 
 Identity = dict[str, Any]
 
-# How a run steps, not what it solves. These may change after a failure, or on explicit request.
+# These say how a run steps, not what it solves. They may change after a failure, or on request.
 STEPPING_KEYS = ("time.dt", "time.damped_start", "time.tolerance")
 # Sums differ by this much between rank counts and machines.
 _ROUND_OFF = 1e-11
-# No round number, at which users' functions tend to jump or vanish.
-_RUNG = 0.987
+# The sampled times are this number times powers of √2. Users' functions tend to jump or vanish at
+# round times, so it is not 1.
+_BASE_TIME = 0.987
 _SAMPLED_TIMES = 12
 
 
 def fingerprint(grid: Grid, values: Array) -> dict[str, Any]:
+    """Reduce a field to two numbers by which it can be recognised on any rank count. Collective."""
     return fingerprint_in_time(grid, lambda _time: values, end=0.0)
 
 
 def fingerprint_in_time(
     grid: Grid, values_at: Callable[[float], Any], end: float, formula: str | None = None
 ) -> dict[str, Any]:
-    """At each of some times, the largest value and a randomly weighted sum.
+    """Reduce a time-dependent field to two numbers at each of some times up to `end`. Collective.
 
-    The times are rungs of one ladder, so that runs with different ends have some in common.
-    A formula covers what no sample can.
+    They are its maximum norm and a normalised sum with pseudo-random weights. The times come from
+    one geometric sequence, so that runs with different ends have some in common. The field's
+    `formula`, if it has one, shows a change that falls between the samples.
     """
-    top = math.floor(2 * math.log2(end / _RUNG)) if end > 0 else None
-    rungs = [] if top is None else [_RUNG * 2 ** ((top - k) / 2) for k in range(_SAMPLED_TIMES)]
+    times = [0.0]
+    if end > 0:
+        top = math.floor(2 * math.log2(end / _BASE_TIME))
+        times += [_BASE_TIME * 2 ** ((top - k) / 2) for k in range(_SAMPLED_TIMES)]
     weights, samples = Field(grid, noise(*grid.coordinates)), {}
-    for time in (0.0, *rungs):
-        field = Field(
-            grid, np.nan_to_num(np.asarray(values_at(min(time, end)), float), posinf=0, neginf=0)
-        )
+    for time in times:
+        field = Field(grid, _finite(values_at(min(time, end))))
         largest = field.norm("max")
         field.local /= largest or 1
         sketch = field.dot(weights) / (field.norm() * grid.h ** (grid.ndim / 2) or 1)
@@ -52,22 +56,33 @@ def fingerprint_in_time(
     return {"samples": samples, "formula": formula}
 
 
-def first_difference(
-    stored: Identity, given: Identity, ignored: Collection[str] = ()
-) -> str | None:
-    """A phrase that names the first key that differs."""
-    for key in {**given, **stored}:
-        old, new = stored.get(key), given.get(key)
-        if key in ignored or old == new:
+def _finite(values: Any) -> Array:
+    """Return a real copy of the values, with 0 in place of NaN and infinities."""
+    return np.nan_to_num(np.asarray(values, float), posinf=0, neginf=0)
+
+
+class Difference(NamedTuple):
+    """A key in which two identities differ, and a phrase for messages that says how."""
+
+    key: str
+    phrase: str
+
+
+def first_difference(old: Identity, new: Identity, ignored: Collection[str]) -> Difference | None:
+    """Find the first key, bar the `ignored`, in which a stored and a new identity differ."""
+    for key in {**new, **old}:
+        there, here = old.get(key), new.get(key)
+        if key in ignored or there == here:
             continue
-        if not isinstance(old, dict) and not isinstance(new, dict):
-            return f"{key} is {old} there and {new} here"
-        if not (isinstance(old, dict) and isinstance(new, dict) and _same_field(old, new)):
-            return f"{key} has other values there"
+        if not isinstance(there, dict) and not isinstance(here, dict):
+            return Difference(key, f"{key} is {there} there and {here} here")
+        if not (isinstance(there, dict) and isinstance(here, dict) and _same_field(there, here)):
+            return Difference(key, f"{key} has other values there")
     return None
 
 
 def _same_field(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    """Whether two fingerprints agree at their common times, and have no conflicting formulas."""
     times = old["samples"].keys() & new["samples"].keys()
     pairs = [(old["samples"][time], new["samples"][time]) for time in times]
     return len({old["formula"], new["formula"]} - {None}) < 2 and all(

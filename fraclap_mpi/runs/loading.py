@@ -24,60 +24,127 @@ from fraclap_mpi.storage.safe_reading import DamagedFileError, Header, read_head
 
 
 def load(directory: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None) -> LoadedRun:
-    """Open a run, finished or not, on any rank count. It changes nothing there. Collective."""
+    """Open a run directory for reading, whether the run has finished or not.
+
+    Any number of ranks may open it, and nothing in it is changed. Fields are read only when
+    they are used. The call is collective: every rank of `comm` must make it.
+
+    Parameters
+    ----------
+    directory : str or path
+        The directory that `fraclap run`, `run_case` or a solve function has written.
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks over which the fields are distributed. The default is ``MPI.COMM_WORLD``.
+
+    Returns
+    -------
+    LoadedRun
+        The run's solution ``u``, its ``snapshots``, its ``diagnostics`` and its ``summary``.
+
+    Raises
+    ------
+    InputError
+        If the directory holds no run.
+    StorageError
+        If its files cannot be read.
+
+    Examples
+    --------
+    >>> from importlib.resources import files
+    >>> import fraclap_mpi as fl
+    >>> case = files("fraclap_mpi.examples") / "fisher-kpp.toml"
+    >>> keys = {"grid.n": 32, "time.dt": 0.1, "time.end": 0.4, "output.snapshot_every": 2}
+    >>> _ = fl.run_case(case, "front", overrides=keys)
+    >>> run = fl.load("front")
+    >>> run.finished, run.time
+    (True, 0.4)
+    >>> [snapshot.step for snapshot in run.snapshots]
+    [0, 2, 4]
+    """
     check_launcher()
     return LoadedRun(RunDirectory(directory), MPI.COMM_WORLD if comm is None else comm)
 
 
 class Snapshot:
-    """A stored state. `u` is read when it is first used, and that is collective."""
+    """The stored state of a run at one time step, as an item of ``load(...).snapshots``.
+
+    ``snapshot["v"]`` reads the species v. Reading a field is collective.
+
+    Attributes
+    ----------
+    u : Field
+        The solution, which is read when it is first used.
+    time : float or None
+        The time t of the state.
+    step : int or None
+        The number of time steps that led to it.
+    """
 
     def __init__(self, path: Path, grid: Grid, boundary: Shape | None) -> None:
         self._path, self._grid, self._boundary = path, grid, boundary
 
     @property
     def time(self) -> float | None:
+        """The time t of the state, or None if the equation has no time."""
         return self._header.time
 
     @property
     def step(self) -> int | None:
+        """The number of time steps that led to the state, or None if the equation has no time."""
         return self._header.step
 
     @cached_property
     def u(self) -> Field:
-        """In a system without a species u, it is the first one."""
+        """The solution, or in a system without a species u the first species. Collective."""
         header = on_root(self._grid.comm, lambda: self._header)
         u: Field = self[header.unknowns[0]]
         return u
 
     def __getitem__(self, name: str) -> Any:
-        """A dataset by its name: a field, or a list of them for a stack."""
+        """Read a dataset of this state by its name. Collective.
+
+        Parameters
+        ----------
+        name : str
+            The name of a species, or of another dataset such as "eigenfunctions".
+
+        Returns
+        -------
+        Field or list of Field
+            A list if the dataset is a stack of fields.
+
+        Raises
+        ------
+        InputError
+            If the file has no such dataset.
+        """
         grid, path = self._grid, self._path
-        header = vars(self)["_header"] = on_root(grid.comm, lambda: read_header(path))
+        header = self._header = on_root(grid.comm, lambda: read_header(path))
         if name not in header.fields:
             raise InputError(f"{path} has no field '{name}'. {suggestion(name, header.fields)}")
-        blocks, inside = (
-            field_store.read_fields(path, grid, [name])[name],
-            field_store.read_inside(path, grid),
-        )
+        blocks = field_store.read_fields(path, grid, [name])[name]
+        inside, far_field = field_store.read_inside(path, grid), header.far_fields[name]
 
-        far_field = header.far_fields[name]
-
-        def field(block: Any) -> Field:
+        def as_field(block: Any) -> Field:
             return Field(grid, block, inside, boundary=self._boundary, far_field=far_field)
 
-        return list(map(field, blocks)) if isinstance(blocks, list) else field(blocks)
+        return list(map(as_field, blocks)) if isinstance(blocks, list) else as_field(blocks)
 
     def __repr__(self) -> str:
         return f"<Snapshot of step {self.step}, t = {self.time}>"
 
     @cached_property
     def _header(self) -> Header:
+        """The file's attributes and the names of its datasets, read by this rank alone."""
         return read_header(self._path)
 
 
 class Snapshots(Sequence[Snapshot]):
-    """It keeps none of its items, so that a loop over them needs the memory of one."""
+    """The snapshots of a run, as a read-only sequence of `Snapshot` in the order of time.
+
+    It can be indexed, sliced and looped over. It keeps none of its items, so a loop over
+    them needs the memory of only one.
+    """
 
     def __init__(self, paths: Sequence[Path], grid: Grid, boundary: Shape | None) -> None:
         self._paths, self._setting = paths, (grid, boundary)
@@ -90,6 +157,7 @@ class Snapshots(Sequence[Snapshot]):
     @overload
     def __getitem__(self, index: slice) -> Snapshots: ...
     def __getitem__(self, index: int | slice) -> Snapshot | Snapshots:
+        """Return one `Snapshot`, or the `Snapshots` of a slice. No field is read yet."""
         if isinstance(index, slice):
             return Snapshots(self._paths[index], *self._setting)
         return Snapshot(self._paths[index], *self._setting)
@@ -99,7 +167,32 @@ class Snapshots(Sequence[Snapshot]):
 
 
 class LoadedRun:
-    """`u` and `time` are the result's, or the newest stored state's. Using them is collective."""
+    """A run directory that `load` has opened for reading.
+
+    ``run["v"]`` reads the species v, and ``run["eigenfunctions"]`` a list of fields. These,
+    `u` and `time` come from the result, or from the newest stored state of an unfinished
+    run. Using any of them is collective.
+
+    Attributes
+    ----------
+    u : Field
+        The solution.
+    time : float or None
+        The time of `u`.
+    finished : bool
+        Whether the run has reached its end.
+    summary : dict
+        The contents of summary.json. Its "status" is "finished", "running", "stopped",
+        "failed" or "killed".
+    diagnostics : dict of str to numpy.ndarray
+        The columns of diagnostics.csv, such as "time" and "mass". It is empty if the
+        equation has no time.
+    snapshots : Snapshots
+        The stored states, in the order of time.
+    grid : Grid
+        The run's grid. If it is too small for the ranks, as any grid in 1D is, each rank
+        holds the whole of it.
+    """
 
     def __init__(self, directory: RunDirectory, comm: MPI.Intracomm) -> None:
         self._directory = directory
@@ -108,44 +201,63 @@ class LoadedRun:
         columns = on_root(comm, directory.read_diagnostics)
         self.diagnostics = {name: np.array(values) for name, values in columns.items()}
         mesh, self._boundary = on_root(comm, directory.geometry)
-        # A grid that is too small to share out, as any in 1D is, goes to every rank whole.
-        is_shared = best_decomposition(mesh.shape, comm.size, "auto") is not None
-        self.grid = Grid(mesh.box, mesh.n, comm=comm if is_shared else MPI.COMM_SELF)
+        # A grid that is too small to distribute, as any in 1D is, goes to every rank whole.
+        is_distributed = best_decomposition(mesh.shape, comm.size, "auto") is not None
+        self.grid = Grid(mesh.box, mesh.n, comm=comm if is_distributed else MPI.COMM_SELF)
         paths = on_root(comm, lambda: list(step_files(directory.snapshots).values()))
         self.snapshots = Snapshots(paths, self.grid, self._boundary)
 
     @property
     def u(self) -> Field:
+        """The solution, or the newest stored state of an unfinished run. Collective."""
         return self._newest.u
 
     @property
     def time(self) -> float | None:
+        """The time of `u`, or None if the equation has no time. Collective."""
         return self._newest.time
 
     def __getitem__(self, name: str) -> Any:
-        """Another dataset of the file that `u` is from, such as a species or "eigenfunctions"."""
+        """Read another dataset of the file that `u` comes from. Collective.
+
+        Parameters
+        ----------
+        name : str
+            The name of a species, or of another dataset such as "eigenfunctions".
+
+        Returns
+        -------
+        Field or list of Field
+            A list if the dataset is a stack of fields.
+
+        Raises
+        ------
+        InputError
+            If the file has no such dataset.
+        """
         return self._newest[name]
 
     def __repr__(self) -> str:
         facts = [self.summary.get("equation"), self.summary["status"], str(self.grid)]
-        facts += [f"{len(self.snapshots)} snapshots"] * bool(self.snapshots)
+        if self.snapshots:
+            facts.append(f"{len(self.snapshots)} snapshots")
         return f"<Run in {self._directory.path}: {', '.join(filter(None, facts))}>"
 
     @cached_property
     def _newest(self) -> Snapshot:
+        """The result, or else the newest snapshot or checkpoint that can be read. Collective."""
         comm = self.grid.comm
-        *newer, oldest = on_root(comm, self._directory.states)
+        *newer, oldest = on_root(comm, self._directory.state_files)
         for path in newer:
             state = Snapshot(path, self.grid, self._boundary)
             try:
-                state.u  # noqa: B018  (a live run may just have pruned it)
+                state.u  # noqa: B018  (reading it shows whether the file is sound)
+                return state
             except StorageError as error:
-                if not isinstance(error, DamagedFileError) and on_root(
-                    comm, partial(file_system.exists, path)
-                ):
+                # Pass over a damaged file, and one that a live run has just deleted.
+                is_damaged = isinstance(error, DamagedFileError)
+                if not is_damaged and on_root(comm, partial(file_system.exists, path)):
                     raise
                 if comm.rank == 0:
                     logging.getLogger(__name__).warning(f"{error} An earlier state is used.")
-            else:
-                return state
         return Snapshot(oldest, self.grid, self._boundary)

@@ -1,14 +1,11 @@
-"""A solver's link to its run directory: ownership, log, summary, checkpoints and stopping."""
+"""`Run`, through which a solve writes to its run directory and resumes from it."""
 
 from __future__ import annotations
 
 import logging
-import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
-from functools import partial
-from pathlib import Path
 from time import monotonic
 from typing import Any
 
@@ -17,152 +14,183 @@ from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import format_shape
 from fraclap_mpi.parallel.collective import all_arrive, on_root
 from fraclap_mpi.petsc import objects as petsc
-from fraclap_mpi.runs import signals
-from fraclap_mpi.runs.checkpoint_policy import CheckpointPolicy, Throttle
-from fraclap_mpi.runs.checkpoints import Checkpoint, Checkpoints
-from fraclap_mpi.runs.directory import CASE_HEADER, RunDirectory, write_json
-from fraclap_mpi.runs.lock import LockLost
+from fraclap_mpi.runs import ownership, signals
+from fraclap_mpi.runs.checkpoint_policy import CheckpointPolicy
+from fraclap_mpi.runs.checkpoints import Checkpoint, CheckpointStore
+from fraclap_mpi.runs.directory import write_json
+from fraclap_mpi.runs.lock import LOCK_NAME, Lock, LockLost
 from fraclap_mpi.runs.output import RunRequest
-from fraclap_mpi.runs.ownership import DirectoryOwnership
 from fraclap_mpi.runs.series import TimeSeries
 from fraclap_mpi.runs.status import order_text
 from fraclap_mpi.runs.summary import RunMetadata, Summary
-from fraclap_mpi.storage import atomic, field_store, file_system
+from fraclap_mpi.runs.throttle import Throttle
+from fraclap_mpi.storage import field_store, file_system
+from fraclap_mpi.storage.parallel_writer import require_shared
 from fraclap_mpi.storage.safe_reading import DamagedFileError
 
 _log = logging.getLogger(__name__)
-_SUMMARY_SECONDS = 2.0
+_SUMMARY_SECONDS = 2.0  # the shortest pause between two updates of summary.json
 
 
 class Run:
-    """Holds a directory for one problem. Methods are collective unless they say otherwise."""
+    """A locked run directory, to which one solve writes its checkpoints, summary, log and result.
 
-    def __init__(
-        self, metadata: RunMetadata, request: RunRequest, claim: DirectoryOwnership
-    ) -> None:
-        self._metadata, self._request, self._claim = metadata, request, claim
-        self._grid, self.output = metadata.operator.grid, request.output
-        self.directory = RunDirectory(self.output.directory)
-        self.earlier = claim.summary  # the one that was found in the directory
-        self.checkpoint_policy = CheckpointPolicy(self._grid, self.output, request.started)
+    Make one with `open`. A solve first asks for a `stored_result` and the `newest_checkpoint`, then
+    calls `begin`, `report` and `save` on its way, and ends with `finish` or `close`. `earlier` is
+    the summary that the previous launch left, or {}. Methods are collective unless they say not.
+    """
+
+    def __init__(self, metadata: RunMetadata, request: RunRequest, cleanup: ExitStack) -> None:
+        """Lock the directory until `cleanup` closes, and check that it is this problem's."""
+        grid, identity = metadata.operator.grid, metadata.identity
+        self._metadata, self._request = metadata, request
+        self._grid, self._comm = grid, grid.comm
+        self.output, self.directory = request.output, request.directory
+        holder = on_root(grid.comm, lambda: self._acquire_lock(cleanup))
+        # A rank that reads something else in the lock file does not see rank 0's directory.
+        folder, lock = self.directory.path, self.directory.path / LOCK_NAME
+        require_shared(lock, grid.comm, lambda: file_system.read_bytes(lock) == holder, folder)
+        self.earlier = on_root(grid.comm, lambda: ownership.take_over(request, identity))
+        self.checkpoint_policy = CheckpointPolicy(grid, self.output, request.started)
         self.checkpoint_policy.checkpoint_cost = self.earlier.get("checkpoint_cost")
         self.summary = Summary(metadata)
         self.summary.statistics["checkpoint_cost"] = self.checkpoint_policy.checkpoint_cost
-        self._checkpoints = Checkpoints(
-            self.directory, self._grid, metadata.identity, self.output.keep_checkpoints
-        )
+        keep = self.output.keep_checkpoints
+        self._checkpoints = CheckpointStore(self.directory.checkpoints, grid, identity, keep)
+        self._summary_throttle = Throttle(_SUMMARY_SECONDS)
         self._saved_step: int | None = None
-        self._active, self._pace = False, Throttle(_SUMMARY_SECONDS)
+        self._is_running = False
 
     @classmethod
     @contextmanager
     def open(cls, metadata: RunMetadata, request: RunRequest) -> Iterator[Run]:
-        """Lock the directory and check that it is this problem's. How the body ends is recorded."""
+        """Hold the directory and catch stop signals in a `with` block, and record any error."""
         comm, run = metadata.operator.grid.comm, None
-        with signals.catching(), ExitStack() as stack:
+        with signals.catching(), ExitStack() as cleanup:
             try:
-                run = cls(
-                    metadata, request, DirectoryOwnership(request, metadata.identity, comm, stack)
-                )
+                run = cls(metadata, request, cleanup)
                 yield run
             except BaseException as error:
-                # The error may be this rank's alone. If not, the others wait out a slow disk.
-                together = isinstance(error, FraclapError) and all_arrive(comm)
-                if run is not None and run._active:
-                    run._record_end(error)
-                stack.close()
-                if together:
+                # An error of one rank alone must not wait at a barrier. If all ranks have it, they
+                # wait for rank 0 to record it, since the first one to exit ends the job.
+                is_on_all_ranks = isinstance(error, FraclapError) and all_arrive(comm)
+                if run is not None and run._is_running:
+                    run._record_error(error)
+                cleanup.close()
+                if is_on_all_ranks:
                     comm.Barrier()
                 raise
-            stack.close()
+            cleanup.close()
             comm.Barrier()
 
+    # Before the solve
+
     def stored_result(self, is_enough: Callable[[dict[str, Any]], bool]) -> dict[str, Any] | None:
-        """The solution's fields, if the run has finished and its summary meets the request."""
+        """Read the solution's fields, if the run has finished with a summary that `is_enough`."""
         if self.earlier.get("status") != "finished" or not is_enough(self.earlier):
             return None
-        if not on_root(self._grid.comm, lambda: file_system.exists(self.directory.solution)):
+        if not on_root(self._comm, lambda: file_system.exists(self.directory.solution)):
             return None
         try:
             fields = field_store.read_fields(self.directory.solution, self._grid)
         except DamagedFileError as error:
             self.note(f"{error} It is made again.", logging.WARNING)
             return None
-        again = "A later time.end extends it, and " if "time" in self.earlier else ""
+        extend = "A later time.end extends it, and " if "time" in self.earlier else ""
         self.note(
             f"{self.directory.path} has already finished, so there is nothing to do. "
-            f"{again}--overwrite runs it afresh."
+            f"{extend}--overwrite runs it afresh."
         )
         return fields
 
     def amend_errors(self, errors: dict[str, float] | None) -> dict[str, float] | None:
-        """Record a finished run's errors against an exact solution that has changed."""
+        """Update a finished run's errors if its exact solution has changed, and return them."""
         old = self.earlier.get("errors")
         if (old and old["max"]) != (errors and errors["max"]):
-            self._record_inputs()
+            ownership.record_inputs(self._request, self._comm)
             record = {key: value for key, value in self.earlier.items() if key != "errors"}
             record.update({"errors": errors} if errors else {})
-            on_root(self._grid.comm, lambda: write_json(self.directory.summary, record))
+            on_root(self._comm, lambda: write_json(self.directory.summary, record))
         return errors
 
     def newest_checkpoint(self) -> Checkpoint | None:
+        """Read the checkpoint from which to resume, or return None if there is none."""
         checkpoint = self._checkpoints.newest(lambda text: self.note(text, logging.WARNING))
         if checkpoint is not None:
-            for name in self._metadata.names:  # they are for the user
+            for name in self._metadata.names:  # stored for the user, and no part of the state
                 del checkpoint.fields[name]
             self._saved_step = checkpoint.step
             self.summary.earlier_applications = checkpoint.state["operator_applications"]
         return checkpoint
 
     def begin(self) -> None:
-        """Record the case, from which point the directory alone can resume the run."""
-        grid = self._grid
-        self._record_inputs()
-        # Last, since it marks the directory as a run's.
-        on_root(grid.comm, self._claim.record)
-        on_root(grid.comm, lambda: self._write_summary("running"))
-        self._active = True
+        """Record the case and announce the solve. From here on, the directory can resume it."""
+        grid, metadata = self._grid, self._metadata
+        ownership.record_inputs(self._request, self._comm)
+        # The identity follows the inputs, since it marks the directory as one that can resume.
+        on_root(self._comm, lambda: ownership.record_identity(self.directory, metadata.identity))
+        on_root(self._comm, lambda: self._write_summary("running"))
+        self._is_running = True
         self.note(
-            f"{self._metadata.equation}, alpha = {order_text(self._metadata.orders)}: "
-            f"{self._metadata.operator.domain.size:,} unknowns on "
-            f"{format_shape(grid.shape)} nodes, "
+            f"{metadata.equation}, alpha = {order_text(metadata.orders)}: "
+            f"{metadata.operator.domain.size:,} unknowns on {format_shape(grid.shape)} nodes, "
             f"{grid.comm.size} rank(s), {grid.decomposition.kind}"
         )
-        if self._metadata.operator.has_shifted_boundary:
+        if metadata.operator.has_shifted_boundary:
             self.note("a side of the box is no multiple of h, so it acts as the next longer one")
         if self._saved_step is not None:
             self.note(f"resuming from the checkpoint of step {self._saved_step}")
 
+    # During the solve
+
+    def series(self, step: int) -> TimeSeries:
+        """Open the diagnostics and the snapshots, to continue them from a step."""
+        names, is_complex = self._metadata.names, self._metadata.is_complex
+        return TimeSeries(self.directory, self._grid, step, names, is_complex)
+
+    def attributes(self, **more: float) -> dict[str, Any]:
+        """Return the attributes for one of the run's HDF5 files, with `more`. Not collective."""
+        return {**self._metadata.attributes(), **more}
+
     def report(self, done: int, total: int | None, text: str, **statistics: Any) -> None:
         """Show progress, and keep it in the summary for `fraclap status`. Not collective."""
         self.summary.statistics.update(statistics)
-        if self._grid.comm.rank == 0 and self._request.progress:
+        if self._comm.rank == 0 and self._request.progress:
             self._request.progress(done, total, text)
-        if self._pace.is_due():
-            self._try_summary("running")
+        if self._summary_throttle.is_due():
+            self._try_to_write_summary("running")
+
+    def note(self, text: str, level: int = logging.INFO) -> None:
+        """Send a message to the user and to run.log, from rank 0 only. Not collective."""
+        if self._comm.rank == 0:
+            _log.log(level, text)
+        self._write_log(text)
 
     def save(
         self, checkpoint: Checkpoint, fields: Mapping[str, Field], **attributes: float
     ) -> None:
+        """Write a checkpoint, with the current solution `fields`, unless its step has one."""
         if checkpoint.step == self._saved_step:
             return
-        if self.checkpoint_policy.is_out_of_time:
+        policy = self.checkpoint_policy
+        if policy.is_out_of_time:
             # If the job ends before the checkpoint does, the next launch knows to stop earlier.
-            too_little = max(
-                self.checkpoint_policy.seconds_left, self.checkpoint_policy.checkpoint_cost or 0
-            )
-            self._try_summary("running", checkpoint_cost=too_little)
+            least_cost = max(policy.seconds_left, policy.checkpoint_cost or 0)
+            self._try_to_write_summary("running", checkpoint_cost=least_cost)
         start = monotonic()
-        on_root(self._grid.comm, self._claim.require_held)
+        on_root(self._comm, lambda: self._lock.require_held())
         checkpoint.state["operator_applications"] = self.summary.applications
         with petsc.stage(self._grid, "I/O"):
             self._checkpoints.write(checkpoint, fields, self.attributes(**attributes))
         self._saved_step = checkpoint.step
-        self.checkpoint_policy.checkpoint_written(monotonic() - start)
-        self.summary.statistics["checkpoint_cost"] = self.checkpoint_policy.checkpoint_cost
+        policy.checkpoint_written(monotonic() - start)
+        self.summary.statistics["checkpoint_cost"] = policy.checkpoint_cost
         self._write_log(f"checkpoint at step {checkpoint.step}")
 
+    # At the end of the solve
+
     def stop_if_asked(self) -> None:
+        """Raise `Interrupted` if a signal or the wall-time budget has asked the run to stop."""
         if self.checkpoint_policy.stop_reason is not None:
             self.summary.gather()
             raise Interrupted(
@@ -177,100 +205,60 @@ class Run:
         by_mode: Mapping[str, Sequence[float]] | None = None,
         **attributes: float,
     ) -> None:
-        """Write the result: the unknowns, and perhaps stacks of fields with a number for each."""
-        on_root(self._grid.comm, self._claim.require_held)
+        """Write solution.h5, and mark the run as finished.
+
+        Beside the unknowns `fields`, it may hold `stacks`, which are lists of fields such as
+        eigenfunctions, and lists `by_mode` with one number for each field of a stack.
+        """
+        stacks = stacks or {}
+        on_root(self._comm, lambda: self._lock.require_held())
         with petsc.stage(self._grid, "I/O"):
-            field_store.write_unknowns(
-                self.directory.solution,
-                fields,
-                stacks or {},
-                attributes=self.attributes(**attributes),
-                by_mode=by_mode,
-            )
+            path, header = self.directory.solution, self.attributes(**attributes)
+            field_store.write_unknowns(path, fields, stacks, attributes=header, by_mode=by_mode)
         self.close("finished")
 
     def close(self, status: str) -> None:
+        """Write the final summary, with the status "finished" or "stopped"."""
         self.summary.gather()
-        on_root(self._grid.comm, lambda: self._write_summary(status))
+        on_root(self._comm, lambda: self._write_summary(status))
         self._write_log(status)
-        self._active = False
+        self._is_running = False
 
-    def attributes(self, **more: float) -> dict[str, Any]:
-        return {**self._metadata.attributes(), **more}
+    # The work of rank 0, none of which is collective
 
-    def series(self, step: int) -> TimeSeries:
-        metadata = self._metadata
-        return TimeSeries(self.directory, self._grid, step, metadata.names, metadata.is_complex)
+    def _acquire_lock(self, cleanup: ExitStack) -> bytes:
+        """Create and lock the directory, and return the lock file's content. For rank 0 only."""
+        file_system.make_folder(self.directory.path)
+        self._lock = Lock(self.directory.path)
+        cleanup.callback(self._lock.release)
+        return self._lock.holder
 
-    def note(self, text: str, level: int = logging.INFO) -> None:
-        """Tell the user and the log, once. Not collective."""
-        if self._grid.comm.rank == 0:
-            _log.log(level, text)
-        self._write_log(text)
-
-    def _record_end(self, error: BaseException) -> None:
+    def _record_error(self, error: BaseException) -> None:
+        """Put the error that ends the run in the log and the summary, unless the lock is lost."""
         status = "stopped" if isinstance(error, Interrupted) else "failed"
         message = str(error) if isinstance(error, FraclapError) else repr(error)
         if not isinstance(error, LockLost):
             self._write_log(f"{status}: {message}")
-            self._try_summary(status, message=message)
-
-    def _record_inputs(self) -> None:
-        while self._request.inputs:  # popped, so that their memory is free for the solver
-            key, values = self._request.inputs.popitem()
-            on_root(self._grid.comm, lambda: file_system.make_folder(self.directory.inputs))
-            if isinstance(values, Field):
-                values.save(self.directory.input_copy(key))
-            else:
-                on_root(
-                    self._grid.comm,
-                    partial(self._copy, values, self.directory.original(key, values)),
-                )
-        on_root(self._grid.comm, self._record_case)
-
-    def _copy(self, source: Path, copy: Path) -> None:
-        """A file, or a folder of images."""
-
-        def once() -> None:
-            if source.is_dir():
-                shutil.copytree(source, copy, dirs_exist_ok=True)
-            else:
-                atomic.write_bytes(copy, source.read_bytes())
-
-        if source.resolve() != copy.resolve():
-            file_system.attempt("copy", source, once)
-
-    def _record_case(self) -> None:
-        case, text = self.directory.case, self._request.case_text
-        if (found := file_system.read_bytes(case)) is not None:
-            ours = found.startswith(CASE_HEADER.encode())
-            if text is not None and not ours:  # the user's own file, with their comments
-                file_system.rename(case, _unused(case.with_name("case.original.toml")))
-            elif text is None and ours:  # `fraclap resume` must not run a stale case
-                file_system.remove(case)
-        if text is not None:
-            atomic.write_text(case, text)
+            self._try_to_write_summary(status, message=message)
 
     def _write_summary(self, status: str, **more: Any) -> None:
-        with self._pace.timing():
+        """Write summary.json, with `more` entries. For rank 0 only."""
+        with self._summary_throttle.timing():
             write_json(self.directory.summary, {**self.summary.record(status), **more})
 
-    def _try_summary(self, status: str, **more: Any) -> None:
-        if self._grid.comm.rank == 0:
+    def _try_to_write_summary(self, status: str, **more: Any) -> None:
+        """Write summary.json on rank 0, and ignore a failure of the file system."""
+        if self._comm.rank == 0:
             with suppress(FraclapError):  # a full disk is reported where it loses data
                 self._write_summary(status, **more)
 
     def _write_log(self, text: str) -> None:
+        """Append a line with the time to run.log on rank 0, and ignore a failure to do so."""
+
         def append() -> None:
             with open(self.directory.log, "a", encoding="utf-8") as file:
                 file.write(f"{datetime.now():%Y-%m-%d %H:%M:%S} {text}\n")
 
-        if self._grid.comm.rank == 0:
+        if self._comm.rank == 0:
             with suppress(FraclapError):
                 file_system.attempt("write", self.directory.log, append)
-
-
-def _unused(path: Path) -> Path:
-    while file_system.exists(path):
-        path = path.with_suffix(".old.toml")
-    return path

@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from fraclap_mpi.errors import Interrupted
 
 STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
-_received = 0
+_received = 0  # the number of the signal that has not been acted on yet
 
 
-def _note(number: int, _frame: object) -> None:
+def _remember(number: int, _frame: object) -> None:
+    """Handle a signal by storing its number, for the solver to act on after its step."""
     global _received
     _received = number
     if number == signal.SIGINT:  # a second Ctrl-C ends the run at once
@@ -21,20 +22,21 @@ def _note(number: int, _frame: object) -> None:
 
 
 def take() -> int:
-    """The signal that came since the last call, or 0."""
+    """Return and forget the signal that has come since the last call, or return 0."""
     global _received
     number, _received = _received, 0
     return number
 
 
 def catch(numbers: Sequence[int]) -> None:
+    """Make these signals ask for a checkpoint and a stop, instead of ending the process."""
     for number in numbers:
-        signal.signal(number, _note)
+        signal.signal(number, _remember)
 
 
 @contextmanager
 def catching() -> Iterator[None]:
-    """Catch the stop signals, and put the script's own handlers back afterwards."""
+    """Catch the stop signals in a `with` block, and then put the script's own handlers back."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -45,33 +47,36 @@ def catching() -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-    # One that came too late to stop the solve must still end the script.
-    if _received == signal.SIGTERM and previous[signal.SIGTERM] is not _note:
+    # A SIGTERM that came too late to stop the solve must still end the script.
+    if _received == signal.SIGTERM and previous[signal.SIGTERM] is not _remember:
         signal.raise_signal(take())
 
 
 @contextmanager
 def ending_at_once() -> Iterator[None]:
-    """While there is nothing to checkpoint, a SIGTERM that we catch need not wait for a step."""
+    """Make a caught SIGTERM raise `Interrupted` at once, in a block with nothing to checkpoint."""
 
-    def end(_number: int, _frame: object) -> None:
+    def interrupt(_number: int, _frame: object) -> None:
         raise Interrupted("received SIGTERM while reading the input. Run the same command again.")
 
     is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGTERM) is not _note:
+    if not is_main or signal.getsignal(signal.SIGTERM) is not _remember:
         yield
         return
-    signal.signal(signal.SIGTERM, end)
+    signal.signal(signal.SIGTERM, interrupt)
     try:
         if _received == signal.SIGTERM:
-            end(take(), None)
+            interrupt(take(), None)
         yield
     finally:
-        signal.signal(signal.SIGTERM, _note)
+        signal.signal(signal.SIGTERM, _remember)
 
 
 def ignore_caught() -> None:
-    """Python drops its handlers as it exits, when a late signal would change the exit code."""
+    """Ignore the caught stop signals from here on, as the process is about to exit.
+
+    Python drops its handlers as it exits, and a late signal would then change the exit code.
+    """
     for number in STOP_SIGNALS:
-        if signal.getsignal(number) is _note:
+        if signal.getsignal(number) is _remember:
             signal.signal(number, signal.SIG_IGN)

@@ -1,4 +1,4 @@
-"""Where a run stands, from its directory alone. This needs no MPI."""
+"""The status of a run, read from its directory alone. This needs no MPI."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ from fraclap_mpi.runs.lock import is_live
 
 
 def current_summary(directory: RunDirectory) -> dict[str, Any]:
-    """The summary, but "killed" if it says "running" and the run's process is gone."""
+    """Read the summary, bringing an unfinished run's status and step up to date.
+
+    The status is "killed" if the summary says "running" but no process holds the lock.
+    """
     live = is_live(directory.path)
     if not live:
         directory.require_run()
@@ -23,7 +26,7 @@ def current_summary(directory: RunDirectory) -> dict[str, Any]:
 
 
 def order_text(summary: dict[str, Any]) -> str:
-    """α, or its range."""
+    """Format a summary's order α for display, or its range if it varies."""
     if "alpha_range" in summary:
         return "{:.3g} to {:.3g}".format(*summary["alpha_range"])
     return f"{summary['alpha']:g}"

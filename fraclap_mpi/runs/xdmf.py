@@ -8,11 +8,11 @@ from pathlib import Path
 from fraclap_mpi.runs.directory import step_name
 from fraclap_mpi.storage import atomic, file_system
 
-_HEAD = """<?xml version="1.0"?>
+_HEADER = """<?xml version="1.0"?>
 <Xdmf Version="2.0">
  <Domain>
   <Grid Name="u" GridType="Collection" CollectionType="Temporal">"""
-_FOOT = """
+_FOOTER = """
   </Grid>
  </Domain>
 </Xdmf>
@@ -20,38 +20,44 @@ _FOOT = """
 
 
 class XdmfIndex:
-    """A new entry overwrites only the closing tags. Each launch first writes the whole anew."""
+    """The writer of snapshots.xdmf.
+
+    Each launch first writes the whole file. After that, an entry overwrites only the closing tags.
+    """
 
     def __init__(self, path: Path, shape: tuple[int, ...], datasets: Sequence[str]) -> None:
         self._path, self._shape, self._datasets = path, shape, datasets
-        self._foot: int | None = None  # where the closing tags start
+        self._footer_offset: int | None = None  # where the closing tags start
 
     def rewrite(self, times: Mapping[int, float]) -> None:
-        body = _HEAD + "".join(self._entry(step, time) for step, time in sorted(times.items()))
-        atomic.write_text(self._path, body + _FOOT)
-        self._foot = len(body)
+        """Write the whole file anew, for the snapshots whose `times` are given by step."""
+        body = _HEADER + "".join(self._entry(step, time) for step, time in sorted(times.items()))
+        atomic.write_text(self._path, body + _FOOTER)
+        self._footer_offset = len(body)
 
     def add(self, step: int, time: float) -> None:
-        if self._foot is None:
+        """Append the entry of one snapshot."""
+        if self._footer_offset is None:
             self.rewrite({step: time})
             return
         entry = self._entry(step, time)
-        file_system.write_at(self._path, self._foot, (entry + _FOOT).encode())
-        self._foot += len(entry)
+        file_system.write_at(self._path, self._footer_offset, (entry + _FOOTER).encode())
+        self._footer_offset += len(entry)
 
     def _entry(self, step: int, time: float) -> str:
-        """XDMF takes a regular mesh's last index for x, so ours lists every node's position."""
+        """Return the XML that describes one snapshot: its time, its mesh and its datasets."""
+        # XDMF takes a regular mesh's last index for x, so this mesh lists every node's position.
         ndim = max(len(self._shape), 2)
         nodes = " ".join(map(str, (1, *self._shape)[-ndim:]))
 
-        def item(dimensions: str, source: str) -> str:
+        def data_item(dimensions: str, source: str) -> str:
             kind = 'NumberType="Float" Precision="8" Format="HDF"'
             return f'<DataItem Dimensions="{dimensions}" {kind}>{source}</DataItem>'
 
-        points = item(f"{nodes} {ndim}", "points.h5:/points")
+        points = data_item(f"{nodes} {ndim}", "points.h5:/points")
         fields = "".join(
             f'\n    <Attribute Name="{name}" Center="Node">'
-            f"{item(nodes, f'snapshots/{step_name(step)}:/{name}')}</Attribute>"
+            f"{data_item(nodes, f'snapshots/{step_name(step)}:/{name}')}</Attribute>"
             for name in self._datasets
         )
         return f"""

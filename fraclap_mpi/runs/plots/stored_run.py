@@ -28,7 +28,7 @@ class StoredRun:
         directory.require_run()
         self.summary = directory.read_summary()
         self.snapshots = list(step_files(directory.snapshots).values())
-        self.latest = directory.states()[0]
+        self.latest = directory.state_files()[0]
         self.mesh, self._boundary = directory.geometry()
         header = read_header(self.latest)
         self.label = (
