@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.cases import species
-from fraclap_mpi.cases.reading import Reading, last_part
-from fraclap_mpi.cases.shapes import settle_domain
+from fraclap_mpi.cases.reading import CaseReader, last_part
+from fraclap_mpi.cases.shapes import complete_domain
 from fraclap_mpi.cases.text import parse_toml, read_case_text
 from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.errors import InputError
@@ -22,7 +21,13 @@ from fraclap_mpi.runs.output import Output
 
 
 class Case:
-    """A checked case, by dotted key. Making one needs no MPI and allocates no field."""
+    """A checked case with its defaults filled in. Making one needs no MPI and allocates no field.
+
+    `case["grid.n"]` is a key's value, or None if it is unset. `owners` holds the prefix of each
+    unknown's own keys, such as "species.v.", or only "" if the case has no species. `species` maps
+    each species' name in keys to the user's spelling. `shape` is the domain if that is an exact
+    shape, and `is_masked` tells whether the domain is less than the box.
+    """
 
     def __init__(
         self,
@@ -31,21 +36,23 @@ class Case:
         path: Path | None = None,
         text: str = "",
     ) -> None:
-        self._reading = reading = Reading(tables, overrides or {}, path, text)
-        self.values, self.mesh, self._kind = reading.values, reading.mesh, reading.kind
-        self.species, self.owners = reading.species, reading.owners
-        for owner in self.owners:
-            self._check_operator(owner)
-        self.settings = SolverSettings(
-            **{k: v for k, v in self.section("solver").items() if k not in ("engine", "planning")}
-        )
-        self.output(".")  # checks its keys
+        self._reader = reader = CaseReader(tables, overrides or {}, path, text)
+        self.values, self.mesh = reader.values, reader.mesh
+        self.species, self.owners = reader.species, reader.key_prefixes
+        self._equation_class = reader.equation_class
+        for prefix in self.owners:
+            self._check_operator(prefix)
+        solver = self.section("solver")
+        del solver["engine"], solver["planning"]  # these belong to the operator
+        self.settings = SolverSettings(**solver)
+        self.output(".")  # only to check the keys of [output]
         self.equation().check(self.mesh.size)
-        self.shape, self.is_masked = settle_domain(self.values, self.mesh, self._reading.blaming)
-        self._settle_exterior()
+        self.shape, self.is_masked = complete_domain(self.values, self.mesh, reader.locating_errors)
+        self._complete_exterior()
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
+        """Read a case file on this rank. `overrides` replaces values, by dotted key."""
         text = read_case_text(Path(path))
         return cls(parse_toml(text, str(path)), overrides, Path(path), text)
 
@@ -53,93 +60,113 @@ class Case:
         return self.values.get(key)
 
     def section(self, name: str) -> dict[str, Any]:
+        """Return the values under [name], by their keys within that section."""
         prefix = name + "."
         return {k.removeprefix(prefix): v for k, v in self.values.items() if k.startswith(prefix)}
 
     def source(self, key: str, inputs: Mapping[str, Any] | None = None) -> Any:
-        """A field's number, compiled expression or file. `inputs` holds files' values, by key."""
-        return (inputs or {}).get(key, self._reading.expressions.get(key, self[key]))
+        """Return a field key's number, compiled expression or file, or its entry in `inputs`.
+
+        `inputs` holds the fields that have already been read from the case's files, by key.
+        """
+        return (inputs or {}).get(key, self._reader.expressions.get(key, self[key]))
 
     def equation(self, inputs: Mapping[str, Any] | None = None) -> Equation[Any]:
-        """The equation with its data."""
-        given = {last_part(key): self.source(key, inputs) for key in self._kind.keys}
+        """Make the equation object with the case's data. `inputs` is as for `source`."""
+        given = {last_part(key): self.source(key, inputs) for key in self._equation_class.keys}
         if self.species:
+            keys = self._equation_class.species_keys
             given["species"] = {
-                written: {key: self.source(owner + key, inputs) for key in self._kind.species_keys}
-                for written, owner in zip(self.species.values(), self.owners, strict=True)
+                name: {key: self.source(prefix + key, inputs) for key in keys}
+                for name, prefix in zip(self.species.values(), self.owners, strict=True)
             }
-        return self._kind(**given)
+        return self._equation_class(**given)
 
     def definition(
-        self, owner: str = "", inputs: Mapping[str, Any] | None = None
+        self, prefix: str = "", inputs: Mapping[str, Any] | None = None
     ) -> OperatorDefinition:
-        """The operator's keys, with one species' own if an `owner` is given."""
+        """Define the case's operator, or that of the species whose keys start with `prefix`."""
 
-        def first(*keys: str) -> Any:
+        def first_set(*keys: str) -> Any:
             return next((self.source(key, inputs) for key in keys if key in self.values), None)
 
         keys = {
-            "alpha": first(f"{owner}alpha", "alpha", f"{self.owners[0]}alpha"),
-            "coefficient": first(f"{owner}coefficient", "coefficient"),
+            "alpha": first_set(f"{prefix}alpha", "alpha", f"{self.owners[0]}alpha"),
+            "coefficient": first_set(f"{prefix}coefficient", "coefficient"),
             **{key: self[key] for key in ("gamma", "stencil", "tempering", "horizon")},
             "boundary_correction": self["domain.boundary_correction"],
             "planning": self["solver.planning"],
             "engine": self["solver.engine"],
         }
-        return OperatorDefinition(
-            **{key: value for key, value in keys.items() if value is not None}
-        )
+        return OperatorDefinition(**_without_none(keys))
 
-    def outside(self, owner: str = "") -> tuple[Any, Any]:
-        """`exterior` and `far_field` as sources, or None for one that follows from the other."""
-        is_own = f"{owner}exterior" in self.values or f"{owner}far_field" in self.values
-        owner = owner if is_own else "domain."
-        return self.source(f"{owner}exterior"), self.source(f"{owner}far_field")
+    def exterior_sources(self, prefix: str = "") -> tuple[Any, Any]:
+        """Return an unknown's `exterior` and `far_field`: its own if it sets one, else [domain]'s.
 
-    def has_exterior_data(self, owner: str = "") -> bool:
-        exterior, far_field = self.outside(owner)
+        The one that a species leaves unset is None.
+        """
+        if f"{prefix}exterior" not in self.values and f"{prefix}far_field" not in self.values:
+            prefix = "domain."
+        return self.source(f"{prefix}exterior"), self.source(f"{prefix}far_field")
+
+    def has_exterior_data(self, prefix: str = "") -> bool:
+        """Whether an unknown's values outside the domain may be anything but one constant."""
+        exterior, far_field = self.exterior_sources(prefix)
         is_constant = isinstance(exterior, float) and far_field in (None, exterior)
         return callable(far_field) or not is_constant
 
     def files(self) -> dict[str, FieldFile]:
+        """Return the input files, by the key that names each."""
         return {key: value for key, value in self.values.items() if isinstance(value, FieldFile)}
 
     def output(self, directory: str | os.PathLike[str], overwrite: bool = False) -> Output:
+        """Make the `Output` for a directory from the keys of [output]."""
         return Output(directory, **self.section("output"), overwrite=overwrite)
 
     def to_toml(self) -> str:
+        """Write the case as TOML text, with every default filled in."""
         import tomli_w
 
         tables: dict[str, Any] = {}
-        for key in filter(self.values.__contains__, self._reading.keys):
+        for key in filter(self.values.__contains__, self._reader.keys):
             *sections, name = key.split(".")
             if species.split(key)[0]:
                 sections[1] = self.species[sections[1]]
-            value = self._reading.as_written(key)
+            value = self._reader.as_written(key)
             if isinstance(value, FieldFile):
                 options = {"file": str(value.path), "dataset": value.dataset, "axes": value.axes}
-                value = {option: text for option, text in options.items() if text is not None}
-            reduce(lambda table, part: table.setdefault(part, {}), sections, tables)[name] = value
+                value = _without_none(options)
+            table = tables
+            for section in sections:
+                table = table.setdefault(section, {})
+            table[name] = value
         return CASE_HEADER + tomli_w.dumps(tables)
 
-    def _check_operator(self, owner: str) -> None:
+    def _check_operator(self, prefix: str) -> None:
+        """Check the keys of an unknown's operator, and point to the line of a faulty one."""
         try:
-            self.definition(owner).checked(self.mesh)
+            self.definition(prefix).checked(self.mesh)
         except InputError as error:
             name = str(error.key)
-            key = next(
-                (k for k in (owner + name, name) if k in self._reading.given), f"domain.{name}"
-            )
-            with self._reading.blaming(key):
-                raise InputError(f"{owner}{error}" if key == owner + name else str(error)) from None
+            given = [key for key in (prefix + name, name) if key in self._reader.given]
+            key = given[0] if given else f"domain.{name}"
+            message = f"{prefix}{error}" if key == prefix + name else str(error)
+            with self._reader.locating_errors(key):
+                raise InputError(message) from None
 
-    def _settle_exterior(self) -> None:
-        values, default = self.values, self._kind.default_exterior
-        if not callable(self.source("domain.far_field")):  # which would serve as the default
+    def _complete_exterior(self) -> None:
+        """Fill in domain.exterior and domain.far_field, and check that the equation allows them."""
+        values, equation = self.values, self._equation_class
+        default = equation.default_exterior
+        if not callable(self.source("domain.far_field")):  # a formula there is the default
             values.setdefault("domain.exterior", default)
         exterior = self.source("domain.exterior")
         values.setdefault("domain.far_field", exterior if isinstance(exterior, float) else default)
-        if self._kind.vanishes_outside and (self.has_exterior_data() or exterior != 0):
-            raise InputError(
-                f"'{self._kind.name}' has u = 0 outside. Remove domain.exterior and far_field."
-            )
+        if equation.vanishes_outside and (self.has_exterior_data() or exterior != 0):
+            name = equation.name
+            raise InputError(f"'{name}' has u = 0 outside. Remove domain.exterior and far_field.")
+
+
+def _without_none(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out the entries that are None."""
+    return {key: value for key, value in entries.items() if value is not None}

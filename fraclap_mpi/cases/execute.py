@@ -1,4 +1,4 @@
-"""Turns a case into the calls that a script would make."""
+"""Solving a case, by the same calls that a script would make."""
 
 from __future__ import annotations
 
@@ -37,14 +37,59 @@ def run_case(
     overwrite: bool = False,
     comm: MPI.Intracomm | None = None,
 ) -> Result:
-    """Run a case file, or a dictionary of the same form, as `fraclap run` does. Collective.
+    """Solve the problem of a case file, or of a dictionary of the same form.
 
-    `overrides` maps keys such as "grid.n" to values. Without `output`, nothing is written.
+    This does what ``fraclap run`` does, but draws no pictures. The call is collective: every
+    rank of `comm` must make it.
+
+    Parameters
+    ----------
+    case : str, path or mapping
+        The TOML file, or its contents as nested dictionaries. A relative path to an input
+        file starts from the case file's folder, or else from the working directory.
+    output : str or path, optional
+        A run directory for results and checkpoints. The same call then resumes an unfinished
+        run there, or returns the finished result. By default nothing is written.
+    overrides : mapping, optional
+        Values that replace those of the case, by dotted key, as in ``{"grid.n": 256}``.
+    overwrite : bool, default False
+        Delete the results that `output` holds, and start afresh.
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks that share the work. The default is ``MPI.COMM_WORLD``.
+
+    Returns
+    -------
+    Solution, Evolution or Eigenpairs
+        What the solve function of the case's equation returns.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read or run, or the directory holds another problem.
+    ConvergenceError
+        If a solve or a time step misses its tolerance.
+    StorageError
+        If a result or a checkpoint cannot be written or read back.
+    Interrupted
+        If a signal or the budget of wall time has stopped the run at a checkpoint.
+
+    Examples
+    --------
+    The mean time that the Cauchy process (α = 1) takes to leave the unit disc from its
+    centre is 2/π.
+
+    >>> from importlib.resources import files
+    >>> import fraclap_mpi as fl
+    >>> case = files("fraclap_mpi.examples") / "exit-time.toml"
+    >>> solution = fl.run_case(case, overrides={"alpha": 1, "grid.n": 32})
+    >>> round(solution.u.max(), 4)
+    0.6366
     """
     comm = MPI.COMM_WORLD if comm is None else comm
-    checked = (
-        Case(case, overrides) if isinstance(case, Mapping) else read_case(case, overrides, comm)
-    )
+    if isinstance(case, Mapping):
+        checked = Case(case, overrides)
+    else:
+        checked = read_case(case, overrides, comm)
     request = None if output is None else RunRequest(checked.output(output, overwrite))
     return execute(checked, request, comm)
 
@@ -52,7 +97,7 @@ def run_case(
 def read_case(
     path: str | os.PathLike[str], overrides: Mapping[str, Any] | None, comm: MPI.Intracomm
 ) -> Case:
-    """One rank reads the file for all."""
+    """Read a case file on rank 0, and make the `Case` on every rank. Collective."""
     check_launcher()
     text = on_root(comm, lambda: read_case_text(Path(path)))
     return Case(parse_toml(text, str(path)), overrides, Path(path), text)
@@ -61,60 +106,59 @@ def read_case(
 def execute(
     case: Case, request: RunRequest | None, comm: MPI.Intracomm, *, prefer_copies: bool = False
 ) -> Result:
-    """With `prefer_copies`, input files come from the run directory even if they still exist."""
-    grid = Grid(
-        case["grid.box"], case["grid.n"], comm=comm, decomposition=case["grid.decomposition"]
-    )
-    grid.require_memory(
-        memory_per_rank(case, grid.decomposition, at_least=True),
-        "This case",
-        case.equation().sized_by,
-    )
+    """Build a case's grid, domain, operator and equation, and solve it. Collective.
+
+    With `prefer_copies`, input files come from the run directory even if the originals still exist.
+    """
+    decomposition = case["grid.decomposition"]
+    grid = Grid(case["grid.box"], case["grid.n"], comm=comm, decomposition=decomposition)
+    needed = memory_per_rank(case, grid.decomposition, at_least=True)
+    grid.require_memory(needed, "This case", case.equation().sized_by)
     files = case.files()
     if request is not None:
         ownership.settle(request, comm)
-    if request is not None and files and not request.output.overwrite:
-        directory = RunDirectory(request.output.directory)
-        files = on_root(comm, lambda: _available(case, directory, prefer_copies))
-    # Read now, since an input may be the very result that this run overwrites.
-    corrected = case["domain.boundary_correction"]
-    key = "domain.mask" if "domain.mask" in case.values else "domain.inside"
-    outline = files.pop(key, None)
-    inputs = {key: _read(grid, key, file) for key, file in files.items()}
-    domain = Domain(grid, case.shape or outline or case.source(key), smooth=corrected)
+        if files and not request.output.overwrite:
+            files = on_root(comm, lambda: _available_files(case, request.directory, prefer_copies))
+    is_corrected = case["domain.boundary_correction"]
+    domain_key = "domain.mask" if "domain.mask" in case.values else "domain.inside"
+    domain_file = files.pop(domain_key, None)
+    # The files are read now, since one may be the very result that this run overwrites.
+    inputs = {key: _read_field(grid, key, file) for key, file in files.items()}
+    domain = Domain(grid, case.shape or domain_file or case.source(domain_key), smooth=is_corrected)
     if request is not None:
         request.case_text, request.inputs = case.to_toml(), dict(inputs)
-        if outline is not None:
-            request.inputs[key] = Path(outline.path) if corrected else Field(grid, domain.mask)
+        if domain_file is not None:
+            # The boundary correction needs the boundary between the nodes, which a mask lacks.
+            path = Path(domain_file.path)
+            request.inputs[domain_key] = path if is_corrected else Field(grid, domain.mask)
     operator = make_operator(domain, case.definition(inputs=inputs))
     exterior = case.source("domain.exterior", inputs)
     outside = ExteriorData(ZERO if exterior is None else exterior, case.source("domain.far_field"))
-    equation = case.equation(inputs)
-    result: Result = equation.solve(operator, case.settings, request, outside)
+    result: Result = case.equation(inputs).solve(operator, case.settings, request, outside)
     return result
 
 
-def _read(grid: Grid, key: str, file: FieldFile) -> Field:
+def _read_field(grid: Grid, key: str, file: FieldFile) -> Field:
+    """Read the input file of a key onto the grid. Collective."""
     require_same_everywhere(Path(file.path), grid.comm, key)
     with collective_errors(grid.comm), signals.ending_at_once():
         values = file.read(grid, grid.local_slices, key)
     return Field(grid, np.ascontiguousarray(values, float_or_complex(values.dtype)))
 
 
-def _available(case: Case, directory: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:
-    """The case's input files, or the run's own copies of those that have gone."""
+def _available_files(case: Case, run: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:
+    """Return the case's input files by key, with the run's copy in place of any that has gone."""
     files = case.files()
-    is_run = file_system.exists(directory.identity) and file_system.exists(directory.case)
-    copied = Case.read(directory.case).files() if is_run else {}
+    has_case = file_system.exists(run.identity) and file_system.exists(run.case)
+    recorded = Case.read(run.case).files() if has_case else {}
     for key, source in files.items():
-        # A new name for a file that is missing is a mistake, and not a move.
-        same = key in copied and Path(copied[key].path).name == Path(source.path).name
-        wanted = (prefer_copies and copied.get(key) == source) or not file_system.exists(
-            Path(source.path)
-        )
-        original = directory.verbatim_copy(key, Path(source.path))
-        if same and wanted and case["domain.boundary_correction"] and file_system.exists(original):
-            files[key] = replace(source, path=original)
-        elif same and wanted and file_system.exists(directory.input_copy(key)):
-            files[key] = FieldFile(directory.input_copy(key))
+        path = Path(source.path)
+        needs_copy = (prefer_copies and recorded.get(key) == source) or not file_system.exists(path)
+        # A missing file under a new name is a mistake in the case, which no copy may hide.
+        if needs_copy and key in recorded and Path(recorded[key].path).name == path.name:
+            verbatim = run.verbatim_copy(key, path)
+            if case["domain.boundary_correction"] and file_system.exists(verbatim):
+                files[key] = replace(source, path=verbatim)
+            elif file_system.exists(run.input_copy(key)):
+                files[key] = FieldFile(run.input_copy(key))
     return files

@@ -21,7 +21,7 @@ from fraclap_mpi.transforms import ENGINES, PLANNING_MODES
 
 FORMAT_VERSION = 1
 
-_SETTING = {
+_OPERATOR_AND_DOMAIN_KEYS = {
     "alpha": Key("quantity"),
     "gamma": Key("number", 2.0),
     "stencil": Key("choice", stencils.DEFAULT, tuple(stencils.STENCILS)),
@@ -43,7 +43,7 @@ _SETTING = {
     "domain.far_field": Key("formula", None, of_time=True),
     "domain.boundary_correction": Key("flag", False),
 }
-_RUNNING = {
+_SOLVER_AND_OUTPUT_KEYS = {
     "solver.rtol": Key("number", SolverSettings.rtol),
     "solver.max_iterations": Key("integer", SolverSettings.max_iterations),
     "solver.preconditioner": Key("choice", SolverSettings.preconditioner, PRECONDITIONERS),
@@ -58,38 +58,37 @@ _RUNNING = {
 
 
 def keys_of(equation: type[Equation[Any]], names: Iterable[str]) -> dict[str, Key]:
-    """The shared keys with those of an equation and its species, in the order of a written case."""
-    own = equation.species_keys.items()
+    """Return all keys of a case with this equation and these species, in the order of a file."""
+    per_species = equation.species_keys.items()
     return {
         "format_version": Key("integer", FORMAT_VERSION),
         "equation": Key("choice", choices=tuple(EQUATIONS)),
-        **_SETTING,
-        **{f"{species.PREFIX}{name}.{key}": spec for name in names for key, spec in own},
+        **_OPERATOR_AND_DOMAIN_KEYS,
+        **{f"{species.PREFIX}{name}.{key}": spec for name in names for key, spec in per_species},
         **equation.keys,
-        **_RUNNING,
+        **_SOLVER_AND_OUTPUT_KEYS,
         "solver.rtol": Key("number", equation.default_rtol),
     }
 
 
 def all_keys() -> dict[str, Key]:
+    """Return the keys of all equations together, with "NAME" standing for any species."""
     kinds = (*EQUATIONS.values(), *SYSTEMS.values())
     return {name: key for kind in kinds for name, key in keys_of(kind, ["NAME"]).items()}
 
 
 def flattened(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """By dotted key, in our spelling."""
+    """Yield the dotted key and the value of each entry in nested tables, with keys normalised."""
     seen, keys = set(), all_keys()
     sections = {key.partition(".")[0] for key in keys if "." in key} | {"parameters"}
 
     def entries(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+        """Yield one entry, or all those below it if it is a section or a species."""
         is_species = name.startswith(species.PREFIX) and not species.split(name)[0]
-        is_section = (
-            depth == 0
-            and species.template(name) not in keys
-            and isinstance(value, Mapping)
-            and (value or name in sections)
-        )
-        if not (isinstance(value, Mapping) and (is_section or is_species)):
+        is_section = depth == 0 and species.template(name) not in keys
+        is_table = isinstance(value, Mapping)
+        # Any other table is a key's value, such as { file = "f.npy" }.
+        if not is_table or not (is_species or (is_section and (value or name in sections))):
             yield name, value
         elif is_species and not value:
             raise InputError(f"[{name}] is empty. Give it `initial = ...`.")
@@ -106,16 +105,18 @@ def flattened(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def nearest_key(key: str) -> str:
-    """The same name in another section, or else the nearest spelling."""
+    """Guess which key an unknown one means: its name in another section, or a near spelling."""
     section, _, name = key.rpartition(".")
 
     def likeness(known: str) -> float:
+        """Score a known key by how similar its name is, and to a lesser degree its section."""
         known_section, _, known_name = known.rpartition(".")
         same_section = difflib.SequenceMatcher(None, section, known_section).ratio()
         return difflib.SequenceMatcher(None, name, known_name).ratio() + 0.3 * same_section
 
     if difflib.get_close_matches(section, ["parameters", "params", "constants"], cutoff=0.75):
         return f"parameters.{name}"
-    own = species.split(key)[0] or "NAME"
-    known = (k.replace("NAME", own) for k in all_keys() if "NAME" not in k or "spec" in key)
-    return max(known, key=likeness)
+    # The keys of a species are candidates only if the key seems meant for one.
+    known = [candidate for candidate in all_keys() if "NAME" not in candidate or "spec" in key]
+    species_name = species.split(key)[0] or "NAME"
+    return max((candidate.replace("NAME", species_name) for candidate in known), key=likeness)

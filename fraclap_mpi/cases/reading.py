@@ -1,4 +1,4 @@
-"""Works out a case's keys, each when it is first needed, since they may refer to each other."""
+"""Checking a case's keys and evaluating their values, which may refer to each other."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.cases import species
-from fraclap_mpi.cases.constants import PREFIX, Constants, Value, name_of
+from fraclap_mpi.cases.constants import PARAMETER_PREFIX, Constants, Value, parameter_name
 from fraclap_mpi.cases.keys import FORMAT_VERSION, all_keys, flattened, keys_of, nearest_key
 from fraclap_mpi.cases.text import line_of
 from fraclap_mpi.cases.values import convert
@@ -24,8 +24,13 @@ from fraclap_mpi.grid.mesh import AXES, Mesh
 from fraclap_mpi.storage.hdf5 import require_version
 
 
-class Reading:
-    """`values` holds the checked values with the defaults, and `expressions` the compiled ones."""
+class CaseReader:
+    """Checks and converts the keys of a case, each when it is first needed.
+
+    All its dictionaries are by dotted key. `given` holds what the user wrote, with the overrides,
+    and `keys` the declaration of each key. `values` holds the checked values and the defaults, and
+    `expressions` the compiled formulas. `key_prefixes` holds what starts each unknown's own keys.
+    """
 
     def __init__(
         self, tables: Mapping[str, Any], overrides: Mapping[str, Any], path: Path | None, text: str
@@ -35,53 +40,52 @@ class Reading:
         self._in_file = dict(flattened(tables))
         self.given = given = {**self._in_file, **self._overridden}
         self.values: dict[str, Any] = {}
-        self._names_used: dict[str, set[str]] = defaultdict(set)  # by key
+        self._names_used: dict[str, set[str]] = defaultdict(set)  # in each key's expression
+        self._located_error: InputError | None = None
+        # Until the equation is known, any equation's key is accepted and no constant is defined.
         self.keys, self._constants = all_keys(), Constants({})
         if "format_version" in given:
             require_version(path or "The case", self._value("format_version"), FORMAT_VERSION)
-        self.species = species.spellings(tables, given)  # by their names in keys
-        self.kind = self._kind_of_equation()
-        parameters = [key for key in given if key.startswith(PREFIX)]
-        self.keys = keys_of(self.kind, self.species) | dict.fromkeys(parameters, Key("number"))
-        if self.species and all(f"{owner}alpha" in given for owner in self.owners):
+        self.species = species.spellings(tables, given)
+        self.key_prefixes = [f"{species.PREFIX}{name}." for name in self.species] or [""]
+        self.equation_class = self._find_equation_class()
+        parameters = [key for key in given if key.startswith(PARAMETER_PREFIX)]
+        self.keys = keys_of(self.equation_class, self.species)
+        self.keys |= dict.fromkeys(parameters, Key("number"))
+        if self.species and all(f"{prefix}alpha" in given for prefix in self.key_prefixes):
             self.keys["alpha"] = Key("quantity", None)
         self._define_constants(parameters)
         for key in {**given, **self.keys}:
             self._value(key)
         self.mesh = Mesh(self.values["grid.box"], self.values["grid.n"])
         self.expressions = dict(self._compiled())
-        self._refuse_idle_parameters()
-
-    @property
-    def owners(self) -> list[str]:
-        """What stands before each unknown's own keys."""
-        return [f"{species.PREFIX}{name}." for name in self.species] or [""]
+        self._refuse_unused_parameters()
 
     def as_written(self, key: str) -> Any:
-        """A number that follows from named constants goes on following them."""
+        """Return a key's value for case.toml. A number derived from constants stays a formula."""
         is_derived = self._names_used[key] and self.keys[key].kind not in ("field", "formula")
         return self.given[key] if is_derived else self.values[key]
 
     @contextmanager
-    def blaming(self, key: str) -> Iterator[None]:
-        """Start an error's message with the place where the key was set."""
+    def locating_errors(self, key: str) -> Iterator[None]:
+        """Start the message of an `InputError` in a `with` block with the line that sets a key."""
         try:
             yield
         except InputError as error:
-            # An error in a parameter that this key uses has its own place already.
-            is_placed = key in self._overridden or str(error).startswith(f"{self._path}, line")
-            line = None if is_placed else line_of(self._text, key)
-            raise InputError(
-                f"{self._path}, line {line}: {error}" if line else str(error)
-            ) from None
+            line = None if key in self._overridden else line_of(self._text, key)
+            # An error in a parameter that this key uses already names that parameter's line.
+            if not line or error is self._located_error:
+                raise
+            self._located_error = InputError(f"{self._path}, line {line}: {error}").blaming(key)
+            raise self._located_error from None
 
-    def _kind_of_equation(self) -> type[Equation[Any]]:
-        for key in self.given:  # a misspelled `equation` is no missing one
-            if species.template(key) not in self.keys and not key.startswith(PREFIX):
-                with self.blaming(key):
-                    raise InputError(
-                        f"The key '{key}' is not known. Did you mean '{nearest_key(key)}'?"
-                    )
+    def _find_equation_class(self) -> type[Equation[Any]]:
+        """Refuse unknown keys, and return the class of the case's equation or system."""
+        for key in self.given:  # first, so that a misspelled `equation` is not called missing
+            if species.template(key) not in self.keys and not key.startswith(PARAMETER_PREFIX):
+                with self.locating_errors(key):
+                    nearest = nearest_key(key)
+                    raise InputError(f"The key '{key}' is not known. Did you mean '{nearest}'?")
         if "equation" not in self.given:
             raise InputError(f"The case has no 'equation'. Choose from: {', '.join(EQUATIONS)}.")
         name = self._value("equation")
@@ -93,19 +97,20 @@ class Reading:
         return SYSTEMS[name]
 
     def _define_constants(self, parameters: Sequence[str]) -> None:
+        """Give expressions their constants: alpha, h, the equation's numbers and [parameters]."""
         named = [key for key, spec in self.keys.items() if spec.is_constant]
-        recipes: dict[str, Callable[[], Value]] = {"alpha": partial(self._order, "alpha")}
-        recipes |= {last_part(key): partial(self._value, key) for key in named}
-        recipes["h"] = lambda: Mesh(self._value("grid.box"), self._value("grid.n")).h
-        self._constants = Constants(recipes)
+        built_in: dict[str, Callable[[], Value]] = {"alpha": partial(self._order, "alpha")}
+        built_in |= {last_part(key): partial(self._value, key) for key in named}
+        built_in["h"] = lambda: Mesh(self._value("grid.box"), self._value("grid.n")).h
+        self._constants = Constants(built_in)
         for key in parameters:
-            with self.blaming(key):
-                if name_of(key) in self.species:
+            with self.locating_errors(key):
+                if parameter_name(key) in self.species:
                     raise InputError(f"{key} has the name of a species. Choose another.")
                 self._constants.define(key, partial(self._value, key))
 
     def _order(self, key: str) -> Value:
-        """What `alpha` stands for in expressions."""
+        """Return what `alpha` stands for in expressions: the number or the formula of this key."""
         value = self._value(key)
         if isinstance(value, str):
             return self._expression(key, value, AXES[: len(self._value("grid.box"))])
@@ -115,7 +120,7 @@ class Reading:
         return value
 
     def _value(self, key: str) -> Any:
-        """A key's checked value or its default. It is worked out when it is first needed."""
+        """Return a key's checked value or its default, working it out on first use."""
         if key not in self.values:
             value = self._converted(key) if key in self.given else self._default(key)
             if value is not None:
@@ -123,13 +128,13 @@ class Reading:
         return self.values.get(key)
 
     def _converted(self, key: str) -> Any:
-        with self.blaming(key):
+        """Check and convert the value that the user gave a key, making a file's path absolute."""
+        with self.locating_errors(key):
             if key not in self.keys:
                 if self.species and key.startswith("problem."):
                     raise InputError(f"{key} does not go with species. Give it to each of them.")
-                raise InputError(
-                    f"{key} has no meaning for equation '{self.kind.name}'. Remove it."
-                )
+                equation = self.equation_class.name
+                raise InputError(f"{key} has no meaning for equation '{equation}'. Remove it.")
             value = convert(key, self.keys[key], self.given[key], self._number)
         if not isinstance(value, FieldFile):
             return value
@@ -138,6 +143,7 @@ class Reading:
         return FieldFile((folder / path).absolute(), value.dataset, value.axes)
 
     def _default(self, key: str) -> Any:
+        """Return the default of a key that is not given, or raise if the key is required."""
         if self.keys[key].default is REQUIRED:
             section, _, name = key.rpartition(".")
             place = f"under [{section}]" if section else "above the first section"
@@ -145,43 +151,50 @@ class Reading:
         return self.keys[key].default
 
     def _number(self, key: str, text: str) -> float | str:
-        expression = self._expression(key, text, AXES * (self.keys[key].kind == "quantity"))
+        """Evaluate the formula of a numerical key, or return its text if it varies in space."""
+        expression = self._expression(key, text, AXES if self.keys[key].kind == "quantity" else ())
         return text if expression.constant is None else expression.constant
 
     def _expression(self, key: str, text: str, variables: Sequence[str]) -> Expression:
-        constants, (name, rest) = self._constants, species.split(key)
-        if name and rest != "alpha" and (own := f"{species.PREFIX}{name}.alpha") in self.given:
-            constants = constants.with_own("alpha", partial(self._order, own))
+        """Compile a key's formula in the given variables, and note which names it uses."""
+        constants = self._constants
+        name, rest = species.split(key)
+        species_alpha = f"{species.PREFIX}{name}.alpha"
+        if name and rest != "alpha" and species_alpha in self.given:
+            constants = constants.overriding("alpha", partial(self._order, species_alpha))
         expression = Expression(text, variables, constants, name=key)
         if expression.is_complex and not self.keys[key].may_be_complex:
             raise InputError(f"{key} must be real. Take its real part or its modulus.")
         self._names_used[key] |= expression.used
-        # A parameter may act later than any time at which a resumed run samples the formula.
-        for name in sorted(
-            expression.used & {name_of(k) for k in self.keys if k.startswith(PREFIX)}
-        ):
+        # The parameters' values join the text that a resumed run compares, since one may act only
+        # after the last time at which the formula is sampled.
+        parameters = {parameter_name(k) for k in self.keys if k.startswith(PARAMETER_PREFIX)}
+        for name in sorted(expression.used & parameters):
             expression.canonical += f";{name}={self._constants[name]!r}"
         return expression
 
     def _compiled(self) -> Iterator[tuple[str, Expression | float]]:
+        """Yield each field key that holds a formula, with its expression or its constant value."""
         for key, text in self.values.items():
             spec = self.keys[key]
             if spec.varies and isinstance(text, str):
-                variables = list(self.species or "u") * spec.of_state + list(AXES[: self.mesh.ndim])
-                variables += ["t"] * (spec.of_time and self.kind.is_time_dependent)
-                with self.blaming(key):
+                unknowns = list(self.species or "u") if spec.of_state else []
+                time = ["t"] if spec.of_time and self.equation_class.is_time_dependent else []
+                variables = [*unknowns, *AXES[: self.mesh.ndim], *time]
+                with self.locating_errors(key):
                     expression = self._expression(key, text, variables)
                 yield key, expression if expression.constant is None else expression.constant
 
-    def _refuse_idle_parameters(self) -> None:
-        """A misspelled --set would otherwise change nothing, in silence."""
+    def _refuse_unused_parameters(self) -> None:
+        """Refuse an override of a new parameter that nothing uses, which is likely misspelled."""
         used = set().union(*self._names_used.values())
         for key in self._overridden.keys() - self._in_file.keys():
-            if key.startswith(PREFIX) and name_of(key) not in used:
-                known = [name for name in self._in_file if name.startswith(PREFIX)]
+            if key.startswith(PARAMETER_PREFIX) and parameter_name(key) not in used:
+                known = [name for name in self._in_file if name.startswith(PARAMETER_PREFIX)]
                 hint = suggestion(key, known) if known else "Use it in one, or leave it out."
                 raise InputError(f"{key} is set, but no expression uses it. {hint}")
 
 
 def last_part(key: str) -> str:
+    """Return a key's name within its section, such as "n" for "grid.n"."""
     return key.rpartition(".")[2]

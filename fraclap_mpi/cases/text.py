@@ -1,4 +1,4 @@
-"""From a case file as people save it to its keys and raw values."""
+"""Reading and parsing the TOML of a case file, with repairs for common slips of the keyboard."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ else:
 MAX_CHARACTERS = 2**18
 COMMA_ADVICE = "a decimal comma or a thousands separator. Write a point and no grouping, as in 1.5."
 
-# What editors and word processors put in unasked.
+# The plain form of each character that editors and word processors put in unasked.
 _TYPOGRAPHY = str.maketrans(
     {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "–": "-"}
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
@@ -36,7 +36,10 @@ _REPAIRS = (
 
 
 def read_case_text(path: Path) -> str:
+    """Read a case file's text, or raise an `InputError` if it is unreadable or too large."""
+
     def read() -> str:
+        """Read just enough to tell whether the file exceeds the limit."""
         with open_text(path) as file:
             return file.read(MAX_CHARACTERS + 1)
 
@@ -58,6 +61,10 @@ def read_case_text(path: Path) -> str:
 
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:
+    """Parse TOML, repairing each rejected line that has only one possible meaning.
+
+    `name` is the file's name, for messages.
+    """
     lines = text.split("\n")
     for _ in range(100):
         try:
@@ -68,22 +75,28 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
             ) from None
         except ValueError as error:
             failure = error
+        # Before Python 3.14, tomllib gives the line only in its message.
         found = re.search(r"at line (\d+)", str(failure))
         number = int(found[1]) if found else len(lines)
-        line = lines[number - 1].translate(_TYPOGRAPHY)
-        unquoted = not re.search("[\"']", line.partition("#")[0])
-        for pattern, replacement in _REPAIRS:
-            if unquoted and line == lines[number - 1]:
-                line = re.sub(pattern, replacement, line)
+        line = _repaired(lines[number - 1])
         if line == lines[number - 1]:
             break
         lines[number - 1] = line
     shown = text.split("\n")[number - 1].strip()[:80]
-    raise InputError(f"{name}, line {number}: cannot read `{shown}`: {_cause(line, failure)}")
+    raise InputError(f"{name}, line {number}: cannot read `{shown}`: {_explain(line, failure)}")
+
+
+def _repaired(line: str) -> str:
+    """Return a line after the first repair that changes it, or unchanged if none applies."""
+    plain = line.translate(_TYPOGRAPHY)
+    if plain != line or re.search("[\"']", line.partition("#")[0]):  # quoted text is left alone
+        return plain
+    repairs = (re.sub(pattern, replacement, line) for pattern, replacement in _REPAIRS)
+    return next((repair for repair in repairs if repair != line), line)
 
 
 def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
-    """KEY=VALUE pairs from the command line, where text needs no quotes. The last one counts."""
+    """Parse the KEY=VALUE pairs of --set, where text needs no quotes. The last for a key wins."""
     values = {}
     for setting in settings:
         key, equals, text = setting.partition("=")
@@ -97,7 +110,7 @@ def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
 
 
 def line_of(text: str, key: str) -> int | None:
-    """The line that sets a dotted key."""
+    """Find the number of the line that sets a dotted key, or return None."""
     section = ""
     for number, line in enumerate(text.split("\n"), start=1):
         if header := re.match(r"\s*\[([^\[\],]+)\]", line):
@@ -108,14 +121,17 @@ def line_of(text: str, key: str) -> int | None:
 
 
 def normal_key(key: str) -> str:
+    """Normalise a key's spelling: lower case, no quotes, and _ for hyphens and spaces."""
     return re.sub(r"[- ]", "_", str(key).strip().strip("\"'").strip().lower())
 
 
 def is_number_with_comma(text: str) -> bool:
+    """Whether a text is a number with a decimal comma or a thousands separator, such as 1,5."""
     return bool(re.fullmatch(r"[-+]?[\d.]+(,[\d.]+)+([eE][-+]?\d+)?", text.strip()))
 
 
-def _cause(line: str, error: ValueError) -> str:
+def _explain(line: str, error: ValueError) -> str:
+    """Say in the user's terms why a line is not TOML, and how to mend it."""
     value = line.partition("=")[2].partition("#")[0].strip()
     if is_number_with_comma(value):
         return COMMA_ADVICE

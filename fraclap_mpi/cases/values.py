@@ -1,4 +1,4 @@
-"""From a key's value as people write it to the one that we use."""
+"""Checking the value of one key and converting it, according to the key's kind."""
 
 from __future__ import annotations
 
@@ -20,17 +20,15 @@ from fraclap_mpi.errors import (
 from fraclap_mpi.files.fieldfile import FieldFile
 
 _SUFFIXES = "(np[yz]|h5|hdf5|nc|mat|[ct]sv|txt|dat|xlsx|png|tiff?|jpe?g|stl)"
-_OTHER_NAMES = {
-    **dict.fromkeys(("disc", "disk", "circle", "sphere"), "ball"),
-    "ellipse": "ellipsoid",
-}
+_SYNONYMS = dict.fromkeys(("disc", "disk", "circle", "sphere"), "ball") | {"ellipse": "ellipsoid"}
+_FILE_OPTIONS = ("file", "dataset", "axes")
 
-
-# From a key and its formula to a number. A formula that may vary in space and does stays as it is.
+# Takes a key and its formula, and returns the number, or the formula itself if it varies in space.
 Evaluate = Callable[[str, str], float | str]
 
 
 def convert(name: str, key: Key, value: Any, evaluate: Evaluate) -> Any:
+    """Check the value given for the key `name`, and convert it to the type that `key` declares."""
     if key.kind == "choice":
         return _choice(name, value, key.choices)
     if key.is_a_bound and isinstance(value, float) and value == math.inf:
@@ -46,7 +44,7 @@ def convert(name: str, key: Key, value: Any, evaluate: Evaluate) -> Any:
 
 
 def _evaluated(key: str, value: Any, evaluate: Evaluate) -> Any:
-    """With numbers for texts such as "1.5" and "2*pi"."""
+    """Replace texts such as "1.5" and "2*pi" by their numbers, also within nested lists."""
     if isinstance(value, list | tuple):
         return [_evaluated(key, entry, evaluate) for entry in value]
     if not isinstance(value, str):
@@ -57,16 +55,15 @@ def _evaluated(key: str, value: Any, evaluate: Evaluate) -> Any:
 
 
 def _integer(key: str, value: Any) -> int:
-    # "0.3/0.1" misses 3 by round-off.
-    is_near = (
-        isinstance(value, float)
-        and math.isfinite(value)
-        and math.isclose(value, round(value), rel_tol=1e-14)
-    )
-    return require_integer(key, round(value) if is_near else value, least=0)
+    """Convert a value to a whole number of at least 0, allowing for round-off in a formula."""
+    is_finite = isinstance(value, float) and math.isfinite(value)
+    if is_finite and math.isclose(value, round(value), rel_tol=1e-14):
+        value = round(value)  # "0.3/0.1" misses 3 by round-off
+    return require_integer(key, value, least=0)
 
 
 def _flag(key: str, value: Any) -> bool:
+    """Convert true, yes, on or 1 to True, and their opposites to False."""
     word = str(value).strip().lower()
     if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
         raise InputError(f"{key} must be true or false, not {value!r}.")
@@ -74,12 +71,14 @@ def _flag(key: str, value: Any) -> bool:
 
 
 def _numbers(key: str, value: Any) -> list[float]:
+    """Convert a list to a list of finite floats."""
     if not isinstance(value, list | tuple):
         raise InputError(f"{key} must be a list in brackets, not {value!r}.")
     return [require_number(key, entry) for entry in value]
 
 
 def _box(key: str, value: Any) -> list[list[float]]:
+    """Convert a box to a [lower, upper] pair of floats for each axis."""
     if not isinstance(value, list | tuple) or not all(
         isinstance(pair, list | tuple) and len(pair) == 2 for pair in value
     ):
@@ -91,12 +90,14 @@ def _box(key: str, value: Any) -> list[list[float]]:
 
 
 def _choice(key: str, value: Any, choices: Sequence[str]) -> str:
+    """Match a word to one of the choices, whatever its case, hyphens, umlauts or synonym."""
     word = re.sub(r"[_ –]", "-", str(value).strip().lower())
     word = re.sub("ö|oe|o\u0308", "o", word)
-    return require_choice(key, _OTHER_NAMES.get(word, word), choices)
+    return require_choice(key, _SYNONYMS.get(word, word), choices)
 
 
 def _field(key: str, value: Any) -> float | str | FieldFile:
+    """Convert a field's value to a number, the text of a formula, or a `FieldFile`."""
     if isinstance(value, str):
         if re.match(rf"\s*\{{|.*\.{_SUFFIXES}\s*$", value, re.IGNORECASE):
             raise InputError(
@@ -109,13 +110,10 @@ def _field(key: str, value: Any) -> float | str | FieldFile:
     if not isinstance(value, Mapping):
         return require_number(key, value)
     options = {normal_key(name): entry for name, entry in value.items()}
-    for name in options.keys() - {"file", "dataset", "axes"}:
-        raise InputError(
-            f"{key} has no option '{name}'. {suggestion(name, ['file', 'dataset', 'axes'])}"
-        )
-    if not all(
-        isinstance(entry, str | os.PathLike) for entry in [options.get("file"), *options.values()]
-    ):
+    if unknown := [name for name in options if name not in _FILE_OPTIONS]:
+        name = unknown[0]
+        raise InputError(f"{key} has no option '{name}'. {suggestion(name, _FILE_OPTIONS)}")
+    if "file" not in options or not all(isinstance(v, str | os.PathLike) for v in options.values()):
         raise InputError(f'{key} must name its file in quotes, as in {{ file = "f.npy" }}.')
     return FieldFile(options["file"], options.get("dataset"), options.get("axes"))
 
