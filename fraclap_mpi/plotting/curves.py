@@ -1,4 +1,4 @@
-"""Errors against a step size, on logarithmic axes."""
+"""Convergence plots: errors against a step size, on logarithmic axes."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ import numpy as np
 
 from fraclap_mpi.plotting import style
 
-# By label, the step sizes and their errors.
+# The step sizes and their errors, by the label of each curve.
 Curves = Mapping[str, tuple[Sequence[float], Sequence[float]]]
 _STEP_NAMES = {"h": "grid spacing h", "dt": "time step dt"}
 
 
 def observed_order(steps: Sequence[float], errors: Sequence[float]) -> float:
-    """Between the last two points."""
+    """Return the order of convergence between the last two points, or NaN if an error is 0."""
     if min(errors[-2:]) <= 0:
         return math.nan
     return math.log(errors[-2] / errors[-1]) / math.log(steps[-2] / steps[-1])
@@ -26,7 +26,10 @@ def observed_order(steps: Sequence[float], errors: Sequence[float]) -> float:
 def draw_curves(
     panels: Mapping[str, Curves], path: Path, step: str = "h", size: str = "error"
 ) -> None:
-    """`step` and `size` name the two axes."""
+    """Save a convergence plot, with one panel of curves for each title in `panels`.
+
+    `step` is "h" or "dt", for the horizontal axis, and `size` labels the vertical one.
+    """
     figure = style.new_figure(5 * len(panels), 4.2)
     row = figure.subplots(1, len(panels), squeeze=False, sharey=True)[0]
     for axes, (title, curves) in zip(row, panels.items(), strict=True):
@@ -45,7 +48,7 @@ def draw_curves(
 
 
 def _draw_slope(axes: Any, curves: Curves) -> None:
-    """Just below the lowest curve, with the multiple of 1/4 that is nearest to its order."""
+    """Draw a reference line below the lowest curve, with its order rounded to a multiple of 1/4."""
     steps, errors = min(curves.values(), key=lambda curve: curve[1][-1] or math.inf)
     order = observed_order(steps, errors) if len(steps) > 1 else math.nan
     slope = max(round(4 * order) / 4, 0.25) if math.isfinite(order) else 2

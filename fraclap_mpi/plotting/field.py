@@ -1,4 +1,4 @@
-"""The picture of one field: a curve, a map or three slices. `Field.plot` is here."""
+"""The picture of one field, as `Field.plot` draws it: a curve, a colour map or three slices."""
 
 from __future__ import annotations
 
@@ -14,14 +14,7 @@ from fraclap_mpi.grid.access import gather_block
 from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.plotting import style
-from fraclap_mpi.plotting.views import (
-    NODES_PER_DPI,
-    Source,
-    View,
-    colour_scale,
-    draw_curve,
-    draw_map,
-)
+from fraclap_mpi.plotting.views import FieldSampler, View, colour_scale, draw_curve, draw_map
 
 
 def plot(
@@ -35,24 +28,29 @@ def plot(
     colorbar: bool = True,
     **options: Any,
 ) -> Any:
+    """Draw a field to a file, or else on `ax` or a new figure and return the axes. Collective.
+
+    `Field.plot` describes the arguments.
+    """
     inside = None if u.inside is None else partial(gather_block, u.grid, u.inside)
-    source = Source(u.grid, partial(gather_block, u.grid, u.local), inside, u.boundary)
-    source = source.part("abs") if u.local.dtype == complex else source
-    views = source.planes(round(NODES_PER_DPI * (dpi or style.DPI)))
+    sampler = FieldSampler(u.grid, partial(gather_block, u.grid, u.local), inside, u.boundary)
+    sampler = sampler.part("abs") if u.local.dtype == complex else sampler
+    views = sampler.planes(round(style.NODES_PER_DPI * (dpi or style.DPI)))
     size = figsize or figure_size(views)
 
     def draw(figure: Any) -> Any:
+        """Draw on `ax`, or else on new axes of the figure, and return the axes."""
         panels = figure.subplots(1, len(views)) if ax is None else ax
         draw_views(np.ravel(panels), views, title, options, colorbar)
         return panels
 
-    def draw_to_file() -> None:
-        assert path is not None
+    def draw_to_file(path: str | os.PathLike[str]) -> None:
+        """Draw without pyplot, and save the figure."""
         figure = style.new_figure(*size) if ax is None else None
         style.save(np.ravel(draw(figure))[0].figure, path, dpi)
 
     if path is not None:
-        return on_root(u.grid.comm, draw_to_file)
+        return on_root(u.grid.comm, partial(draw_to_file, path))
     if ax is not None:
         return draw(None)
     from matplotlib import pyplot  # its figures are the ones that Jupyter and plt.show() show
@@ -61,6 +59,7 @@ def plot(
 
 
 def figure_size(views: Sequence[View]) -> tuple[float, float]:
+    """Choose the width and the height in inches of a figure for one field's views."""
     if len(views) > 1:
         return 12, 3.9
     sides = [np.ptp(x) or 1 for x in views[0].axes.values()]
@@ -68,13 +67,9 @@ def figure_size(views: Sequence[View]) -> tuple[float, float]:
 
 
 def draw_views(
-    panels: Any,
-    views: Sequence[View],
-    title: str,
-    options: Mapping[str, Any],
-    colorbar: bool = True,
+    panels: Any, views: Sequence[View], title: str, options: Mapping[str, Any], colorbar: bool
 ) -> None:
-    """One panel gets the first of a 3D field's views."""
+    """Draw one field's views on a sequence of axes. A single panel gets only the first view."""
     if len(panels) not in (1, len(views)):
         raise InputError(f"ax holds {len(panels)} axes. Give one, or in 3D three.")
     views, figure = views[: len(panels)], panels[0].figure
@@ -93,4 +88,4 @@ def draw_views(
     if title and len(panels) > 1:
         figure.suptitle(title)
     elif title:
-        panels[0].set_title(", ".join(filter(None, [title, views[0].label])))
+        panels[0].set_title(style.joined(title, views[0].label))

@@ -1,4 +1,4 @@
-"""The curve or the plane that a picture shows of a field, and drawing it on axes."""
+"""Taking a curve or a plane from a field, and drawing it on Matplotlib axes."""
 
 from __future__ import annotations
 
@@ -13,14 +13,11 @@ from fraclap_mpi.files.streams import BlockReader
 from fraclap_mpi.geometry.shapes import Shape
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
 
-# More nodes along an axis than a picture has pixels would add nothing.
-NODES_PER_DPI = 7
-MOST_NODES = 768
 PHASE = "arg u"
 
 
 def _phase(values: Array) -> Array:
-    """Blank where there is next to no wave, whose phase would be noise."""
+    """Return arg u, with NaN where |u| is below 1 % of its maximum and the phase is only noise."""
     return np.where(np.abs(values) > 1e-2 * np.abs(values).max(), np.angle(values), np.nan)
 
 
@@ -35,17 +32,22 @@ PARTS: dict[str, tuple[str, Callable[[Array], Array]]] = {
 
 @dataclass
 class View:
-    axes: dict[str, Array]
+    """The values of a field on a line or a plane of nodes, ready to be drawn."""
+
+    axes: dict[str, Array]  # the nodes' coordinates, by the name of each axis
     values: Array
-    label: str
-    outlines: list[Array]  # of an exact shape
+    label: str  # such as the position of the plane
+    outlines: list[Array]  # the boundary of a domain that is an exact shape
     inside: Array | None  # the mask of any other domain
     name: str = "u"
 
 
 @dataclass
-class Source:
-    """A field from which only the nodes drawn are taken, be it on disk or on the ranks."""
+class FieldSampler:
+    """Takes views of a field, on disk or on the ranks, by reading only the nodes that are drawn.
+
+    `values` and `inside` read the field and the domain's mask on a block of nodes.
+    """
 
     mesh: Mesh
     values: BlockReader
@@ -53,22 +55,25 @@ class Source:
     boundary: Shape | None = None
     name: str = "u"
 
-    def part(self, kind: str) -> Source:
-        """One of `PARTS`, of a complex field."""
+    def part(self, kind: str) -> FieldSampler:
+        """Return the sampler of one of the `PARTS` of a complex field, such as its modulus."""
         name, take = PARTS[kind]
         return replace(self, values=lambda nodes: take(self.values(nodes)), name=name)
 
-    def plane(self, normal: int = 2, most: int = MOST_NODES) -> View:
-        """The field, or in 3D its middle plane across the axis `normal`."""
-        mesh, nodes, cut = self.mesh, list(thinned(self.mesh, most)), {}
+    def plane(self, most: int, normal: int = 2) -> View:
+        """Take a view with at most `most` nodes along an axis: in 3D, a middle plane.
+
+        The plane is perpendicular to the axis `normal`. In 1D and 2D the view is the whole field.
+        """
+        mesh, nodes = self.mesh, list(strided_nodes(self.mesh, most))
+        cut, label = {}, ""  # the plane's coordinate by its normal axis, and as text
         if mesh.ndim == 3:
             middle = mesh.shape[normal] // 2
             nodes[normal] = slice(middle, middle + 1, 1)
             cut[normal] = float(mesh.axis(normal, nodes[normal])[0])
+            # Rounding removes the round-off, and adding 0 turns −0 into 0.
+            label = f"{AXES[normal]} = {round(cut[normal] / mesh.h, 6) * mesh.h + 0:.3g}"
         axes = {AXES[a]: mesh.axis(a, nodes[a]) for a in range(mesh.ndim) if a not in cut}
-        label = "".join(
-            f"{AXES[a]} = {round(x / mesh.h, 6) * mesh.h + 0:.3g}" for a, x in cut.items()
-        )
         shape = [len(x) for x in axes.values()]
         view = View(axes, self.values(tuple(nodes)).reshape(shape), label, [], None, self.name)
         if self.boundary is not None and (outlines := self.boundary.outlines(cut)) is not None:
@@ -77,18 +82,23 @@ class Source:
             view.inside = self.inside(tuple(nodes)).reshape(shape)
         return view
 
-    def planes(self, most: int = MOST_NODES) -> list[View]:
-        return [self.plane(normal, most) for normal in ((2, 1, 0) if self.mesh.ndim == 3 else [2])]
+    def planes(self, most: int) -> list[View]:
+        """Take the three middle planes of a 3D field, or the one view of any other."""
+        return [self.plane(most, normal) for normal in ((2, 1, 0) if self.mesh.ndim == 3 else [2])]
 
 
-def thinned(mesh: Mesh, most: int) -> Block:
+def strided_nodes(mesh: Mesh, most: int) -> Block:
+    """Select evenly spaced nodes, centred in the mesh, at most `most` along each axis."""
     steps = [math.ceil(count / most) for count in mesh.shape]
     pairs = zip(mesh.shape, steps, strict=True)
     return tuple(slice((count - 1) % step // 2, count, step) for count, step in pairs)
 
 
 def colour_scale(shown: Sequence[View], signed: bool = False) -> dict[str, Any]:
-    """One scale for all views: centred on zero if the field has both signs in earnest."""
+    """Choose the colour map and the limits for several views, as keywords of `imshow`.
+
+    The scale is centred on zero if `signed`, or if both signs reach 10 % of the largest magnitude.
+    """
     if shown[0].name == PHASE:
         return {"cmap": "twilight", "vmin": -math.pi, "vmax": math.pi, "interpolation": "nearest"}
     finite = np.concatenate([view.values[np.isfinite(view.values)] for view in shown])
@@ -99,54 +109,50 @@ def colour_scale(shown: Sequence[View], signed: bool = False) -> dict[str, Any]:
 
 
 def draw_curve(axes: Any, view: View, options: Mapping[str, Any]) -> Any:
+    """Draw a 1D view as a curve, with keywords for Matplotlib's `plot`, and return the line."""
     (line,) = axes.plot(view.axes["x"], view.values, **options)
-    axes.update_datalim([(x, 0) for x in view.axes["x"][[0, -1]]], updatey=False)  # past any blanks
+    # The axis spans all nodes, even where the values at its ends are NaN.
+    axes.update_datalim([(x, 0) for x in view.axes["x"][[0, -1]]], updatey=False)
     axes.set(xlabel="x", ylabel=view.name)
     return line
 
 
 def draw_map(axes: Any, view: View, options: Mapping[str, Any]) -> Any:
-    """Returns the image, for a colour bar."""
+    """Draw a 2D view as a colour map with the domain's outline, and return the image."""
     from matplotlib.patheffects import withStroke
 
-    edges = [_edges(x) for x in view.axes.values()]
+    edges = [_pixel_edges(x) for x in view.axes.values()]
     ratio = np.ptp(edges[0]) / np.ptp(edges[1])
     aspect = "equal" if 1 / 8 <= ratio <= 8 else "auto"  # a thin rod would be a hairline
     frame = {"origin": "lower", "extent": [*edges[0], *edges[1]], "aspect": aspect}
     image = axes.imshow(view.values.T, **{**frame, **options})
-    # A dark rim lets white show on any colour.
-    pen = {
-        "color": "white",
-        "linewidth": 0.8,
-        "path_effects": [withStroke(linewidth=1.5, foreground="0.2")],
-    }
+    rim = withStroke(linewidth=1.5, foreground="0.2")  # lets a white line show on any colour
+    pen = {"color": "white", "linewidth": 0.8, "path_effects": [rim]}
     for outline in view.outlines or _mask_outlines(view, edges):
         axes.plot(*outline.T, scalex=False, scaley=False, clip_on=False, **pen)
     axes.set(**dict(zip(("xlabel", "ylabel"), view.axes, strict=True)))
-    axes.locator_params(
-        axis="x", nbins=max(1, round(5 * min(ratio, 1) if aspect == "equal" else 5))
-    )
-    axes.locator_params(
-        axis="y", nbins=max(1, round(5 / max(ratio, 1) if aspect == "equal" else 5))
-    )
+    drawn_ratio = ratio if aspect == "equal" else 1  # the shorter side gets fewer ticks
+    axes.locator_params(axis="x", nbins=max(1, round(5 * min(drawn_ratio, 1))))
+    axes.locator_params(axis="y", nbins=max(1, round(5 / max(drawn_ratio, 1))))
     return image
 
 
-def _edges(x: Array) -> tuple[float, float]:
+def _pixel_edges(x: Array) -> tuple[float, float]:
+    """Return the outer edges of a row of pixels that are centred on the coordinates x."""
     half = (x[1] - x[0]) / 2 if len(x) > 1 else 0.5
     return x[0] - half, x[-1] + half
 
 
 def _mask_outlines(view: View, edges: Sequence[tuple[float, float]]) -> list[Array]:
+    """Trace the boundary of a view's mask, as curves of (x, y) points."""
     if view.inside is None:
         return []
     from skimage.measure import find_contours
 
-    rimmed = [np.r_[low, x, high] for x, (low, high) in zip(view.axes.values(), edges, strict=True)]
+    # Padding closes the contours that reach the picture's edge.
+    contours = find_contours(np.pad(view.inside, 1).astype(float), 0.5)
+    x, y = (np.r_[low, z, high] for z, (low, high) in zip(view.axes.values(), edges, strict=True))
     return [
-        np.stack(
-            [np.interp(index, range(len(x)), x) for index, x in zip(curve.T, rimmed, strict=True)],
-            1,
-        )
-        for curve in find_contours(np.pad(view.inside, 1).astype(float), 0.5)
+        np.column_stack([np.interp(i, range(len(x)), x), np.interp(j, range(len(y)), y)])
+        for i, j in map(np.transpose, contours)
     ]

@@ -40,13 +40,9 @@ class CheckpointStore:
         `fields` is the current solution, which the user can plot or start another case from.
         """
         on_root(self._grid.comm, lambda: file_system.make_folder(self._folder))
-        field_store.write_unknowns(
-            self._folder / step_name(checkpoint.step),
-            fields,
-            checkpoint.fields,
-            attributes=attributes,
-            metadata={"identity": self._identity, "step": checkpoint.step, **checkpoint.state},
-        )
+        path, arrays = self._folder / step_name(checkpoint.step), checkpoint.fields
+        state = {"identity": self._identity, "step": checkpoint.step, **checkpoint.state}
+        field_store.write_unknowns(path, fields, arrays, attributes=attributes, metadata=state)
         on_root(self._grid.comm, lambda: self._prune(checkpoint.step))
 
     def newest(self, warn: Callable[[str], None]) -> Checkpoint | None:

@@ -256,6 +256,7 @@ class Run:
         """Append a line with the time to run.log on rank 0, and ignore a failure to do so."""
 
         def append() -> None:
+            """Open the log and add the line."""
             with open(self.directory.log, "a", encoding="utf-8") as file:
                 file.write(f"{datetime.now():%Y-%m-%d %H:%M:%S} {text}\n")
 

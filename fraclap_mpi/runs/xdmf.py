@@ -51,6 +51,7 @@ class XdmfIndex:
         nodes = " ".join(map(str, (1, *self._shape)[-ndim:]))
 
         def data_item(dimensions: str, source: str) -> str:
+            """Return the XML that points to an HDF5 dataset of doubles."""
             kind = 'NumberType="Float" Precision="8" Format="HDF"'
             return f'<DataItem Dimensions="{dimensions}" {kind}>{source}</DataItem>'
 

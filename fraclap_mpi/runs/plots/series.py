@@ -11,38 +11,43 @@ import numpy as np
 
 from fraclap_mpi.plotting import style
 from fraclap_mpi.plotting.views import View, colour_scale, draw_curve, draw_map
-from fraclap_mpi.runs.plots.stored_run import StoredRun, spread
+from fraclap_mpi.runs.plots.stored_run import StoredRun, evenly_spaced
 from fraclap_mpi.storage import file_system
 
 STRIP_FRAMES = 6
-_COLUMNS = {"max": "largest value", "step": "length of the step"}
+_COLUMN_LABELS = {"max": "largest value", "step": "length of the step"}
 _FILM_FRAMES = 100
 _FILM_NODES = 384
 
 
 def diagnostics(runs: Sequence[StoredRun]) -> Any:
-    """The mass, the energy or else the largest value, and the step's length if that adapts."""
-    curves: list[tuple[str, dict[str, Any]]] = []  # labels, and columns without species' names
+    """Plot against time the mass, the energy or else the maximum, and any adaptive step size."""
+    labels, histories = [], []  # for each run and species, with columns such as "mass"
     for run in runs:
-        columns, names = run.directory.read_diagnostics(), run.summary.get("species", [])
-        for name in [each.shown for each in run.each_field()] if names else [""]:
-            own = {key.removesuffix(f"_{name}"): values for key, values in columns.items()}
-            label = ", ".join(filter(None, [run.label * (len(runs) > 1 or not name), name]))
-            curves.append((label, {**own, "step": np.diff([math.nan, *own.get("time", [])])}))
-    shown = ["mass", "energy" if any("energy" in history for _, history in curves) else "max"]
-    shown += ["step"] * any("rejected_steps" in run.summary for run in runs)
+        columns = run.directory.read_diagnostics()
+        for name in (
+            [field.shown for field in run.per_field()] if run.summary.get("species") else [""]
+        ):
+            history = {key.removesuffix(f"_{name}"): values for key, values in columns.items()}
+            histories.append({**history, "step": np.diff([math.nan, *history.get("time", [])])})
+            labels.append(name if name and len(runs) == 1 else style.joined(run.label, name))
+    shown = ["mass", "energy" if any("energy" in history for history in histories) else "max"]
+    if any("rejected_steps" in run.summary for run in runs):
+        shown.append("step")
     figure = style.new_figure(4.5 * len(shown), 3.4)
     for axes, name in zip(figure.subplots(1, len(shown)), shown, strict=True):
-        _draw_column(axes, name, [history for _, history in curves])
-    style.legend(figure.axes[0], figure.axes[0].lines, [label for label, _ in curves])
+        _draw_column(axes, name, histories)
+    style.legend(figure.axes[0], figure.axes[0].lines, labels)
     return figure
 
 
 def _draw_column(axes: Any, name: str, histories: Sequence[Mapping[str, Any]]) -> None:
+    """Plot one column of each history against time, or its drift if it is conserved in all."""
     lines: list[tuple[Any, Any]] = [
         (h["time"], h[name]) if {name, "time"} <= h.keys() else ([], []) for h in histories
     ]
-    label, known = _COLUMNS.get(name, name), [values for _, values in lines if len(values) > 1]
+    label = _COLUMN_LABELS.get(name, name)
+    known = [values for _, values in lines if len(values) > 1]
     if known and all(np.ptp(values) < 1e-7 * abs(values[0]) for values in known):  # conserved
         lines = [(times, np.subtract(values, values[:1])) for times, values in lines]
         label = f"drift of the {label}"
@@ -54,38 +59,35 @@ def _draw_column(axes: Any, name: str, histories: Sequence[Mapping[str, Any]]) -
 
 
 def strips(runs: Sequence[StoredRun], nodes: int) -> Any:
-    """A row of snapshots for each run, under one colour bar for each field's name."""
-    rows = [
-        [run.panel(path, nodes) for path in spread(run.snapshots, STRIP_FRAMES)] for run in runs
-    ]
+    """Draw a row of snapshots for each run. Rows that show the same field share a colour bar."""
+    rows = [_views(run, STRIP_FRAMES, nodes) for run in runs]
     columns = max(map(len, rows))
     figure = style.new_figure(2 * columns + 1.2, 2.1 * len(runs) + 0.2)
     for name in dict.fromkeys(run.name for run in runs):
-        tops = [top for top, run in enumerate(runs) if run.name == name]
-        scale, first = colour_scale([view for top in tops for view in rows[top]]), len(figure.axes)
-        image = None
-        for top, index, view in ((t, i, view) for t in tops for i, view in enumerate(rows[t])):
-            axes = figure.add_subplot(len(runs), columns, top * columns + index + 1)
-            image = _draw_frame(axes, view, scale) or image
-            if runs[top].mesh.ndim > 1:
-                axes.set(xticks=[], yticks=[], xlabel="")
-            label = runs[top].label + f", {name}" * (
-                runs[top].mesh.ndim == 1 and len(tops) < len(runs)
-            )
-            axes.set_ylabel("" if index else style.literal(label, 2))
-            axes.set_title(view.label, fontsize="medium")
+        group = [row for row, run in enumerate(runs) if run.name == name]
+        scale = colour_scale([view for row in group for view in rows[row]])
+        first_axes, image = len(figure.axes), None
+        for row in group:
+            is_curve = runs[row].mesh.ndim == 1  # which has no colour bar to name its field
+            label = runs[row].label + (f", {name}" if is_curve and len(group) < len(runs) else "")
+            for column, view in enumerate(rows[row]):
+                axes = figure.add_subplot(len(runs), columns, row * columns + column + 1)
+                image = _draw_frame(axes, view, scale) or image
+                if not is_curve:
+                    axes.set(xticks=[], yticks=[], xlabel="")
+                axes.set_ylabel("" if column else style.literal(label, 2))
+                axes.set_title(view.label, fontsize="medium")
         if image:
-            bar = {"label": name, "shrink": 0.8, "aspect": 12 * len(tops)}
-            figure.colorbar(image, ax=figure.axes[first:], **bar)
+            bar = {"label": name, "shrink": 0.8, "aspect": 12 * len(group)}
+            figure.colorbar(image, ax=figure.axes[first_axes:], **bar)
     return figure
 
 
 def animation(runs: Sequence[StoredRun], path: Path) -> Path:
+    """Save the runs' snapshots side by side as an animated GIF, and return its path."""
     from matplotlib.animation import PillowWriter
 
-    films = [
-        [run.panel(p, _FILM_NODES) for p in spread(run.snapshots, _FILM_FRAMES)] for run in runs
-    ]
+    films = [_views(run, _FILM_FRAMES, _FILM_NODES) for run in runs]
     scale = colour_scale([view for film in films for view in film])
     figure, writer = style.new_figure(3.6 * len(runs) + 0.8, 3.6), PillowWriter(fps=8)
     panels = figure.subplots(1, len(runs), squeeze=False)[0]
@@ -102,8 +104,13 @@ def animation(runs: Sequence[StoredRun], path: Path) -> Path:
     return path
 
 
+def _views(run: StoredRun, frames: int, nodes: int) -> list[View]:
+    """Read the curves or planes of at most `frames` evenly spaced snapshots of a run."""
+    return [run.panel(path, nodes) for path in evenly_spaced(run.snapshots, frames)]
+
+
 def _draw_frame(axes: Any, view: View, scale: dict[str, Any]) -> Any:
-    """A map's image, or None for a curve, which gets the scale as its limits."""
+    """Draw a view on a common scale. Return a map's image, or None for a curve."""
     if len(view.axes) == 2:
         return draw_map(axes, view, scale)
     draw_curve(axes, view, {})
