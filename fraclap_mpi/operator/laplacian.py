@@ -101,8 +101,8 @@ class FractionalLaplacian:
         coefficient: FieldSource = 1.0,
     ) -> None:
         kernel = alpha, gamma, stencil, tempering, horizon, coefficient
-        definition = OperatorDefinition(*kernel, boundary_correction, planning, engine)
-        definition = definition.checked(grid)
+        given = OperatorDefinition(*kernel, boundary_correction, planning, engine)
+        definition = given.checked(grid)
         region = Domain(grid, domain, smooth=definition.boundary_correction)
         self._operator = operator = make_operator(region, definition)
         operator.build()

@@ -12,6 +12,7 @@ from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.grid.decomposition import Decomposition, even_share
 from fraclap_mpi.grid.interpolation import cell_corners
 from fraclap_mpi.grid.mesh import Array, cache_blocks, shift_block
+from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.petsc.objects import PetscObjects
 
 # One entry in each of some rows: its column, as a node's index along every axis, and its value.
@@ -37,19 +38,20 @@ def sparse_matrix(
     """
     blocks = (shift_block(b, rows.local_slices) for b in cache_blocks(rows.local_shape, 2**15))
     nodes = (np.ix_(*(np.arange(axis.start, axis.stop) for axis in block)) for block in blocks)
-    return matrix_from_rows(objects, columns, map(entries, nodes))
+    return matrix_from_rows(objects, rows.comm, columns, map(entries, nodes))
 
 
 def matrix_from_rows(
-    objects: PetscObjects, columns: Decomposition, batches: Iterable[list[Entry]]
+    objects: PetscObjects, comm: MPI.Comm, columns: Decomposition, batches: Iterable[list[Entry]]
 ) -> Any:
     """Assemble an AIJ matrix that acts on fields on `columns`, from this rank's rows. Collective.
 
-    A batch holds consecutive rows. Entries in the same row and column add up.
+    A batch holds consecutive rows. Entries in the same row and column add up. `comm` may have fewer
+    ranks than the grid of `objects`, as on a coarse level of multigrid.
     """
     import scipy.sparse
 
-    comm, integer, vector_index = objects.grid.comm, objects.PETSc.IntType, _vector_indexer(columns)
+    integer, vector_index = objects.PETSc.IntType, _vector_indexer(columns)
     counts, indices, values = [np.zeros(1, int)], [], []
     for entries in batches:
         weights = np.stack([weight for _, weight in entries], axis=-1, dtype=float)

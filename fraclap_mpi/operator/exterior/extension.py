@@ -64,7 +64,7 @@ class Extension(ABC):
     """
 
     def __init__(self, objects: PetscObjects, grid: Grid, rows: Iterable[list[Entry]]) -> None:
-        self._matrix = matrix_from_rows(objects, grid.decomposition, rows)
+        self._matrix = matrix_from_rows(objects, grid.comm, grid.decomposition, rows)
         self._values = np.empty(self._matrix.getLocalSize()[0])
         self._grid, self._vector = grid, objects.vector(self._values)
 

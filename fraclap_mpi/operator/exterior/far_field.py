@@ -46,14 +46,14 @@ class FarFieldQuadrature:
     def __init__(
         self, matrix: ToeplitzMatrix, product_on: Callable[[Grid], Product], name: str
     ) -> None:
-        grid, stencil, coefficient = matrix.grid, matrix.stencil, matrix.definition.coefficient
+        self._grid, self._stencil = grid, stencil = matrix.grid, matrix.stencil
+        self._coefficient, self._name = matrix.definition.coefficient, name
         if _LONGEST_HORIZON * grid.n < stencil.horizon < math.inf:
             raise InputError(
                 f"horizon = {stencil.horizon * grid.h:g} is over {_LONGEST_HORIZON} times the "
                 "box's side, which does not go with a formula in far_field or with a coefficient "
                 "that varies. Lower the horizon, or leave it out."
             )
-        self._grid, self._stencil, self._coefficient, self._name = grid, stencil, coefficient, name
         margin = margin_for_far_field(grid.shape, stencil.least_margin, stencil.horizon)
         self._padding, self._margin = PaddedGrid(grid, margin), margin * grid.h
         self._product_on = product_on
