@@ -39,7 +39,7 @@ class ZeroOperator(DiscreteOperator):
         return lambda _data: np.zeros(self.grid.local_shape)
 
     def _build(self) -> None:
-        return
+        """Do nothing, since there is no transform to plan."""
 
 
 class _ShiftInverse:
