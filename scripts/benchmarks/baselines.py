@@ -18,6 +18,28 @@ def stencil_of(box: list[tuple[float, float]], n: int, alpha: float) -> np.ndarr
     return DuoZhangStencil(grid.ndim, alpha, 2.0, n).block(grid.local_slices) * grid.h**-alpha
 
 
+def padded_pfft(ndim: int, n: int, comm: MPI.Comm) -> Callable[[], None]:
+    """Pad to twice the side, transform by mpi4py-fft's `PFFT`, multiply, transform back and cut.
+
+    In its favour, each rank pads its own block, where a real product would first move the data.
+    """
+    from mpi4py_fft import PFFT
+
+    shape = fl.Grid([(-1, 1)] * ndim, n, comm=comm).local_shape
+    transform = PFFT(comm, [2 * n] * ndim, dtype=float, grid=(-1,))
+    padded, symbol = transform.forward.input_array, np.ones(transform.forward.output_array.shape)
+    u, v, corner = np.ones(shape), np.ones(shape), tuple(map(slice, shape))
+
+    def product() -> None:
+        padded[...] = 0
+        padded[corner] = u
+        spectrum = transform.forward()
+        spectrum *= symbol
+        v[...] = transform.backward()[corner]
+
+    return product
+
+
 def scipy_product(stencil: np.ndarray) -> tuple[Product, np.ndarray]:
     """The padded product on a square of side 2^k − 1, and the tau matrix's eigenvalues."""
     m = len(stencil)

@@ -1,5 +1,6 @@
 """The product and the solvers against their baselines. Runs on two ranks."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from functools import partial
@@ -46,15 +47,20 @@ def bubbles(n: int, alpha: float, end: float, package: Any = fl) -> fl.Evolution
 
 
 def matvec(_folder: Path) -> Iterator[Row]:
-    first = released.load()
+    last = released.load()
     sizes = [(2, 2048), (3, 128), (2, 1000), (2, 1021), (2, 1500), (3, 100), (3, 150)]
     for ranks, (ndim, n) in [(1, size) for size in sizes] + [(2, size) for size in sizes[:2]]:
-        tasks = [on_ranks(ranks, partial(product, ndim, n, package=each)) for each in (first, fl)]
-        yield ratio(f"first release / now, {n}^{ndim}, {ranks} rank(s)", *laps(tasks, 15))
+        tasks = [on_ranks(ranks, partial(product, ndim, n, package=each)) for each in (last, fl)]
+        yield ratio(f"last release / now, {n}^{ndim}, {ranks} rank(s)", *laps(tasks, 15))
+    for ranks, (ndim, n) in itertools.product((1, 2), sizes[:2]):
+        tasks = [
+            on_ranks(ranks, partial(each, ndim, n)) for each in (baselines.padded_pfft, product)
+        ]
+        yield ratio(f"padded PFFT / now, {n}^{ndim}, {ranks} rank(s)", *laps(tasks, 7))
     with mock.patch.dict(os.environ, FRACLAP_SHARED_MEMORY="0"):
         for ndim, n in sizes[:2]:
-            tasks = [product(ndim, n, package=each) for each in (first, fl)]
-            yield ratio(f"the same, {n}^{ndim}, 2 ranks, by messages", *laps(tasks, 15))
+            tasks = [product(ndim, n, package=each) for each in (last, fl)]
+            yield ratio(f"last release / now, {n}^{ndim}, 2 ranks, by messages", *laps(tasks, 15))
     yield ratio("one thread / two, 2048^2", *laps([_threaded(1), _threaded(2)], 15))
     for ndim, n in sizes[:2]:
         contenders = (product, limits.in_cache, limits.moving_bytes)
@@ -77,12 +83,12 @@ def _threaded(threads: int) -> Task | None:
 
 
 def solve(_folder: Path) -> Iterator[Row]:
-    first = released.load()
+    last = released.load()
     for ndim, n in ((2, 2048), (3, 192)):
-        tasks = [whole_solve(ndim, n, package=each) for each in (first, fl)]
-        yield ratio(f"first release / now, Poisson, {n}^{ndim}", *laps(tasks, 5))
-    tasks = [partial(bubbles, 1024, 1.9, 0.015, package=each) for each in (first, fl)]
-    yield ratio("first release / now, bubbles, n = 1024", *laps(tasks, 3))
+        tasks = [whole_solve(ndim, n, package=each) for each in (last, fl)]
+        yield ratio(f"last release / now, Poisson, {n}^{ndim}", *laps(tasks, 5))
+    tasks = [partial(bubbles, 1024, 1.9, 0.015, package=each) for each in (last, fl)]
+    yield ratio("last release / now, bubbles, n = 1024", *laps(tasks, 3))
     yield _against_scipy()
     one, two = (on_ranks(ranks, partial(whole_solve, 2, 2048)) for ranks in (1, 2))
     yield ratio("1 rank / 2 ranks, Poisson, 2048^2", *laps([one, two], 3))
