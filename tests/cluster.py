@@ -11,11 +11,12 @@ from pathlib import Path
 
 from support import ROOT, TESTS, Job
 
-ALWAYS = 10**9
+ALWAYS = 10**9  # as the COUNT of a rule: every call from then on
 
 
 @functools.cache
 def _fault_library():
+    """Compile faults.c, once in each process. The folder is returned to keep it alive."""
     folder = tempfile.TemporaryDirectory()  # removed at exit
     library = Path(folder.name, "faults.so")
     Job("cc", "-shared", "-fPIC", "-O1", "-o", library, TESTS / "faults.c", "-ldl").finish()
@@ -23,13 +24,16 @@ def _fault_library():
 
 
 def faulty(rule="", rank=None):
-    """The environment for a job that follows a rule of faults.c."""
+    """The environment for a job that follows a rule of faults.c, on one rank or on all."""
     only = {} if rank is None else {"FAULT_RANK": str(rank)}
     return {"LD_PRELOAD": str(_fault_library()[0]), "FAULT": rule, **only}
 
 
 def set_rule(rule):
-    """In a process with that environment. Gives the calls and the bytes that the last one met."""
+    """Replace the rule, in a process that was started with `faulty()`.
+
+    Returns how many calls the previous rule matched, and how many bytes they wrote.
+    """
     library = ctypes.CDLL(os.environ["LD_PRELOAD"])
     counts = [ctypes.c_long.in_dll(library, f"fault_{name}").value for name in ("matches", "bytes")]
     library.fault_rule(rule.encode())
@@ -37,26 +41,31 @@ def set_rule(rule):
 
 
 class Unavailable(Exception):
-    """This machine cannot make it."""
+    """This machine cannot provide the stand-in, usually because that needs root."""
 
 
 class Hosts:
+    """The hosts "a" and "b" of scripts/hosts. Each sees a disk of its own at the path `local`."""
+
     def __init__(self, folder):
         self.folder, self.local = folder, Path(folder, "local")
 
     def command(self, action, *arguments):
+        """The command line for an action of scripts/hosts."""
         return ROOT / "scripts/hosts", action, self.folder, *arguments
 
     def do(self, action, *arguments):
+        """Run an action of scripts/hosts to its end."""
         return Job(*self.command(action, *arguments)).finish()
 
     def launch(self, places, *command, env=None):
-        """On places such as "a:2,b:1"."""
+        """Start a command under mpirun, on places such as "a:2,b:1"."""
         return Job(*self.command("mpirun", places, *command), env=env)
 
 
 @contextlib.contextmanager
 def two_hosts():
+    """Start two hosts as network namespaces of this machine, and stop them afterwards."""
     # A short path, since it holds sockets.
     with tempfile.TemporaryDirectory() as scratch:
         hosts = Hosts(f"{scratch}/h")
@@ -72,7 +81,7 @@ def two_hosts():
 
 @contextlib.contextmanager
 def small_disk(folder, size="1m"):
-    """A real file system. Its function remounts it with other options."""
+    """Mount a small file system, and yield a function that remounts it with other options."""
 
     def mount(*arguments):
         return subprocess.run(["mount", *arguments, folder], capture_output=True)

@@ -1,4 +1,4 @@
-"""The scheme as a dense matrix, built cell by cell with none of the package's code."""
+"""Duo and Zhang's operator as a dense matrix, built cell by cell without the package's code."""
 
 import functools
 import itertools
@@ -11,11 +11,13 @@ _FINE = {"epsabs": 1e-13, "epsrel": 1e-12}
 
 
 def constant(ndim, alpha):
+    """The constant c(d, α) in front of the operator's integral."""
     c = 2**alpha * math.gamma((ndim + alpha) / 2) / math.pi ** (ndim / 2)
     return c / abs(math.gamma(-alpha / 2))
 
 
 def face_integral(ndim, power):
+    """The integral of (1 + |y|²)^(power/2) over the unit cube of ndim − 1 dimensions."""
     if ndim == 1:
         return 1.0
 
@@ -26,6 +28,7 @@ def face_integral(ndim, power):
 
 
 def cell_integrals(ndim, n, power):
+    """The integral of |ξ|^power over each unit cell of [0, n]^ndim, by Gauss quadrature."""
     nodes, weights = np.polynomial.legendre.leggauss(14 if ndim < 3 or n < 20 else 11)
     squares = (np.arange(n)[:, None] + (nodes + 1) / 2) ** 2
     cells = np.zeros((n,) * ndim)
@@ -42,11 +45,12 @@ def stencil(ndim, n, alpha, gamma):
     offsets = np.indices((n + 1,) * ndim)
     if alpha == 2:
         return np.select([offsets.sum(0) == 0, offsets.sum(0) == 1], [2.0 * ndim, -1.0])
-    beyond = ndim * face_integral(ndim, -ndim - alpha) * n**-alpha / alpha
-    return _from_cells(cell_integrals(ndim, n, gamma - ndim - alpha), alpha, gamma, beyond)
+    tail = ndim * face_integral(ndim, -ndim - alpha) * n**-alpha / alpha
+    return _from_cells(cell_integrals(ndim, n, gamma - ndim - alpha), alpha, gamma, tail)
 
 
-def _from_cells(cells, alpha, gamma, beyond):
+def _from_cells(cells, alpha, gamma, tail):
+    """The stencil by the weighted trapezoidal rule. `tail` is the integral past the cells."""
     ndim, n = cells.ndim, len(cells)
     origin, offsets = (0,) * ndim, np.indices((n + 1,) * ndim)
     touching = np.zeros((n + 1,) * ndim)
@@ -58,15 +62,17 @@ def _from_cells(cells, alpha, gamma, beyond):
     weights[origin] = 0
     c = constant(ndim, alpha)
     entries = -c * 2.0 ** ((offsets == 0).sum(0) - ndim) * weights
-    entries[origin] = c * (weights.sum() + 2**ndim * beyond)
+    entries[origin] = c * (weights.sum() + 2**ndim * tail)
     return entries
 
 
 def matrix(grid, alpha, gamma=2.0):
+    """The operator's matrix on all nodes of a grid, in C order."""
     return from_stencil(grid, stencil(grid.ndim, grid.n, alpha, gamma)) * grid.h**-alpha
 
 
 def coordinates(grid):
+    """The coordinates of all nodes, as one whole array for each axis."""
     axes = (
         lower + grid.h * np.arange(1, count + 1)
         for (lower, _), count in zip(grid.box, grid.shape, strict=True)
@@ -76,25 +82,26 @@ def coordinates(grid):
 
 @functools.cache
 def short_range_stencil(ndim, n, alpha, rate, radius, gamma=2.0):
-    """The same with the kernel times exp(−rate·r), cut off at `radius`. Lengths are in cells."""
+    """The stencil of the kernel times exp(−rate·r), cut off at `radius`. Lengths are in cells."""
     cells = np.zeros((n,) * ndim)
     for corner in itertools.combinations_with_replacement(range(n), ndim):
         value = _over_cell(corner, gamma - ndim - alpha, rate, radius)
-        for turned in itertools.permutations(corner):
-            cells[turned] = value
+        for permuted in itertools.permutations(corner):
+            cells[permuted] = value
 
     def outwards(r):
         ray = integrate.quad(lambda s: s ** (-1 - alpha) * math.exp(-rate * s), r, radius, **_FINE)
         return ray[0] * (r < radius)
 
-    beyond = ndim * _over_face(
-        lambda r: outwards(r) * n / r**ndim, n, [(0, n)] * (ndim - 1), radius
-    )
-    return _from_cells(cells, alpha, gamma, beyond)
+    tail = ndim * _over_face(lambda r: outwards(r) * n / r**ndim, n, [(0, n)] * (ndim - 1), radius)
+    return _from_cells(cells, alpha, gamma, tail)
 
 
 def _over_cell(corner, power, rate, radius):
-    """By the divergence theorem, with the radial integral as an incomplete gamma function."""
+    """The integral of r^power·exp(−rate·r) over the part of a cell within `radius`.
+
+    It uses the divergence theorem, with the radial integral as an incomplete gamma function.
+    """
     q = power + len(corner)
 
     def inwards(r):
@@ -111,7 +118,7 @@ def _over_cell(corner, power, rate, radius):
 
 
 def _over_face(function, distance, ranges, radius):
-    """Of a function of r that has a kink at `radius`, over a face at some distance."""
+    """The integral over a cell's face of a function of r that has a kink at `radius`."""
     if not ranges:
         return function(distance)
     (low, high), rest = ranges[0], ranges[1:]
@@ -134,5 +141,6 @@ def _over_face(function, distance, ranges, radius):
 
 
 def from_stencil(grid, entries):
+    """The multilevel Toeplitz matrix that has these entries at each offset between two nodes."""
     nodes = np.indices(grid.shape).reshape(grid.ndim, -1)
     return entries[tuple(np.abs(nodes[:, :, None] - nodes[:, None, :]))]

@@ -1,4 +1,4 @@
-"""Triangles of closed surfaces, and STL files of them."""
+"""Shapes of domains: two plane ones, the triangles of closed surfaces, and STL files of those."""
 
 import itertools
 import struct
@@ -6,6 +6,9 @@ from pathlib import Path
 
 import numpy as np
 from scipy.spatial import ConvexHull
+
+UNIT_DISC = "x^2 + y^2 < 1"
+L_SHAPE = [(-1, -1), (1, -1), (1, 0), (0, 0), (0, 1), (-1, 1)]
 
 
 def sphere(count):
@@ -19,11 +22,13 @@ def sphere(count):
 
 
 def brick(*sides):
+    """The triangles of a cuboid, given as (lower, upper) along each axis."""
     hull = ConvexHull(list(itertools.product(*sides)))
     return hull.points[hull.simplices]
 
 
 def write_stl(name, triangles, as_text=False):
+    """Write triangles as a binary or a text STL file, and return its path."""
     if as_text:
         corners = ("".join(f"  vertex {x} {y} {z}\n" for x, y, z in t.tolist()) for t in triangles)
         facets = (f"facet normal 0 0 0\n outer loop\n{c} endloop\nendfacet\n" for c in corners)

@@ -13,13 +13,14 @@ from pathlib import Path
 
 import numpy as np
 from cluster import ALWAYS, Unavailable, faulty, small_disk, two_hosts
-from support import FRACLAP, TIME_CASE, Job, column, names, run, steps_done, write
+from support import FRACLAP, TIME_CASE, Job, column, names, overrides, run, steps_done, write
 
 from fraclap_mpi.runs.directory import RunDirectory
 from fraclap_mpi.storage.hdf5 import open_file
 
 OUT = Path("disk/out")
-FAULTS = ("kill all", "kill one", "passing error", "lose a host", "full disk")
+FAULTS = ("kill all", "kill one", "transient error", "lose a host", "full disk")
+# When a fault strikes: while a file is written, between steps, or as the run starts.
 MOMENTS = ("write", "step", "write", "start", "step", "step", "write")
 CALLS = ("any", "open", "read", "write", "sync", "rename", "stat", "unlink")
 _SHARED = """
@@ -53,15 +54,20 @@ RUNS = {
 
 
 def half_written():
+    """The files that the run has begun and not yet published."""
     return set(OUT.glob("*/.*.partial"))
 
 
 def logged(text):
+    """How often a text occurs in the run's log."""
     return (OUT / "run.log").read_text().count(text) if (OUT / "run.log").exists() else 0
 
 
 class Stress:
-    """Without root there are no hosts and no small disk, and other faults stand in for theirs."""
+    """One run directory, and the faults that are inflicted on its launches.
+
+    Without root there are no hosts and no small disk, and other faults stand in for theirs.
+    """
 
     def __init__(self, seed, settings, stack):
         self.rng, self.counts = random.Random(seed), collections.Counter()
@@ -73,7 +79,10 @@ class Stress:
             self.hosts = stack.enter_context(two_hosts())
 
     def launch(self, ranks, env=None):
-        """Rank 0 stays on one host, since another would first wait out the lock's heartbeat."""
+        """Start the run on some ranks, spread over both hosts if there are any.
+
+        Rank 0 stays on one host, since another would first wait out the lock's heartbeat.
+        """
         if self.hosts is None:
             return Job(*self.command, ranks=ranks, env=env)
         places = f"a:{ranks - ranks // 2},b:{ranks // 2}".removesuffix(",b:0")
@@ -81,11 +90,12 @@ class Stress:
         return self.hosts.launch(places, *exports, *self.command)
 
     def inflict(self, fault, moment):
+        """Launch the run once, on a random number of ranks, and end it by a fault."""
         if fault == "lose a host" and self.hosts is None:
             fault = "kill all"
         ranks = self.rng.randint(1 + (fault in ("kill one", "lose a host")), 4)
-        if fault == "passing error":
-            self._passing_error(ranks)
+        if fault == "transient error":
+            self._transient_error(ranks)
         elif fault == "full disk":
             self._full_disk(ranks, moment)
         else:
@@ -93,7 +103,7 @@ class Stress:
         self.counts[fault] += 1
 
     def _kill(self, fault, ranks, moment):
-        stale, job = half_written(), self._reach(moment, ranks)
+        stale, job = half_written(), self._launch_and_wait_for(moment, ranks)
         if fault == "lose a host":
             self.hosts.do("crash", self.rng.choice("ab"))
         else:
@@ -104,13 +114,13 @@ class Stress:
         self._expect_end(job)
         self.counts["kills in mid-write"] += bool(half_written() - stale)
 
-    def _passing_error(self, ranks):
-        """The run must get through it, to a later checkpoint, and then stop when it is asked."""
+    def _transient_error(self, ranks):
+        """Fail a few system calls. The run must still checkpoint, and stop when asked."""
         rng, code = self.rng, self.rng.choice([errno.ESTALE, errno.EIO, errno.ETIMEDOUT])
         call, mode = rng.choice(CALLS), rng.choice(["fail", "lie"])
         skip = rng.randrange(300 if call == "any" else 4)
         rule = f"{call} {OUT.absolute()} {mode} {code} {skip} {rng.randint(1, 2)}"
-        job = self._reach(
+        job = self._launch_and_wait_for(
             "step", ranks, faulty(rule, rng.randrange(ranks) if call in CALLS[:5] else 0)
         )
         os.kill(rng.choice(job.ranks()), signal.SIGUSR1)
@@ -121,7 +131,7 @@ class Stress:
             rule = f"write {OUT.absolute()} fail {errno.ENOSPC} {self.rng.randrange(99)} {ALWAYS}"
             job = self.launch(ranks, faulty(rule))
         else:
-            job, disk = self._reach(moment, ranks), os.statvfs("disk")
+            job, disk = self._launch_and_wait_for(moment, ranks), os.statvfs("disk")
             used = (disk.f_blocks - disk.f_bfree) * disk.f_frsize
             self.remount(f"size={used + 2**21}")
             with contextlib.suppress(OSError), open("disk/filler", "wb", buffering=0) as filler:
@@ -132,7 +142,7 @@ class Stress:
             os.remove("disk/filler")
             self.remount("size=2g")
 
-    def _reach(self, moment, ranks, env=None):
+    def _launch_and_wait_for(self, moment, ranks, env=None):
         stale, starts, checkpoints = half_written(), logged("unknowns"), logged("checkpoint at")
         job = self.launch(ranks, env)
         if moment == "start":  # while it trims its records
@@ -151,10 +161,13 @@ class Stress:
 
 
 def stress(kills, seed, name="bubbles"):
-    """Works in the current directory. Gives the largest difference, and the faults by kind."""
+    """Inflict faults on a run in the current directory, finish it, and compare it with a reference.
+
+    Returns the largest difference between their fields, and the number of faults of each kind.
+    """
     case, datasets, keys = RUNS[name]
     keys = [*keys, "output.snapshot_every=3", "output.checkpoint_every=2"]
-    settings = [word for key in keys for word in ("--set", key)]
+    settings = overrides(*keys)
     write(case)
     with contextlib.ExitStack() as stack:
         trial = Stress(seed, settings, stack)
@@ -169,16 +182,19 @@ def stress(kills, seed, name="bubbles"):
 
 
 def difference_from_reference(datasets):
-    ours, theirs = (RunDirectory(path).read_diagnostics() for path in (OUT, "reference"))
-    assert column("step", OUT) == theirs["step"] and ours["time"] == theirs["time"]
-    for name in (name for name in theirs if name.startswith("mass")):
-        np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-8, atol=1e-9)
+    """Check that the run has the reference's records, and return the fields' largest difference."""
+    resumed, reference = (RunDirectory(path).read_diagnostics() for path in (OUT, "reference"))
+    assert column("step", OUT) == reference["step"] and resumed["time"] == reference["time"]
+    for name in (name for name in reference if name.startswith("mass")):
+        np.testing.assert_allclose(resumed[name], reference[name], rtol=1e-8, atol=1e-9)
     assert names(OUT / "snapshots") == names("reference/snapshots")
     assert (OUT / "snapshots.xdmf").read_text() == Path("reference/snapshots.xdmf").read_text()
     largest = 0.0
     for name in ["solution.h5", *(f"snapshots/{name}" for name in names(OUT / "snapshots"))]:
-        with open_file(OUT / name) as ours, open_file(f"reference/{name}") as theirs:
-            largest = max(largest, *(np.abs(ours[d][...] - theirs[d][...]).max() for d in datasets))
+        with open_file(OUT / name) as resumed, open_file(f"reference/{name}") as reference:
+            largest = max(
+                largest, *(np.abs(resumed[d][...] - reference[d][...]).max() for d in datasets)
+            )
     assert largest < 1e-8
     return largest
 

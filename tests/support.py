@@ -1,4 +1,4 @@
-"""Starting real ranks, and reading what they leave."""
+"""What most tests share: two small cases, ways to start processes, and readers of their results."""
 
 import contextlib
 import csv
@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from fraclap_mpi.storage.hdf5 import open_file
 
@@ -21,6 +22,7 @@ TESTS = Path(__file__).resolve().parent
 ROOT = TESTS.parent
 TIMEOUT = 120
 FRACLAP = (sys.executable, "-m", "fraclap_mpi")
+# The initial state of Duo and Zhang's Allen–Cahn example: two bubbles that nearly touch.
 BUBBLES = "1 - tanh((hypot(x-0.4, y-0.4) - 0.12)/0.03) - tanh((hypot(x-0.6, y-0.6) - 0.12)/0.03)"
 
 POISSON_CASE = """\
@@ -59,7 +61,28 @@ checkpoint_every = 5
 """
 
 
+needs_two_processors = pytest.mark.skipif(
+    len(os.sched_getaffinity(0)) < 2, reason="on one processor, no library starts a second thread"
+)
+
+
+def need_slepc():
+    """Skip the test, or the module, if the optional eigensolver is not installed."""
+    pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
+
+
+def snippets(text):
+    """The pieces of code in a text, which semicolons and line breaks separate."""
+    return [part.strip() for line in text.splitlines() for part in line.split(";") if part.strip()]
+
+
+def overrides(*settings):
+    """The command-line arguments that apply each KEY=VALUE to a case."""
+    return [word for setting in settings for word in ("--set", setting)]
+
+
 def write(text, name="case.toml"):
+    """Write a file in the test's scratch folder, and return its name."""
     Path(name).write_text(text)
     return name
 
@@ -94,11 +117,13 @@ class Job:
         return sorted(found)
 
     def kill(self):
+        """Send SIGKILL to the job's ranks, or to the command itself if it has none."""
         for pid in self.ranks() or [self.process.pid]:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)
 
     def wait_until(self, condition, pause=0.01):
+        """Poll until the condition holds. It is an error if the job ends first."""
         deadline = time.monotonic() + TIMEOUT
         while not condition():
             assert self.process.poll() is None, self.process.communicate()
@@ -120,14 +145,17 @@ class Job:
 
 
 def fraclap(*arguments, ranks=None, code=0, timeout=TIMEOUT, **options):
+    """Run the `fraclap` command to its end, check its exit code, and return the job."""
     return Job(*FRACLAP, *arguments, ranks=ranks, **options).finish(code, timeout)
 
 
 def run(*arguments, case="case.toml", to="out", **options):
+    """Run a case with `fraclap run`, without pictures, into the folder `to`."""
     return fraclap("run", case, "-o", to, "--no-plot", *arguments, **options)
 
 
 def script(source, ranks=None, code=0, timeout=TIMEOUT, **options):
+    """Run Python source, with the package imported as `fl`, in a process of its own or on ranks."""
     path = write("import fraclap_mpi as fl\n" + textwrap.dedent(source), "script.py")
     return Job(sys.executable, path, ranks=ranks, **options).finish(code, timeout)
 
@@ -145,40 +173,51 @@ def on_ranks(ranks, function, *arguments, **options):
 
 
 def the_error(job):
-    """The one message, which must come without a traceback."""
+    """The job's one error message, which must come without a traceback."""
     lines = [line for line in job.err.splitlines() if "fraclap: error" in line]
     assert len(lines) == 1 and "Traceback" not in job.err, job.err
     return lines[0]
 
 
 def solution(directory="out", name="u"):
+    """A dataset of a finished run's solution.h5."""
     with open_file(Path(directory, "solution.h5")) as file:
         return file[name][...]
 
 
 def summary(directory="out"):
+    """The contents of a run's summary.json."""
     return json.loads(Path(directory, "summary.json").read_text())
 
 
+def read_table(path):
+    """The rows of a CSV file, each as a dictionary."""
+    with open(path) as file:
+        return list(csv.DictReader(file))
+
+
 def column(name, directory="out"):
-    with open(Path(directory, "diagnostics.csv")) as file:
-        return [float(row[name]) for row in csv.DictReader(file)]
+    """One column of a run's diagnostics, with a value for each step."""
+    return [float(row[name]) for row in read_table(Path(directory, "diagnostics.csv"))]
 
 
 def steps_done(directory="out"):
+    """The last step in a run's diagnostics, or −1 before the run has written any."""
     path = Path(directory, "diagnostics.csv")
     return path.read_bytes().count(b"\n") - 2 if path.exists() else -1
 
 
 def names(folder):
+    """The sorted names of what a folder holds."""
     return sorted(path.name for path in Path(folder).iterdir())
 
 
-def assert_same_run(ours, theirs, dataset="u"):
-    np.testing.assert_array_equal(solution(ours, dataset), solution(theirs, dataset))
+def assert_same_run(directory, reference, dataset="u"):
+    """Two runs have the same solution bit for bit, and the same diagnostics and snapshot list."""
+    np.testing.assert_array_equal(solution(directory, dataset), solution(reference, dataset))
     for name in ("diagnostics.csv", "snapshots.xdmf"):
-        assert Path(ours, name).read_text() == Path(theirs, name).read_text()
-    assert names(f"{ours}/snapshots") == names(f"{theirs}/snapshots")
+        assert Path(directory, name).read_text() == Path(reference, name).read_text()
+    assert names(f"{directory}/snapshots") == names(f"{reference}/snapshots")
 
 
 def assert_kept(now, then, place):

@@ -18,8 +18,14 @@ from fraclap_mpi.storage.hdf5 import load_h5py
 WRITERS = {}
 
 
-def writer(name, ndims=(1, 2, 3), placed=False):
-    return lambda function: WRITERS.setdefault(name, (function, ndims, placed)) and function
+def writer(name, ndims=(1, 2, 3), has_coordinates=False):
+    """Register the decorated function in WRITERS."""
+
+    def register(function):
+        WRITERS[name] = function, ndims, has_coordinates
+        return function
+
+    return register
 
 
 def named(axes):
@@ -27,29 +33,33 @@ def named(axes):
 
 
 def labelled(u, axes):
+    """The values as an xarray with named coordinates."""
     return xr.DataArray(u, named(axes), list(named(axes)), name="f")
 
 
 def backwards(u, axes):
-    """With the last axis first, and x falling."""
+    """The labelled array with the last axis first, and x falling."""
     return labelled(u, axes).transpose().isel(x=slice(None, None, -1))
 
 
 def points(u, axes):
+    """A table with one row for each node: its coordinates and its value."""
     return labelled(u, axes).to_dataframe().reset_index()
 
 
 def shuffled(u, axes):
+    """The table of points with its rows in random order and its columns reversed."""
     return points(u, axes).sample(frac=1, random_state=0).iloc[:, ::-1]
 
 
 def meshgrid(u, axes, **options):
+    """The values and coordinates as MATLAB's meshgrid arranges them, with y first."""
     arrays = np.meshgrid(*axes, **options)
     return {"F": u.swapaxes(0, 1), **dict(zip("XYZ", arrays, strict=False))}
 
 
 def as_seen(u, white=None):
-    """Pages of rows, the top one first."""
+    """An image stack: pages of rows, the top one first, scaled to `white` if given."""
     pages = np.atleast_3d(u).T[:, ::-1]
     return np.ascontiguousarray(
         pages if white is None else np.round(pages * white).astype(np.min_scalar_type(white))
@@ -61,6 +71,7 @@ def images(u, white=255):
 
 
 def matlab_73(path, fill):
+    """Write an HDF5 file with MATLAB's header, which `fill` gives its contents."""
     with load_h5py().File(path, "w", userblock_size=512) as file:
         fill(file)
     with open(path, "r+b") as file:
@@ -81,17 +92,17 @@ def _(p, u, x):
     np.savez(p, u, alpha=1.5)
 
 
-@writer("xyz.npz", placed=True)
+@writer("xyz.npz", has_coordinates=True)
 def _(p, u, x):
     np.savez_compressed(p, u=u.T, **named(x))
 
 
-@writer("meshgrid.npz", (2, 3), placed=True)
+@writer("meshgrid.npz", (2, 3), has_coordinates=True)
 def _(p, u, x):
     np.savez(p, **meshgrid(u, x))
 
 
-@writer("sparse meshgrid.npz", (3,), placed=True)
+@writer("sparse meshgrid.npz", (3,), has_coordinates=True)
 def _(p, u, x):
     np.savez(p, **meshgrid(u, x, sparse=True))
 
@@ -111,12 +122,12 @@ def _(p, u, x):
     savemat(p, {"u": u}, format="4")
 
 
-@writer("meshgrid.mat", (2, 3), placed=True)
+@writer("meshgrid.mat", (2, 3), has_coordinates=True)
 def _(p, u, x):
     savemat(p, meshgrid(u, x), do_compression=True)
 
 
-@writer("struct.mat", placed=True)
+@writer("struct.mat", has_coordinates=True)
 def _(p, u, x):
     savemat(p, {"s": {"n": "a", "t": {"u": u, **named(x)}}}, do_compression=True)
 
@@ -131,27 +142,27 @@ def _(p, u, x):
     savemat(p, {"u": scipy.sparse.csc_matrix(u)})
 
 
-@writer("struct 73.mat", (2, 3), placed=True)
+@writer("struct 73.mat", (2, 3), has_coordinates=True)
 def _(p, u, x):
     matlab_73(p, lambda f: f.create_group("s").update({k: v.T for k, v in meshgrid(u, x).items()}))
 
 
-@writer("4.nc", placed=True)
+@writer("4.nc", has_coordinates=True)
 def _(p, u, x):
     backwards(u, x).to_netcdf(p, engine="h5netcdf")
 
 
-@writer("3.nc", placed=True)
+@writer("3.nc", has_coordinates=True)
 def _(p, u, x):
     backwards(u, x).to_netcdf(p, engine="scipy")
 
 
-@writer("packed.nc", (2, 3), placed=True)
+@writer("packed.nc", (2, 3), has_coordinates=True)
 def _(p, u, x):
     backwards(u, x).expand_dims(TIME).to_netcdf(p, engine="h5netcdf", encoding={"f": PACKED})
 
 
-@writer("packed 3.nc", (2, 3), placed=True)
+@writer("packed 3.nc", (2, 3), has_coordinates=True)
 def _(p, u, x):
     backwards(u, x).expand_dims(TIME).to_netcdf(p, engine="scipy", encoding={"f": PACKED})
 
@@ -161,7 +172,7 @@ def _(p, u, x):
     xr.DataArray(u, dims=list(named(x))).transpose().to_netcdf(p, engine="h5netcdf")
 
 
-@writer("earth.nc", (2,), placed=True)
+@writer("earth.nc", (2,), has_coordinates=True)
 def _(p, u, x):
     backwards(u, x).rename(x="lon", y="lat").to_netcdf(p, engine="h5netcdf")
 
@@ -201,7 +212,7 @@ def _(p, u, x):
     pd.DataFrame(u).add_prefix("c").to_csv(p)
 
 
-@writer("pivot.csv", (2,), placed=True)
+@writer("pivot.csv", (2,), has_coordinates=True)
 def _(p, u, x):
     backwards(u, x).to_pandas().to_csv(p)
 
@@ -211,28 +222,28 @@ def _(p, u, x):
     pd.DataFrame(u, pd.Index(x[0], name="x")).to_csv(p)
 
 
-@writer("remarks.csv", placed=True)
+@writer("remarks.csv", has_coordinates=True)
 def _(p, u, x):
     header, *lines = points(u, x).assign(remark="fine").to_csv(index=False).splitlines()
     p.write_text("\n".join(["A title", header, "m," * u.ndim + "K,-", *lines]))
 
 
-@writer("labels.csv", (2,), placed=True)
+@writer("labels.csv", (2,), has_coordinates=True)
 def _(p, u, x):
     pd.DataFrame(u, *x).to_csv(p)
 
 
-@writer("points.csv", placed=True)
+@writer("points.csv", has_coordinates=True)
 def _(p, u, x):
     points(u, x).to_csv(p, index=False)
 
 
-@writer("shuffled.csv", placed=True)
+@writer("shuffled.csv", has_coordinates=True)
 def _(p, u, x):
     shuffled(u, x).to_csv(p)
 
 
-@writer("points.txt", placed=True)
+@writer("points.txt", has_coordinates=True)
 def _(p, u, x):
     np.savetxt(p, points(u, x), header=" ".join(f"{n} (m)" for n in points(u, x)))
 
@@ -247,12 +258,12 @@ def _(p, u, x):
     pd.DataFrame(u).to_excel(p, header=False, index=False, startrow=2, startcol=1)
 
 
-@writer("pivot.xlsx", (2,), placed=True)
+@writer("pivot.xlsx", (2,), has_coordinates=True)
 def _(p, u, x):
     backwards(u, x).to_pandas().to_excel(p)
 
 
-@writer("points.xlsx", placed=True)
+@writer("points.xlsx", has_coordinates=True)
 def _(p, u, x):
     shuffled(u, x).to_excel(p, index=False)
 

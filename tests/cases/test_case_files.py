@@ -1,3 +1,5 @@
+"""Case files: encodings, spellings, parameters, overrides, and the messages for mistakes."""
+
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,8 @@ from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.text import parse_settings
 
 
-def values(data):
+def case_values(data):
+    """The values of a case file that holds these bytes or this text."""
     Path("case.toml").write_bytes(data if isinstance(data, bytes) else data.encode())
     return Case.read("case.toml").values
 
@@ -32,8 +35,8 @@ def values(data):
     ],
     ids=range(12),
 )
-def test_files_as_people_save_them(variant):
-    assert values(variant) == values(POISSON_CASE)
+def test_encodings_and_spellings_do_not_change_the_case(variant):
+    assert case_values(variant) == case_values(POISSON_CASE)
 
 
 @pytest.mark.parametrize(
@@ -69,9 +72,9 @@ def test_files_as_people_save_them(variant):
     ],
     ids=lambda value: value[:16],
 )
-def test_messages_name_the_cause(old, new, message):
+def test_mistakes_are_refused_with_their_cause(old, new, message):
     with pytest.raises(fl.InputError, match=message):
-        values(POISSON_CASE.replace(old, new))
+        case_values(POISSON_CASE.replace(old, new))
 
 
 def test_the_filled_in_case_reads_back_the_same():
@@ -82,7 +85,7 @@ def test_the_filled_in_case_reads_back_the_same():
     ]
     case = Case.read(write(TIME_CASE), parse_settings(settings))
     assert case["domain.center"] == [0.5, 0.45] and case["domain.far_field"] == -1
-    assert values(case.to_toml()) == case.values
+    assert case_values(case.to_toml()) == case.values
 
 
 def test_a_case_and_a_script_agree():
@@ -131,7 +134,7 @@ def test_parameters_serve_every_expression_and_can_be_set():
         ("alpha=1", "k = [1]", "line 15.*finite number"),
     ],
 )
-def test_bad_parameters(setting, more, message):
+def test_bad_parameters_are_refused(setting, more, message):
     with pytest.raises(fl.InputError, match=message):
         with_parameters(setting, more=more)
 
@@ -144,7 +147,7 @@ def test_a_run_is_not_resumed_with_another_parameter():
         fl.run_case("case.toml", "out", overrides={"parameters.onset": 6})
 
 
-def test_settings_are_forgiven_as_files_are():
+def test_overrides_allow_the_same_loose_spellings_as_files():
     settings = ["grid.box=[[-.5, 1.], [0, 1]]", "horizon=inf", "problem.f=.5*x.^2"]
     case = Case.read(write("horizon = 1\n" + POISSON_CASE), parse_settings(settings))
     assert case["grid.box"] == [[-0.5, 1], [0, 1]] and case["horizon"] is None

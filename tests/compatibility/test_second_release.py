@@ -15,7 +15,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from second_release_program import described, digest, measured, stored
-from support import TESTS, Job, assert_kept, assert_signatures_kept, fraclap, on_ranks, summary
+from support import (
+    TESTS,
+    Job,
+    assert_kept,
+    assert_signatures_kept,
+    fraclap,
+    need_slepc,
+    on_ranks,
+    summary,
+)
 
 import fraclap_mpi as fl
 
@@ -25,33 +34,30 @@ PRINTED, RUNS, PICKLES = (
 )
 
 
-def need_slepc():
-    pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
-
-
-def today(*parts, ranks=None):
+def program_output(*parts, ranks=None):
+    """Run parts of the frozen program on this version, and return what they print."""
     job = Job(sys.executable, TESTS / "second_release_program.py", *parts, ranks=ranks)
     return json.loads(job.finish().out)
 
 
 @pytest.mark.slow
 def test_arguments_keep_their_names_places_and_defaults():
-    assert_signatures_kept(today("signatures")["signatures"], PRINTED["signatures"])
+    assert_signatures_kept(program_output("signatures")["signatures"], PRINTED["signatures"])
 
 
-@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [None, 3])
 def test_functions_give_the_released_numbers(ranks):
     need_slepc()
     parts = ("fields", "pictures", "files", "operators", "solvers", "copies")
-    assert_kept(today(*parts, ranks=ranks), {part: PRINTED[part] for part in parts}, "")
+    assert_kept(program_output(*parts, ranks=ranks), {part: PRINTED[part] for part in parts}, "")
 
 
-@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize("part", ["commands", "environment"])
 def test_commands_case_keys_and_variables_give_the_released_numbers(part):
     need_slepc()
-    assert_kept(today(part)[part], PRINTED[part], part)
+    assert_kept(program_output(part)[part], PRINTED[part], part)
 
 
 def state_of(run):
@@ -60,7 +66,9 @@ def state_of(run):
         "state": [run.summary["status"], run.finished, run.time],
         "fields": {name: digest(run[name]) for name in run.summary.get("species", ["u"])},
         "diagnostics": measured(run.diagnostics),
-        "snapshots": [[each.step, each.time, digest(each.u)] for each in run.snapshots],
+        "snapshots": [
+            [snapshot.step, snapshot.time, digest(snapshot.u)] for snapshot in run.snapshots
+        ],
     }
 
 
@@ -89,6 +97,7 @@ def test_a_stopped_run_loads(name):
     assert_kept(state_of(fl.load("out")), RUNS[name]["stopped"], name)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize("name", RUNS)
 def test_a_stopped_run_resumes_and_ends_as_if_never_stopped(name, ranks):
@@ -104,6 +113,7 @@ def test_a_stopped_run_resumes_and_ends_as_if_never_stopped(name, ranks):
     assert_kept(stored("out"), RUNS[name]["uninterrupted"], name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("directory", ["format-1/allen-cahn", "second-release/runs/system"])
 def test_a_run_stored_as_version_0_1_0_resumes_under_todays_version(directory):
     shutil.copytree(TESTS / "data" / directory, "out")

@@ -1,12 +1,13 @@
+"""The smallest eigenvalues and their eigenfunctions."""
+
 import dense
 import numpy as np
 import pytest
-from support import on_ranks, run, solution, summary, write
+from support import POISSON_CASE, need_slepc, on_ranks, run, solution, summary, the_error, write
 
 import fraclap_mpi as fl
 
-pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
-
+need_slepc()
 CASE = """
 equation = "eigen"
 alpha = 1.2
@@ -28,6 +29,7 @@ def modes_on_ranks():
         assert vectors[0].min() > 0
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_repeated_eigenvalues_match_the_dense_matrix(ranks):
     on_ranks(ranks, modes_on_ranks)
@@ -43,7 +45,9 @@ def test_repeated_eigenvalues_match_the_dense_matrix(ranks):
         (3, 32, 1.0, 2.7547547, 2e-3),
     ],
 )
-def test_the_smallest_eigenvalue_of_the_ball(ndim, n, alpha, value, tolerance):
+def test_the_balls_smallest_eigenvalue_converges_to_its_known_value(
+    ndim, n, alpha, value, tolerance
+):
     errors = []
     for size in (n // 2, n):
         grid, ball = fl.Grid([(-1, 1)] * ndim, size), fl.Ball([0] * ndim, 1)
@@ -54,6 +58,7 @@ def test_the_smallest_eigenvalue_of_the_ball(ndim, n, alpha, value, tolerance):
     assert errors[1] < min(tolerance, errors[0] / 2)
 
 
+@pytest.mark.mpi
 def test_a_stopped_solve_resumes_on_other_ranks():
     write(CASE)
     run(to="whole")
@@ -68,11 +73,23 @@ def test_a_stopped_solve_resumes_on_other_ranks():
     np.testing.assert_array_equal(fl.run_case("case.toml", "out").functions[2].local, modes[2])
 
 
-def test_failures():
+def test_too_many_eigenvalues_for_the_grid_are_refused():
     A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 12), 1)
     with pytest.raises(fl.InputError, match="Raise n"):
         fl.solve_eigen(A, 50)
+
+
+def test_missing_the_tolerance_is_an_error_that_says_what_to_raise():
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 12), 1)
     with pytest.raises(fl.ConvergenceError, match="Raise max_iterations"):
         fl.solve_eigen(A, 2, max_iterations=2)
     with pytest.raises(fl.ConvergenceError, match="Raise rtol"):
         fl.solve_eigen(A, 2, rtol=1e-19)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("count", ["1e9", "1e6"])
+def test_a_count_that_needs_too_much_memory_is_named(count, ranks):
+    write(POISSON_CASE.replace("poisson", "eigen").replace('f = "1 + x^2 - y"', f"count = {count}"))
+    assert "ower count" in the_error(run("--set", "grid.n=3000", ranks=ranks, code=2))

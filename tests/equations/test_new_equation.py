@@ -1,3 +1,5 @@
+"""An equation from outside the package, tests/nagumo.py, gets all that a built-in one has."""
+
 import json
 import sys
 
@@ -20,7 +22,7 @@ def nagumo(*arguments, ranks=None, code=0):
     return Job(sys.executable, TESTS / "nagumo.py", *arguments, ranks=ranks).finish(code)
 
 
-@pytest.mark.slow
+@pytest.mark.mpi
 def test_an_equation_in_one_file_runs_stops_and_resumes():
     nagumo("run", write(CASE), "-o", "out", "--wall-time", "0.001", ranks=2, code=75)
     assert (summary()["equation"], summary()["status"]) == ("nagumo", "stopped")

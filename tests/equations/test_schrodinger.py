@@ -1,3 +1,5 @@
+"""The nonlinear Schrödinger equation: its order in time, and the mass and energy it conserves."""
+
 import math
 from pathlib import Path
 
@@ -6,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from operators import laplacian_on_cube
 from scipy import integrate
 from support import assert_same_run, column, fraclap, run, solution, the_error, write
 
@@ -24,13 +27,8 @@ output = { snapshot_times = [0.12, 0.5], checkpoint_every = 3 }
 """
 
 
-def cube(ndim, n, alpha, reach, **options):
-    return fl.FractionalLaplacian(
-        fl.Grid([(-reach, reach)] * ndim, n), alpha, planning="repeatable", **options
-    )
-
-
 def drift(result):
+    """The larger of the relative changes in mass and in energy over a run."""
     return max(
         np.ptp(result.diagnostics[k]) / abs(result.diagnostics[k][0]) for k in ("mass", "energy")
     )
@@ -38,7 +36,7 @@ def drift(result):
 
 @pytest.mark.parametrize(("ndim", "n", "power"), [(1, 16, 0.5), (2, 8, 1), (3, 5, 2)])
 def test_order_two_against_an_ode_solver(ndim, n, power):
-    A = cube(ndim, n, 1.3, 2, domain="x < 1.1", coefficient=0.5)
+    A = laplacian_on_cube(ndim, n, 1.3, half_width=2, domain="x < 1.1", coefficient=0.5)
     x = dense.coordinates(A.grid)[0].ravel()
     inside, matrix = x < 1.1, 0.5 * dense.matrix(A.grid, 1.3)
 
@@ -51,7 +49,16 @@ def test_order_two_against_an_ode_solver(ndim, n, power):
     results = [fl.solve_schrodinger(A, "exp(-x^2 + 1i*x)", dt=dt, **keys) for dt in (0.02, 0.01)]
     errors = [np.abs(result.u.local.ravel() - reference).max() for result in results]
     assert math.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.03)
-    density, first = abs(start) ** 2, {k: v[0] for k, v in results[0].diagnostics.items()}
+
+
+@pytest.mark.parametrize(("ndim", "n", "power"), [(1, 16, 0.5), (2, 8, 1), (3, 5, 2)])
+def test_the_diagnostics_are_the_discrete_mass_and_energy(ndim, n, power):
+    A = laplacian_on_cube(ndim, n, 1.3, half_width=2, domain="x < 1.1", coefficient=0.5)
+    x = dense.coordinates(A.grid)[0].ravel()
+    start, matrix = (x < 1.1) * np.exp(-(x**2) + 1j * x), 0.5 * dense.matrix(A.grid, 1.3)
+    keys = {"potential": "x*cos(t)", "interaction": -2, "power": power}
+    result = fl.solve_schrodinger(A, "exp(-x^2 + 1i*x)", dt=0.02, end=0.02, **keys)
+    density, first = abs(start) ** 2, {k: v[0] for k, v in result.diagnostics.items()}
     energy = np.vdot(start, matrix @ start).real + np.sum(
         x * density - 2 * density ** (power + 1) / (power + 1)
     )
@@ -61,14 +68,17 @@ def test_order_two_against_an_ode_solver(ndim, n, power):
 
 
 @pytest.mark.slow
-def test_mass_and_energy_over_1000_steps():
+def test_mass_and_energy_are_conserved_over_1000_steps():
     result = fl.run_case(write(bundled()["wave-packet"]), overrides={"grid.n": 64})
     assert result.steps == 1000 and drift(result) < 1e-10
 
 
+@pytest.mark.slow
 @given(st.floats(0.2, 2), st.floats(-1, 5), st.floats(0.3, 2), st.booleans(), st.integers(0, 99))
-def test_rough_waves_conserve_them_too(alpha, interaction, power, corrected, seed):
-    A = cube(2, 12, alpha, 2, domain=fl.Ball((0, 0), 1.9), boundary_correction=corrected)
+def test_noisy_waves_conserve_mass_and_energy(alpha, interaction, power, corrected, seed):
+    A = laplacian_on_cube(
+        2, 12, alpha, half_width=2, domain=fl.Ball((0, 0), 1.9), boundary_correction=corrected
+    )
     start, keys = f"noise({seed}) + 1j*x*(y > 0)", {"interaction": interaction, "power": power}
     assert (
         drift(fl.solve_schrodinger(A, start, potential="40 + y", dt=0.01, end=0.03, **keys)) < 1e-11
@@ -77,7 +87,11 @@ def test_rough_waves_conserve_them_too(alpha, interaction, power, corrected, see
 
 @pytest.mark.slow
 def test_the_soliton_turns_its_phase():
-    A, keys = cube(1, 4096, 1, 200, stencil="spectral"), {"interaction": -1, "power": 0.5}
+    """The Benjamin–Ono soliton Q = 2/(1 + x²) solves (−Δ)^(1/2) Q + Q = Q², so u = exp(it)·Q."""
+    A, keys = (
+        laplacian_on_cube(1, 4096, 1, half_width=200, stencil="spectral"),
+        {"interaction": -1, "power": 0.5},
+    )
     result = fl.solve_schrodinger(
         A, "2/(1 + x^2)", dt=0.01, end=1, exact="exp(1j*t)*2/(1 + x^2)", **keys
     )
@@ -86,17 +100,22 @@ def test_the_soliton_turns_its_phase():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("preconditioner", ["sine", "multigrid"])
-def test_iterations_do_not_grow(preconditioner):
+def test_iterations_grow_slowly_with_the_grid(preconditioner):
     keys = {"potential": "x^2 + y^2", "interaction": 1, "preconditioner": preconditioner}
     coarse, fine = (
         fl.solve_schrodinger(
-            cube(2, n, 1.5, 6), "exp(-x^2 - y^2 + 2j*x)", dt=0.02, end=0.1, **keys
+            laplacian_on_cube(2, n, 1.5, half_width=6),
+            "exp(-x^2 - y^2 + 2j*x)",
+            dt=0.02,
+            end=0.1,
+            **keys,
         ).iterations
         for n in (64, 256)
     )
     assert fine <= (1.2 if preconditioner == "sine" else 2) * coarse
 
 
+@pytest.mark.mpi
 def test_a_run_resumes_and_keeps_its_complex_field():
     start = fl.Grid([(-3, 3), (-2, 2)], 24).field("exp(-x^2 - y^2 + 2j*x)")
     start.save("psi.npy")
@@ -111,8 +130,8 @@ def test_a_run_resumes_and_keeps_its_complex_field():
     stored = fl.load("out")
     assert solution().dtype == np.complex128 and np.ptp(column("energy")) < 1e-11
     assert stored.u.norm() ** 2 == pytest.approx(column("mass")[-1], rel=1e-14)
-    shot = stored.snapshots[0]
-    assert shot.time == 0.12 and np.allclose(shot["density"], abs(shot.u) ** 2)
+    snapshot = stored.snapshots[0]
+    assert snapshot.time == 0.12 and np.allclose(snapshot["density"], abs(snapshot.u) ** 2)
     finer = fl.Grid([(-3, 3), (-2, 2)], 48).field(Path("out"))
     np.testing.assert_allclose(finer.local[1::2, 1::2], solution(), atol=1e-15)
 
@@ -129,6 +148,6 @@ def test_a_run_resumes_and_keeps_its_complex_field():
         ({"domain.far_field": 1}, "u = 0 outside"),
     ],
 )
-def test_refusals(keys, message):
+def test_bad_keys_are_refused(keys, message):
     with pytest.raises(fl.InputError, match=message):
         fl.run_case(write(bundled()["wave-packet"]), overrides={"grid.n": 8, **keys})

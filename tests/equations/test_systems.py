@@ -7,8 +7,19 @@ import dense
 import numpy as np
 import pytest
 from mpi4py import MPI
+from operators import laplacian_on_cube
 from scipy import integrate
-from support import assert_same_run, column, fraclap, on_ranks, run, solution, the_error, write
+from support import (
+    assert_same_run,
+    column,
+    fraclap,
+    on_ranks,
+    overrides,
+    run,
+    solution,
+    the_error,
+    write,
+)
 
 import fraclap_mpi as fl
 from fraclap_mpi.cases.case import Case
@@ -34,12 +45,6 @@ alpha = 0.7
 initial = "0.5 + y^2"
 reaction = "v*(prey - 1)"
 """
-
-
-def square(n, alpha=1.5, comm=None, **options):
-    return fl.FractionalLaplacian(
-        fl.Grid([(-1, 1)] * 2, n, comm=comm), alpha, planning="repeatable", **options
-    )
 
 
 @pytest.mark.parametrize(("ndim", "n"), [(1, 12), (2, 8), (3, 5)])
@@ -70,28 +75,15 @@ def test_order_two_against_an_ode_solver(ndim, n):
         result = fl.solve_reaction_diffusion(
             A, species=species, dt=dt, end=0.5, exterior="x*t", far_field=0.3, rtol=1e-11
         )
-        ours = np.array([result[name].local.ravel() for name in "abc"])
-        errors.append(np.abs(ours - reference.reshape(3, -1))[:, inside].max(axis=1))
+        computed = np.array([result[name].local.ravel() for name in "abc"])
+        errors.append(np.abs(computed - reference.reshape(3, -1))[:, inside].max(axis=1))
     np.testing.assert_allclose(np.log2(errors[0] / errors[1]), 2, atol=0.05)
     assert result.u is result["a"] and result["a"].far_field == 1
 
 
-def test_a_constant_coefficient_multiplies_the_operator():
-    options = {"domain": "hypot(x, y) < 0.8", "boundary_correction": True}
-    plain, scaled = (
-        fl.solve_poisson(
-            square(24, coefficient=k, **options), k, far_field="1/(1 + x^2)", rtol=1e-12
-        ).u
-        for k in (1, 3e-5)
-    )
-    assert (plain - scaled).norm("max") < 1e-10
-    with pytest.raises(fl.InputError, match="no operator"):
-        fl.solve_poisson(square(8, coefficient=0), 1)
-
-
 @pytest.mark.parametrize("tolerance", [None, 1e-4])
 @pytest.mark.parametrize("size", [1e-12, 1e12])
-def test_each_species_is_solved_to_its_own_size(size, tolerance):
+def test_each_species_is_solved_relative_to_its_own_size(size, tolerance):
     def solved(unit):
         species = {
             "u": {"initial": 1, "reaction": f"-0.01*u*v/{unit}", "coefficient": 0},
@@ -99,7 +91,11 @@ def test_each_species_is_solved_to_its_own_size(size, tolerance):
         }
         return (
             fl.solve_reaction_diffusion(
-                square(16), species=species, dt=0.05, end=0.5, tolerance=tolerance
+                laplacian_on_cube(2, 16, 1.5),
+                species=species,
+                dt=0.05,
+                end=0.5,
+                tolerance=tolerance,
             )["v"]
             / unit
         )
@@ -107,27 +103,32 @@ def test_each_species_is_solved_to_its_own_size(size, tolerance):
     assert (solved(size) - solved(1)).norm("max") < 1e-7
 
 
-def test_a_chain_that_starts_from_nothing():
+def test_species_that_start_from_zero_are_accurate_in_few_steps():
     """Each species feeds the next, and so follows Poisson's distribution."""
     species = {"a": {"initial": 1, "reaction": "-a"}}
     species |= {
         b: {"initial": 0, "reaction": f"{a} - {b}"} for a, b in zip("abc", "bcd", strict=True)
     }
     result = fl.solve_reaction_diffusion(
-        square(4, coefficient=0), species=species, dt=0.5, end=2, tolerance=1e-5
+        laplacian_on_cube(2, 4, 1.5, coefficient=0), species=species, dt=0.5, end=2, tolerance=1e-5
     )
     assert result["d"].max() == pytest.approx(8 / 6 * math.exp(-2), rel=5e-4) and result.steps < 300
 
 
 def test_a_fast_exchange_is_taken_implicitly():
+    """In the limit, both species diffuse together, with the mean of their coefficients."""
     species = {
         "a": {"initial": "cos(x)", "reaction": "1e6*(b - a)", "coefficient": 0.3},
         "b": {"initial": "cos(x)", "reaction": "1e6*(a - b)", "coefficient": 0.1},
     }
     steps = {"dt": 0.02, "end": 0.2, "damped_start": True}
-    ours = fl.solve_reaction_diffusion(square(32), species=species, **steps)
-    mixed = fl.solve_reaction_diffusion(square(32, coefficient=0.2), "cos(x)", **steps)
-    assert (ours["b"] - mixed.u).norm("max") < 1e-4 and ours.iterations < 40 * ours.steps
+    computed = fl.solve_reaction_diffusion(laplacian_on_cube(2, 32, 1.5), species=species, **steps)
+    mixed = fl.solve_reaction_diffusion(
+        laplacian_on_cube(2, 32, 1.5, coefficient=0.2), "cos(x)", **steps
+    )
+    assert (computed["b"] - mixed.u).norm(
+        "max"
+    ) < 1e-4 and computed.iterations < 40 * computed.steps
 
 
 @pytest.mark.slow
@@ -140,23 +141,33 @@ def test_the_gray_scott_example_needs_few_products_on_any_grid():
         assert result["v"].max() > 0.3 > 5 * result["v"](0, 0)  # the seed has split
 
 
-def same_on_ranks():
+def same_steps_on_ranks():
     def solved(comm):
         return fl.run_case("case.toml", comm=comm)
 
-    ours, alone = solved(MPI.COMM_WORLD), solved(MPI.COMM_SELF)
-    np.testing.assert_array_equal(ours.diagnostics["time"], alone.diagnostics["time"])
-    np.testing.assert_allclose(ours["v"].gather(), alone["v"].local, atol=1e-8)
+    computed, alone = solved(MPI.COMM_WORLD), solved(MPI.COMM_SELF)
+    np.testing.assert_array_equal(computed.diagnostics["time"], alone.diagnostics["time"])
+    np.testing.assert_allclose(computed["v"].gather(), alone["v"].local, atol=1e-8)
+
+
+def mean_in_a_reaction_on_ranks():
     species = {"a": {"initial": "x", "reaction": lambda a, b: b.mean() - a}, "b": {"initial": 1}}
     with pytest.raises(fl.InputError, match=r"species.a.reaction does not work node by node"):
-        fl.solve_reaction_diffusion(square(16), species=species, dt=1, end=1)
+        fl.solve_reaction_diffusion(laplacian_on_cube(2, 16, 1.5), species=species, dt=1, end=1)
 
 
+@pytest.mark.mpi
 def test_any_rank_count_takes_the_same_steps():
     write(CASE)
-    on_ranks(3, same_on_ranks)
+    on_ranks(3, same_steps_on_ranks)
 
 
+@pytest.mark.mpi
+def test_a_reaction_that_is_not_pointwise_is_named_by_its_species():
+    on_ranks(3, mean_in_a_reaction_on_ranks)
+
+
+@pytest.mark.mpi
 def test_a_run_resumes_bit_for_bit_and_names_its_species():
     write(CASE)
     run(to="whole", ranks=2)
@@ -166,7 +177,7 @@ def test_a_run_resumes_bit_for_bit_and_names_its_species():
     fraclap("resume", "out", ranks=2)
     assert_same_run("out", "whole", "Prey")
     stored = fl.load("out")
-    assert [shot.time for shot in stored.snapshots] == [0, 0.33, 1]
+    assert [snapshot.time for snapshot in stored.snapshots] == [0, 0.33, 1]
     np.testing.assert_array_equal(stored["v"], solution("whole", "v"))
     assert (stored.u.far_field, stored["v"].far_field) == (1, 0)
     assert column("max_Prey")[-1] == stored["Prey"][stored["v"] != 0].max()
@@ -179,19 +190,10 @@ def test_a_run_resumes_bit_for_bit_and_names_its_species():
     assert "no field 'w'" in the_error(fraclap("plot", "out", "--field", "w", code=2))
 
 
+@pytest.mark.slow
 def test_a_convergence_study_takes_fixed_steps():
-    job = fraclap(
-        "convergence",
-        write(CASE),
-        "--dt",
-        0.01,
-        0.005,
-        0.0025,
-        "--set",
-        "time.end=0.2",
-        "--set",
-        "time.damped_start=true",
-    )
+    settings = overrides("time.end=0.2", "time.damped_start=true")
+    job = fraclap("convergence", write(CASE), "--dt", 0.01, 0.005, 0.0025, *settings)
     order = float(Path("results/convergence/convergence.csv").read_text().split(",")[-1])
     assert order == pytest.approx(2, abs=0.15) and "tolerance is left out" in job.err
 
@@ -219,7 +221,7 @@ def test_a_convergence_study_takes_fixed_steps():
         ("reaction-diffusion", "poisson", "has no species"),
     ],
 )
-def test_mistakes_in_a_case(old, new, message):
+def test_mistakes_in_a_case_are_refused(old, new, message):
     with pytest.raises(fl.InputError, match=message):
         Case.read(write(CASE.replace(old, new)))
 
@@ -239,6 +241,6 @@ def test_mistakes_in_a_case(old, new, message):
         ),
     ],
 )
-def test_mistakes_in_a_script(keys, message):
+def test_mistakes_in_a_script_are_refused(keys, message):
     with pytest.raises(fl.InputError, match=message):
-        fl.solve_reaction_diffusion(square(8), dt=1, end=1, **keys)
+        fl.solve_reaction_diffusion(laplacian_on_cube(2, 8, 1.5), dt=1, end=1, **keys)

@@ -1,8 +1,10 @@
+"""The language of formulas: values, notations from other languages, and refusals."""
+
 import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 import fraclap_mpi as fl
@@ -40,7 +42,7 @@ from fraclap_mpi.expressions.expression import Expression
     ],
     ids=lambda value: str(value)[:20],
 )
-def test_values(text, value):
+def test_formulas_have_their_values_at_x_equal_to_3(text, value):
     assert Expression(text, ["x"])(np.array([3.0])) == pytest.approx(value)
 
 
@@ -81,7 +83,7 @@ def test_values(text, value):
     ],
     ids=lambda value: str(value)[:20],
 )
-def test_refusals(text, message, tmp_path):
+def test_bad_formulas_are_refused_with_their_cause_and_run_no_code(text, message, tmp_path):
     with pytest.raises(fl.InputError, match=message):
         Expression(text, ["x"])
     assert not list(tmp_path.iterdir())
@@ -109,5 +111,5 @@ def test_formulas_mean_what_they_do_in_python(text):
     try:
         expected = float(eval(text, {"x": 0.7, "sin": math.sin}))
     except (ArithmeticError, TypeError):
-        return
+        reject()
     assert Expression(text, ["x"])(0.7) == pytest.approx(expected, rel=1e-9)

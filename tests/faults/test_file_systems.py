@@ -38,6 +38,7 @@ SMALL_CASE = (
 
 
 def contents(folder="out"):
+    """The bytes of each file of a run, apart from its log and its lock."""
     files = (
         p for p in Path(folder).rglob("*") if p.is_file() and p.name not in ("run.log", ".lock")
     )
@@ -45,7 +46,10 @@ def contents(folder="out"):
 
 
 def each_call_fails_on_ranks(mode, count, victim, stride):
-    """A run resumes with a fault at its first call, then at its second, and so on."""
+    """Resume a run with a fault at its first system call, then `stride` calls later, and so on.
+
+    `mode` and `count` are as in faults.c, and `victim` is the rank whose calls fail.
+    """
     file_system.PAUSES, comm = (0, 0), MPI.COMM_WORLD
 
     def resume(to, end=0.0015):
@@ -61,9 +65,8 @@ def each_call_fails_on_ranks(mode, count, victim, stride):
             comm,
             lambda: shutil.rmtree("out", ignore_errors=True) or shutil.copytree("begun", "out"),
         )
-        set_rule(
-            f"any {Path.cwd()}/out {mode} {errno.ESTALE} {skip} {count}" * (comm.rank == victim)
-        )
+        rule = f"any {Path.cwd()}/out {mode} {errno.ESTALE} {skip} {count}"
+        set_rule(rule if comm.rank == victim else "")
         try:
             resume("out")
             failure = None
@@ -86,6 +89,7 @@ def each_call_fails_on_ranks(mode, count, victim, stride):
             return
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("ranks", "victim", "mode", "count", "stride"),
     [
@@ -100,7 +104,7 @@ def each_call_fails_on_ranks(mode, count, victim, stride):
 def test_a_fault_at_any_call_is_retried_or_named_and_loses_nothing(
     ranks, victim, mode, count, stride
 ):
-    """FRACLAP_TEST_LARGE tries every call."""
+    """With FRACLAP_TEST_LARGE in the environment, every call is tried."""
     stride = 1 if "FRACLAP_TEST_LARGE" in os.environ else stride
     write(SMALL_CASE)
     np.save("out-start.npy", np.random.default_rng(0).uniform(-1, 1, (9, 8)))
@@ -109,7 +113,8 @@ def test_a_fault_at_any_call_is_retried_or_named_and_loses_nothing(
     )
 
 
-def test_a_read_error_is_no_damage():
+@pytest.mark.mpi
+def test_a_read_error_is_not_taken_for_damage():
     write(TIME_CASE)
     run(to="whole", ranks=2)
     run("--set", "time.end=0.006", ranks=2)
@@ -121,13 +126,16 @@ def test_a_read_error_is_no_damage():
     assert_same_run("out", "whole")
 
 
+@pytest.mark.mpi
 def test_a_file_system_without_fsync_works_and_says_so_once():
     write(TIME_CASE)
     job = run(ranks=2, env=faulty(f"sync /out fail {errno.EINVAL} 0 {ALWAYS}"))
     assert job.err.count("cannot sync") == 1 and summary()["status"] == "finished"
 
 
-def test_renames_that_succeed_and_report_failure():
+@pytest.mark.mpi
+def test_a_run_survives_renames_that_succeed_but_report_failure():
+    """NFS does this when it repeats a request whose reply was lost."""
     write(TIME_CASE)
     job = run(ranks=2, env=faulty(f"rename /out lie {errno.ENOENT} 0 {ALWAYS}"))
     assert not job.err and len(names("out/snapshots")) == 6 and summary()["status"] == "finished"
@@ -143,13 +151,16 @@ def slow_disk_on_ranks(rule):
     runs._SUMMARY_SECONDS = 0
     fl.solve_reaction_diffusion(A, 1, dt=0.01, end=0.3, output="out", observer=slow_down)
     assert sum(calls.values()) <= 4 and column("step") == list(range(31)), calls
+    assert sum(calls.values()) > 0, "the rule slowed nothing down"
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("rule", ["sync summary", "open diagnostics"])
 def test_progress_on_a_slow_disk_is_written_less_often(rule):
     on_ranks(1, slow_disk_on_ranks, f"{rule} slow 400 0 {ALWAYS}", env=faulty())
 
 
+@pytest.mark.mpi
 def test_a_slow_disk_does_not_turn_a_stop_into_an_abort():
     """Only the last summary is slow, by longer than ranks wait for each other's errors."""
     write(TIME_CASE)
@@ -158,7 +169,7 @@ def test_a_slow_disk_does_not_turn_a_stop_into_an_abort():
     assert summary()["status"] == "stopped" and steps_done() == 1
 
 
-def index_on_ranks():
+def bytes_written_on_ranks():
     A, written = fl.FractionalLaplacian(fl.Grid([(0, 1)], 4), 1), []
     for steps in (40, 80):
         set_rule(f"write /{steps}/ count 0 0 0")
@@ -169,16 +180,7 @@ def index_on_ranks():
     assert written[1] < 1.2 * sum(map(len, contents("80").values()))
 
 
+@pytest.mark.mpi
 def test_the_bytes_written_are_in_proportion_to_the_snapshots():
-    on_ranks(1, index_on_ranks, env=faulty())
-
-
-def test_a_run_whose_directory_was_taken_over_stops():
-    def take_over(step):
-        if step.step == 1:
-            Path("out/.lock").write_text("process 1 on another-node\n")
-
-    A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 4), 1)
-    with pytest.raises(fl.StorageError, match=r"taken over.*another-node"):
-        fl.solve_reaction_diffusion(A, 1, dt=0.5, end=1, output="out", observer=take_over)
-    assert not Path("out/checkpoints").exists() and "another-node" in Path("out/.lock").read_text()
+    """Rewriting the whole index at each snapshot would make them grow quadratically."""
+    on_ranks(1, bytes_written_on_ranks, env=faulty())

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
 from scipy.sparse import csc_matrix
-from support import on_ranks
+from support import on_ranks, snippets
 
 import fraclap_mpi as fl
 from fraclap_mpi.runs.plots import drawing as pictures
@@ -21,38 +21,61 @@ AS_FOR_AN_ARRAY = """
 """
 
 
-def acts_like_an_array():
+def wave_as_array(grid):
+    x, y = np.meshgrid(grid.axis(0), grid.axis(1), indexing="ij")
+    return (1 + x) * np.exp(2j * y)
+
+
+def test_a_complex_field_acts_like_an_array():
     grid = fl.Grid(BOX, 8)
-    u, (x, y) = grid.field(WAVE), np.meshgrid(grid.axis(0), grid.axis(1), indexing="ij")
-    whole = (1 + x) * np.exp(2j * y)
-    for text in (
-        t.strip() for line in AS_FOR_AN_ARRAY.strip().splitlines() for t in line.split(";")
-    ):
-        ours, expected = (np.asarray(eval(text, {"np": np, "u": values})) for values in (u, whole))
-        assert ours.dtype == expected.dtype and np.allclose(ours, expected), text
+    u, whole = grid.field(WAVE), wave_as_array(grid)
+    for text in snippets(AS_FOR_AN_ARRAY):
+        computed, expected = (
+            np.asarray(eval(text, {"np": np, "u": values})) for values in (u, whole)
+        )
+        assert computed.dtype == expected.dtype and np.allclose(computed, expected), text
+
+
+def test_a_complex_field_has_point_values_norms_and_a_hermitian_dot_product():
+    u = fl.Grid(BOX, 8).field(WAVE)
     assert u(0.125, 0.25) == pytest.approx(1.125 * np.exp(0.5j)) and u.norm("max") == pytest.approx(
         1.75
     )
     assert u.dot(u) == pytest.approx(u.norm() ** 2) and u.dot(1j * u) == pytest.approx(
         1j * u.dot(u)
     )
+
+
+def test_the_operator_acts_on_the_real_and_imaginary_parts():
+    grid = fl.Grid(BOX, 8)
+    u = grid.field(WAVE)
     A = fl.FractionalLaplacian(grid, 1.2)
     assert np.allclose(A @ u, A @ u.real + 1j * (A @ u.imag))
+
+
+def test_a_complex_field_is_saved_and_read_back():
+    grid = fl.Grid(BOX, 8)
+    u, whole = grid.field(WAVE), wave_as_array(grid)
     for name in ("u.h5", "u.npy", "u.mat"):
         u.save(name)
         assert (grid.field(Path(name)) == u).all()
     assert np.allclose(np.load("u.npy"), whole) and np.allclose(loadmat("u.mat")["u"], whole)
 
 
-def test_a_complex_field_acts_like_an_array():
-    acts_like_an_array()
+def complex_fields_on_ranks():
+    test_a_complex_field_acts_like_an_array()
+    test_a_complex_field_has_point_values_norms_and_a_hermitian_dot_product()
+    test_the_operator_acts_on_the_real_and_imaginary_parts()
+    test_a_complex_field_is_saved_and_read_back()
 
 
-def test_the_same_on_ranks():
-    on_ranks(3, acts_like_an_array)
+@pytest.mark.mpi
+def test_the_tests_above_hold_on_three_ranks():
+    on_ranks(3, complex_fields_on_ranks)
 
 
 def pairs_in_hdf5(path, values):
+    """Write complex numbers as a compound type, with the member names that MATLAB uses."""
     with open_file(path, "w") as file:
         file["psi"] = np.rec.fromarrays([values.real, values.imag], names="real,imag")
 
@@ -68,7 +91,7 @@ def pairs_in_hdf5(path, values):
         ("f.h5", pairs_in_hdf5),
     ],
 )
-def test_other_programs_files(name, writer):
+def test_complex_files_of_other_programs_are_read_as_complex(name, writer):
     grid = fl.Grid(BOX, 8)
     writer(name, grid.field(WAVE).local)
     assert np.allclose(grid.field(Path(name)), grid.field(WAVE))
@@ -107,7 +130,7 @@ def test_complex_numbers_have_no_order(call):
         call(fl.Grid(BOX, 8).field(WAVE))
 
 
-def test_parts_are_copies():
+def test_the_real_and_imaginary_parts_are_copies():
     u = fl.Grid(BOX, 8).field("x")
     u.real[0, 0] = u.imag[0, 0] = 5
     assert u[0, 0] == -0.75
@@ -125,10 +148,8 @@ def test_paraview_gets_two_components():
 @pytest.mark.slow
 @pytest.mark.parametrize("ndim", [1, 2])
 def test_pictures_show_the_modulus_and_the_phase(ndim):
-    A, output = (
-        fl.FractionalLaplacian(fl.Grid([(-4, 4)] * ndim, 24), 1),
-        fl.Output("out", snapshot_every=1),
-    )
+    A = fl.FractionalLaplacian(fl.Grid([(-4, 4)] * ndim, 24), 1)
+    output = fl.Output("out", snapshot_every=1)
     u = fl.solve_schrodinger(A, "exp(-x^2 + 2j*x)", dt=0.1, end=0.2, output=output).u
     figures = dict(pictures._figures(open_runs(["out"], None), 100, quick=False, level=None))
     labels = {name: {axes.get_ylabel() for axes in figure.axes} for name, figure in figures.items()}

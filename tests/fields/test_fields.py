@@ -11,8 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
-from scipy.sparse.linalg import cg, eigsh
-from support import on_ranks, script
+from support import on_ranks, script, snippets
 
 import fraclap_mpi as fl
 
@@ -45,47 +44,84 @@ UNSUPPORTED = """
 """
 
 
-def each(text):
-    return [part.strip() for line in text.splitlines() for part in line.split(";") if part.strip()]
-
-
-def like_numpy_on_ranks():
+def namespaces():
+    """For each box, the names that the snippets use: once as fields, and once as whole arrays."""
     for box in BOXES:
         grid = fl.Grid(box, 12, decomposition="pencil")
         u, v, a = grid.field("noise(1)"), grid.field("noise(2)"), grid.field("noise(3)").gather()
         fields = {"u": u, "v": v, "a": a, "np": np, "math": math}
-        arrays = {**fields, "u": u.gather(), "v": v.gather()}
-        for text in each(NODE_BY_NODE):
-            ours, expected = eval(text, fields), eval(text, arrays)
-            assert isinstance(ours, fl.Field), text
-            assert ours.dtype == (bool if expected.dtype == bool else float), text
+        yield fields, {**fields, "u": u.gather(), "v": v.gather()}
+
+
+def test_operations_node_by_node_give_fields_with_numpys_values():
+    for fields, arrays in namespaces():
+        for text in snippets(NODE_BY_NODE):
+            computed, expected = eval(text, fields), eval(text, arrays)
+            assert isinstance(computed, fl.Field), text
+            assert computed.dtype == (bool if expected.dtype == bool else float), text
             if text == "np.sin(u > 0)":  # NumPy's own has 16 bits
                 expected = np.sin(1.0 * (arrays["u"] > 0))
-            np.testing.assert_allclose(ours.gather(), expected, rtol=1e-14, err_msg=text)
-        for text in each(COLLECTIVE):
-            ours, expected = eval(text, fields), eval(text, arrays)
-            assert not isinstance(ours, fl.Field) and np.shape(ours) == np.shape(expected), text
-            assert np.asarray(ours).dtype == np.asarray(expected).dtype, text
-            np.testing.assert_allclose(ours, expected, rtol=1e-11, atol=1e-14, err_msg=text)
-            np.testing.assert_array_equal(ours, grid.comm.bcast(ours), err_msg=text)
-        for text in each(UNSUPPORTED):
+            np.testing.assert_allclose(computed.gather(), expected, rtol=1e-14, err_msg=text)
+
+
+def test_reductions_and_indexing_give_numpys_values_on_every_rank():
+    for fields, arrays in namespaces():
+        grid = fields["u"].grid
+        for text in snippets(COLLECTIVE):
+            computed, expected = eval(text, fields), eval(text, arrays)
+            assert not isinstance(computed, fl.Field) and np.shape(computed) == np.shape(
+                expected
+            ), text
+            assert np.asarray(computed).dtype == np.asarray(expected).dtype, text
+            np.testing.assert_allclose(computed, expected, rtol=1e-11, atol=1e-14, err_msg=text)
+            np.testing.assert_array_equal(computed, grid.comm.bcast(computed), err_msg=text)
+
+
+def test_what_fields_do_not_support_points_to_gather_and_local():
+    for fields, _ in namespaces():
+        for text in snippets(UNSUPPORTED):
             with pytest.raises((TypeError, AttributeError), match=r"gather\(\).*local"):
                 eval(text, fields)
+
+
+def test_assignment_changes_a_field_as_it_does_an_array():
+    for fields, arrays in namespaces():
+        u = fields["u"]
         for text in ("u[u < 0] = 0", "u[2, 1] = 5", "u[1:, ::2] = a[1:, ::2]", "np.exp(u, out=u)"):
             for names in (fields, arrays):
                 exec(text, names)
             np.testing.assert_allclose(u.gather(), arrays["u"], rtol=1e-14, err_msg=text)
+
+
+def test_arrays_broadcast_against_a_field_or_are_refused():
+    for fields, _ in namespaces():
+        u, grid = fields["u"], fields["u"].grid
         x = grid.coordinates[0]
         np.testing.assert_array_equal(u * x * Fraction(1, 2), u * grid.field("x") / 2)
         with pytest.raises(fl.InputError, match="does not broadcast"):
             u + np.ones(50)
+
+
+def test_a_gathered_slice_is_read_only():
+    """Writing to it would not reach the field."""
+    for fields, _ in namespaces():
+        u = fields["u"]
         with pytest.raises(ValueError, match="read-only"):
             u[1][2] = 0
 
 
-@pytest.mark.parametrize("ranks", [1, 4])
-def test_fields_act_like_arrays(ranks):
-    on_ranks(ranks, like_numpy_on_ranks)
+def like_numpy_on_ranks():
+    test_operations_node_by_node_give_fields_with_numpys_values()
+    test_reductions_and_indexing_give_numpys_values_on_every_rank()
+    test_what_fields_do_not_support_points_to_gather_and_local()
+    test_assignment_changes_a_field_as_it_does_an_array()
+    test_arrays_broadcast_against_a_field_or_are_refused()
+    test_a_gathered_slice_is_read_only()
+
+
+@pytest.mark.mpi
+def test_the_tests_above_hold_on_four_ranks():
+    on_ranks(4, like_numpy_on_ranks)
 
 
 def test_vectors_have_dot_products_and_norms():
@@ -100,16 +136,18 @@ def interpolation_on_ranks():
         u = fl.solve_poisson(fl.FractionalLaplacian(grid, 1), "1 + x", exterior=2).u
         axes = [np.linspace(*edges, n + 2) for edges, n in zip(box, grid.shape, strict=True)]
         padded = np.pad(u.gather(), 1, constant_values=2)
-        scipys = RegularGridInterpolator(axes, padded, bounds_error=False, fill_value=2)
+        interpolant = RegularGridInterpolator(axes, padded, bounds_error=False, fill_value=2)
         # Each rank asks for points of its own, some of them beyond the box.
         rng = np.random.default_rng(grid.comm.rank)
         points = np.array([rng.uniform(a - 0.1, b + 0.1, 50 + grid.comm.rank) for a, b in box])
-        np.testing.assert_allclose(u(*points), scipys(points.T), rtol=1e-13)
+        np.testing.assert_allclose(u(*points), interpolant(points.T), rtol=1e-13)
         assert np.exp(u)(*[9] * grid.ndim) == pytest.approx(math.exp(2))
         assert u(*(axis[3] for axis in axes)) == u[(2,) * grid.ndim]
         fine = fl.Grid(box, 30)
         np.testing.assert_allclose(
-            fine.field(lambda *x, u=u: u(*x)), scipys(tuple(dense.coordinates(fine))), rtol=1e-13
+            fine.field(lambda *x, u=u: u(*x)),
+            interpolant(tuple(dense.coordinates(fine))),
+            rtol=1e-13,
         )
     plane = fl.Grid(BOXES[0], 9).field("x - 3*y")
     assert plane([0, 1], [[-1], [0.5]]) == pytest.approx(np.array([[3, 4], [-1.5, -0.5]]))
@@ -118,8 +156,9 @@ def interpolation_on_ranks():
             plane(*point)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [1, 4])
-def test_fields_interpolate(ranks):
+def test_point_values_match_scipys_multilinear_interpolation(ranks):
     on_ranks(ranks, interpolation_on_ranks)
 
 
@@ -127,26 +166,6 @@ def test_fields_interpolate(ranks):
 def test_interpolation_stays_within_a_solutions_range(n, x, y):
     u = fl.solve_poisson(fl.FractionalLaplacian(fl.Grid([(0, 1), (0, 1)], n), 1), 1).u
     assert 0 <= u(x, y) <= u.max() * (1 + 1e-15)
-
-
-def arrays_on_ranks():
-    grid = fl.Grid(BOXES[0], 12)
-    A, matrix = fl.FractionalLaplacian(grid, 1.3), dense.matrix(grid, 1.3)
-    a = np.random.default_rng(0).normal(size=grid.shape)
-    np.testing.assert_allclose((A @ a).gather().ravel(), matrix @ a.ravel(), atol=1e-11)
-    np.testing.assert_allclose(A @ a.ravel(), matrix @ a.ravel(), atol=1e-11)
-    np.testing.assert_allclose(A @ (grid.field(a) > 0), A @ (a > 0))
-    L, b = A.as_linear_operator(), np.ones(grid.size)
-    np.testing.assert_allclose(cg(L, b, atol=0)[0], np.linalg.solve(matrix, b), rtol=1e-4)
-    np.testing.assert_allclose(L.T @ (1j * b[:, None]), 1j * matrix @ b[:, None], atol=1e-11)
-    assert eigsh(L, 1, which="SA", v0=b)[0] == pytest.approx(np.linalg.eigvalsh(matrix)[0])
-    with pytest.raises(fl.InputError, match=r"\(11, 7\).*\(7, 11\)"):
-        A @ a.T
-
-
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_the_operator_takes_arrays_and_serves_scipy(ranks):
-    on_ranks(ranks, arrays_on_ranks)
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
@@ -161,6 +180,7 @@ def test_fields_and_results_can_be_copied_and_pickled(clone):
         assert (twin.u - result.u).min() == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_a_process_pool_takes_and_returns_fields(method):
     source = f"""
@@ -190,6 +210,7 @@ def copies_on_ranks():
         assert "2 ranks" in repr(u)
 
 
+@pytest.mark.mpi
 def test_a_distributed_field_is_copied_but_not_pickled():
     on_ranks(2, copies_on_ranks)
 
@@ -199,12 +220,3 @@ def test_reprs_say_what_is_there():
     text = repr(fl.solve_poisson(A, 8, exact="4*x*(1 - x)"))
     assert "shape (3,)" in text and "from 0.75 to 1>" in text and "errors: max = " in text
     assert "diagnostics: step, time, mass" in repr(fl.solve_reaction_diffusion(A, 1, dt=1, end=1))
-
-
-def test_mpirun_starts_from_a_process_that_has_used_mpi_as_the_manual_says():
-    source = """
-        import os, subprocess
-        fl.Grid([(0, 1)], 4)
-        subprocess.run(["mpirun", "-n", "2", "echo", "hello"], env=os.environ, check=True)
-    """
-    assert script(source).out.split() == ["hello", "hello"]

@@ -30,7 +30,8 @@ VALUES = np.arange(28.0).reshape(7, 4) / 4
 AXES = np.arange(1, 8) / 8, np.arange(1, 5) / 8
 
 
-def lopsided(shape, seed):
+def asymmetric_field(shape, seed):
+    """A mesh, random values on it and its axes, so that any flip or transposition shows."""
     mesh = Mesh(
         [(a, a + (count + 1) / 10) for a, count in zip((-0.3, 2, 0), shape, strict=False)],
         max(shape) + 1,
@@ -40,19 +41,24 @@ def lopsided(shape, seed):
 
 
 def read(path, mesh, block=None, **options):
+    """One block of a file's values on a mesh: by default, all of them."""
     block = block or tuple(slice(0, count) for count in mesh.shape)
     return fl.FieldFile(path, **options).read(mesh, block, "f")
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=pytest.mark.slow) if n.endswith(".xlsx") else n for n in WRITERS],
+)
 @settings(max_examples=8)
 @given(
     st.lists(st.integers(3, 12), min_size=3, max_size=3, unique=True), st.integers(0, 99), st.data()
 )
-def test_a_lopsided_field_reads_back_equal(name, counts, seed, data):
-    save, ndims, placed = WRITERS[name]
+def test_an_asymmetric_field_reads_back_equal(name, counts, seed, data):
+    """Whole, by the block, and interpolated to a finer mesh if the file has coordinates."""
+    save, ndims, has_coordinates = WRITERS[name]
     for ndim in ndims:
-        mesh, values, axes = lopsided(counts[:ndim], seed)
+        mesh, values, axes = asymmetric_field(counts[:ndim], seed)
         path = Path(tempfile.mkdtemp(dir="."), name)
         save(path, values, axes)
         starts = [data.draw(st.integers(0, count - 1)) for count in mesh.shape]
@@ -62,28 +68,29 @@ def test_a_lopsided_field_reads_back_equal(name, counts, seed, data):
         )
         np.testing.assert_allclose(read(path, mesh), values, rtol=0, atol=3e-16)
         np.testing.assert_allclose(read(path, mesh, block), values[block], rtol=0, atol=3e-16)
-        if placed:
+        if has_coordinates:
             other = Mesh(mesh.box, data.draw(st.integers(mesh.n, 30)))
             nodes = tuple(np.meshgrid(*map(other.axis, range(ndim)), indexing="ij"))
-            scipys = RegularGridInterpolator(axes, values, bounds_error=False, fill_value=None)
-            np.testing.assert_allclose(read(path, other), scipys(nodes), atol=1e-12)
+            interpolant = RegularGridInterpolator(axes, values, bounds_error=False, fill_value=None)
+            np.testing.assert_allclose(read(path, other), interpolant(nodes), atol=1e-12)
 
 
 def every_format_on_ranks():
     placement._PIECE_ITEMS = 1
     for ndim in (2, 3):
-        mesh, values, _ = lopsided((9, 7, 5)[:ndim], seed=0)
+        mesh, values, _ = asymmetric_field((9, 7, 5)[:ndim], seed=0)
         grid = fl.Grid(mesh.box, mesh.n, decomposition="pencil")
         for path in Path(str(ndim)).iterdir():
             np.testing.assert_allclose(grid.field(path), values, atol=1e-15, err_msg=path.name)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [3, 4])
-def test_every_format_on_ranks(ranks):
+def test_every_format_reads_back_equal_on_ranks(ranks):
     for name, (save, ndims, _) in WRITERS.items():
         for ndim in {2, 3} & set(ndims):
             Path(str(ndim)).mkdir(exist_ok=True)
-            save(Path(str(ndim), name), *lopsided((9, 7, 5)[:ndim], seed=0)[1:])
+            save(Path(str(ndim), name), *asymmetric_field((9, 7, 5)[:ndim], seed=0)[1:])
     on_ranks(ranks, every_format_on_ranks)
 
 
@@ -95,8 +102,9 @@ def test_what_a_field_saves_is_read_back(ndim, suffix):
     np.testing.assert_array_equal(u.grid.field(Path(f"u.{suffix}")), u)
 
 
-def test_what_the_netcdf_library_writes():
-    """In a process of its own, since that library brings another HDF5."""
+@pytest.mark.slow
+def test_files_of_the_netcdf_library_are_read_with_their_missing_values():
+    """They are written in a process of its own, since that library brings another HDF5."""
     program = """if True:
         import netCDF4, numpy as np
         for kind in ("NETCDF4", "NETCDF3_64BIT_OFFSET"):
@@ -123,7 +131,7 @@ def test_what_the_netcdf_library_writes():
         fl.solve_poisson(fl.FractionalLaplacian(fl.Grid(*GRID), 1), Path("NETCDF4"))
 
 
-def test_explicit_axes_keep_working(caplog):
+def test_explicit_axes_override_names_and_coordinates(caplog):
     mesh, array = Mesh(*GRID), labelled(VALUES, AXES)
     array.T.to_netcdf("named.nc", engine="h5netcdf")
     array.rename(x="r", y="s").T.to_netcdf("strange.nc", engine="h5netcdf")
@@ -135,7 +143,7 @@ def test_explicit_axes_keep_working(caplog):
     assert "node by node" in caplog.text
 
 
-def test_a_result_that_xarray_has_turned_and_one_in_memory():
+def test_a_result_transposed_by_xarray_is_read_from_a_file_and_from_memory():
     grid = fl.Grid(*GRID)
     grid.field(VALUES).save("u.h5")
     with xr.open_dataset("u.h5", engine="h5netcdf") as data:
@@ -146,7 +154,7 @@ def test_a_result_that_xarray_has_turned_and_one_in_memory():
 
 
 def test_rounded_coordinates_still_mean_the_nodes():
-    mesh, values, _ = lopsided((11, 6), seed=1)
+    mesh, values, _ = asymmetric_field((11, 6), seed=1)
     mesh = Mesh([(0, 1), (0, 7 / 12)], 12)
     table = labelled(values, [mesh.axis(axis).round(4) for axis in (0, 1)]).to_dataframe()
     table.to_csv("f.csv")
@@ -158,7 +166,7 @@ def test_rounded_coordinates_still_mean_the_nodes():
     [np.geomspace(1, 1.625, 30) - 1, (np.arange(10) + 0.5) / 16, np.arange(-3, 9) / 8],
     ids=["stretched", "cell centres", "ghost cells"],
 )
-def test_other_codes_grids(y):
+def test_the_grids_of_other_codes_are_interpolated(y):
     x, grid = np.linspace(0, 1, 50), fl.Grid(GRID[0], 40)
     labelled(x[:, None] * y, (x, y)).T.to_netcdf("f.nc", engine="h5netcdf")
     np.savez("edges.npz", f=x[:, None] * np.convolve(y, [0.5, 0.5], "valid"), x=x, y=y)
@@ -196,6 +204,8 @@ def test_a_column_or_a_sheet_is_chosen_by_name():
 
 
 def png_header(path, side):
+    """Write a PNG file that declares side × side pixels, and holds hardly any."""
+
     def chunk(kind, data):
         return (
             struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
@@ -259,6 +269,7 @@ def test_labels_other_than_0_and_1_are_no_mask():
         fl.FractionalLaplacian(fl.Grid(*GRID), 1, domain=Path("labels.png"))
 
 
+@pytest.mark.slow
 def test_sigterm_ends_the_reading_of_a_slow_file():
     os.mkfifo("f.csv")
     write(POISSON_CASE.replace('"1 + x^2 - y"', '{ file = "f.csv" }'))
@@ -270,14 +281,13 @@ def test_sigterm_ends_the_reading_of_a_slow_file():
 
 @pytest.mark.parametrize("names", [("xh", "yh"), ("nav_lon", "nav_lat"), ("XLONG", "XLAT")])
 def test_coordinates_that_a_variable_declares_are_used(names):
-    xarray = pytest.importorskip("xarray")
     grid = fl.Grid([(0, 1)] * 2, 8)
     x, y = np.meshgrid(grid.axis(0), grid.axis(1)[::-1])
 
     def read(x):
         axes = {name: (("ny", "nx"), values) for name, values in zip(names, (x, y), strict=True)}
         others = {"area": (("ny", "nx"), x * y), "year": 2000}
-        data = xarray.Dataset({"s": (("ny", "nx"), x + 10 * y)}, {**axes, **others})
+        data = xr.Dataset({"s": (("ny", "nx"), x + 10 * y)}, {**axes, **others})
         data.to_netcdf("s.nc", engine="scipy")
         return grid.field(fl.FieldFile("s.nc", dataset="s")).local
 

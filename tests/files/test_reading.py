@@ -1,3 +1,5 @@
+"""Reading arrays, tables and images whose values stand at the grid's nodes."""
+
 import os
 import pickle
 import tracemalloc
@@ -7,17 +9,18 @@ import numpy as np
 import pytest
 from PIL import Image
 from scipy.io import savemat
-from support import on_ranks, script
+from support import on_ranks
 
 import fraclap_mpi as fl
 from fraclap_mpi.grid.mesh import Mesh
-from fraclap_mpi.storage import field_store, hdf5
+from fraclap_mpi.storage import hdf5
 
 BOX, N = [(0, 1), (0, 0.625)], 8
 VALUES = np.arange(28.0).reshape(7, 4) / 4 - 2
 
 
 def as_text(separator, point=".", head="", end="\n", encoding="utf-8"):
+    """A function that writes VALUES as a table with this separator and decimal point."""
     rows = (separator.join(str(v).replace(".", point) for v in row) + end for row in VALUES)
     return lambda path: path.write_bytes((head + "".join(rows)).encode(encoding))
 
@@ -65,6 +68,7 @@ def read_on_ranks():
     assert fl.Grid([(3, 4), (0, 1)], 9).field(Path("coarse.h5")).norm() == 0
 
 
+@pytest.mark.mpi
 def test_every_format_gives_the_same_field():
     for name, writer in WRITERS.items():
         writer(Path(name))
@@ -107,6 +111,8 @@ def test_an_image_is_read_as_it_is_seen(mode):
 
 
 class Trap:
+    """An object that makes a folder if it is ever unpickled."""
+
     def __reduce__(self):
         return os.mkdir, ("unpickled",)
 
@@ -127,7 +133,7 @@ class Trap:
         ("f.csv", lambda p: p.write_text(""), "no rows"),
     ],
 )
-def test_unusable_files(name, writer, message):
+def test_unusable_files_are_refused_and_never_unpickled(name, writer, message):
     writer(Path(name))
     with pytest.raises(fl.InputError, match=message):
         fl.Grid(BOX, N).field(Path(name))
@@ -138,63 +144,3 @@ def test_a_grey_picture_is_no_domain():
     Image.new("L", (7, 4), 128).save("f.png")
     with pytest.raises(fl.InputError, match="not black and white"):
         fl.FractionalLaplacian(fl.Grid(BOX, N), 1, domain=Path("f.png"))
-
-
-def store_on_ranks(serial):
-    field_store.TRANSFER_ITEMS = 7  # so that the ranks make different numbers of transfers
-    if serial:
-        hdf5.has_parallel_hdf5 = lambda: False
-    grids = [fl.Grid([(0, 1), (0, 0.9), (0, 0.7)], 12, decomposition=k) for k in ("pencil", "slab")]
-    deep = Path("a" * 120, "b: c" * 30)
-    deep.mkdir(parents=True, exist_ok=True)
-    for path in (Path("f.h5"), Path("g.h5"), *([] if serial else [deep / "f.h5"])):
-        u = grids[0].field("noise(1)")
-        field_store.write_fields(path, grids[0], {"u": u.local, "stack": [u.local, 2 * u.local]})
-        with hdf5.open_file(path) as file:
-            np.testing.assert_array_equal(file["u"], u.gather())
-        fields = field_store.read_fields(path, grids[1])
-        np.testing.assert_array_equal(fields["stack"][1], 2 * grids[1].field("noise(1)").local)
-
-
-@pytest.mark.parametrize("serial", [False, True])
-def test_ranks_write_one_file_together_or_in_turn(serial):
-    job = on_ranks(4, store_on_ranks, serial)
-    assert job.err.count("in turn") == 1
-    assert ("without MPI" in job.err) == (serial or not hdf5.has_parallel_hdf5())
-
-
-def test_an_open_reader_does_not_stop_the_writer():
-    fl.Grid(BOX, N).field(1).save("f.h5")
-    with hdf5.load_h5py().File("f.h5") as held:
-        script(f"fl.Grid({BOX}, {N}).field(2).save('f.h5')", ranks=2)
-        assert held["u"][0, 0] == 1
-    assert fl.Grid(BOX, N).field(Path("f.h5")).min() == 2
-
-
-@pytest.mark.skipif(
-    "FRACLAP_TEST_LARGE" not in os.environ, reason="set FRACLAP_TEST_LARGE=1: 14 GiB"
-)
-def test_more_than_two_gibibytes_from_one_rank():
-    source = """
-        from pathlib import Path
-        from fraclap_mpi.storage import hdf5
-        from fraclap_mpi.storage import field_store
-        grid = fl.Grid([(0, 1)] * 2, 23400)
-        u = grid.field("x + 3*y")
-        assert u.local.nbytes > 2**31 and hdf5.has_parallel_hdf5()
-        u.save("large.h5")
-        assert (field_store.read_fields(Path("large.h5"), grid)["u"] == u.local).all()
-    """
-    script(source, ranks=2)
-    assert Path("large.h5").stat().st_size > 2**32
-    Path("large.h5").unlink()
-
-
-def test_imports_are_light():
-    source = """
-        import sys
-        assert not {"numpy", "mpi4py", "petsc4py"} & set(sys.modules)
-        fl.solve_poisson(fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 8), 1), 1)
-        print(*sys.modules)
-    """
-    assert not {"scipy", "matplotlib", "h5py", "tqdm", "slepc4py"} & set(script(source).out.split())

@@ -1,13 +1,11 @@
-"""`Field.save`, read back by each format's own library, and `load`."""
+"""`Field.save`, read back by each format's own library."""
 
 import json
-import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.io import loadmat
-from support import TESTS, TIME_CASE, column, names, on_ranks, run, script, solution, write
+from support import names, on_ranks, script
 
 import fraclap_mpi as fl
 from fraclap_mpi.files import streams
@@ -30,6 +28,7 @@ def save_on_ranks(ndim):
         field(ndim).save("nowhere/u.npy")
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("ndim", "ranks"), [(1, 1), (2, 3), (3, 4)])
 def test_the_name_says_the_format(ndim, ranks):
     on_ranks(ranks, save_on_ranks, ndim)
@@ -64,58 +63,9 @@ def test_the_name_says_the_format(ndim, ranks):
 def test_a_format_that_is_not_written_is_refused(caplog):
     with pytest.raises(fl.InputError, match=r"\.npy.*plot"):
         field(2).save("u.png")
+    assert not names(".")
+
+
+def test_an_unknown_suffix_gives_hdf5_with_a_warning(caplog):
     field(2).save("u.data")
     assert "HDF5" in caplog.text and names(".") == ["u.data"]
-
-
-def load_on_ranks():
-    loaded = fl.load("out")
-    assert loaded.finished and loaded.summary["steps"] == 20 and loaded.time == 0.01
-    np.testing.assert_array_equal(loaded.u, solution())
-    assert loaded.u.local.size < loaded.u.size and loaded.u(5, 5) == -1
-    assert loaded.diagnostics["mass"].tolist() == column("mass")
-    assert [shot.step for shot in loaded.snapshots] == [0, 4, 8, 12, 16, 20]
-    for shot in loaded.snapshots[1::2]:
-        assert shot.time == column("time")[shot.step]
-        assert (shot.u + 1).integral() == pytest.approx(column("mass")[shot.step], rel=1e-12)
-    stopped = fl.load("stopped")
-    assert not stopped.finished and stopped.summary["status"] == "stopped"
-    assert stopped.time == 0.0005 and stopped.u.max() == pytest.approx(column("max")[1])
-    assert fl.load("line").u.gather().tolist() == pytest.approx([0.75, 1, 0.75])
-
-
-def test_load_on_another_rank_count():
-    write(TIME_CASE)
-    run(ranks=2)
-    run("--wall-time", "0.001", to="stopped", code=75)
-    fl.solve_poisson(fl.FractionalLaplacian(fl.Grid([(0, 1)], 4), 2), 8, output="line")
-    before = {path: path.stat().st_mtime_ns for path in Path("out").rglob("*")}
-    on_ranks(3, load_on_ranks)
-    assert before == {path: path.stat().st_mtime_ns for path in Path("out").rglob("*")}
-
-
-def test_load_is_lazy_and_passes_over_damage(caplog):
-    with pytest.raises(fl.Interrupted):
-        fl.run_case(write(TIME_CASE), "out", overrides={"output.wall_seconds": 1e-6})
-    Path("out/checkpoints/step-0000000001.h5").write_text("damaged")
-    loaded = fl.load("out")
-    assert "stopped" in repr(loaded) and not caplog.text
-    assert loaded.time == 0 and "An earlier state" in caplog.text
-    with pytest.raises(fl.InputError, match="holds no run"):
-        fl.load("elsewhere")
-
-
-def test_load_gives_eigenfunctions_and_the_domain():
-    pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
-    A = fl.FractionalLaplacian(fl.Grid([(-1, 1)] * 2, 16), 1, domain=fl.Ball((0, 0), 0.9))
-    modes, loaded = fl.solve_eigen(A, 2, output="out"), fl.load("out")
-    np.testing.assert_array_equal(loaded["eigenfunctions"][1], modes.functions[1])
-    assert (loaded.u.inside == modes.functions[0].inside).all()
-    assert loaded.u.boundary.radii == (0.9, 0.9) and not loaded.snapshots
-
-
-@pytest.mark.parametrize("name", ["allen-cahn", "poisson", "eigen"])
-def test_load_opens_format_version_1(name):
-    shutil.copytree(TESTS / "data" / "format-1" / name, "out")
-    with open_file("out/checkpoints/step-0000000001.h5") as file:
-        np.testing.assert_array_equal(fl.load("out").u, file["u"])

@@ -1,3 +1,5 @@
+"""Grids: their nodes, their decomposition among ranks, and the fields that they make."""
+
 import itertools
 import math
 
@@ -80,7 +82,8 @@ def fields_on_ranks():
         u.plot(f"{kind}.png")
 
 
-def test_fields_on_four_ranks(tmp_path):
+@pytest.mark.mpi
+def test_fields_do_not_depend_on_the_decomposition(tmp_path):
     on_ranks(4, fields_on_ranks)
     assert (tmp_path / "pencil.png").read_bytes() == (tmp_path / "slab.png").read_bytes()
 

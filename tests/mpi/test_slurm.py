@@ -28,12 +28,13 @@ needs_slurm = pytest.mark.skipif(
     shutil.which("slurmctld", path=os.environ["PATH"] + ":/usr/sbin") is None,
     reason="SLURM is not installed; `scripts/slurm install` adds it",
 )
-pytestmark = [needs_slurm, pytest.mark.slow, pytest.mark.xdist_group("slurm")]
+pytestmark = [needs_slurm, pytest.mark.slurm, pytest.mark.xdist_group("slurm")]
 AWKWARD = "my run; $(touch hacked) 'a' \"b\" *"
 
 
 @pytest.fixture(scope="module", autouse=True)
 def slurm():
+    """Start a private SLURM for this module's tests."""
     # A short path, since it holds sockets.
     with tempfile.TemporaryDirectory() as scratch, pytest.MonkeyPatch.context() as patch:
         try:
@@ -62,7 +63,8 @@ def wait_until(condition):
         time.sleep(0.1)
 
 
-def ending(job):
+def final_state(job):
+    """Wait until the queue is empty, and return what scontrol says of the job."""
     wait_until(lambda: not output_of("squeue", "--noheader"))
     return output_of("scontrol", "show", "job", job)
 
@@ -77,7 +79,7 @@ def test_a_signalled_job_is_requeued_and_finishes_with_the_same_result():
     job = submit("long.sbatch", "case.toml", AWKWARD, "--overwrite")
     wait_until(lambda: steps_done(AWKWARD) > 5)
     output_of("scancel", "--signal=USR1", job)
-    state = ending(job)
+    state = final_state(job)
     assert "JobState=COMPLETED" in state and "Restarts=1" in state
     log = Path(f"slurm-{job}.out").read_text()
     assert "received SIGUSR1" in log and "resuming" in log
@@ -92,31 +94,36 @@ def test_the_warning_before_the_limit_reaches_the_ranks_and_cancelling_is_final(
     output_of("scancel", "--batch", "--signal=USR1", job)  # as --signal=B:USR1 does
     wait_until(lambda: "resuming" in Path("out/run.log").read_text())
     output_of("scancel", job)
-    state = ending(job)
+    state = final_state(job)
     assert "JobState=CANCELLED" in state and "Restarts=1" in state
     assert summary()["status"] == "stopped"
 
 
 def test_a_failed_run_is_not_requeued():
     job = submit("long.sbatch", write(POISSON_CASE), "out", "--set", "solver.max_iterations=1")
-    state = ending(job)
+    state = final_state(job)
     assert "JobState=FAILED" in state and "Restarts=0" in state and "ExitCode=1:0" in state
 
 
-def test_a_single_run_and_a_sweep():
+def test_a_sweep_gives_the_same_solution_as_a_single_run():
     write(POISSON_CASE, "a case.toml")
     submit("run.sbatch", "a case.toml", "out")
-    ending(submit("sweep.sbatch", "a case.toml", AWKWARD, "0.5", "1.5", options=["--array=0-1"]))
+    final_state(
+        submit("sweep.sbatch", "a case.toml", AWKWARD, "0.5", "1.5", options=["--array=0-1"])
+    )
     assert summary()["ranks"] == 2 and summary(f"{AWKWARD}/alpha-0.5")["alpha"] == 0.5
     np.testing.assert_array_equal(solution(f"{AWKWARD}/alpha-1.5"), solution())
 
 
-def test_scaling_studies():
+def test_strong_and_weak_scaling_studies_finish():
     write(POISSON_CASE)
     output_of(ROOT / "jobs/strong-scaling.sh", "case.toml", AWKWARD, 1, 2)
     output_of(ROOT / "jobs/weak-scaling.sh", "case.toml", "weak", 1, 4)
     wait_until(lambda: not output_of("squeue", "--noheader"))
     assert "failed" not in fraclap("scaling", "report", AWKWARD).out
+    for ranks in (1, 2):
+        point = json.loads(Path(AWKWARD, f"ranks-{ranks:06d}.json").read_text())
+        assert (point["status"], point["ranks"]) == ("finished", ranks)
     record = json.loads(Path("weak/ranks-000004.json").read_text())
     assert (record["status"], record["n"], record["ranks"]) == ("finished", 48, 4)
     assert not Path("hacked").exists()
@@ -132,16 +139,14 @@ def endless_case():
 )
 def test_a_preempted_job_resumes(name, arguments, directory):
     endless_case()
-    options = ["--array=0"] * (name == "sweep.sbatch")
-    job, log = (
-        submit(name, "case.toml", "out", *arguments, options=options),
-        Path(directory, "run.log"),
-    )
+    options = ["--array=0"] if name == "sweep.sbatch" else []
+    job = submit(name, "case.toml", "out", *arguments, options=options)
+    log = Path(directory, "run.log")
     wait_until(lambda: steps_done(directory) > 12)
     output_of("scontrol", "requeue", job)
     wait_until(lambda: log.read_text().count("unknowns on") == 2 and "resuming" in log.read_text())
     output_of("scancel", job)
-    ending(job)
+    final_state(job)
     assert column("step", directory) == list(range(steps_done(directory) + 1))
 
 
@@ -153,10 +158,10 @@ def test_a_requeued_job_still_overwrites_another_jobs_run():
     assert "already finished" in run("--overwrite", env=requeued).out
 
 
-def unanswered(
+def make_calls_fail(
     monkeypatch, command, calls, complaint="error: Socket timed out on send/recv operation"
 ):
-    """Some calls of one of SLURM's commands, by number, fail as they do without a controller."""
+    """Make some calls of a SLURM command, by number, fail as they do without a controller."""
     Path("bin").mkdir(exist_ok=True)
     counter, wrapper = Path(f"{command}.calls").absolute(), Path("bin", command)
     wrapper.write_text(
@@ -171,15 +176,15 @@ def unanswered(
 def test_the_chain_of_requeues_outlives_a_silent_controller(monkeypatch):
     write(TIME_CASE.replace("end = 0.01", "end = 0.001"))
     for command, calls in (("scontrol", "1 3"), ("squeue", "1 4"), ("srun", "1")):
-        unanswered(monkeypatch, command, calls)
-    state = ending(submit("long.sbatch", "case.toml", "out", "--wall-time", "0.001"))
+        make_calls_fail(monkeypatch, command, calls)
+    state = final_state(submit("long.sbatch", "case.toml", "out", "--wall-time", "0.001"))
     assert "JobState=COMPLETED" in state and "Restarts=1" in state and summary()["ranks"] == 2
 
 
 def test_a_requeue_that_fails_says_so(monkeypatch):
-    unanswered(monkeypatch, "scontrol", "2", "Requested operation is presently disabled")
+    make_calls_fail(monkeypatch, "scontrol", "2", "Requested operation is presently disabled")
     job = submit("long.sbatch", write(TIME_CASE), "out", "--wall-time", "0.001")
-    assert "ExitCode=75:0" in ending(job)
+    assert "ExitCode=75:0" in final_state(job)
     assert "the requeue failed" in Path(f"slurm-{job}.out").read_text()
 
 

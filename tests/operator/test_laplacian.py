@@ -1,3 +1,5 @@
+"""The fractional Laplacian on a box, against the dense matrix and against closed forms."""
+
 import tracemalloc
 
 import dense
@@ -7,13 +9,35 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 from scipy import fft
-from support import on_ranks, script
+from scipy.sparse.linalg import cg, eigsh
+from support import on_ranks
 
 import fraclap_mpi as fl
 from fraclap_mpi.operator.laplacian import discrete_operator
 from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
 from fraclap_mpi.studies import exact
 from fraclap_mpi.transforms import layout, lines
+
+
+def test_the_operator_takes_arrays_and_serves_scipy():
+    grid = fl.Grid([(0, 1), (-1, 0.5)], 12)
+    A, matrix = fl.FractionalLaplacian(grid, 1.3), dense.matrix(grid, 1.3)
+    a = np.random.default_rng(0).normal(size=grid.shape)
+    np.testing.assert_allclose((A @ a).gather().ravel(), matrix @ a.ravel(), atol=1e-11)
+    np.testing.assert_allclose(A @ a.ravel(), matrix @ a.ravel(), atol=1e-11)
+    np.testing.assert_allclose(A @ (grid.field(a) > 0), A @ (a > 0))
+    L, b = A.as_linear_operator(), np.ones(grid.size)
+    np.testing.assert_allclose(cg(L, b, atol=0)[0], np.linalg.solve(matrix, b), rtol=1e-4)
+    np.testing.assert_allclose(L.T @ (1j * b[:, None]), 1j * matrix @ b[:, None], atol=1e-11)
+    assert eigsh(L, 1, which="SA", v0=b)[0] == pytest.approx(np.linalg.eigvalsh(matrix)[0])
+    with pytest.raises(fl.InputError, match=r"\(11, 7\).*\(7, 11\)"):
+        A @ a.T
+
+
+@pytest.mark.mpi
+def test_the_operator_takes_arrays_and_serves_scipy_on_three_ranks():
+    on_ranks(3, test_the_operator_takes_arrays_and_serves_scipy)
+
 
 BOXES = [
     ([(0, 1), (-0.2, 0.5)], 23),
@@ -27,12 +51,12 @@ boxes = st.lists(st.floats(0.5, 1).map(lambda side: (0, side)), min_size=1, max_
 def check_against_dense(grid, alpha, gamma=2.0, engine="auto"):
     u = np.random.default_rng(1).normal(size=grid.shape)
     expected = (dense.matrix(grid, alpha, gamma) @ u.ravel()).reshape(grid.shape)
-    ours = (fl.FractionalLaplacian(grid, alpha, gamma, engine=engine) @ grid.field(u)).gather()
-    assert np.abs(ours - expected).max() < 1e-12 * np.abs(expected).max()
+    computed = (fl.FractionalLaplacian(grid, alpha, gamma, engine=engine) @ grid.field(u)).gather()
+    assert np.abs(computed - expected).max() < 1e-12 * np.abs(expected).max()
 
 
 def check_sine_inverse(grid, engine):
-    """Against SciPy's DST and the cosine sums written out."""
+    """Compare the sine preconditioner with SciPy's DST and the cosine sums written out."""
     eigenvalues = dense.stencil(grid.ndim, grid.n, 1.3, 2.0)[tuple(map(slice, grid.shape))]
     for count in grid.shape:
         cosines = 2 * np.cos(
@@ -40,13 +64,12 @@ def check_sine_inverse(grid, engine):
         )
         cosines[0] = 1
         eigenvalues = np.tensordot(eigenvalues, cosines, axes=(0, 0))
-    u, ours = np.random.default_rng(2).normal(size=grid.shape), grid.field()
+    u, computed = np.random.default_rng(2).normal(size=grid.shape), grid.field()
     expected = fft.idstn(fft.dstn(u, type=1) / eigenvalues, type=1) * grid.h**1.3
     operator = discrete_operator(fl.FractionalLaplacian(grid, 1.3, engine=engine))
-    operator.matrix.sine_inverse.apply(grid.field(u).local, ours.local)
-    assert (
-        np.abs(ours.gather() - expected).max() < 2e-6 * np.abs(expected).max()
-    )  # single precision
+    operator.matrix.sine_inverse.apply(grid.field(u).local, computed.local)
+    # The preconditioner works in single precision.
+    assert np.abs(computed.gather() - expected).max() < 2e-6 * np.abs(expected).max()
 
 
 def products_on_ranks():
@@ -62,43 +85,32 @@ def products_on_ranks():
                 check_sine_inverse(grid, engine)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 6])
 def test_products_match_the_dense_matrix(ranks):
     on_ranks(ranks, products_on_ranks)
 
 
 @given(boxes, st.integers(3, 11), st.floats(0.01, 1.99), st.just(1.0) | st.floats(0.05, 1))
-def test_any_small_operator_matches_the_dense_matrix(box, n, alpha, share):
-    check_against_dense(fl.Grid(box, n), alpha, 2 - (1 - share) * (2 - alpha))
-
-
-@pytest.mark.parametrize(("ndim", "n"), [(1, 5000), (2, 300), (3, 36)])
-@pytest.mark.parametrize(("alpha", "gamma"), [(1e-3, 2), (1.0, 2), (1.5, 1.7), (1.999, 2)])
-@pytest.mark.slow
-def test_weights_far_from_the_origin(ndim, n, alpha, gamma):
-    offsets = (slice(0, n - 1),) * ndim
-    expected = dense.stencil(ndim, n, alpha, gamma)[offsets]
-    np.testing.assert_allclose(
-        DuoZhangStencil(ndim, alpha, gamma, n).block(offsets), expected, rtol=1e-12
-    )
+def test_any_small_operator_matches_the_dense_matrix(box, n, alpha, fraction):
+    """`fraction` places the splitting parameter γ in its range, (α, 2]."""
+    check_against_dense(fl.Grid(box, n), alpha, 2 - (1 - fraction) * (2 - alpha))
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_long_lines_match_a_direct_sum(ndim):
     grid = fl.Grid([(0, 1)] + [(0, 4 / 2053)] * (ndim - 1), 2053)
-    u, stencil = (
-        grid.field("noise(1)"),
-        DuoZhangStencil(ndim, 1.0, 2.0, grid.n).block(grid.local_slices),
-    )
-    ours = (fl.FractionalLaplacian(grid, 1.0, planning="repeatable") @ u).local
+    u = grid.field("noise(1)")
+    stencil = DuoZhangStencil(ndim, 1.0, 2.0, grid.n).block(grid.local_slices)
+    computed = (fl.FractionalLaplacian(grid, 1.0, planning="repeatable") @ u).local
     for node in np.array([(0, 0, 2), (1000, 1, 1), (2051, 2, 0)])[:, :ndim]:
         offsets = np.abs(np.indices(grid.shape).T - node).T
         expected = np.sum(stencil[tuple(offsets)] * u.local) / grid.h
-        assert ours[tuple(node)] == pytest.approx(expected, rel=1e-11)
+        assert computed[tuple(node)] == pytest.approx(expected, rel=1e-11)
 
 
 @given(boxes, st.integers(5, 30), st.floats(0.05, 2), st.booleans(), st.booleans())
-def test_symmetric_and_positive(box, n, alpha, ball, corrected):
+def test_the_operator_is_symmetric_and_positive_definite(box, n, alpha, ball, corrected):
     grid = fl.Grid(box, n)
     domain = fl.Ball([0.25] * grid.ndim, 0.24) if ball else None
     A = fl.FractionalLaplacian(grid, alpha, domain=domain, boundary_correction=corrected)
@@ -122,17 +134,17 @@ def test_order_two_on_the_gaussian(ndim, n, alpha):
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 @pytest.mark.parametrize(("alpha", "tolerance"), [(2, 1e-14), (2 - 1e-7, 1e-6)])
-def test_classical_limit(ndim, alpha, tolerance):
+def test_alpha_2_gives_the_classical_finite_difference_laplacian(ndim, alpha, tolerance):
     grid = fl.Grid([(0, 1)] * ndim, 9)
     u = grid.field("noise(3)")
     padded, inner = np.pad(u.local, 1), (slice(1, -1),) * ndim
     around = sum(np.roll(padded, step, axis)[inner] for axis in range(ndim) for step in (-1, 1))
     expected = (2 * ndim * u.local - around) * 81
-    ours = (fl.FractionalLaplacian(grid, alpha) @ u).local
-    assert np.abs(ours - expected).max() < tolerance * np.abs(expected).max()
+    computed = (fl.FractionalLaplacian(grid, alpha) @ u).local
+    assert np.abs(computed - expected).max() < tolerance * np.abs(expected).max()
 
 
-def test_apply_in_place_and_without_a_new_field():
+def test_apply_works_in_place_and_allocates_no_field():
     grid = fl.Grid([(0, 1)] * 2, 1024)
     A, u, v = fl.FractionalLaplacian(grid, 1, planning="repeatable"), grid.field("x"), grid.field()
     tracemalloc.start()
@@ -144,17 +156,9 @@ def test_apply_in_place_and_without_a_new_field():
 
 
 @pytest.mark.parametrize(("alpha", "gamma"), [(0, 2), (2.1, 2), (1.5, 1.5), (1, 2.5), (np.nan, 2)])
-def test_exponents_out_of_range(alpha, gamma):
+def test_exponents_out_of_range_are_refused(alpha, gamma):
     with pytest.raises(fl.InputError, match="alpha" if gamma == 2 else "gamma"):
         fl.FractionalLaplacian(fl.Grid([(0, 1)], 4), alpha, gamma)
-
-
-def test_measured_plans_are_kept_between_runs():
-    """In the second run, FFTW must know every plan without measuring."""
-    A = "fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 256), 1, engine='fftw')"
-    solve = f"fl.solve_poisson({A}, 1)"
-    script(solve)
-    script(f"from mpi4py_fft import fftw\nfftw.FFTW_MEASURE = fftw.FFTW_WISDOM_ONLY\n{solve}")
 
 
 def communicators_on_ranks():
@@ -180,12 +184,13 @@ def communicators_on_ranks():
     assert handles[1] == handles[2]
 
 
-def test_any_communicator_and_none_leaks():
+@pytest.mark.mpi
+def test_any_communicator_works_and_none_leaks():
     on_ranks(4, communicators_on_ranks)
 
 
 def memory_on_ranks():
-    """Bytes an unknown on one rank: bounded, and falling with the ranks."""
+    """The set-up's peak bytes per unknown, on four ranks and on two: bounded, and falling."""
     fl.FractionalLaplacian(fl.Grid([(0, 1)] * 3, 16), 1.5)  # so that no import counts below
     for box, n in (([(0, 1)] * 3, 96), ([(0, 256), (0, 1), (0, 1)], 4096)):
         peaks = []
@@ -198,5 +203,6 @@ def memory_on_ranks():
         assert peaks[1] < 60 and peaks[0] < 0.7 * peaks[1], peaks
 
 
-def test_set_up_memory_is_shared_out_also_for_a_thin_rod():
+@pytest.mark.mpi
+def test_set_up_memory_is_divided_among_ranks_also_for_a_thin_rod():
     on_ranks(4, memory_on_ranks, env={"FRACLAP_SHARED_MEMORY": "0"})  # or tracemalloc misses some

@@ -11,8 +11,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
+from operators import laplacian_on_cube
 from scipy import integrate
-from support import POISSON_CASE, ROOT, fraclap, on_ranks, run, solution, summary, the_error, write
+from support import (
+    POISSON_CASE,
+    ROOT,
+    fraclap,
+    need_slepc,
+    on_ranks,
+    run,
+    solution,
+    summary,
+    the_error,
+    write,
+)
 
 import fraclap_mpi as fl
 from fraclap_mpi.expressions.expression import Expression
@@ -20,11 +32,6 @@ from fraclap_mpi.studies import exact
 
 BOXES = {1: [(-1, 1)], 2: [(-1, 1), (0, 1.6)], 3: [(-1, 1), (0, 2), (0, 1.6)]}
 SIZES = {1: 20, 2: 10, 3: 5}
-
-
-def cube(ndim, n, alpha, reach=1.0, comm=None, **options):
-    grid = fl.Grid([(-reach, reach)] * ndim, n, comm=comm)
-    return fl.FractionalLaplacian(grid, alpha, planning="repeatable", **options)
 
 
 def wavy_order(*x):
@@ -36,7 +43,7 @@ def two_orders(*x):
 
 
 def bump(*x):
-    """It is 1 on the box's edge and beyond, so a dense matrix needs nothing from there."""
+    """A coefficient that is 1 on the box's edge and beyond, where a dense matrix cannot see it."""
     edges = BOXES[len(x)]
     return 1 + 9 * math.prod(
         np.maximum((c - a) * (b - c) - 1e-9, 0) for c, (a, b) in zip(x, edges, strict=True)
@@ -44,6 +51,11 @@ def bump(*x):
 
 
 def dense_matrix(grid, alpha, tempering=0.0, horizon=math.inf, coefficient=1.0, gamma=2.0):
+    """The dense matrix of any of these operators.
+
+    With a coefficient a², the product is a·L(a·u) − a·u·L(a). A variable order takes each row from
+    the matrix of that node's order.
+    """
     x = [axis.ravel() for axis in dense.coordinates(grid)]
     if callable(alpha):
         orders = alpha(*x)
@@ -73,23 +85,22 @@ OPERATORS = {
 
 
 def matches_dense(ndim, name, decomposition="auto", engines=("compiled", "fftw")):
+    """Check the first engine on the whole box, and the second on a domain."""
     grid = fl.Grid(BOXES[ndim], SIZES[ndim], decomposition=decomposition)
-    matrix, u = (
-        dense_matrix(grid, **OPERATORS[name]),
-        np.random.default_rng(1).normal(size=grid.shape),
-    )
+    matrix = dense_matrix(grid, **OPERATORS[name])
+    u = np.random.default_rng(1).normal(size=grid.shape)
     inside = sum(dense.coordinates(grid)).ravel() < 1.7
     for engine, mask in zip(engines, (None, inside), strict=False):
         domain = None if mask is None else mask.reshape(grid.shape)
         A = fl.FractionalLaplacian(grid, domain=domain, engine=engine, **OPERATORS[name])
-        ours = matrix if mask is None else matrix * mask * mask[:, None]
-        errors = (A @ u).gather().ravel() - ours @ u.ravel()
+        masked = matrix if mask is None else matrix * mask * mask[:, None]
+        errors = (A @ u).gather().ravel() - masked @ u.ravel()
         assert np.abs(errors / np.diag(matrix)).max() < 1e-9, (ndim, name, engine)
 
 
 @pytest.mark.parametrize("name", OPERATORS)
 @pytest.mark.parametrize("ndim", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
-def test_against_a_dense_matrix(ndim, name):
+def test_products_match_the_dense_matrix(ndim, name):
     matches_dense(ndim, name)
 
 
@@ -100,8 +111,9 @@ def dense_on_ranks():
         matches_dense(3, name, "pencil" if MPI.COMM_WORLD.size == 4 else "slab")
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("ranks", "shared"), [(2, "1"), (3, "0"), (4, "0")])
-def test_against_a_dense_matrix_on_ranks(ranks, shared):
+def test_products_match_the_dense_matrix_on_ranks(ranks, shared):
     on_ranks(ranks, dense_on_ranks, env={"FRACLAP_SHARED_MEMORY": shared})
 
 
@@ -125,19 +137,19 @@ CLOSED_FORMS = {
 def test_order_two_on_a_gaussian(ndim, n, name):
     (options, image), errors = CLOSED_FORMS[name], []
     for size in (n, 2 * n):
-        A = cube(ndim, size, reach=4.5, **options)
+        A = laplacian_on_cube(ndim, size, half_width=4.5, **options)
         errors.append((A @ A.grid.field(exact.gaussian(1)[0]) - A.grid.field(image)).norm("max"))
     assert math.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CLOSED_FORMS)
-def test_order_two_with_data_all_around(name):
+def test_order_two_with_exterior_data_in_all_of_space(name):
     """The box cuts through the Gaussian and through the coefficient's bump."""
     (options, image), u = CLOSED_FORMS[name], exact.gaussian(1)[0]
     coarse, fine = (
         fl.solve_poisson(
-            cube(2, n, domain="x + y < 1.01", **options), image, far_field=u, exact=u
+            laplacian_on_cube(2, n, domain="x + y < 1.01", **options), image, far_field=u, exact=u
         ).errors["max"]
         for n in (32, 64)
     )
@@ -146,6 +158,7 @@ def test_order_two_with_data_all_around(name):
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 def test_the_limits_are_the_plain_operator(ndim):
+    """A horizon beyond the box only removes the kernel's tail, which is a multiple of u."""
     grid = fl.Grid(BOXES[ndim], 40)
     u, alpha = grid.field("noise(2)"), 1.3
     plain = fl.FractionalLaplacian(grid, alpha) @ u
@@ -159,16 +172,15 @@ def test_the_limits_are_the_plain_operator(ndim):
         ({"alpha": np.full(grid.shape, alpha)}, plain),
         ({"alpha": f"{alpha} + 1e-13*x"}, plain),
     ):
-        ours = fl.FractionalLaplacian(grid, **{"alpha": alpha, **options}) @ u
-        assert (ours - expected).norm("max") < 1e-12 * plain.norm("max"), options
+        computed = fl.FractionalLaplacian(grid, **{"alpha": alpha, **options}) @ u
+        assert (computed - expected).norm("max") < 1e-12 * plain.norm("max"), options
 
 
 def test_the_manuals_factors_give_the_laplacian():
+    """With them, a short-range kernel tends to −Δ, which is 36 at this Gaussian's centre."""
     alpha, size, grid = 0.7, 0.02, fl.Grid([(-1, 1)] * 2, 200)
-    scale, u = (
-        4 / (dense.constant(2, alpha) * 2 * math.pi * size ** (2 - alpha)),
-        grid.field("exp(-9*(x^2 + y^2))"),
-    )
+    scale = 4 / (dense.constant(2, alpha) * 2 * math.pi * size ** (2 - alpha))
+    u = grid.field("exp(-9*(x^2 + y^2))")
     for options in (
         {"horizon": size, "coefficient": scale * (2 - alpha)},
         {"tempering": 3 / size, "coefficient": scale * 3 ** (2 - alpha) / math.gamma(2 - alpha)},
@@ -179,37 +191,41 @@ def test_the_manuals_factors_give_the_laplacian():
 
 
 @given(st.floats(0.1, 2), st.floats(0, 30), st.floats(0.25, 4), st.integers(0, 99))
-def test_symmetry_and_positivity(alpha, tempering, horizon, seed):
+def test_the_matrix_is_a_symmetric_m_matrix(alpha, tempering, horizon, seed):
     options = {"tempering": tempering, "horizon": horizon, "coefficient": f"2 + 1.9*noise({seed})"}
-    matrix = cube(2, 8, alpha, **options).as_linear_operator() @ np.eye(49)
+    matrix = laplacian_on_cube(2, 8, alpha, **options).as_linear_operator() @ np.eye(49)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-13 * matrix.max())
     assert (matrix - np.diag(np.diag(matrix))).max() < 1e-13 * matrix.max()
     assert matrix.sum(axis=1).min() > -1e-12 * matrix.max() and np.linalg.eigvalsh(matrix)[0] > 0
 
 
 @pytest.mark.slow
-def test_a_thin_box_does_not_sum_a_whole_cube():
+def test_weak_tempering_gives_the_plain_operator_on_a_long_thin_box():
+    """A sum over the 2000³ cells of the enclosing cube would be far too large to finish here."""
     grid = fl.Grid([(0, 1), (0, 0.002), (0, 0.002)], 2000)
     u = grid.field("noise(1)")
-    plain, ours = (fl.FractionalLaplacian(grid, 1.5, tempering=rate) @ u for rate in (0, 1e-9))
-    assert (ours - plain).norm("max") < 1e-7 * plain.norm("max")
+    plain, tempered = (fl.FractionalLaplacian(grid, 1.5, tempering=rate) @ u for rate in (0, 1e-9))
+    assert (tempered - plain).norm("max") < 1e-7 * plain.norm("max")
 
 
 def test_an_array_has_its_nearest_value_beyond_the_box():
     grid = fl.Grid([(-1, 1)] * 2, 32)
     formula, edge = "2 + sin(clip(x, -E, E) + clip(y, -E, E))", str(1 - grid.h)
     sources = formula.replace("E", edge), grid.field(formula.replace("E", "9"))
-    theirs, ours = (
+    from_formula, from_array = (
         fl.FractionalLaplacian(grid, 0.8, coefficient=k) @ grid.field(1) for k in sources
     )
-    assert (ours - theirs).norm("max") < 1e-4 * theirs.norm("max")
+    assert (from_array - from_formula).norm("max") < 1e-4 * from_formula.norm("max")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("formula", ["2 + sin(pi*x)", "2 + tanh(5*x - 1)"])
-def test_a_coefficient_that_goes_on_varying_far_away(formula, caplog):
-    """It depends on x alone, so L(a) is a 1D integral. A product with 1 is a·∫ a·kernel outside."""
-    A, alpha = cube(2, 128, 0.6, coefficient=formula), 0.6
+def test_a_coefficient_that_varies_far_away_matches_quadrature(formula, caplog):
+    """The coefficient a² depends on x alone, so L(a) is an integral in one dimension.
+
+    The product with 1 is a times the integral of a·kernel outside the box.
+    """
+    A, alpha = laplacian_on_cube(2, 128, 0.6, coefficient=formula), 0.6
     root = Expression(f"sqrt({formula})", ["x"])
     centre, wave = float(root(0)), np.linspace(200, 202, 100, endpoint=False)
 
@@ -218,7 +234,7 @@ def test_a_coefficient_that_goes_on_varying_far_away(formula, caplog):
 
     image = sum(integrate.quad(near, start, start + 2)[0] for start in range(0, 200, 2))
     image += np.mean(2 * centre - root(wave) - root(-wave)) * 200**-alpha / alpha
-    plain = cube(2, 128, alpha) @ A.grid.field(f"sqrt({formula})")
+    plain = laplacian_on_cube(2, 128, alpha) @ A.grid.field(f"sqrt({formula})")
     expected = centre * (plain(0, 0) - dense.constant(1, alpha) * image)
     assert (A @ A.grid.field(1))(0, 0) == pytest.approx(expected, rel=5e-4) and not caplog.text
 
@@ -235,8 +251,10 @@ def test_a_coefficient_that_goes_on_varying_far_away(formula, caplog):
         ({"alpha": 1.9, "coefficient": "1 + 3*(hypot(x, y) < 0.5)"}, 25),
     ],
 )
-def test_iterations_do_not_grow(options, most):
-    coarse, fine = (fl.solve_poisson(cube(2, n, **options), 1).iterations for n in (128, 384))
+def test_iterations_hardly_grow_with_the_grid(options, most):
+    coarse, fine = (
+        fl.solve_poisson(laplacian_on_cube(2, n, **options), 1).iterations for n in (128, 384)
+    )
     assert fine <= min(coarse + 2, most)
 
 
@@ -251,19 +269,19 @@ def test_iterations_do_not_grow(options, most):
     ],
 )
 @pytest.mark.parametrize("domain", [None, "hypot(x, y) < 0.9"])
-def test_the_correction_gains(options, domain):
+def test_the_correction_gains_against_a_finer_grid(options, domain):
     def solved(n, corrected):
-        A = cube(2, n, domain=domain, boundary_correction=corrected, **options)
+        A = laplacian_on_cube(2, n, domain=domain, boundary_correction=corrected, **options)
         return fl.solve_poisson(A, 1).u.local
 
     reference = solved(192, True)[3::4, 3::4]
-    plain, ours = (np.linalg.norm(solved(48, flag) - reference) for flag in (False, True))
-    assert ours < plain / (20 if domain else 4)
+    plain, corrected = (np.linalg.norm(solved(48, flag) - reference) for flag in (False, True))
+    assert corrected < plain / (20 if domain else 4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["both", "coefficient", "jump"])
-def test_equations_against_dense_solutions(name):
+def test_time_dependent_and_steady_solutions_match_an_ode_solver(name):
     grid = fl.Grid(BOXES[2], 10)
     x, y = (axis.ravel() for axis in dense.coordinates(grid))
     inside, matrix = np.hypot(x, y - 0.8) < 0.7, dense_matrix(grid, **OPERATORS[name])
@@ -278,8 +296,8 @@ def test_equations_against_dense_solutions(name):
         A, "y", "1 - u^3", dt=1e-3, end=0.1, tolerance=1e-6, **outside
     )
     steady = fl.solve_steady(A, "y", "1 - u^3", rtol=1e-11, preconditioner="multigrid", **outside)
-    for ours, expected, bound in zip((moving, steady), ends, (5e-5, 1e-8), strict=True):
-        assert np.abs(ours.u.local.ravel() - expected)[inside].max() < bound
+    for computed, expected, bound in zip((moving, steady), ends, (5e-5, 1e-8), strict=True):
+        assert np.abs(computed.u.local.ravel() - expected)[inside].max() < bound
 
 
 @pytest.mark.parametrize(
@@ -299,13 +317,13 @@ def test_equations_against_dense_solutions(name):
         ({"tempering": -1}, "tempering = -1 is out of range"),
     ],
 )
-def test_refusals(options, message):
+def test_bad_options_are_refused(options, message):
     with pytest.raises(fl.InputError, match=message):
-        cube(2, 8, **{"alpha": 1.0, **options})
+        laplacian_on_cube(2, 8, **{"alpha": 1.0, **options})
 
 
-def test_the_order_need_be_sound_only_in_the_domain():
-    A = cube(2, 8, "1 + 2*x", domain="abs(x) < 0.4")
+def test_an_order_that_is_in_range_only_in_the_domain_works_and_pickles():
+    A = laplacian_on_cube(2, 8, "1 + 2*x", domain="abs(x) < 0.4")
     again = pickle.loads(pickle.dumps(A))
     assert (
         A.alpha(0.25, 0) == 1.5 and (again @ again.grid.field("y") == A @ A.grid.field("y")).all()
@@ -337,8 +355,8 @@ PARTNERS = {
 
 
 @pytest.mark.slow
-def test_the_manuals_table_of_what_goes_with_what():
-    pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
+def test_each_combination_works_or_is_refused_as_the_manuals_table_says():
+    need_slepc()
     page = Path(ROOT, "docs/operators.md").read_text().partition("## What goes with what")[2]
     header, _, *rows = (
         [c.strip() for c in line.split("|")[1:-1]] for line in re.findall(r"^\|.*", page, re.M)
@@ -351,7 +369,8 @@ def test_the_manuals_table_of_what_goes_with_what():
             for column, cell in zip(SETTINGS, cells, strict=True):
                 case = {"equation": "poisson", "alpha": 1.2, "grid.box": [[-1, 1]], "grid.n": 24}
                 case |= PARTNERS[partner] | SETTINGS[column]
-                case |= {"problem.f": 1} if case["equation"] == "poisson" else {}
+                if case["equation"] == "poisson":
+                    case["problem.f"] = 1
                 if cell.startswith("no"):
                     names = (
                         re.findall(r"\w+", text.replace("domain.", ""))[0]
@@ -364,6 +383,7 @@ def test_the_manuals_table_of_what_goes_with_what():
     assert sorted(seen) == sorted(PARTNERS)
 
 
+@pytest.mark.mpi
 def test_a_case_with_files_stops_and_resumes():
     grid = fl.Grid([(-1, 1), (-1, 0.5)], 24)
     np.save("k.npy", grid.field("2 + sin(3*x*y)").local)
@@ -380,3 +400,17 @@ def test_a_case_with_files_stops_and_resumes():
     A = fl.FractionalLaplacian(grid, "1 + 0.5*x", coefficient=kappa, horizon=0.5)
     np.testing.assert_allclose(solution(), fl.solve_poisson(A, "(1 + 0.5*x)^2").u, atol=1e-7)
     assert summary()["alpha"] is None and "stencils" in fraclap("plan", "out/case.toml").out
+
+
+def test_a_constant_coefficient_multiplies_the_operator():
+    options = {"domain": "hypot(x, y) < 0.8", "boundary_correction": True}
+    plain, scaled = (
+        fl.solve_poisson(
+            laplacian_on_cube(2, 24, 1.5, coefficient=k, **options),
+            k,
+            far_field="1/(1 + x^2)",
+            rtol=1e-12,
+        ).u
+        for k in (1, 3e-5)
+    )
+    assert (plain - scaled).norm("max") < 1e-10

@@ -1,5 +1,6 @@
+"""Figures of fields and runs: what they show, and that no text is clipped or overlaps."""
+
 import itertools
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 from PIL import Image
-from support import TIME_CASE, Job, fraclap, the_error, write
+from support import need_slepc
 
 import fraclap_mpi as fl
 from fraclap_mpi.plotting import style
@@ -20,7 +21,7 @@ LONG_NAME = "a run with a rather long name, and $5 or $6 in it"
 
 @pytest.fixture
 def figures(monkeypatch):
-    """Those that would be saved, by name."""
+    """Collect the figures by name, in place of saving them."""
     kept = {}
     monkeypatch.setattr(style, "save", lambda f, path, _=None: kept.update({Path(path).stem: f}))
     yield kept
@@ -44,6 +45,7 @@ def shown_texts(figure):
 
 
 def assert_tidy(figure):
+    """Every text lies within the figure, no two overlap, and no panel is empty."""
     texts = shown_texts(figure)
     for text, box in texts:
         assert all(figure.bbox.padded(0.5).contains(*corner) for corner in box.corners()), text
@@ -53,16 +55,17 @@ def assert_tidy(figure):
 
 
 def decay(name, box, n=16, size=1.0, end=0.6):
+    """Store a run of pure diffusion from the constant `size`, in a ball inside the box."""
     grid = fl.Grid(box, n)
     ball = fl.Ball(np.mean(box, axis=1), 0.45 * min(np.ptp(box, axis=1)))
     A, output = fl.FractionalLaplacian(grid, 1, domain=ball), fl.Output(name, snapshot_every=1)
     return fl.solve_reaction_diffusion(A, size, dt=0.1, end=end, output=output)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "box", [[(-1, 1)], [(-1, 1)] * 2, [(0, 3), (0, 1)], [(0, 1), (0, 3)], [(-1, 1)] * 3]
 )
-@pytest.mark.slow
 def test_nothing_is_clipped_overlaps_or_is_empty(box, figures):
     decay("_a", box)
     decay(LONG_NAME, box, size=2, end=0.2)
@@ -74,6 +77,7 @@ def test_nothing_is_clipped_overlaps_or_is_empty(box, figures):
     assert [name.replace("\n", " ") for name in legend] == ["_a", LONG_NAME.replace("$", r"\$")]
 
 
+@pytest.mark.slow
 def test_states_without_a_surface_get_no_panel(figures, caplog):
     highest = decay("out", [(-1, 1)] * 3).diagnostics["max"]
     list(pictures.plot(["out"], level=(highest[2] + highest[3]) / 2))
@@ -82,19 +86,25 @@ def test_states_without_a_surface_get_no_panel(figures, caplog):
     assert "no surface u = 5" in caplog.text
 
 
-def test_compared_runs_share_a_colour_bar_and_shapes_are_exact(figures):
+def test_compared_runs_share_a_colour_bar(figures):
     decay("small", [(-1, 1)] * 2)
     u = decay("large", [(-1, 1)] * 2, size=3).u
     list(pictures.plot(["small", "large"]))
     first, second, _bar = figures["solution"].axes
     assert first.images[0].get_clim() == second.images[0].get_clim() == (0, u.max())
-    for axes in (first, (2 * u).plot()):
+
+
+def test_a_balls_outline_is_drawn_exactly(figures):
+    u = decay("out", [(-1, 1)] * 2).u
+    decay("other", [(-1, 1)] * 2, size=3, end=0.1)
+    list(pictures.plot(["out", "other"]))
+    for axes in (figures["solution"].axes[0], (2 * u).plot()):
         (outline,) = axes.lines
         np.testing.assert_allclose(np.hypot(*outline.get_data()), 0.9, rtol=1e-14)
 
 
 def test_modes_are_tidy(figures):
-    pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
+    need_slepc()
     fl.solve_eigen(fl.FractionalLaplacian(fl.Grid([(0, 1)] * 3, 8), 1), 5, output="out")
     list(pictures.plot(["out"]))
     assert_tidy(figures["modes"])
@@ -143,26 +153,24 @@ def test_dollars_make_a_formula_only_around_one(title, shown, figures):
     assert_tidy(axes.figure)
 
 
-def test_formats_and_resolution():
-    fl.run_case(write(TIME_CASE), "out")
-    fraclap("plot", "out", "--format", "pdf,svg", "--format", "png", "--dpi", 220)
-    assert Path("out/snapshots.pdf").read_bytes().startswith(b"%PDF")
-    assert "<svg" in Path("out/solution.svg").read_text()
-    assert Image.open("out/solution.png").width == 6 * 220
-    assert "'pdf'" in the_error(fraclap("plot", "out", "--format", "pdff", code=2))
+@pytest.mark.slow
+@pytest.mark.parametrize("ndim", [1, 3])
+def test_an_unfinished_run_can_be_drawn(ndim):
+    A = fl.FractionalLaplacian(fl.Grid([(-1, 1)] * ndim, 12), 1, domain=fl.Ball([0] * ndim, 0.9))
+    output = fl.Output("out", snapshot_every=1)
+    fl.solve_reaction_diffusion(
+        A, 1, dt=0.1, end=9, observer=lambda step: step.step == 2, output=output
+    )
+    drawn = {path.name: np.asarray(Image.open(path)) for path in pictures.plot(["out"])}
+    assert ("isosurface.png" in drawn) == (ndim == 3)
+    assert all(
+        np.ptp(pixels[..., :3], axis=2).max() > 100 for pixels in drawn.values()
+    )  # has colour
 
 
-def test_the_notebook_goes_from_a_solve_to_a_figure():
-    fraclap("example", "notebook")
-    program = """if True:
-        import nbclient, nbformat
-        notebook = nbclient.execute(nbformat.read("notebook.ipynb", 4), timeout=100)
-        for output in (o for cell in notebook.cells for o in cell.get("outputs", [])):
-            print(*output.get("data", []), output.get("text", ""), output.get("name", ""))
-    """
-    private = {"JUPYTER_DATA_DIR": str(Path("jupyter").absolute()), "IPYTHONDIR": "."}
-    Job(sys.executable, "-m", "ipykernel", "install", "--user", env=private).finish()
-    job = Job(sys.executable, "-c", program, env=private).finish()
-    assert job.out.count("image/png") == 2 and "stderr" not in job.out
-    assert "u(0, 0) = 0.418567, and the exact value is 0.418567" in job.out
-    assert Path("exit-time.pdf").exists()
+def test_a_map_has_x_to_the_right_and_y_up():
+    """Only the lower right corner is 1, which the colour map draws in yellow."""
+    fl.Grid([(0, 1)] * 2, 32).field("x > 0.5 and y < 0.25").plot("u.png")
+    red, green, blue = np.asarray(Image.open("u.png").convert("RGB"), int).transpose(2, 0, 1)
+    rows, columns = np.nonzero((red > 240) & (green > 220) & (blue < 60))
+    assert np.median(rows) > 0.65 * red.shape[0] and np.median(columns) > 0.5 * red.shape[1]

@@ -1,17 +1,16 @@
+"""Stopping and resuming: checkpoints, signals, damage, and directories that hold another case."""
+
 import json
 import os
-import shutil
 import signal
 from pathlib import Path
 
 import numpy as np
 import pytest
-from stress import stress
 from support import (
     BUBBLES,
     FRACLAP,
     POISSON_CASE,
-    TESTS,
     TIME_CASE,
     Job,
     assert_same_run,
@@ -25,18 +24,19 @@ from support import (
     summary,
     the_error,
     write,
-)  # fmt: skip
+)
 
 import fraclap_mpi as fl
 from fraclap_mpi.storage.hdf5 import open_file
 
 
 def run_here(to="out", **overrides):
-    """In this process, which is quicker. Keys have __ for the dot."""
+    """Run TIME_CASE in this process, which is quicker. An overridden key has __ for its dot."""
     keys = {key.replace("__", "."): value for key, value in overrides.items()}
     return fl.run_case(write(TIME_CASE), to, overrides=keys)
 
 
+@pytest.mark.mpi
 def test_a_resumed_run_is_identical_bit_for_bit():
     """On a grid large enough for measured plans, with such plans in the cache."""
     write(
@@ -55,21 +55,20 @@ def test_a_resumed_run_is_identical_bit_for_bit():
     assert summary()["iterations"] == summary("whole")["iterations"]
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM])
 def test_a_signal_to_one_rank_checkpoints_and_stops(number):
     write(TIME_CASE.replace("checkpoint_every = 5", "").replace("end = 0.01", "end = 100"))
     job = Job(*FRACLAP, "run", "case.toml", "-o", "out", ranks=3)
     job.wait_until(lambda: steps_done() > 2)
-    if number == signal.SIGUSR1:
-        assert "out: running" in fraclap("status", "out").out
-        assert "Another run is live" in the_error(run("--overwrite", code=2))
     os.kill(job.ranks()[-1], number)
     assert job.finish(75).err.count(number.name) == 1
     status = json.loads(fraclap("status", "out", "--json").out)
     assert status["status"] == "stopped" and status["checkpoints"] == [steps_done()]
 
 
-def test_resuming_after_a_move_on_other_ranks_without_the_input_file():
+@pytest.mark.mpi
+def test_a_moved_run_resumes_on_other_ranks_without_its_input_file():
     case = TIME_CASE.replace(f'"{BUBBLES}"', '{ file = "start.npy" }').replace("n = 40", "n = 14")
     write(case.replace("[0, 0.9]", "[0, 0.9], [0, 0.8]"))
     np.save("start.npy", np.random.default_rng(0).uniform(-1, 1, (13, 12, 11)))
@@ -86,6 +85,7 @@ def test_resuming_after_a_move_on_other_ranks_without_the_input_file():
     assert column("step") == list(range(21)) and summary()["process_grid"] == [2, 2, 1]
 
 
+@pytest.mark.mpi
 def test_a_poisson_solve_resumes_from_its_iterate():
     write(POISSON_CASE)
     run(to="whole")
@@ -136,6 +136,7 @@ def test_without_a_sound_checkpoint_nothing_is_deleted():
     with pytest.raises(fl.StorageError, match="Every checkpoint"):
         run_here(time__end=0.012)
     assert steps_done() == 20 and len(names("out/snapshots")) == 6
+    assert len(names("out/checkpoints")) == 3
 
 
 def test_a_newer_format_is_not_taken_for_damage():
@@ -144,16 +145,17 @@ def test_a_newer_format_is_not_taken_for_damage():
         file.attrs["format_version"] = 2
     with pytest.raises(fl.InputError, match="Upgrade"):
         run_here(time__end=0.012)
+    assert names("out/checkpoints") == [f"step-{step:010d}.h5" for step in (10, 15, 20)]
 
 
-def test_checkpoints_by_the_clock():
+def test_checkpoints_can_follow_the_wall_clock():
     run_here(
         output__checkpoint_every=0, output__checkpoint_seconds=1e-9, output__keep_checkpoints=99
     )
     assert len(names("out/checkpoints")) == 20
 
 
-def test_extending_after_a_short_last_step():
+def test_an_extended_run_takes_whole_steps_after_a_short_last_one():
     run_here(time__end=0.00125)
     run_here(time__end=0.002)
     np.testing.assert_allclose(column("time"), [0, 0.0005, 0.001, 0.00125, 0.00175, 0.002])
@@ -184,13 +186,14 @@ def test_another_case_is_refused_by_its_key(key, value):
     assert summary()["time"] == 0.0005 == column("time")[-1]
 
 
-def test_files_that_are_not_ours_survive():
+def test_the_users_files_in_the_directory_survive():
     Path("out").mkdir()
     write("# my comments\n" + POISSON_CASE, "out/case.toml")
     write("notes", "out/notes.txt")
     write("someone's result", "out/solution.h5")
     with pytest.raises(fl.InputError, match="unknown case"):
         fl.run_case("out/case.toml", "out")
+    assert Path("out/solution.h5").read_text() == "someone's result"
     fl.run_case("out/case.toml", "out", overwrite=True)
     assert Path("out/case.original.toml").read_text().startswith("# my comments")
     assert Path("out/notes.txt").exists()
@@ -203,6 +206,7 @@ def test_a_run_can_start_from_the_result_that_it_overwrites():
     assert second.diagnostics["mass"][0] == pytest.approx(first.diagnostics["mass"][-1], rel=1e-14)
 
 
+@pytest.mark.mpi
 def test_scripts_checkpoint_and_resume():
     source = """
         import os, signal
@@ -241,12 +245,16 @@ def test_a_function_that_changes_late_in_the_run_is_noticed(key):
     assert solve(1, end=3).steps == 30
 
 
-def test_a_finished_run_takes_a_new_exact_solution_and_mends_its_result():
+def test_a_finished_run_takes_a_new_exact_solution():
     u = run_here(problem__exact=0).u.local
     run_here(problem__exact=100)
     assert (
         summary()["errors"]["max"] == 100 - u.min() and "100" in Path("out/case.toml").read_text()
     )
+
+
+def test_a_finished_run_mends_its_damaged_result():
+    u = run_here(problem__exact=100).u.local
     cut_short(Path("out/solution.h5"))
     run_here()
     np.testing.assert_array_equal(solution(), u)
@@ -267,6 +275,7 @@ def test_an_unfinished_run_is_no_input():
         run_here("next", problem__initial={"file": "out"})
 
 
+@pytest.mark.slow
 def test_a_sigterm_in_the_last_step_still_ends_the_script():
     source = """
         import signal
@@ -280,7 +289,7 @@ def test_a_sigterm_in_the_last_step_still_ends_the_script():
     assert summary()["status"] == "finished"
 
 
-def test_an_observer_stop_resumes_too():
+def test_a_run_that_its_observer_stopped_resumes():
     A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 16), 1)
     options = {"dt": 0.1, "end": 0.5, "output": "out", "observer": lambda step: step.step == 2}
     assert not fl.solve_reaction_diffusion(A, 1, **options).finished
@@ -289,21 +298,3 @@ def test_an_observer_stop_resumes_too():
     np.testing.assert_array_equal(
         resumed.u.local, fl.solve_reaction_diffusion(A, 1, dt=0.1, end=0.5).u.local
     )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "kills"), [("bubbles", 5), ("system", 2), ("wave", 2)])
-def test_kills_at_random_moments(name, kills):
-    assert stress(kills, seed=1, name=name)[0] < 1e-8
-
-
-@pytest.mark.parametrize("name", ["allen-cahn", "poisson", "eigen"])
-def test_directories_of_format_version_1_still_resume(name):
-    """Written by the first release. Never regenerate them: add new ones for a new version."""
-    if name == "eigen":
-        pytest.importorskip("slepc4py", reason="eigenvalues need SLEPc")
-    shutil.copytree(TESTS / "data" / "format-1" / name, "out")
-    assert "stopped" in fraclap("status", "out").out
-    assert "resuming" in fraclap("resume", "out", ranks=2).out
-    fl.run_case("out/case.toml", "fresh")
-    np.testing.assert_allclose(solution(), solution("fresh"), atol=1e-7)

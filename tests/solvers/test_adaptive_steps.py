@@ -7,21 +7,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from operators import laplacian_on_cube
 from scipy import integrate
-from support import TIME_CASE, column, fraclap, run, summary, the_error, write
+from support import TIME_CASE, column, fraclap, overrides, run, summary, the_error, write
 
 import fraclap_mpi as fl
-
-
-def line(n=16, alpha=1.5, **options):
-    return fl.FractionalLaplacian(fl.Grid([(-1, 1)], n), alpha, planning="repeatable", **options)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("damped_start", [False, True])
 def test_the_error_falls_with_the_tolerance(damped_start):
-    """With order 2, like its power 2/3."""
-    A = line(coefficient=0.1)
+    """A method of order 2 with a local tolerance has a global error like tolerance^(2/3)."""
+    A = laplacian_on_cube(1, 16, 1.5, coefficient=0.1)
     start, matrix = A.grid.field("0.3*noise(1)"), 0.1 * dense.matrix(A.grid, 1.5)
 
     def rate(t, u):
@@ -38,7 +35,8 @@ def test_the_error_falls_with_the_tolerance(damped_start):
 
 
 def test_each_steps_error_is_near_the_tolerance():
-    A, states = line(coefficient=0), []
+    """For u' = −u², the exact step from u over a time τ ends at 1/(1/u + τ)."""
+    A, states = laplacian_on_cube(1, 16, 1.5, coefficient=0), []
     fl.solve_reaction_diffusion(
         A,
         2,
@@ -63,9 +61,9 @@ def test_a_step_that_fails_is_tried_again_shorter():
     assert (np.diff(result.diagnostics["energy"]) < 1e-6).all()
 
 
-def test_a_source_that_switches_on():
+def test_a_source_that_switches_on_is_integrated_accurately():
     result = fl.solve_reaction_diffusion(
-        line(coefficient=0), 0, "t > 0.7", dt=0.1, end=2, tolerance=1e-6
+        laplacian_on_cube(1, 16, 1.5, coefficient=0), 0, "t > 0.7", dt=0.1, end=2, tolerance=1e-6
     )
     assert result.u.max() == pytest.approx(1.3, abs=1e-5)
 
@@ -78,10 +76,10 @@ def test_a_source_that_switches_on():
         pytest.param("-sign(u)", "from t = 1, .* jumps in u", marks=pytest.mark.slow),
     ],
 )
-def test_a_run_that_cannot_go_on_says_where(reaction, message):
+def test_a_run_that_cannot_go_on_says_when_and_why(reaction, message):
     with pytest.raises(fl.ConvergenceError, match=message):
         fl.solve_reaction_diffusion(
-            line(4, coefficient=0), 1, reaction, dt=0.1, end=2, tolerance=1e-3
+            laplacian_on_cube(1, 4, 1.5, coefficient=0), 1, reaction, dt=0.1, end=2, tolerance=1e-3
         )
 
 
@@ -90,19 +88,24 @@ def test_a_run_that_cannot_go_on_says_where(reaction, message):
     st.lists(st.floats(0, 1).map(lambda t: round(t, 9)), max_size=4), st.sampled_from([None, 1e-3])
 )
 def test_snapshot_times_are_hit_exactly(times, tolerance):
-    times, output = (
-        [*times, 0.1 + 0.2],
-        fl.Output("out", snapshot_times=[*times, 0.1 + 0.2], overwrite=True),
-    )
+    """The solution is u = t, so each snapshot shows when it was taken."""
+    times = [*times, 0.1 + 0.2]
+    output = fl.Output("out", snapshot_times=times, overwrite=True)
     fl.solve_reaction_diffusion(
-        line(4, coefficient=0), 0, 1, dt=0.25, end=1, tolerance=tolerance, output=output
+        laplacian_on_cube(1, 4, 1.5, coefficient=0),
+        0,
+        1,
+        dt=0.25,
+        end=1,
+        tolerance=tolerance,
+        output=output,
     )
-    shots = fl.load("out").snapshots
-    assert [shot.time for shot in shots] == pytest.approx(
+    snapshots = fl.load("out").snapshots
+    assert [snapshot.time for snapshot in snapshots] == pytest.approx(
         sorted({round(t, 12) for t in times}), rel=1e-12, abs=0
     )
-    assert set(times) >= {shot.time for shot in shots}
-    assert all(shot.u.max() == pytest.approx(shot.time, abs=1e-9) for shot in shots)
+    assert set(times) >= {snapshot.time for snapshot in snapshots}
+    assert all(snapshot.u.max() == pytest.approx(snapshot.time, abs=1e-9) for snapshot in snapshots)
 
 
 @pytest.mark.parametrize(
@@ -113,28 +116,26 @@ def test_snapshot_times_are_hit_exactly(times, tolerance):
         ({"output.snapshot_times": 0.5}, "must be a list"),
     ],
 )
-def test_refusals(keys, message):
+def test_bad_tolerances_and_snapshot_times_are_refused(keys, message):
     with pytest.raises(fl.InputError, match=message):
         fl.run_case(write(TIME_CASE), overrides=keys)
+
+
+def test_a_stationary_problem_takes_no_snapshot_times():
     with pytest.raises(fl.InputError, match="has no time"):
-        fl.solve_poisson(line(), 1, output=fl.Output("out", snapshot_times=[1]))
+        fl.solve_poisson(
+            laplacian_on_cube(1, 16, 1.5), 1, output=fl.Output("out", snapshot_times=[1])
+        )
 
 
+@pytest.mark.mpi
 def test_a_run_may_change_between_fixed_and_adaptive_steps():
     write(TIME_CASE)
     run("--set", "time.end=0.002")
     assert "time.tolerance" in the_error(run("--set", "time.tolerance=1e-3", code=2))
     for tolerance, end in ((1e-3, 0.02), (0, 0.021)):
-        fraclap(
-            "resume",
-            "out",
-            "--no-plot",
-            "--set",
-            f"time.tolerance={tolerance}",
-            "--set",
-            f"time.end={end}",
-            ranks=2,
-        )
+        settings = overrides(f"time.tolerance={tolerance}", f"time.end={end}")
+        fraclap("resume", "out", "--no-plot", *settings, ranks=2)
     lengths = np.diff(column("time"))
     assert lengths[[0, -1]] == pytest.approx(0.0005) and lengths.max() > 0.001
     fixed = fl.run_case("case.toml", overrides={"time.end": 0.021})

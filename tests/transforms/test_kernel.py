@@ -20,11 +20,16 @@ shapes = st.integers(1, 3).flatmap(lambda d: st.tuples(*[st.integers(1, LONGEST[
 
 
 def grid_of(shape, **options):
+    """A grid with this many nodes along each axis."""
     return fl.Grid([(0, count + 1) for count in shape], max(shape) + 1, **options)
 
 
 def compare(grid, width, dtype, seed):
-    """On a random stencil, whose heavy diagonal keeps the sine inverse well conditioned."""
+    """Compare the engines' convolution and sine inverse, with vectors of `width` bytes.
+
+    The stencil is random, and its heavy diagonal keeps the sine inverse well conditioned. The seed
+    also chooses the optional weight and diagonal.
+    """
     rng, shape = np.random.default_rng([seed, grid.comm.rank]), grid.local_shape
     stencil, u, diagonal = rng.normal(size=(3, *shape))
     if grid.comm.rank == 0:
@@ -32,16 +37,18 @@ def compare(grid, width, dtype, seed):
     weight = (None, rng.random(shape), rng.random(shape) < 0.7)[seed % 3]
     diagonal = diagonal * 1e-3 if seed % 2 else None
     planner = Planner(grid, "repeatable")
-    for kind in ("Convolution", "SineInverse")[: 1 + all(map(plans.takes_sine, grid.shape))]:
-        ours = getattr(filters, kind)(grid, stencil.copy(), planner, dtype, [width])
-        theirs = getattr(reference, kind)(grid, stencil.copy(), planner, float)
+    has_sine_transform = all(map(plans.takes_sine, grid.shape))
+    for kind in ("Convolution", "SineInverse") if has_sine_transform else ("Convolution",):
+        compiled = getattr(filters, kind)(grid, stencil.copy(), planner, dtype, [width])
+        fftw = getattr(reference, kind)(grid, stencil.copy(), planner, float)
         if kind == "SineInverse":
-            ours.set_shift(3.0), theirs.set_shift(3.0)
+            compiled.set_shift(3.0)
+            fftw.set_shift(3.0)
         expected, found, in_place = np.empty(shape), np.full(shape, np.nan), u.copy()
-        theirs.apply(u, expected, weight, diagonal)
-        ours.apply(u, found, weight, diagonal)
-        ours.apply(np.full(shape, np.nan), np.empty(shape))  # which must leave no trace
-        ours.apply(in_place, in_place, weight, diagonal)
+        fftw.apply(u, expected, weight, diagonal)
+        compiled.apply(u, found, weight, diagonal)
+        compiled.apply(np.full(shape, np.nan), np.empty(shape))  # which must leave no trace
+        compiled.apply(in_place, in_place, weight, diagonal)
         error, size = (max(grid.comm.allgather(abs(a).max())) for a in (found - expected, expected))
         assert error <= (1e-13 if dtype == np.float64 else 2e-6) * size, (kind, grid.shape, width)
         np.testing.assert_array_equal(in_place, found)
@@ -50,34 +57,40 @@ def compare(grid, width, dtype, seed):
 
 
 def compare_banks(grid, width, planner, pairs, u, weight):
-    """Both engines' with a sum of single convolutions."""
-    (stencils, shares), expected, part = pairs, u.copy(), np.empty_like(u)
-    for stencil, share in zip(stencils, shares, strict=True):
+    """Compare each engine's filter bank with a sum of single convolutions."""
+    (stencils, factors), expected, part = pairs, u.copy(), np.empty_like(u)
+    for stencil, factor in zip(stencils, factors, strict=True):
         reference.Convolution(grid, stencil, planner).apply(
             u * (1 if weight is None else weight), part
         )
-        expected += share * part
+        expected += factor * part
     for bank in (
         filters.Bank(grid, stencils, planner, [width]),
         reference.Bank(grid, stencils, planner),
     ):
-        bank.add(u, weight, shares, found := u.copy())
+        bank.add(u, weight, factors, found := u.copy())
         error, size = (max(grid.comm.allgather(abs(a).max())) for a in (found - expected, expected))
         assert error <= 1e-13 * size, (bank, grid.shape, width)
 
 
 def test_the_kernel_is_built():
     assert WIDTHS[-1] == 16
+    assert library.load("double", 16) and library.load("float", 16)
 
 
 @settings(max_examples=120)
 @given(
-    shapes, st.sampled_from(WIDTHS), st.sampled_from([np.float64, np.float32]), st.integers(0, 99)
+    shapes,
+    st.sampled_from(list(library.WIDTHS)),
+    st.sampled_from([np.float64, np.float32]),
+    st.integers(0, 99),
 )
 @example((2047, 3), 16, np.float64, 0)
 @example((5, 1499), 16, np.float64, 1)
 @example((2, 3 * 7 * 61 - 1, 2), 16, np.float64, 2)
 def test_the_engines_agree(shape, width, dtype, seed):
+    # The draw ignores which widths there are, so every processor gets the same grids.
+    width = max(available for available in WIDTHS if available <= width)
     compare(grid_of(shape), width, dtype, seed)
 
 
@@ -86,22 +99,23 @@ def agreement_on_ranks(ranks):
     for seed in range(24):
         if seed == 8:  # from here on, small grids take the paths of large ones
             tiling.CHUNK_BYTES, tiling.MESSAGE_BYTES, axis.STREAMED_BYTES = 3000, 1, 0
-        os.environ["FRACLAP_SHARED_MEMORY"] = "01"[seed % 3 == 0]
+        os.environ["FRACLAP_SHARED_MEMORY"] = "1" if seed % 3 == 0 else "0"
         ndim = 2 + seed % 2
         shape = rng.integers(ranks, LONGEST[ndim], ndim).tolist()
         grid = grid_of(shape, decomposition=rng.choice(["slab", "pencil"]))
         # The draw ignores how many widths there are, so every processor gets the same grids.
         width = WIDTHS[rng.integers(6) % len(WIDTHS)]
-        compare(grid, width, (np.float64, np.float32)[seed % 5 == 4], seed // 2)
+        compare(grid, width, np.float32 if seed % 5 == 4 else np.float64, seed // 2)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("ranks", "threads"), [(1, 2), (2, 1), (3, 1), (4, 1), (6, 1)])
 def test_the_engines_agree_on_any_number_of_ranks(ranks, threads):
     env = {"OMP_NUM_THREADS": str(threads), "OMPI_MCA_hwloc_base_binding_policy": "none"}
     on_ranks(ranks, agreement_on_ranks, ranks, env=env)
 
 
-def test_what_does_not_fit_never_reaches_the_kernel():
+def test_arrays_of_the_wrong_layout_never_reach_the_kernel():
     along = axis.Axis(10, False, np.float64, 16)
     tiles = aligned((along.length // 2, 3, 2, 2), float)
     rows, field = along.rows(tiles), np.zeros((3, 10))
