@@ -151,7 +151,7 @@ def slow_disk_on_ranks(rule):
     runs._SUMMARY_SECONDS = 0
     fl.solve_reaction_diffusion(A, 1, dt=0.01, end=0.3, output="out", observer=slow_down)
     assert sum(calls.values()) <= 4 and column("step") == list(range(31)), calls
-    assert sum(calls.values()) > 0, "the rule slowed nothing down"
+    assert set_rule("")[0] > 0, "the rule did not match the final write"
 
 
 @pytest.mark.mpi

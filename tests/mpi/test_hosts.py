@@ -20,6 +20,7 @@ from support import (
     write,
 )
 
+pytestmark = [pytest.mark.mpi, pytest.mark.root]
 RUN = (*FRACLAP, "run", "case.toml", "--no-plot", "-o")
 
 
@@ -32,8 +33,6 @@ def hosts():
         pytest.skip(str(reason))
 
 
-@pytest.mark.mpi
-@pytest.mark.root
 def test_a_lost_host_is_survived_from_the_other(hosts):
     write(TIME_CASE.replace("end = 0.01", "end = 0.1"))
     run(to="whole", ranks=2)
@@ -53,8 +52,6 @@ def test_a_lost_host_is_survived_from_the_other(hosts):
     assert summary()["hardware"]["nodes"] == 2
 
 
-@pytest.mark.mpi
-@pytest.mark.root
 def test_a_directory_on_one_hosts_own_disk_is_refused(hosts):
     write(POISSON_CASE)
     error = the_error(hosts.launch("a:1,b:2", *RUN, hosts.local / "out").finish(2))
@@ -62,8 +59,6 @@ def test_a_directory_on_one_hosts_own_disk_is_refused(hosts):
     hosts.launch("b:2", *RUN, hosts.local / "out").finish()
 
 
-@pytest.mark.mpi
-@pytest.mark.root
 def test_an_input_must_be_the_same_on_both_hosts(hosts):
     write(POISSON_CASE.replace('"1 + x^2 - y"', f'{{ file = "{hosts.local}/f.npy" }}'))
     for host, value, message in (
@@ -78,7 +73,6 @@ def test_an_input_must_be_the_same_on_both_hosts(hosts):
     np.testing.assert_allclose(solution(), solution("plain"), atol=1e-9)
 
 
-@pytest.mark.root
 def test_the_link_takes_a_limit(hosts):
     hosts.do("limit", "80mbit")
     assert "rate 80Mbit" in hosts.do("on", "b", "tc", "qdisc").out
@@ -86,7 +80,6 @@ def test_the_link_takes_a_limit(hosts):
     assert "tbf" not in hosts.do("on", "b", "tc", "qdisc").out
 
 
-@pytest.mark.root
 def test_stopping_the_hosts_leaves_no_namespace():
     try:
         with two_hosts() as hosts:

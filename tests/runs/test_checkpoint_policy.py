@@ -43,12 +43,12 @@ import time
 import fraclap_mpi as fl
 from fraclap_mpi.runs import checkpoint_policy
 
-steps = []
+start, steps = time.monotonic(), [0]
 def observer(step):
     steps.append(step.step)
     print(step.step, flush=True)
 
-checkpoint_policy.monotonic = lambda: time.monotonic() + 60 * len(steps)
+checkpoint_policy.monotonic = lambda: start + 60 * steps[-1]
 A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 8), 1)
 output = fl.Output("out", wall_seconds=3600, checkpoint_seconds=0)
 fl.solve_reaction_diffusion(A, 1, dt=0.01, end=100, observer=observer, output=output)
