@@ -26,7 +26,7 @@ def reference(name):
     return (DOCS / "reference" / name).read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if blocks(page, "(?:sh|python)")],
