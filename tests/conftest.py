@@ -1,4 +1,4 @@
-"""Settings for all tests: a scratch folder for each, --quick, and a check of the markers.
+"""Settings for all tests: the environment, --quick, and a check of the markers.
 
 pyproject.toml lists the markers. A test without one runs in this process alone, and is quick.
 """
@@ -45,12 +45,6 @@ def markers_of(item):
 def private_plan_cache(tmp_path_factory):
     """Keep FFTW's measured plans away from the user's cache."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
-
-
-@pytest.fixture(autouse=True)
-def in_scratch_directory(tmp_path, monkeypatch):
-    """Run each test in an empty folder of its own."""
-    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,7 @@
 """The operators that many tests build, with FFT plans that give the same bits in every run."""
 
 import fraclap_mpi as fl
-from fraclap_mpi.studies import exact
+from fraclap_mpi.studies import exact_solutions
 
 UNIT_SQUARE = [(0, 1), (0, 1)]
 
@@ -19,5 +19,5 @@ def laplacian_on_cube(ndim, n, alpha, *, half_width=1, **options):
 
 def errors_on_unit_ball(A):
     """The error norms of a Poisson solve with A against a closed-form solution on the unit ball."""
-    u, f = exact.on_unit_ball(A.alpha)
+    u, f = exact_solutions.on_unit_ball(A.alpha)
     return fl.solve_poisson(A, f, exact=u).errors

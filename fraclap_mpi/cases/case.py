@@ -23,10 +23,10 @@ from fraclap_mpi.runs.output import Output
 class Case:
     """A checked case with its defaults filled in. Making one needs no MPI and allocates no field.
 
-    `case["grid.n"]` is a key's value, or None if it is unset. `owners` holds the prefix of each
-    unknown's own keys, such as "species.v.", or only "" if the case has no species. `species` maps
-    each species' name in keys to the user's spelling. `shape` is the domain if that is an exact
-    shape, and `is_masked` tells whether the domain is less than the box.
+    `case["grid.n"]` is a key's value, or None if it is unset. `key_prefixes` holds the prefix of
+    each unknown's own keys, such as "species.v.", or only "" if the case has no species. `species`
+    maps each species' name in keys to the user's spelling. `shape` is the domain if that is an
+    exact shape, and `is_masked` tells whether the domain is less than the box.
     """
 
     def __init__(
@@ -38,9 +38,9 @@ class Case:
     ) -> None:
         self._reader = reader = CaseReader(tables, overrides or {}, path, text)
         self.values, self.mesh = reader.values, reader.mesh
-        self.species, self.owners = reader.species, reader.key_prefixes
+        self.species, self.key_prefixes = reader.species, reader.key_prefixes
         self._equation_class = reader.equation_class
-        for prefix in self.owners:
+        for prefix in self.key_prefixes:
             self._check_operator(prefix)
         solver = self.section("solver")
         del solver["engine"], solver["planning"]  # these belong to the operator
@@ -78,7 +78,7 @@ class Case:
             keys = self._equation_class.species_keys
             given["species"] = {
                 name: {key: self.source(prefix + key, inputs) for key in keys}
-                for name, prefix in zip(self.species.values(), self.owners, strict=True)
+                for name, prefix in zip(self.species.values(), self.key_prefixes, strict=True)
             }
         return self._equation_class(**given)
 
@@ -91,7 +91,7 @@ class Case:
             return next((self.source(key, inputs) for key in keys if key in self.values), None)
 
         keys = {
-            "alpha": first_set(f"{prefix}alpha", "alpha", f"{self.owners[0]}alpha"),
+            "alpha": first_set(f"{prefix}alpha", "alpha", f"{self.key_prefixes[0]}alpha"),
             "coefficient": first_set(f"{prefix}coefficient", "coefficient"),
             **{key: self[key] for key in ("gamma", "stencil", "tempering", "horizon")},
             "boundary_correction": self["domain.boundary_correction"],

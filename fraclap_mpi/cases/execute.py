@@ -13,7 +13,7 @@ import numpy as np
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.sizing import memory_per_rank
 from fraclap_mpi.cases.text import parse_toml, read_case_text
-from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData
+from fraclap_mpi.domain.boundary_condition import DEFAULT_EXTERIOR, ExteriorData
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.equations.base.results import Result
 from fraclap_mpi.fields.field import Field, Grid
@@ -116,7 +116,7 @@ def execute(
     grid.require_memory(needed, "This case", case.equation().sized_by)
     files = case.files()
     if request is not None:
-        ownership.settle(request, comm)
+        ownership.adapt_request(request, comm)
         if files and not request.output.overwrite:
             files = on_root(comm, lambda: _available_files(case, request.directory, prefer_copies))
     is_corrected = case["domain.boundary_correction"]
@@ -133,7 +133,9 @@ def execute(
             request.inputs[domain_key] = path if is_corrected else Field(grid, domain.mask)
     operator = make_operator(domain, case.definition(inputs=inputs))
     exterior = case.source("domain.exterior", inputs)
-    outside = ExteriorData(ZERO if exterior is None else exterior, case.source("domain.far_field"))
+    outside = ExteriorData(
+        DEFAULT_EXTERIOR if exterior is None else exterior, case.source("domain.far_field")
+    )
     result: Result = case.equation(inputs).solve(operator, case.settings, request, outside)
     return result
 

@@ -13,7 +13,7 @@ from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.registry import EQUATIONS, SYSTEMS
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.decomposition import KINDS
+from fraclap_mpi.grid.decomposition import DECOMPOSITION_KINDS
 from fraclap_mpi.operator.stencils import registry as stencils
 from fraclap_mpi.petsc.settings import PRECONDITIONERS, SolverSettings
 from fraclap_mpi.runs.output import Output
@@ -30,7 +30,7 @@ _OPERATOR_AND_DOMAIN_KEYS = {
     "coefficient": Key("quantity", None),
     "grid.box": Key("box"),
     "grid.n": Key("integer"),
-    "grid.decomposition": Key("choice", "auto", KINDS),
+    "grid.decomposition": Key("choice", "auto", DECOMPOSITION_KINDS),
     "domain.shape": Key("choice", None, tuple(SHAPES)),
     "domain.center": Key("numbers", None),
     "domain.radius": Key("number", None),

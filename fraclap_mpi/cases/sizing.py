@@ -20,12 +20,12 @@ _SAMPLES_PER_AXIS = 64
 def memory_per_rank(case: Case, split: Decomposition, at_least: bool = False) -> float:
     """Estimate the peak memory of the fullest rank, in bytes beyond the interpreter's own.
 
-    `at_least` is as for `load_of`.
+    `at_least` is as for `memory_factors`.
     """
     equation, mesh = case.equation(), case.mesh
     total, has_counted_shared = 0.0, False
-    for prefix in case.owners:
-        load = load_of(case, prefix, at_least)
+    for prefix in case.key_prefixes:
+        load = memory_factors(case, prefix, at_least)
         # Species without an alpha or a coefficient of their own share one operator.
         is_shared = load.definition == case.definition()
         if not (is_shared and has_counted_shared) and load.definition.coefficient != 0:
@@ -36,7 +36,7 @@ def memory_per_rank(case: Case, split: Decomposition, at_least: bool = False) ->
     return total
 
 
-def load_of(case: Case, prefix: str, at_least: bool = False) -> MemoryFactors:
+def memory_factors(case: Case, prefix: str, at_least: bool = False) -> MemoryFactors:
     """Collect what the memory depends on, for the unknown whose keys start with `prefix`.
 
     An α from a file is taken to span all of (0, 2], or with `at_least` to be constant.
@@ -49,17 +49,17 @@ def load_of(case: Case, prefix: str, at_least: bool = False) -> MemoryFactors:
         definition,
         orders,
         stencils=min(len(values), node_count(case.mesh, *orders)),
-        masked=case.is_masked,
-        any_shape=case.is_masked and not isinstance(case.shape, Ellipsoid),
-        exterior_data=case.has_exterior_data(prefix),
-        far_formula=callable(case.exterior_sources(prefix)[1]),
+        is_masked=case.is_masked,
+        needs_signed_distance=case.is_masked and not isinstance(case.shape, Ellipsoid),
+        has_exterior_data=case.has_exterior_data(prefix),
+        has_far_formula=callable(case.exterior_sources(prefix)[1]),
     )
 
 
 def checkpoint_bytes(case: Case) -> int:
     """Estimate the size of a checkpoint: the unknowns, the solver's state and the domain's mask."""
     equation = case.equation()
-    fields = len(case.owners) * (1 + equation.is_complex + equation.fields_in_state)
+    fields = len(case.key_prefixes) * (1 + equation.is_complex + equation.fields_in_state)
     return case.mesh.size * (8 * fields + case.is_masked)
 
 

@@ -44,9 +44,9 @@ def read_case_text(path: Path) -> str:
             return file.read(MAX_CHARACTERS + 1)
 
     try:
-        text = file_system.attempt("read", path, read)
-    except file_system.SystemFault as fault:
-        if fault.is_passing:
+        text = file_system.with_retries("read", path, read)
+    except file_system.FileSystemError as fault:
+        if fault.is_transient:
             raise
         cause = os.strerror(fault.code) if fault.code else "it is no text"
         raise InputError(

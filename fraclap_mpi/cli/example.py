@@ -14,7 +14,7 @@ _NOTEBOOK = "notebook"
 _PACKAGE = "fraclap_mpi.examples"
 
 
-def bundled() -> dict[str, str]:
+def bundled_cases() -> dict[str, str]:
     """Return the text of each bundled case by name. Its first line says what it is."""
     files = resources.files(_PACKAGE).iterdir()
     cases = sorted((file for file in files if file.name.endswith(".toml")), key=lambda f: f.name)
@@ -23,7 +23,7 @@ def bundled() -> dict[str, str]:
 
 def example(arguments: Namespace) -> None:
     """List the examples, or write the named one to a file or to standard output."""
-    cases = bundled()
+    cases = bundled_cases()
     if arguments.name is None:
         for name, text in cases.items():
             print(f"{name:<18} {text.splitlines()[0].lstrip('# ')}")

@@ -8,7 +8,7 @@ from typing import Any
 
 from fraclap_mpi.errors import quoted
 from fraclap_mpi.runs.directory import RunDirectory, step_files
-from fraclap_mpi.runs.status import current_summary, order_text
+from fraclap_mpi.runs.status import current_summary, format_order
 from fraclap_mpi.storage import file_system
 
 
@@ -23,7 +23,7 @@ def status(arguments: Namespace) -> None:
     print(f"{directory.path}: {summary['status']}")
     if "equation" in summary:
         print(
-            f"{summary['equation']}, alpha = {order_text(summary)}: {summary['unknowns']:,} "
+            f"{summary['equation']}, alpha = {format_order(summary)}: {summary['unknowns']:,} "
             f"unknowns, {summary['ranks']} rank(s)\n{describe_result(summary)}"
         )
     if "message" in summary:

@@ -59,7 +59,7 @@ def _run_case(arguments: Namespace, path: Path, directory: RunDirectory, resumin
     signals.catch([signal.SIGINT])
     with closing(ProgressDisplay()) as progress:
         request = RunRequest(output, arguments.started, progress=progress)
-        request.new_stepping = resuming and any(key in STEPPING_KEYS for key in overrides)
+        request.may_change_stepping = resuming and any(key in STEPPING_KEYS for key in overrides)
         result = execute(case, request, comm, prefer_copies=resuming)
         would_gain = would_gain_from_correction(case, result)
         del result  # the picture needs its memory
@@ -81,8 +81,8 @@ def _draw_solution(directory: RunDirectory) -> None:
     from fraclap_mpi.runs.plots import drawing
 
     try:
-        picture = file_system.status(directory.path / "solution.png")
-        result = file_system.status(directory.solution)
+        picture = file_system.stat_or_none(directory.path / "solution.png")
+        result = file_system.stat_or_none(directory.solution)
         if not (picture and result and picture.st_mtime > result.st_mtime):
             list(drawing.plot([directory.path], quick=True))
     except (FraclapError, ImportError) as error:  # the results are safe

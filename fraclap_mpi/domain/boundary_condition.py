@@ -15,7 +15,7 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.errors import InputError, require_number
 from fraclap_mpi.fields import function_checks
 from fraclap_mpi.fields.field import Field, Grid
-from fraclap_mpi.fields.node_function import NodeFunction, far_samples, is_function
+from fraclap_mpi.fields.node_function import NodeFunction, is_function, sample_beyond_box
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.fields.validation import real_values, require_finite
 from fraclap_mpi.grid.mesh import Array
@@ -29,7 +29,7 @@ class DefaultExterior(float):
     """A number that marks `exterior` as not given, so that a formula in `far_field` replaces it."""
 
 
-ZERO = DefaultExterior(0)
+DEFAULT_EXTERIOR = DefaultExterior(0)
 FarField = float | str | Callable[..., Any] | None
 
 
@@ -41,13 +41,13 @@ class ExteriorData:
     only one of the two is given, it stands for the other as far as it can.
     """
 
-    exterior: FieldSource = ZERO
+    exterior: FieldSource = DEFAULT_EXTERIOR
     far_field: FarField = None
 
     def for_species(self, keys: Mapping[str, Any]) -> ExteriorData:
         """Return the data of a species, whose own `keys` take precedence over the case's."""
         if "far_field" in keys or isinstance(keys.get("exterior"), numbers.Real):
-            return ExteriorData(keys.get("exterior", ZERO), keys.get("far_field"))
+            return ExteriorData(keys.get("exterior", DEFAULT_EXTERIOR), keys.get("far_field"))
         return ExteriorData(keys.get("exterior", self.exterior), self.far_field)
 
 
@@ -97,11 +97,11 @@ class BoundaryCondition:
             require_finite(grid, self._initial_offset, name)
 
     @property
-    def value_beyond(self) -> float | None:
+    def constant_far_field(self) -> float | None:
         """The value of u beyond the box, or None if a formula gives it."""
         return None if self.has_far_formula else self.background
 
-    def parts(self) -> Iterator[tuple[str, Callable[[float], Any], bool, str | None]]:
+    def identifying_data(self) -> Iterator[tuple[str, Callable[[float], Any], bool, str | None]]:
         """Yield what identifies the exterior data and the far field in a run's metadata.
 
         Each that is not a plain constant gives its key, a function from t to its values, whether
@@ -112,9 +112,9 @@ class BoundaryCondition:
             formula = self._exterior.formula if self._exterior and uses_time else None
             yield "exterior", self.offset, uses_time, formula
         if (far := self._far_field) is not None:
-            yield "far_field", partial(far_samples, far), far.uses_time, far.formula
+            yield "far_field", partial(sample_beyond_box, far), far.uses_time, far.formula
 
-    def far_values(self, at: Sequence[Array], time: float) -> Array:
+    def far_field_at(self, at: Sequence[Array], time: float) -> Array:
         """Evaluate the far field's formula at the points with the coordinates `at`."""
         assert self._far_field is not None
         return self._far_field.at_points(at, time)
@@ -126,11 +126,11 @@ class BoundaryCondition:
         call is collective.
         """
         if self._far_field is not None:  # it is called on arrays of many shapes, even on one rank
-            function_checks.check_repeated(self._far_field, times, at_any_points=True)
+            function_checks.require_reproducible(self._far_field, times, at_any_points=True)
         if self._exterior is not None and self._exterior_uses_time:
-            function_checks.check_repeated(self._exterior, times)
+            function_checks.require_reproducible(self._exterior, times)
         elif self._exterior is not None:
-            function_checks.check(self._exterior, 0.0)
+            function_checks.require_rank_independent(self._exterior, 0.0)
         if not self._may_be_cut_off:
             return
         grid, jump, size = self._domain.grid, 0.0, 0.0
@@ -157,7 +157,7 @@ class BoundaryCondition:
         u, offset = unknowns + self.background, self.offset(time)
         if offset is not None:
             u += offset
-        return self._domain.solution(u, self.value_beyond)
+        return self._domain.wrap_as_field(u, self.constant_far_field)
 
     def _offset_of(self, data: NodeFunction | Array, time: float) -> Array:
         """Evaluate data − background outside the domain, and 0 inside. Collective."""

@@ -60,7 +60,9 @@ class Domain:
                 "against the box, or raise n."
             )
         if isinstance(source, Faceted):
-            thin_features.warn(grid, thin_features.between(self.crossings.steep()))
+            thin_features.warn_if_too_thin(
+                grid, thin_features.thinnest_between_crossings(self.crossings.steep())
+            )
 
     def apply_mask(self, values: Array) -> Array:
         """Set the values outside the domain to zero, in place."""
@@ -68,7 +70,7 @@ class Domain:
             np.copyto(values, 0, where=~self.inside)
         return values
 
-    def solution(self, values: Array, far_field: float | None) -> Field:
+    def wrap_as_field(self, values: Array, far_field: float | None) -> Field:
         """Wrap this rank's values as a field that knows the domain and its value beyond the box."""
         return Field(self.grid, values, self.inside, boundary=self.shape, far_field=far_field)
 
@@ -162,7 +164,7 @@ class Domain:
         require_at_every_node(grid, np.isin(values, (0, 1, 255)), values, f"{_LABEL} {complaint}")
         inside = np.ascontiguousarray(values != 0)
         # A formula settles comparisons within round-off by itself, and so do most functions.
-        is_opaque = function and function.formula is None and not function.has_decided
+        is_opaque = function and function.formula is None and not function.has_branched
         if function and grid.comm.allreduce(bool(is_opaque), MPI.LAND) and round_off.is_enabled():
             _settle_boundary_nodes(function, inside)
         return inside

@@ -14,7 +14,7 @@ from fraclap_mpi.grid.mesh import Array, Block
 from fraclap_mpi.parallel.collective import collective_errors
 
 # Evaluates the exterior data g at points, whose coordinate arrays broadcast against each other.
-Data = Callable[[Sequence[Array]], Array]
+ExteriorFunction = Callable[[Sequence[Array]], Array]
 
 
 def margin_for_far_field(shape: tuple[int, ...], least: int, horizon: float) -> int:
@@ -41,20 +41,20 @@ class PaddedGrid:
             self.grid = Grid(box, unpadded.n + 2 * margin, comm=unpadded.comm)
             self.grid.timers = unpadded.timers
 
-    def spread(self, block: Array) -> Array:
+    def to_padded(self, block: Array) -> Array:
         """Transfer this rank's values to the padded grid, with zeros in the margin."""
         wanted = _shifted(self.grid.local_slices, -self.margin)
         return fetch_block(self._unpadded, block, wanted) if self.margin else block
 
-    def in_margin(self, data: Data, name: str) -> Array:
+    def evaluate_in_margin(self, data: ExteriorFunction, name: str) -> Array:
         """Evaluate g in the padded grid's margin, with zeros in the box. `name` is for errors."""
-        is_margin = ~self.spread(np.ones(self._unpadded.local_shape, bool))
+        is_margin = ~self.to_padded(np.ones(self._unpadded.local_shape, bool))
         with collective_errors(self.grid.comm):
             values = np.where(is_margin, data(self.grid.coordinates), 0.0)
             require_finite_at(self.grid.coordinates, values, name)
         return values
 
-    def narrow(self, block: Array) -> Array:
+    def from_padded(self, block: Array) -> Array:
         """Transfer this rank's values back from the padded grid, dropping the margin."""
         wanted = _shifted(self._unpadded.local_slices, self.margin)
         return fetch_block(self.grid, block, wanted) if self.margin else block

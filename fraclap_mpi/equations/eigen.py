@@ -127,6 +127,9 @@ class Eigen(StationaryEquation[EigenSolver, Eigenpairs]):
         run.finish({"u": result.functions[0]}, functions, values)
 
     def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Eigenpairs:
-        functions, summary = list(map(problem.field, fields["eigenfunctions"])), run.earlier
+        functions, summary = (
+            list(map(problem.field, fields["eigenfunctions"])),
+            run.previous_summary,
+        )
         values = np.array(summary["eigenvalues"])
         return Eigenpairs(values, functions, summary["iterations"], summary["residual"])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import ClassVar
 
-from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData, FarField
+from fraclap_mpi.domain.boundary_condition import DEFAULT_EXTERIOR, ExteriorData, FarField
 from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.identity import of_potential
 from fraclap_mpi.equations.base.keys import EXACT, POTENTIAL, Key
@@ -27,7 +27,7 @@ def solve_poisson(
     f: FieldSource,
     *,
     potential: FieldSource | None = None,
-    exterior: FieldSource = ZERO,
+    exterior: FieldSource = DEFAULT_EXTERIOR,
     far_field: FarField = None,
     rtol: float = RTOL,
     max_iterations: int = MAX_ITERATIONS,

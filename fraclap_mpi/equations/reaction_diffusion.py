@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData, FarField
+from fraclap_mpi.domain.boundary_condition import DEFAULT_EXTERIOR, ExteriorData, FarField
 from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.keys import REACTION, Key
 from fraclap_mpi.equations.base.parabolic import ParabolicEquation
@@ -26,7 +26,7 @@ from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
 def solve_reaction_diffusion(
     A: FractionalLaplacian,
     initial: FieldSource | None = None,
-    reaction: FieldSource = ZERO,
+    reaction: FieldSource = DEFAULT_EXTERIOR,
     *,
     species: Mapping[str, Mapping[str, Any]] | None = None,
     dt: float,
@@ -34,7 +34,7 @@ def solve_reaction_diffusion(
     damped_start: bool = False,
     tolerance: float | None = None,
     observer: Observer | None = None,
-    exterior: FieldSource = ZERO,
+    exterior: FieldSource = DEFAULT_EXTERIOR,
     far_field: FarField = None,
     rtol: float = RTOL,
     max_iterations: int = MAX_ITERATIONS,
@@ -115,7 +115,7 @@ def solve_reaction_diffusion(
     is_keyed = isinstance(initial, Mapping) or isinstance(reaction, Mapping)
     if species is None and initial is not None and not is_keyed:
         equation = ReactionDiffusion(reaction, initial, exact=exact, observer=observer, **steps)
-    elif species is not None and initial is None and reaction is ZERO and exact is None:
+    elif species is not None and initial is None and reaction is DEFAULT_EXTERIOR and exact is None:
         equation = System(species, observer=observer, **steps)
     else:
         raise InputError(

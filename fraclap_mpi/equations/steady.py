@@ -6,7 +6,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from fraclap_mpi.domain.boundary_condition import ZERO, ExteriorData, FarField
+from fraclap_mpi.domain.boundary_condition import DEFAULT_EXTERIOR, ExteriorData, FarField
 from fraclap_mpi.equations.base import identity
 from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.keys import EXACT, REACTION, Key
@@ -30,7 +30,7 @@ def solve_steady(
     initial: FieldSource,
     reaction: FieldSource,
     *,
-    exterior: FieldSource = ZERO,
+    exterior: FieldSource = DEFAULT_EXTERIOR,
     far_field: FarField = None,
     rtol: float = RTOL,
     max_iterations: int = MAX_ITERATIONS,

@@ -22,16 +22,16 @@ from fraclap_mpi.parallel.mpi import MPI
 Times = Iterable[float]
 
 
-def check(function: NodeFunction, time: float) -> None:
+def require_rank_independent(function: NodeFunction, time: float) -> None:
     """Refuse a function whose values would depend on the number of ranks. Collective.
 
     This is enough for a function that is evaluated once, and whose values are then kept.
     """
     if function.grid.comm.size > 1:
-        check_repeated(function, [time])
+        require_reproducible(function, [time])
 
 
-def check_repeated(
+def require_reproducible(
     function: NodeFunction, times: Times, u: Array | None = None, at_any_points: bool = False
 ) -> None:
     """Refuse a function that is random, or that depends on the number of ranks. Collective.

@@ -76,7 +76,7 @@ class NodeFunction:
         self._branches = round_off.BranchRecord()
 
     @property
-    def has_decided(self) -> bool:
+    def has_branched(self) -> bool:
         """Whether a call so far was seen to compare or round the coordinates."""
         return self._branches.seen
 
@@ -99,7 +99,7 @@ class NodeFunction:
         if self._is_tracking and self.formula:
             values["t"] = round_off.TrackedArray.of(t, 0.0, self._branches)
         array = self._to_array(self._call_function(values), self.name)
-        self._is_tracking &= self.has_decided
+        self._is_tracking &= self.has_branched
         try:
             return np.broadcast_to(array, shape)
         except ValueError:
@@ -134,7 +134,7 @@ class NodeFunction:
         return result
 
 
-def far_samples(function: NodeFunction, time: float = 0.0) -> Array:
+def sample_beyond_box(function: NodeFunction, time: float = 0.0) -> Array:
     """Sample a function outside the box, at one point for each node of this rank. Collective.
 
     With each axis of the box scaled to (−1, 1), the node s gives the point sign(s)/(1 − |s|), so

@@ -10,7 +10,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields import function_checks
 from fraclap_mpi.fields.node_function import NodeFunction, is_function
 from fraclap_mpi.files.fieldfile import FieldFile
-from fraclap_mpi.files.formats.netcdf import place_labelled
+from fraclap_mpi.files.formats.netcdf import data_array_values
 from fraclap_mpi.grid.arrays import block_of_array, number_array
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.field_data import FieldData
@@ -39,7 +39,7 @@ def evaluate(source: FieldSource, grid: DistributedMesh, name: str, as_mask: boo
 
 def evaluate_function(function: NodeFunction, time: float = 0.0) -> Array:
     """Evaluate a function on this rank's block, unless it depends on the rank count. Collective."""
-    function_checks.check(function, time)
+    function_checks.require_rank_independent(function, time)
     with collective_errors(function.grid.comm):
         return function(t=time)
 
@@ -52,7 +52,7 @@ def _stored_values(source: Any, grid: DistributedMesh, name: str, as_mask: bool)
         return source.local
     if hasattr(source, "dims") and hasattr(source, "coords"):  # an xarray.DataArray
         try:
-            return place_labelled(source, grid, as_mask)
+            return data_array_values(source, grid, as_mask)
         except InputError as error:
             raise InputError(f"{name}: cannot use this DataArray. {error}") from None
     values = number_array(source, name)

@@ -27,16 +27,18 @@ def require_finite(grid: Grid, values: Array, name: str) -> None:
 
 def require_finite_at(coordinates: Sequence[Array], values: Array, name: str) -> None:
     """Refuse the input `name` if it is infinite or NaN at any of these points. Not collective."""
-    require_at(coordinates, np.isfinite(values), values, f"{name} must be finite, but is")
+    require_at_points(coordinates, np.isfinite(values), values, f"{name} must be finite, but is")
 
 
 def require_at_every_node(grid: Grid, valid: Array, values: Array, complaint: str) -> None:
     """Refuse an input at the first node of the grid where `valid` is false. Collective."""
     with collective_errors(grid.comm):
-        require_at(grid.coordinates, valid, values, complaint)
+        require_at_points(grid.coordinates, valid, values, complaint)
 
 
-def require_at(coordinates: Sequence[Array], valid: Array, values: Array, complaint: str) -> None:
+def require_at_points(
+    coordinates: Sequence[Array], valid: Array, values: Array, complaint: str
+) -> None:
     """Refuse an input at the first point where `valid` is false, on this rank only.
 
     The points are the tensor product of `coordinates`. The message is `complaint`, followed by the

@@ -210,10 +210,10 @@ class FieldFile:
             raise InputError(f"{name}: cannot use {path}. {error}") from None
         except DamagedFileError as error:
             raise InputError(f"{name}: {error}") from None
-        except file_system.SystemFault as fault:
+        except file_system.FileSystemError as fault:
             if fault.code == errno.ENOENT:
                 raise InputError(f"{name}: {path} does not exist. Check the path.") from None
-            raise (fault if fault.is_passing else InputError(f"{name}: {fault}")) from None
+            raise (fault if fault.is_transient else InputError(f"{name}: {fault}")) from None
 
 
 def _first_bytes(path: Path) -> bytes | None:

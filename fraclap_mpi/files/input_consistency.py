@@ -50,16 +50,16 @@ def _first_mismatch(comm: MPI.Comm, describe: Callable[[], object]) -> tuple[obj
 
 def _files_at(path: Path) -> list[Path]:
     """List the files that a path stands for: itself, a run's solution, or a folder's entries."""
-    found = file_system.status(path)
+    found = file_system.stat_or_none(path)
     if found is None or not stat.S_ISDIR(found.st_mode):
         return [path] if found else []
-    names = sorted(file_system.names(path))
+    names = sorted(file_system.list_folder(path))
     return [path / name for name in (["solution.h5"] if "solution.h5" in names else names)]
 
 
 def _sizes_and_times(path: Path) -> list[tuple[int, int]]:
     """Return each input file's size and modification time, which are cheap to compare."""
-    return [(s.st_size, s.st_mtime_ns) for s in map(file_system.status, _files_at(path)) if s]
+    return [(s.st_size, s.st_mtime_ns) for s in map(file_system.stat_or_none, _files_at(path)) if s]
 
 
 def _checksums(path: Path) -> list[int]:
@@ -73,5 +73,7 @@ def _checksums(path: Path) -> list[int]:
                 total = zlib.crc32(data, total)
         return total
 
-    files = [f for f in _files_at(path) if (s := file_system.status(f)) and stat.S_ISREG(s.st_mode)]
-    return [file_system.attempt("read", file, partial(checksum, file)) for file in files]
+    files = [
+        f for f in _files_at(path) if (s := file_system.stat_or_none(f)) and stat.S_ISREG(s.st_mode)
+    ]
+    return [file_system.with_retries("read", file, partial(checksum, file)) for file in files]

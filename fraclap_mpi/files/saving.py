@@ -58,12 +58,12 @@ def _write_stream(path: Path, comm: MPI.Comm, stream: Iterator[bytes]) -> None:
     """
 
     def append(piece: bytes) -> None:
-        with file_system.reporting("write", path), open(hidden, "ab") as file:
+        with file_system.reporting_faults("write", path), open(hidden, "ab") as file:
             file.write(piece)
 
     with published_on_success(path, comm) as hidden:
         for piece in stream:
             on_root(comm, partial(append, piece))
-        with collective_errors(comm), file_system.reporting("write", path):
+        with collective_errors(comm), file_system.reporting_faults("write", path):
             if comm.rank == 0:
                 atomic.sync(hidden)

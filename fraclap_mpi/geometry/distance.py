@@ -33,7 +33,7 @@ _CORNER_REACH, _CORNER_COSINE = 1.45, 0.87
 
 
 @dataclass
-class Measures:
+class BoundaryDistances:
     """The unsigned distances from a block's nodes to the boundary, and the boundary's direction."""
 
     distances: Array
@@ -42,7 +42,7 @@ class Measures:
     normals: Array  # the nearest normal for each node of the band
 
 
-def share_out(
+def exchange_crossings(
     comm: MPI.Comm, local: Crossings, decomposition: Decomposition, margin: int
 ) -> Crossings:
     """Exchange crossings, so that each rank has all those near its block. Collective.
@@ -63,7 +63,9 @@ def share_out(
     return Crossings.concatenate(comm.alltoall(list(map(needed_by, range(comm.size)))))
 
 
-def measure(grid: DistributedMesh, inside: Array, near: Crossings) -> Measures:
+def distances_to_boundary(
+    grid: DistributedMesh, inside: Array, near: Crossings
+) -> BoundaryDistances:
     """Compute the distances on this rank's block from the crossings near it. Collective.
 
     The result does not depend on the number of ranks.
@@ -97,7 +99,7 @@ def measure(grid: DistributedMesh, inside: Array, near: Crossings) -> Measures:
     band = np.flatnonzero(in_band)
     exact, normals, _ = tree.query(flagged_nodes(in_band, block), _REACH)
     distances.flat[band], tilts.flat[band] = np.minimum(exact, _REACH), _tilts(normals)
-    return Measures(distances, tilts, band, normals)
+    return BoundaryDistances(distances, tilts, band, normals)
 
 
 def _tilts(normals: Array) -> Array:

@@ -22,7 +22,7 @@ _FACING_COSINE = -0.97
 Feature = tuple[float, tuple[float, ...]]
 
 
-def between(crossings: Crossings) -> Feature:
+def thinnest_between_crossings(crossings: Crossings) -> Feature:
     """Find the thinnest feature between two successive crossings of one grid line."""
     # A line is identified by its indices on the other axes, and by an impossible one on its own.
     lines = np.rint(crossings.points)
@@ -35,7 +35,9 @@ def between(crossings: Crossings) -> Feature:
     return _thinnest(widths[is_pair], ((before.points + after.points) / 2)[:, is_pair])
 
 
-def hidden(grid: DistributedMesh, inside: Array, is_far: Array, contains: Predicate) -> Feature:
+def thinnest_between_nodes(
+    grid: DistributedMesh, inside: Array, is_far: Array, contains: Predicate
+) -> Feature:
     """Find the thinnest feature that lies between the nodes, where no crossing reveals it.
 
     It probes a quasi-random point near nodes that are far from the known boundary. A probe has hit
@@ -57,7 +59,7 @@ def hidden(grid: DistributedMesh, inside: Array, is_far: Array, contains: Predic
     return _thinnest(np.min(widths, axis=0), hits)
 
 
-def warn(grid: DistributedMesh, *features: Feature) -> None:
+def warn_if_too_thin(grid: DistributedMesh, *features: Feature) -> None:
     """Log a warning if the thinnest of all ranks' features is too thin for the grid. Collective."""
     width, position = grid.comm.allreduce(min(features), MPI.MIN)
     if width < _LEAST_WIDTH and grid.comm.rank == 0:

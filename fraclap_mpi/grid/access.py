@@ -12,7 +12,7 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.arrays import float_or_complex
-from fraclap_mpi.grid.decomposition import even_share
+from fraclap_mpi.grid.decomposition import balanced_slice
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.interpolation import cell_corners
 from fraclap_mpi.grid.mesh import AXES, Array, Block, overlap, shape_of
@@ -140,6 +140,6 @@ def _owning_ranks(grid: DistributedMesh, nodes: Array) -> Array:
     parts = grid.decomposition.parts
     places = []
     for index, count, cuts in zip(nodes, grid.shape, parts, strict=True):
-        stops = [even_share(count, cuts, part).stop for part in range(cuts)]
+        stops = [balanced_slice(count, cuts, part).stop for part in range(cuts)]
         places.append(np.searchsorted(stops, index, "right"))
     return np.asarray(np.ravel_multi_index(places, parts))

@@ -15,13 +15,13 @@ import numpy as np
 from fraclap_mpi.errors import InputError, require_choice
 from fraclap_mpi.grid.mesh import Block, format_shape, shape_of
 
-KINDS = ("auto", "slab", "pencil")
+DECOMPOSITION_KINDS = ("auto", "slab", "pencil")
 # Pencils send up to three times the bytes of slabs, so a slab layout is preferred even if its
 # imbalance is larger by this factor.
 _SLAB_ALLOWANCE = 1.25
 
 
-def even_share(count: int, parts: int, index: int) -> slice:
+def balanced_slice(count: int, parts: int, index: int) -> slice:
     """Return part `index` of `count` items that are split into nearly equal consecutive parts.
 
     The longer parts come first, as in mpi4py-fft.
@@ -68,7 +68,7 @@ class Decomposition:
 
     def block(self, rank: int) -> Block:
         """Return the range of nodes that a rank holds, as a slice for each axis."""
-        return tuple(map(even_share, self.shape, self.parts, self.position(rank)))
+        return tuple(map(balanced_slice, self.shape, self.parts, self.position(rank)))
 
     def local_shape(self, rank: int) -> tuple[int, ...]:
         """Return the shape of a rank's block, which is all zeros for a rank beyond the last."""
@@ -97,7 +97,7 @@ class Decomposition:
 
 def decompose(shape: tuple[int, ...], ranks: int, kind: str = "auto") -> Decomposition:
     """Return the best decomposition of this kind, or raise an error with rank counts that work."""
-    kind = require_choice("decomposition", kind, KINDS)
+    kind = require_choice("decomposition", kind, DECOMPOSITION_KINDS)
     if best := best_decomposition(shape, ranks, kind):
         return best
     if len(shape) == 1:
@@ -113,7 +113,7 @@ def decompose(shape: tuple[int, ...], ranks: int, kind: str = "auto") -> Decompo
     )
 
 
-def on_most_ranks(shape: tuple[int, ...], most: int) -> Decomposition:
+def decompose_on_most_ranks(shape: tuple[int, ...], most: int) -> Decomposition:
     """Return the best decomposition on as many ranks as the shape allows, up to `most`."""
     return next(filter(None, (best_decomposition(shape, r, "auto") for r in range(most, 0, -1))))
 

@@ -8,10 +8,10 @@ from fraclap_mpi.errors import require_integer
 from fraclap_mpi.grid.mesh import Array
 
 # SplitMix64's increment: 2^64 divided by the golden ratio.
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+SPLITMIX_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 
-def scramble(bits: Array) -> Array:
+def splitmix_finaliser(bits: Array) -> Array:
     """Mix 64-bit words in place, by the bijective finaliser of SplitMix64 (Steele, Lea, Flood)."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits ^= bits >> np.uint64(shift)
@@ -52,7 +52,11 @@ def noise(*coordinates: Array, seed: int = 0) -> Array:
     >>> abs(u).max() <= 0.1, (u == grid.field("0.1 * noise(7)")).all()
     (True, True)
     """
-    bits = scramble(np.array([require_integer("The seed", seed, least=0) % 2**64], np.uint64))
+    bits = splitmix_finaliser(
+        np.array([require_integer("The seed", seed, least=0) % 2**64], np.uint64)
+    )
     for axis in coordinates:
-        bits = scramble((bits + GOLDEN) ^ np.asarray(axis, np.float64).view(np.uint64))
+        bits = splitmix_finaliser(
+            (bits + SPLITMIX_INCREMENT) ^ np.asarray(axis, np.float64).view(np.uint64)
+        )
     return (bits >> np.uint64(11)) * 2.0**-52 - 1

@@ -31,17 +31,17 @@ from collections.abc import Callable
 import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
-from fraclap_mpi.domain.padded_grid import Data
+from fraclap_mpi.domain.padded_grid import ExteriorFunction
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint
 from fraclap_mpi.operator.boundary.any_domain import SignedDistance
 from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
-from fraclap_mpi.transforms.engines import Engine
+from fraclap_mpi.transforms.engines import choose_engine
 
 # The map from data g beyond the box to A·g on this rank's block.
-FarFieldProduct = Callable[[Data], Array]
+FarFieldProduct = Callable[[ExteriorFunction], Array]
 
 
 class DiscreteOperator(ABC):
@@ -59,7 +59,7 @@ class DiscreteOperator(ABC):
     def __init__(self, domain: Domain, definition: OperatorDefinition) -> None:
         self.domain, self.grid, self.definition = domain, domain.grid, definition
         self.is_corrected = definition.boundary_correction
-        self.engine = Engine(self.grid, definition.engine, definition.planning)
+        self.engine = choose_engine(self.grid, definition.engine, definition.planning)
         self.applications = 0  # the products so far
         self._is_built = False
         self.correction: Array | None = None  # D

@@ -9,9 +9,9 @@ import math
 
 from fraclap_mpi.grid.decomposition import Decomposition
 from fraclap_mpi.transforms.compiled import library, plans
-from fraclap_mpi.transforms.compiled.tiling import Tiling, best_width
+from fraclap_mpi.transforms.compiled.tiling import Tiling, best_tiling
 from fraclap_mpi.transforms.engines import is_compiled
-from fraclap_mpi.transforms.layout import Layout, fourier_frequencies
+from fraclap_mpi.transforms.fftw.layout import Layout, fourier_frequencies
 
 _COMPLEX_BYTES = 16
 
@@ -47,7 +47,9 @@ def sine_bytes(split: Decomposition, engine: str) -> float:
     """
     if _is_too_large_to_lay_out(split):
         return field_bytes(split)
-    if all(map(plans.takes_sine, split.shape)) and (tiling := _tiling(split, 0, engine, True)):
+    if all(map(plans.has_sine_transform, split.shape)) and (
+        tiling := _tiling(split, 0, engine, True)
+    ):
         return tiling.bytes()
     layout = Layout(split, split.shape, rank=0)
     return 4 * (_buffer_items(layout) + 2 * math.prod(layout.multiplier_shape()))
@@ -61,12 +63,12 @@ def traffic(split: Decomposition, rank: int, engine: str) -> tuple[int, int]:
     return messages, _COMPLEX_BYTES * items
 
 
-def balance(split: Decomposition, engine: str) -> float:
+def load_balance(split: Decomposition, engine: str) -> float:
     """Return the load balance of the compiled kernel: the mean work of a rank over the largest."""
     if (tiling := _tiling(split, 0, engine)) is None:
         return 1.0
     blocks = tiling.blocks
-    return blocks.count / (len(blocks.pairs) * len(blocks.share()))
+    return blocks.count / (len(blocks.pairs) * len(blocks.assigned_items()))
 
 
 def uses_kernel(split: Decomposition, engine: str) -> bool:
@@ -83,9 +85,7 @@ def _tiling(split: Decomposition, rank: int, engine: str, is_sine: bool = False)
     """Return the kernel's data layout on this processor, or None where FFTW would run."""
     if not uses_kernel(split, engine):
         return None
-    itemsize = 4 if is_sine else 8
-    width = best_width(split, is_sine, itemsize, tuple(library.widths()))
-    return Tiling(split, rank, is_sine, itemsize, width)
+    return best_tiling(split, rank, is_sine, 4 if is_sine else 8, library.widths())
 
 
 def _is_too_large_to_lay_out(split: Decomposition) -> bool:

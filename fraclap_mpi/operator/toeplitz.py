@@ -16,7 +16,7 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.stencils import registry as stencils
 from fraclap_mpi.operator.stencils.tempered import TemperedStencil
-from fraclap_mpi.transforms.engines import Engine, Filter, ShiftedFilter
+from fraclap_mpi.transforms.engines import ShiftedSineInverse, StructuredMatrix, choose_engine
 
 # A function that returns A times this rank's block of a vector.
 Product = Callable[[Array], Array]
@@ -36,7 +36,7 @@ class ToeplitzMatrix:
         self, grid: Grid, definition: OperatorDefinition, double_precision: bool = False
     ) -> None:
         self.grid, self.definition, self.double_precision = grid, definition, double_precision
-        self.engine = Engine(grid, definition.engine, definition.planning)
+        self.engine = choose_engine(grid, definition.engine, definition.planning)
         self.effective_order = definition.effective_order(grid, definition.alpha)
         self._scale: float = definition.coefficient * grid.h**-definition.alpha
 
@@ -74,13 +74,13 @@ class ToeplitzMatrix:
         return np.float32 if is_safe and is_allowed else np.float64
 
     @cached_property
-    def sine_inverse(self) -> ShiftedFilter:
+    def sine_inverse(self) -> ShiftedSineInverse:
         """(shift + τ)⁻¹, where τ is the approximation of A that the sine transform diagonalises."""
         with self.grid.timers.phase("setup"):
             return self.engine.sine_inverse(self.grid, self.entries(), self.preconditioner_dtype)
 
     @cached_property
-    def single_precision_convolution(self) -> Filter:
+    def single_precision_convolution(self) -> StructuredMatrix:
         """The product with A in `preconditioner_dtype`, which is float64 where it has to be."""
         with self.grid.timers.phase("setup"):
             return self.engine.convolution(self.grid, self.entries(), self.preconditioner_dtype)

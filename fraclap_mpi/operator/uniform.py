@@ -19,7 +19,7 @@ from fraclap_mpi.operator.preconditioners.shift_blend import ShiftBlend
 from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
 from fraclap_mpi.operator.stencils.tempered import TemperedStencil
 from fraclap_mpi.operator.toeplitz import Product, ToeplitzMatrix
-from fraclap_mpi.transforms.engines import Filter
+from fraclap_mpi.transforms.engines import StructuredMatrix
 
 
 class UniformOperator(DiscreteOperator):
@@ -34,7 +34,7 @@ class UniformOperator(DiscreteOperator):
         self.matrix = ToeplitzMatrix(self.grid, definition)
         self.coefficient: float = definition.coefficient
         self.order, self.orders = definition.alpha, (definition.alpha, definition.alpha)
-        self._convolution: Filter | None = None
+        self._convolution: StructuredMatrix | None = None
 
     @property
     def diagonal_entry(self) -> float:
@@ -93,7 +93,7 @@ class UniformOperator(DiscreteOperator):
             diagonal = closed_form.correction(self.domain, plain_stencil, unscaled_product, decay)
         else:
             diagonal = any_domain.correction(self.domain, distance, plain_stencil, unscaled_product)
-            diagonal *= decay(distance.padding.narrow(distance.distances)) if decay else 1
+            diagonal *= decay(distance.padding.from_padded(distance.distances)) if decay else 1
         return np.multiply(diagonal, self.coefficient, out=diagonal)
 
     def _build(self) -> None:

@@ -17,7 +17,7 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields import function_checks
 from fraclap_mpi.fields.node_function import NodeFunction, is_function
-from fraclap_mpi.fields.validation import real_values, require_at, require_at_every_node
+from fraclap_mpi.fields.validation import real_values, require_at_every_node, require_at_points
 from fraclap_mpi.grid.access import take_nodes
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
@@ -43,7 +43,7 @@ class VaryingCoefficientOperator(DiscreteOperator):
         self.is_symmetric, self.stencil_count = unscaled.is_symmetric, unscaled.stencil_count
         self.formula = NodeFunction(source, grid, "coefficient") if is_function(source) else None
         if self.formula is not None:
-            function_checks.check_repeated(self.formula, [0.0], at_any_points=True)
+            function_checks.require_reproducible(self.formula, [0.0], at_any_points=True)
         values = real_values(grid, source, "coefficient")
         complaint = "coefficient must be positive and finite, but is"
         require_at_every_node(grid, (values > 0) & np.isfinite(values), values, complaint)
@@ -116,7 +116,7 @@ class VaryingCoefficientOperator(DiscreteOperator):
         if is_checked:
             complaint = "coefficient must not be negative, but is"
             try:
-                require_at(points, ~(values < 0), values, complaint)
+                require_at_points(points, ~(values < 0), values, complaint)
             except InputError as error:
                 raise InputError(
                     f"{error} A formula holds beyond the box too: bound it with clip or max, or "

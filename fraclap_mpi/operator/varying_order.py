@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
-from fraclap_mpi.domain.padded_grid import Data
+from fraclap_mpi.domain.padded_grid import ExteriorFunction
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.mesh import Array, Mesh, cache_blocks, grow_block
@@ -136,7 +136,7 @@ class VaryingOrderOperator(DiscreteOperator):
         for quadrature in quadratures[1:]:
             quadrature.warns = False
 
-        def product(data: Data) -> Array:
+        def product(data: ExteriorFunction) -> Array:
             """Sum the terms' far-field products, with one padded operator in memory at a time."""
             total = np.zeros(self.grid.local_shape)
             for quadrature, weight in zip(quadratures, self._weights, strict=True):

@@ -41,7 +41,7 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
     return cast(T, comm.bcast(result))
 
 
-def all_arrive(comm: MPI.Comm) -> bool:
+def timed_barrier(comm: MPI.Comm) -> bool:
     """Wait at a barrier with a time limit, and tell whether all ranks have reached it.
 
     A rank that is handling an error learns from this whether the others have it too.

@@ -19,7 +19,7 @@ from fraclap_mpi.parallel.mpi import MPI
 _READ_WRITE = mmap.PROT_READ | mmap.PROT_WRITE
 
 
-def share(comm: MPI.Comm, size: int) -> list[Any] | None:
+def allocate_shared_buffers(comm: MPI.Comm, size: int) -> list[Any] | None:
     """Allocate `size` zero bytes on each rank, which all ranks then map. Collective.
 
     Return the buffers in rank order, or None on every rank if any cannot map them all.

@@ -143,12 +143,12 @@ class PetscObjects:
                 self._owned.pop().destroy()
 
 
-def read(vector: Any, shape: tuple[int, ...]) -> Array:
+def readonly_view(vector: Any, shape: tuple[int, ...]) -> Array:
     """View a vector's local part as a read-only array, as a callback's locked input requires."""
     return vector.getArray(readonly=True).reshape(shape)
 
 
-def write(vector: Any, shape: tuple[int, ...]) -> Array:
+def writable_view(vector: Any, shape: tuple[int, ...]) -> Array:
     """View a vector's local part as a writable array. Releasing it clears PETSc's cached norms."""
     return vector.getArray().reshape(shape)
 

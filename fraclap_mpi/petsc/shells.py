@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.petsc.objects import PetscObjects, read, write
+from fraclap_mpi.petsc.objects import PetscObjects, readonly_view, writable_view
 from fraclap_mpi.petsc.settings import SolverSettings
 
 # A linear map that reads its first argument and writes its second: blocks, or stacks of blocks.
@@ -80,11 +80,11 @@ class _MatrixShell:
 
     def mult(self, _matrix: Any, x: Any, y: Any) -> None:
         """Set y to the matrix times x."""
-        self.multiply(read(x, self.shape), write(y, self.shape))
+        self.multiply(readonly_view(x, self.shape), writable_view(y, self.shape))
 
     def getDiagonal(self, _matrix: Any, d: Any) -> None:
         """Set d to the matrix's diagonal."""
-        self.fill_diagonal(write(d, self.shape))
+        self.fill_diagonal(writable_view(d, self.shape))
 
 
 class _SymmetricShell(_MatrixShell):
@@ -102,7 +102,7 @@ class _PreconditionerShell:
     def apply(self, _pc: Any, x: Any, y: Any) -> None:
         """Set y to the preconditioner applied to x."""
         size = x.norm()  # cached by the Krylov method's own test
-        source, target = read(x, self._shape), write(y, self._shape)
+        source, target = readonly_view(x, self._shape), writable_view(y, self._shape)
         with self._timers.phase("preconditioner"):
             if 1e-14 < size < 1e14 or not 0 < size < math.inf:
                 self._precondition(source, target)

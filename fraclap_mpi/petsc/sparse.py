@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.fields.field import Field, Grid
-from fraclap_mpi.grid.decomposition import Decomposition, even_share
+from fraclap_mpi.grid.decomposition import Decomposition, balanced_slice
 from fraclap_mpi.grid.interpolation import cell_corners
 from fraclap_mpi.grid.mesh import Array, cache_blocks, shift_block
 from fraclap_mpi.parallel.mpi import MPI
@@ -93,7 +93,7 @@ def _vector_indexer(decomposition: Decomposition) -> Callable[[Sequence[Array]],
     """Return the map from nodes to their indices in a PETSc vector, which goes rank by rank."""
     tables = []  # for each axis and index, the start and the length of the block that holds it
     for count, parts in zip(decomposition.shape, decomposition.parts, strict=True):
-        starts = [even_share(count, parts, part).start for part in range(parts)]
+        starts = [balanced_slice(count, parts, part).start for part in range(parts)]
         lengths = np.diff([*starts, count])
         tables.append((np.repeat(starts, lengths), np.repeat(lengths, lengths)))
 

@@ -33,7 +33,7 @@ def new_figure(width: float, height: float, dpi: float = DPI) -> Any:
 def save(figure: Any, path: str | os.PathLike[str], dpi: float | None = None) -> None:
     """Write a figure to a file, in the format that the file's suffix names."""
     try:
-        file_system.attempt("write", path, lambda: figure.savefig(path, dpi=dpi or "figure"))
+        file_system.with_retries("write", path, lambda: figure.savefig(path, dpi=dpi or "figure"))
     except ValueError as error:
         raise InputError(f"Cannot draw {path}: {error}.") from None
 

@@ -17,7 +17,7 @@ from fraclap_mpi.geometry.facets import Polygon
 from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.mesh import Mesh
 from fraclap_mpi.storage import atomic, file_system
-from fraclap_mpi.storage.atomic import PARTIAL
+from fraclap_mpi.storage.atomic import PARTIAL_SUFFIX
 from fraclap_mpi.storage.hdf5 import require_version
 from fraclap_mpi.storage.safe_reading import read_header
 
@@ -67,14 +67,14 @@ class RunDirectory:
         """List the pictures that `fraclap plot` has drawn here."""
         known = {f"{name}.{kind}" for name in _PICTURES for kind in PICTURE_FORMATS}
         known.add("snapshots.gif")
-        return [self.path / name for name in file_system.names(self.path) if name in known]
+        return [self.path / name for name in file_system.list_folder(self.path) if name in known]
 
     def partial_files(self) -> list[Path]:
         """List the temporary files that a killed writer has left unfinished."""
         return [
             folder / name
             for folder in (self.path, self.checkpoints, self.snapshots, self.inputs)
-            for name in fnmatch.filter(file_system.names(folder), f".*-*{PARTIAL}*")
+            for name in fnmatch.filter(file_system.list_folder(folder), f".*-*{PARTIAL_SUFFIX}*")
         ]
 
     def require_run(self) -> None:
@@ -111,7 +111,7 @@ class RunDirectory:
         """Read the columns of diagnostics.csv by name, or return {} if there is no such file."""
         if not file_system.exists(self.diagnostics):
             return {}
-        return file_system.attempt("read", self.diagnostics, self._parse_diagnostics)
+        return file_system.with_retries("read", self.diagnostics, self._parse_diagnostics)
 
     def _parse_diagnostics(self) -> dict[str, list[float]]:
         """Parse diagnostics.csv, skipping a half-written last line and any that is not numbers."""
@@ -132,7 +132,7 @@ def step_name(step: int) -> str:
 
 def step_files(folder: Path) -> dict[int, Path]:
     """Find a folder's checkpoints or snapshots, keyed and sorted by their step."""
-    matches = (re.fullmatch(r"step-(\d+)\.h5", name) for name in file_system.names(folder))
+    matches = (re.fullmatch(r"step-(\d+)\.h5", name) for name in file_system.list_folder(folder))
     return dict(sorted((int(match[1]), folder / match[0]) for match in matches if match))
 
 

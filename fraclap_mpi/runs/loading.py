@@ -123,7 +123,7 @@ class Snapshot:
         if name not in header.fields:
             raise InputError(f"{path} has no field '{name}'. {suggestion(name, header.fields)}")
         blocks = field_store.read_fields(path, grid, [name])[name]
-        inside, far_field = field_store.read_inside(path, grid), header.far_fields[name]
+        inside, far_field = field_store.read_domain_mask(path, grid), header.far_fields[name]
 
         def as_field(block: Any) -> Field:
             return Field(grid, block, inside, boundary=self._boundary, far_field=far_field)

@@ -39,7 +39,7 @@ class Lock:
     def __init__(self, directory: Path) -> None:
         self._path = directory / LOCK_NAME
         self.holder = f"process {os.getpid()} on {socket.gethostname()}\n".encode()
-        self._file = file_system.attempt("write", directory, self._acquire)
+        self._file = file_system.with_retries("write", directory, self._acquire)
         self._released = threading.Event()
         self._heartbeat = threading.Thread(target=self._send_heartbeats, daemon=True)
         self._heartbeat.start()
@@ -62,7 +62,7 @@ class Lock:
         self._heartbeat.join()
         with suppress(StorageError):
             self.require_held()
-            file_system.attempt("write", self._path, lambda: os.ftruncate(self._file, 0))
+            file_system.with_retries("write", self._path, lambda: os.ftruncate(self._file, 0))
         with suppress(OSError):
             os.close(self._file)
 
@@ -121,7 +121,7 @@ def is_live(directory: Path) -> bool:
             fresh = time.time() - _modification_time(path) < SILENT_BEATS * HEARTBEAT_SECONDS
             return locked is False or (_flock_may_miss(file.read(), locked) and fresh)
 
-    return file_system.exists(path) and file_system.attempt("read", path, is_held)
+    return file_system.exists(path) and file_system.with_retries("read", path, is_held)
 
 
 def _try_lock(file: int, mode: int) -> bool | None:

@@ -24,7 +24,7 @@ from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.storage import atomic, file_system
 
 
-def settle(request: RunRequest, comm: MPI.Comm) -> None:
+def adapt_request(request: RunRequest, comm: MPI.Comm) -> None:
     """Adapt a request to the run that it resumes, if there is one. Collective.
 
     This sets `overwrite` and `follows_round_off`, and so must precede the evaluation of any input.
@@ -68,7 +68,7 @@ def take_over(request: RunRequest, identity: Identity) -> dict[str, Any]:
         file_system.remove(path)
     stored, summary = read_json(directory.identity), directory.read_summary()
     if stored:
-        may_change_steps = request.new_stepping or summary.get("status") == "failed"
+        may_change_steps = request.may_change_stepping or summary.get("status") == "failed"
         ignored = STEPPING_KEYS if may_change_steps else ()
         if difference := first_difference(stored["keys"], identity, ignored):
             key, phrase = difference
@@ -116,7 +116,7 @@ def _copy(source: Path, target: Path) -> None:
             atomic.write_bytes(target, source.read_bytes())
 
     if source.resolve() != target.resolve():
-        file_system.attempt("copy", source, copy_once)
+        file_system.with_retries("copy", source, copy_once)
 
 
 def _record_case(path: Path, text: str | None) -> None:

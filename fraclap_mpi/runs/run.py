@@ -12,7 +12,7 @@ from typing import Any
 from fraclap_mpi.errors import FraclapError, Interrupted
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import format_shape
-from fraclap_mpi.parallel.collective import all_arrive, on_root
+from fraclap_mpi.parallel.collective import on_root, timed_barrier
 from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.runs import ownership, signals
 from fraclap_mpi.runs.checkpoint_policy import CheckpointPolicy
@@ -21,11 +21,11 @@ from fraclap_mpi.runs.directory import write_json
 from fraclap_mpi.runs.lock import LOCK_NAME, Lock, LockLost
 from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.runs.series import TimeSeries
-from fraclap_mpi.runs.status import order_text
+from fraclap_mpi.runs.status import format_order
 from fraclap_mpi.runs.summary import RunMetadata, Summary
 from fraclap_mpi.runs.throttle import Throttle
 from fraclap_mpi.storage import field_store, file_system
-from fraclap_mpi.storage.parallel_writer import require_shared
+from fraclap_mpi.storage.parallel_writer import require_shared_folder
 from fraclap_mpi.storage.safe_reading import DamagedFileError
 
 _log = logging.getLogger(__name__)
@@ -36,8 +36,9 @@ class Run:
     """A locked run directory, to which one solve writes its checkpoints, summary, log and result.
 
     Make one with `open`. A solve first asks for a `stored_result` and the `newest_checkpoint`, then
-    calls `begin`, `report` and `save` on its way, and ends with `finish` or `close`. `earlier` is
-    the summary that the previous launch left, or {}. Methods are collective unless they say not.
+    calls `begin`, `report` and `save_checkpoint` on its way, and ends with `finish` or `close`.
+    `previous_summary` is the summary that the previous launch left, or {}. Methods are collective
+    unless they say not.
     """
 
     def __init__(self, metadata: RunMetadata, request: RunRequest, cleanup: ExitStack) -> None:
@@ -49,10 +50,12 @@ class Run:
         holder = on_root(grid.comm, lambda: self._acquire_lock(cleanup))
         # A rank that reads something else in the lock file does not see rank 0's directory.
         folder, lock = self.directory.path, self.directory.path / LOCK_NAME
-        require_shared(lock, grid.comm, lambda: file_system.read_bytes(lock) == holder, folder)
-        self.earlier = on_root(grid.comm, lambda: ownership.take_over(request, identity))
+        require_shared_folder(
+            lock, grid.comm, lambda: file_system.read_bytes(lock) == holder, folder
+        )
+        self.previous_summary = on_root(grid.comm, lambda: ownership.take_over(request, identity))
         self.checkpoint_policy = CheckpointPolicy(grid, self.output, request.started)
-        self.checkpoint_policy.checkpoint_cost = self.earlier.get("checkpoint_cost")
+        self.checkpoint_policy.checkpoint_cost = self.previous_summary.get("checkpoint_cost")
         self.summary = Summary(metadata)
         self.summary.statistics["checkpoint_cost"] = self.checkpoint_policy.checkpoint_cost
         keep = self.output.keep_checkpoints
@@ -73,7 +76,7 @@ class Run:
             except BaseException as error:
                 # An error of one rank alone must not wait at a barrier. If all ranks have it, they
                 # wait for rank 0 to record it, since the first one to exit ends the job.
-                is_on_all_ranks = isinstance(error, FraclapError) and all_arrive(comm)
+                is_on_all_ranks = isinstance(error, FraclapError) and timed_barrier(comm)
                 if run is not None and run._is_running:
                     run._record_error(error)
                 cleanup.close()
@@ -87,7 +90,9 @@ class Run:
 
     def stored_result(self, is_enough: Callable[[dict[str, Any]], bool]) -> dict[str, Any] | None:
         """Read the solution's fields, if the run has finished with a summary that `is_enough`."""
-        if self.earlier.get("status") != "finished" or not is_enough(self.earlier):
+        if self.previous_summary.get("status") != "finished" or not is_enough(
+            self.previous_summary
+        ):
             return None
         if not on_root(self._comm, lambda: file_system.exists(self.directory.solution)):
             return None
@@ -96,7 +101,7 @@ class Run:
         except DamagedFileError as error:
             self.note(f"{error} It is made again.", logging.WARNING)
             return None
-        extend = "A later time.end extends it, and " if "time" in self.earlier else ""
+        extend = "A later time.end extends it, and " if "time" in self.previous_summary else ""
         self.note(
             f"{self.directory.path} has already finished, so there is nothing to do. "
             f"{extend}--overwrite runs it afresh."
@@ -105,10 +110,10 @@ class Run:
 
     def amend_errors(self, errors: dict[str, float] | None) -> dict[str, float] | None:
         """Update a finished run's errors if its exact solution has changed, and return them."""
-        old = self.earlier.get("errors")
+        old = self.previous_summary.get("errors")
         if (old and old["max"]) != (errors and errors["max"]):
             ownership.record_inputs(self._request, self._comm)
-            record = {key: value for key, value in self.earlier.items() if key != "errors"}
+            record = {key: value for key, value in self.previous_summary.items() if key != "errors"}
             record.update({"errors": errors} if errors else {})
             on_root(self._comm, lambda: write_json(self.directory.summary, record))
         return errors
@@ -132,7 +137,7 @@ class Run:
         on_root(self._comm, lambda: self._write_summary("running"))
         self._is_running = True
         self.note(
-            f"{metadata.equation}, alpha = {order_text(metadata.orders)}: "
+            f"{metadata.equation}, alpha = {format_order(metadata.orders)}: "
             f"{metadata.operator.domain.size:,} unknowns on {format_shape(grid.shape)} nodes, "
             f"{grid.comm.size} rank(s), {grid.decomposition.kind}"
         )
@@ -143,7 +148,7 @@ class Run:
 
     # During the solve
 
-    def series(self, step: int) -> TimeSeries:
+    def open_time_series(self, step: int) -> TimeSeries:
         """Open the diagnostics and the snapshots, to continue them from a step."""
         names, is_complex = self._metadata.names, self._metadata.is_complex
         return TimeSeries(self.directory, self._grid, step, names, is_complex)
@@ -166,7 +171,7 @@ class Run:
             _log.log(level, text)
         self._write_log(text)
 
-    def save(
+    def save_checkpoint(
         self, checkpoint: Checkpoint, fields: Mapping[str, Field], **attributes: float
     ) -> None:
         """Write a checkpoint, with the current solution `fields`, unless its step has one."""
@@ -201,7 +206,7 @@ class Run:
     def finish(
         self,
         fields: Mapping[str, Field],
-        stacks: field_store.Blocks | None = None,
+        stacks: field_store.NamedBlocks | None = None,
         by_mode: Mapping[str, Sequence[float]] | None = None,
         **attributes: float,
     ) -> None:
@@ -262,4 +267,4 @@ class Run:
 
         if self._comm.rank == 0:
             with suppress(FraclapError):
-                file_system.attempt("write", self.directory.log, append)
+                file_system.with_retries("write", self.directory.log, append)

@@ -36,7 +36,7 @@ class TimeSeries:
         self._has_points = on_root(grid.comm, lambda: file_system.exists(directory.points))
 
     def add_row(self, row: Mapping[str, float]) -> None:
-        """Append a row of diagnostics. On a slow or failing disk it is buffered until `secure`."""
+        """Append a row of diagnostics. On a slow disk it is buffered until `flush_to_disk`."""
         if self._grid.comm.rank > 0:
             return
         if not self._bytes_written and not self._unwritten:
@@ -44,10 +44,10 @@ class TimeSeries:
         self._unwritten += ",".join(map(repr, row.values())) + "\n"
         if self._throttle.is_due():
             with self._grid.timers.phase("io"), self._throttle.timing():
-                with suppress(file_system.SystemFault):
+                with suppress(file_system.FileSystemError):
                     self._write_rows()
 
-    def secure(self) -> None:
+    def flush_to_disk(self) -> None:
         """Flush the rows to disk, so that they survive any crash that the next checkpoint does."""
         path = self._directory.diagnostics
 

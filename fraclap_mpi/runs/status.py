@@ -25,7 +25,7 @@ def current_summary(directory: RunDirectory) -> dict[str, Any]:
     return summary
 
 
-def order_text(summary: dict[str, Any]) -> str:
+def format_order(summary: dict[str, Any]) -> str:
     """Format a summary's order α for display, or its range if it varies."""
     if "alpha_range" in summary:
         return "{:.3g} to {:.3g}".format(*summary["alpha_range"])

@@ -41,7 +41,7 @@ class RunMetadata:
 
     def attributes(self) -> dict[str, Any]:
         """Return the attributes of the run's HDF5 files, with NaN for what is not one number."""
-        far_fields = {s.name: _or_nan(s.boundary.value_beyond) for s in self.species}
+        far_fields = {s.name: _or_nan(s.boundary.constant_far_field) for s in self.species}
         attributes: dict[str, Any] = {
             "alpha": _or_nan(self.orders["alpha"]),
             "gamma": self.operator.definition.gamma,

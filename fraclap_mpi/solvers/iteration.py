@@ -15,7 +15,7 @@ class Monitor(Protocol):
         """Save the solver's `state`, which is up to date, and return True to stop the solve."""
 
 
-class Iteration(Protocol):
+class ResumableSolver(Protocol):
     """An iterative solver that can be checkpointed and resumed. Its methods are collective."""
 
     iterations: int
@@ -30,7 +30,7 @@ class Iteration(Protocol):
     def state(self) -> dict[str, Any]:
         """Return the blocks, or lists of blocks, that a checkpoint must store, by name."""
 
-    def numbers(self) -> dict[str, Any]:
+    def scalar_state(self) -> dict[str, Any]:
         """Return the scalars that a checkpoint must store, in a form that JSON can hold."""
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:

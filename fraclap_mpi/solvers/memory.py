@@ -28,10 +28,10 @@ class MemoryFactors:
     definition: OperatorDefinition
     orders: tuple[float, float]
     stencils: int  # more than one if the order varies
-    masked: bool  # the domain is not the whole box
-    any_shape: bool  # the domain is neither the box nor an ellipsoid
-    exterior_data: bool  # u is not one constant outside the domain
-    far_formula: bool  # u is a formula beyond the box
+    is_masked: bool  # the domain is not the whole box
+    needs_signed_distance: bool  # the domain is neither the box nor an ellipsoid
+    has_exterior_data: bool  # u is not one constant outside the domain
+    has_far_formula: bool  # u is a formula beyond the box
 
     @classmethod
     def of(cls, unknown: Species) -> MemoryFactors:
@@ -41,10 +41,10 @@ class MemoryFactors:
             operator.definition,
             operator.orders,
             operator.stencil_count,
-            masked=operator.domain.inside is not None,
-            any_shape=not operator.has_closed_form_correction,
-            exterior_data=not boundary.is_uniform,
-            far_formula=boundary.has_far_formula,
+            is_masked=operator.domain.inside is not None,
+            needs_signed_distance=not operator.has_closed_form_correction,
+            has_exterior_data=not boundary.is_uniform,
+            has_far_formula=boundary.has_far_formula,
         )
 
 
@@ -67,22 +67,22 @@ def solver_bytes(
     orders = preconditioning_orders(mesh, *factors.orders)
     n, kind = min(split.shape), settings.preconditioner
     effective_orders = (definition.effective_order(mesh, alpha) for alpha in orders)
-    kinds = [choose_kind(kind, order, n, factors.masked, stepping) for order in effective_orders]
+    kinds = [choose_kind(kind, order, n, factors.is_masked, stepping) for order in effective_orders]
     if 1 < factors.stencils < node_count(mesh, *factors.orders) and kind == "auto":
         # The order jumps between a few values, and each has a region with its own multigrid.
         kinds = ["multigrid"] * min(factors.stencils, len(orders) + 1)
-    fields += 1 / 8 if factors.masked else 0
+    fields += 1 / 8 if factors.is_masked else 0
     fields += (4 if stepping else 2) if corrected else 0
-    fields += (2 if stepping else 1) if factors.exterior_data else 0
+    fields += (2 if stepping else 1) if factors.has_exterior_data else 0
     margin = margin_for_far_field(split.shape, 10, (definition.horizon or math.inf) / mesh.h)
     # The operator and a few arrays on a padded grid.
     padded = math.prod(1 + 2 * margin / count for count in split.shape) * (operator + 3)
-    if factors.far_formula:
+    if factors.has_far_formula:
         fields += padded if stepping else padded - 3
-    if corrected and (factors.any_shape or factors.far_formula):
+    if corrected and (factors.needs_signed_distance or factors.has_far_formula):
         # Multigrid's arrays are allocated after the correction's have been freed.
-        fields += (0 if "multigrid" in kinds else 3) + (3 if factors.exterior_data else 0)
-    elif corrected and factors.exterior_data:
+        fields += (0 if "multigrid" in kinds else 3) + (3 if factors.has_exterior_data else 0)
+    elif corrected and factors.has_exterior_data:
         fields += {1: 17, 2: 26, 3: 36}[mesh.ndim]  # assembling the radial extension's matrix
     # A single-precision operator, work arrays and interpolation, on each level.
     multigrid = (operator / 2 + 7 + 3 * 1.5**mesh.ndim) / (1 - 0.5**mesh.ndim)
@@ -95,5 +95,5 @@ def solver_bytes(
         fields += operator / 2  # Newton's single-precision operator
     if definition.has_varying_coefficient:  # its padded operator is freed before the solve begins
         fields = max(fields + (7 if stepping else 2), padded) + 3
-        fields += (1 if factors.masked else 0) + (2 if corrected else 0)
+        fields += (1 if factors.is_masked else 0) + (2 if corrected else 0)
     return fields * field

@@ -16,7 +16,7 @@ from pathlib import Path
 from fraclap_mpi.parallel.startup import is_first_process
 from fraclap_mpi.storage import file_system
 
-PARTIAL = ".partial"
+PARTIAL_SUFFIX = ".partial"
 
 
 def partial_path(path: Path) -> Path:
@@ -24,7 +24,7 @@ def partial_path(path: Path) -> Path:
 
     The name is random, since a killed MPI-IO job can leave its file locked.
     """
-    return path.with_name(f".{path.stem}-{os.urandom(4).hex()}{PARTIAL}")
+    return path.with_name(f".{path.stem}-{os.urandom(4).hex()}{PARTIAL_SUFFIX}")
 
 
 def sync(path: Path) -> None:
@@ -69,7 +69,7 @@ def write_bytes(path: Path, data: bytes) -> None:
         sync(partial)
 
     try:
-        file_system.attempt("write", path, write_and_sync)
+        file_system.with_retries("write", path, write_and_sync)
         publish(partial, path)
     except BaseException:
         file_system.discard(partial)

@@ -25,20 +25,25 @@ from fraclap_mpi.parallel.collective import collective_errors, on_root
 from fraclap_mpi.storage import hdf5, parallel_writer
 from fraclap_mpi.storage.checksums import field_checksum
 from fraclap_mpi.storage.parallel_writer import LayOut, LocalParts, Part
-from fraclap_mpi.storage.safe_reading import DamagedFileError, read_from, reading, retry_reading
+from fraclap_mpi.storage.safe_reading import (
+    DamagedFileError,
+    read_stored_file,
+    reading,
+    retry_reading,
+)
 
 # Fields are transferred in pieces of 8 MiB, since an MPI-IO transfer of 2 GiB fails. Small pieces
 # also bound the memory for the copy that is read back.
 TRANSFER_ITEMS = 2**20
 
 # This rank's blocks by name: one for a field, or a list for a stack such as the eigenfunctions.
-Blocks = Mapping[str, Array | Sequence[Array]]
+NamedBlocks = Mapping[str, Array | Sequence[Array]]
 
 
 def write_fields(
     path: str | os.PathLike[str],
     grid: DistributedMesh,
-    fields: Blocks,
+    fields: NamedBlocks,
     *,
     inside: Array | None = None,
     attributes: Mapping[str, Any] | None = None,
@@ -86,7 +91,10 @@ def write_fields(
 
 
 def write_unknowns(
-    path: str | os.PathLike[str], unknowns: Mapping[str, FieldData], more: Blocks, **details: Any
+    path: str | os.PathLike[str],
+    unknowns: Mapping[str, FieldData],
+    more: NamedBlocks,
+    **details: Any,
 ) -> None:
     """Write solution fields with their common mask, and `more` blocks beside them. Collective.
 
@@ -123,7 +131,7 @@ def read_metadata(path: Path) -> dict[str, Any]:
             raise ValueError("its metadata fails the checksum")
         return dict(json.loads(header))
 
-    return read_from(path, read)
+    return read_stored_file(path, read)
 
 
 def read_fields(
@@ -155,14 +163,14 @@ def read_fields(
     return fields
 
 
-def read_inside(path: Path, grid: DistributedMesh) -> Array | None:
+def read_domain_mask(path: Path, grid: DistributedMesh) -> Array | None:
     """Read this rank's block of the domain's mask, or None if none is stored. Collective."""
 
     def read_mask(file: Any) -> Array | None:
         return file["inside"][grid.local_slices] != 0 if "inside" in file else None
 
     with collective_errors(grid.comm):
-        return read_from(path, read_mask)
+        return read_stored_file(path, read_mask)
 
 
 def _write(path: Path, grid: DistributedMesh, lay_out: LayOut, parts: LocalParts) -> None:
@@ -207,7 +215,7 @@ def _dimension_scale(file: Any, name: str, values: Array) -> Any:
     return file[name]
 
 
-def _labelled_blocks(fields: Blocks) -> Iterator[tuple[str, Array]]:
+def _labelled_blocks(fields: NamedBlocks) -> Iterator[tuple[str, Array]]:
     """Yield each block with its label: a field's name, or name/0, name/1, … in a stack."""
     for name, value in fields.items():
         if isinstance(value, np.ndarray):

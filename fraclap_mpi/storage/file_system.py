@@ -1,7 +1,7 @@
 """Calls to a file system that may be slow, fail for a moment, or succeed and report failure.
 
 A *transient* fault, such as a stale NFS handle, is retried after a pause. A lasting one becomes a
-`SystemFault` that names its cause, and is never mistaken for a missing or a damaged file.
+`FileSystemError` that names its cause, and is never mistaken for a missing or a damaged file.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from fraclap_mpi.errors import StorageError
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
-PAUSES = (0.05, 0.3, 1.5, 4.0)  # in seconds, before each further attempt
+RETRY_PAUSES = (0.05, 0.3, 1.5, 4.0)  # in seconds, before each further attempt
 
 # Errors that a network file system or a busy host may give for a moment.
 _TRANSIENT_CODES = (
@@ -40,19 +40,19 @@ _ADVICE = {
 }
 
 
-class SystemFault(StorageError):
+class FileSystemError(StorageError):
     """A failed call to the file system, as opposed to a file with wrong content.
 
-    `code` is the errno, if it is known. `is_passing` says that the fault may be transient.
+    `code` is the errno, if it is known. `is_transient` says that the fault may be transient.
     """
 
     code: int | None = None
-    is_passing = False
+    is_transient = False
 
 
 @contextmanager
-def reporting(verb: str, path: PathLike, transient: Collection[int] = ()) -> Iterator[None]:
-    """Turn an `OSError` in the body into a `SystemFault`, "Cannot <verb> <path>: …".
+def reporting_faults(verb: str, path: PathLike, transient: Collection[int] = ()) -> Iterator[None]:
+    """Turn an `OSError` in the body into a `FileSystemError`, "Cannot <verb> <path>: …".
 
     `transient` lists further error codes that are worth a retry in this place.
     """
@@ -63,35 +63,37 @@ def reporting(verb: str, path: PathLike, transient: Collection[int] = ()) -> Ite
         advice = _ADVICE.get(code or 0, f"Check the file system on {socket.gethostname()}")
         cause = os.strerror(code) if code else error
         message = f"Cannot {verb} {path}: {cause}. {advice}, and run the same command again."
-        fault = SystemFault(message)
+        fault = FileSystemError(message)
         fault.code = code
-        fault.is_passing = code in (*_TRANSIENT_CODES, *transient)
+        fault.is_transient = code in (*_TRANSIENT_CODES, *transient)
         raise fault from None
 
 
 def retry_transient(task: Callable[[], T]) -> T:
-    """Run a task, and repeat it after each of `PAUSES` while it meets a transient fault.
+    """Run a task, and repeat it after each of `RETRY_PAUSES` while it meets a transient fault.
 
     The task may be collective, provided that its ranks all raise the same error.
     """
-    for pause in PAUSES:
+    for pause in RETRY_PAUSES:
         try:
             return task()
-        except SystemFault as fault:
-            if not fault.is_passing:
+        except FileSystemError as fault:
+            if not fault.is_transient:
                 raise
         time.sleep(pause)
     return task()
 
 
-def attempt(verb: str, path: PathLike, task: Callable[[], T], transient: Collection[int] = ()) -> T:
+def with_retries(
+    verb: str, path: PathLike, task: Callable[[], T], transient: Collection[int] = ()
+) -> T:
     """Run an idempotent task on a path, with retries after transient faults.
 
-    A lasting `OSError` becomes a `SystemFault`, as in `reporting`.
+    A lasting `OSError` becomes a `FileSystemError`, as in `reporting_faults`.
     """
 
     def once() -> T:
-        with reporting(verb, path, transient):
+        with reporting_faults(verb, path, transient):
             return task()
 
     return retry_transient(once)
@@ -108,42 +110,42 @@ def error_code(error: BaseException | None) -> int | None:
     return None
 
 
-def status(path: Path) -> os.stat_result | None:
+def stat_or_none(path: Path) -> os.stat_result | None:
     """Return a path's `os.stat`, or None if the path does not exist."""
-    return attempt("read", path, lambda: _none_if_missing(lambda: os.stat(path)))
+    return with_retries("read", path, lambda: _none_if_missing(lambda: os.stat(path)))
 
 
 def exists(path: Path) -> bool:
     """Tell whether a path exists. Unlike `Path.exists`, this never takes a fault for absence."""
-    return status(path) is not None
+    return stat_or_none(path) is not None
 
 
-def names(folder: Path) -> list[str]:
+def list_folder(folder: Path) -> list[str]:
     """List a folder's entries, or none if it does not exist.
 
     An unreadable folder is an error here, whereas `Path.glob` would find it empty.
     """
-    return attempt("read", folder, lambda: _none_if_missing(lambda: os.listdir(folder))) or []
+    return with_retries("read", folder, lambda: _none_if_missing(lambda: os.listdir(folder))) or []
 
 
 def read_bytes(path: Path) -> bytes | None:
     """Return a file's content, or None if the file does not exist."""
-    return attempt("read", path, lambda: _none_if_missing(path.read_bytes))
+    return with_retries("read", path, lambda: _none_if_missing(path.read_bytes))
 
 
 def make_folder(path: Path) -> None:
     """Create a folder and its parents, unless they exist."""
-    attempt("write", path, lambda: path.mkdir(parents=True, exist_ok=True))
+    with_retries("write", path, lambda: path.mkdir(parents=True, exist_ok=True))
 
 
 def remove(path: Path) -> None:
     """Delete a file if it exists."""
-    attempt("delete", path, lambda: path.unlink(missing_ok=True))
+    with_retries("delete", path, lambda: path.unlink(missing_ok=True))
 
 
 def discard(path: Path) -> None:
     """Try to delete a leftover file, and ignore a failure."""
-    with suppress(SystemFault):
+    with suppress(FileSystemError):
         remove(path)
 
 
@@ -161,7 +163,7 @@ def rename(old: Path, new: Path) -> None:
             if exists(old) or not exists(new):
                 raise
 
-    attempt("write", new, once, transient=[errno.ENOENT])
+    with_retries("write", new, once, transient=[errno.ENOENT])
 
 
 def write_at(path: Path, offset: int, data: bytes) -> None:
@@ -173,7 +175,7 @@ def write_at(path: Path, offset: int, data: bytes) -> None:
             write_fully(descriptor, data, offset)
             os.ftruncate(descriptor, offset + len(data))
 
-    attempt("write", path, once)
+    with_retries("write", path, once)
 
 
 @contextmanager

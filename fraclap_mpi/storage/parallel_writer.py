@@ -59,18 +59,18 @@ def write(path: Path, comm: MPI.Comm, lay_out: LayOut, parts: LocalParts) -> Non
         use_mpi_io = next(attempts) == 0 and comm.size > 1 and not obstacle
         with published_on_success(path, comm) as partial:
             extents = on_root(comm, lambda: _create_skeleton(partial, path, lay_out))
-            require_shared(partial, comm, lambda: file_system.exists(partial), path.parent)
+            require_shared_folder(partial, comm, lambda: file_system.exists(partial), path.parent)
             if use_mpi_io:
-                with collective_errors(comm), file_system.reporting("write", path):
+                with collective_errors(comm), file_system.reporting_faults("write", path):
                     _fill_by_mpi_io(partial, parts())
             else:
                 for turn in range(comm.size):
-                    with collective_errors(comm), file_system.reporting("write", path):
+                    with collective_errors(comm), file_system.reporting_faults("write", path):
                         if turn == comm.rank:
                             _fill_by_posix_io(partial, extents, parts())
-            with collective_errors(comm), file_system.reporting("write", path):
+            with collective_errors(comm), file_system.reporting_faults("write", path):
                 atomic.sync(partial)  # on every rank, since each node has a cache of its own
-            with collective_errors(comm), file_system.reporting("write", path):
+            with collective_errors(comm), file_system.reporting_faults("write", path):
                 _verify_written(partial, parts())
 
     file_system.retry_transient(once)
@@ -91,7 +91,9 @@ def published_on_success(path: Path, comm: MPI.Comm) -> Iterator[Path]:
         raise
 
 
-def require_shared(path: Path, comm: MPI.Comm, is_seen: Callable[[], bool], folder: Path) -> None:
+def require_shared_folder(
+    path: Path, comm: MPI.Comm, is_seen: Callable[[], bool], folder: Path
+) -> None:
     """Refuse a folder in which some rank cannot see what rank 0 has just written. Collective.
 
     `is_seen` looks for that file, `path`. It is retried, since NFS shows new files late.
@@ -103,8 +105,8 @@ def require_shared(path: Path, comm: MPI.Comm, is_seen: Callable[[], bool], fold
 
     with collective_errors(comm):
         try:
-            file_system.attempt("read", path, check_visible, transient=[errno.ENOENT])
-        except file_system.SystemFault as fault:
+            file_system.with_retries("read", path, check_visible, transient=[errno.ENOENT])
+        except file_system.FileSystemError as fault:
             if fault.code != errno.ENOENT:
                 raise
             raise InputError(
@@ -161,7 +163,7 @@ def _create_skeleton(partial: Path, path: Path, lay_out: LayOut) -> Extents:
     with hdf5.load_h5py().File(skeleton, "w") as file:
         lay_out(file)
         extents = {name: (item.id.get_offset(), item.shape) for name, item in file.items()}
-    with file_system.reporting("write", path):
+    with file_system.reporting_faults("write", path):
         _require_space(partial, skeleton.size)
         with file_system.opened(partial, os.O_WRONLY | os.O_CREAT) as descriptor:
             os.ftruncate(descriptor, skeleton.size)  # fails early if `ulimit -f` is too low

@@ -43,12 +43,12 @@ class Header:
 def diagnosing(
     path: Path, damage_message: Callable[[Exception], str], transient: Collection[int] = ()
 ) -> Iterator[None]:
-    """Turn a library's failure to read a file into a `SystemFault` or a `DamagedFileError`.
+    """Turn a library's failure to read a file into a `FileSystemError` or a `DamagedFileError`.
 
     It is the system's fault if an errno lies behind it, other than EINVAL, which a corrupt offset
-    in the file can cause. `transient` is as in `file_system.reporting`.
+    in the file can cause. `transient` is as in `file_system.reporting_faults`.
     """
-    with file_system.reporting("read", path, transient):
+    with file_system.reporting_faults("read", path, transient):
         try:
             yield
         except FraclapError:
@@ -61,7 +61,7 @@ def diagnosing(
 
 @contextmanager
 def reading(path: Path) -> Iterator[Any]:
-    """Open a stored file. A failure in the body becomes a `SystemFault` or `DamagedFileError`."""
+    """Open a stored file. A failure becomes a `FileSystemError` or `DamagedFileError`."""
     # A missing file is worth a retry, since NFS shows a file from another host late.
     with diagnosing(path, lambda error: f"{path} is damaged: {error}.", transient=[errno.ENOENT]):
         with hdf5.open_through_python(path) as file:
@@ -79,7 +79,7 @@ def retry_reading(read: Callable[[], T]) -> T:
         return file_system.retry_transient(read)
 
 
-def read_from(path: Path, read: Callable[[Any], T]) -> T:
+def read_stored_file(path: Path, read: Callable[[Any], T]) -> T:
     """Open a stored file and return `read(file)`, with the retries of `retry_reading`."""
 
     def once() -> T:
@@ -103,7 +103,7 @@ def read_header(path: Path) -> Header:
         complex_fields = [name for name in fields if file[name].dtype.kind == "c"]
         return Header(mesh, fields, unknown_names(file), complex_fields, far_fields, *numbers)
 
-    return read_from(path, read)
+    return read_stored_file(path, read)
 
 
 def unknown_names(file: Any) -> list[str]:

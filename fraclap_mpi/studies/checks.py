@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from fraclap_mpi.fields.field import Grid
-from fraclap_mpi.grid.decomposition import on_most_ranks
+from fraclap_mpi.grid.decomposition import decompose_on_most_ranks
 from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.mpi import MPI
 
@@ -46,14 +46,16 @@ class Check:
 HEADING = f"{'check':<52} {'ours':>12} {'expected':>12} {'off by':>10} {'allowed':>8}"
 
 
-def on_cubes(ndim: int, least_n: int, task: Callable[[CubeGrids], T], half_width: float = 1.0) -> T:
+def run_on_cube_grids(
+    ndim: int, least_n: int, task: Callable[[CubeGrids], T], half_width: float = 1.0
+) -> T:
     """Call a task with a maker of grids on a cube, and return its result on every rank.
 
     The task runs on as many ranks as its coarsest grid, of `least_n` intervals, can be split over.
     The other ranks wait. The call is collective.
     """
     world = MPI.COMM_WORLD
-    ranks = on_most_ranks((least_n - 1,) * ndim, world.size).ranks
+    ranks = decompose_on_most_ranks((least_n - 1,) * ndim, world.size).ranks
     comm = world if ranks == world.size else world.Split(int(world.rank >= ranks))
     result = None
     with collective_errors(world):

@@ -21,12 +21,12 @@ from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.geometry.shapes import Ball
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
-from fraclap_mpi.studies import exact
-from fraclap_mpi.studies.checks import Check, CubeGrids, on_cubes
+from fraclap_mpi.studies import exact_solutions
+from fraclap_mpi.studies.checks import Check, CubeGrids, run_on_cube_grids
 
 _ALPHA = 1.5
 # u = exp(−r²) and (−Δ)^(α/2) u.
-_GAUSSIAN, _GAUSSIAN_IMAGE = exact.gaussian(_ALPHA)
+_GAUSSIAN, _GAUSSIAN_IMAGE = exact_solutions.gaussian(_ALPHA)
 # The unit disc's smallest eigenvalue for α = 1.5, by the Rayleigh–Ritz method in the basis of Dyda,
 # Kuznetsov and Kwaśnicki.
 _DISC_EIGENVALUE = 3.2759375
@@ -37,24 +37,24 @@ _OSCILLATOR_LEVEL = 1.0187930
 def checks() -> Iterator[Check]:
     """Run all the checks, and yield each as it ends. Collective."""
     for ndim, n in ((2, 96), (3, 48)):
-        yield from on_cubes(ndim, n, partial(_check_gaussian, n), half_width=6.0)
-    yield on_cubes(2, 128, partial(_check_disc, "a Ball", Ball((0, 0), 1)))
-    yield on_cubes(2, 128, partial(_check_disc, "a formula", "x^2 + y^2 < 1"))
-    yield on_cubes(2, 32, _check_far_field, half_width=1.5)
-    yield on_cubes(2, 48, _check_spectral, half_width=6.0)
-    yield on_cubes(2, 48, _check_time_order, half_width=6.0)
-    yield from on_cubes(2, 80, _check_other_operators, half_width=4.5)
-    yield on_cubes(2, 48, _check_potential, half_width=6.0)
-    yield on_cubes(2, 16, _check_system)
-    yield on_cubes(2, 16, _check_adaptive_steps)
-    yield on_cubes(1, 2048, _check_steady_soliton, half_width=128.0)
-    yield on_cubes(2, 48, _check_wave, half_width=6.0)
+        yield from run_on_cube_grids(ndim, n, partial(_check_gaussian, n), half_width=6.0)
+    yield run_on_cube_grids(2, 128, partial(_check_disc, "a Ball", Ball((0, 0), 1)))
+    yield run_on_cube_grids(2, 128, partial(_check_disc, "a formula", "x^2 + y^2 < 1"))
+    yield run_on_cube_grids(2, 32, _check_far_field, half_width=1.5)
+    yield run_on_cube_grids(2, 48, _check_spectral, half_width=6.0)
+    yield run_on_cube_grids(2, 48, _check_time_order, half_width=6.0)
+    yield from run_on_cube_grids(2, 80, _check_other_operators, half_width=4.5)
+    yield run_on_cube_grids(2, 48, _check_potential, half_width=6.0)
+    yield run_on_cube_grids(2, 16, _check_system)
+    yield run_on_cube_grids(2, 16, _check_adaptive_steps)
+    yield run_on_cube_grids(1, 2048, _check_steady_soliton, half_width=128.0)
+    yield run_on_cube_grids(2, 48, _check_wave, half_width=6.0)
     if importlib.util.find_spec("slepc4py"):
-        yield on_cubes(2, 128, _check_eigenvalue)
-        yield on_cubes(1, 256, _check_oscillator, half_width=24.0)
+        yield run_on_cube_grids(2, 128, _check_eigenvalue)
+        yield run_on_cube_grids(1, 256, _check_oscillator, half_width=24.0)
 
 
-def _sampled(grid: Grid, function: exact.Function) -> Field:
+def _sampled(grid: Grid, function: exact_solutions.Function) -> Field:
     """Evaluate a function once on the nodes, without the probing calls that `Grid.field` makes."""
     return Field(grid, function(*grid.coordinates))
 
@@ -78,14 +78,14 @@ def _check_gaussian(n: int, cube: CubeGrids) -> list[Check]:
 def _check_disc(kind: str, domain: Region, cube: CubeGrids) -> Check:
     """Check the boundary-corrected Poisson solution on the unit disc, given as `domain`."""
     A = FractionalLaplacian(cube(128), _ALPHA, domain=domain, boundary_correction=True)
-    u, f = exact.on_unit_ball(_ALPHA)
+    u, f = exact_solutions.on_unit_ball(_ALPHA)
     computed, expected = solve_poisson(A, f).u.norm(), A.grid.field(u).norm()
     return Check(f"Corrected disc as {kind}: 2-norm of u", computed, expected, 5e-4)
 
 
 def _check_far_field(cube: CubeGrids) -> Check:
     """Check the order in h of a Poisson problem whose data fills all of space."""
-    u, f = exact.slowly_decaying(_ALPHA)
+    u, f = exact_solutions.slowly_decaying(_ALPHA)
     operators = (FractionalLaplacian(cube(n), _ALPHA) for n in (32, 64))
     solutions = (solve_poisson(A, f, far_field=u) for A in operators)
     coarse, fine = ((s.u - s.u.grid.field(u)).norm("max") for s in solutions)
@@ -135,15 +135,21 @@ def _check_other_operators(cube: CubeGrids) -> list[Check]:
     def varying_alpha(*x: Array) -> Array:
         return np.asarray(1.1 + 0.6 * np.tanh(x[0]))
 
-    lens, image_in_lens = exact.gaussian_in_a_lens(_ALPHA, height=2)
-    cases: dict[str, tuple[dict[str, Any], exact.Function]] = {
-        "Tempered kernel": ({"tempering": 1.5}, exact.short_range_gaussian(_ALPHA, 1.5, math.inf)),
-        "Truncated kernel": ({"horizon": 1.3}, exact.short_range_gaussian(_ALPHA, 0, 1.3)),
+    lens, image_in_lens = exact_solutions.gaussian_in_a_lens(_ALPHA, height=2)
+    cases: dict[str, tuple[dict[str, Any], exact_solutions.Function]] = {
+        "Tempered kernel": (
+            {"tempering": 1.5},
+            exact_solutions.short_range_gaussian(_ALPHA, 1.5, math.inf),
+        ),
+        "Truncated kernel": (
+            {"horizon": 1.3},
+            exact_solutions.short_range_gaussian(_ALPHA, 0, 1.3),
+        ),
         "Variable coefficient": ({"coefficient": lens}, image_in_lens),
-        "Variable order": ({"alpha": varying_alpha}, exact.gaussian(varying_alpha)[1]),
+        "Variable order": ({"alpha": varying_alpha}, exact_solutions.gaussian(varying_alpha)[1]),
     }
 
-    def error(grid: Grid, options: dict[str, Any], image: exact.Function) -> float:
+    def error(grid: Grid, options: dict[str, Any], image: exact_solutions.Function) -> float:
         """Return the largest error of the operator with these options on the Gaussian."""
         A = FractionalLaplacian(grid, **{"alpha": _ALPHA, **options}, planning="repeatable")
         return float((A @ grid.field(_GAUSSIAN) - _sampled(grid, image)).norm("max"))
@@ -201,7 +207,7 @@ def _check_wave(cube: CubeGrids) -> Check:
     The potential 1 − (L + |u|²)u/u makes that a solution, where L is the operator.
     """
     A = FractionalLaplacian(cube(48), 2, stencil="spectral")
-    u, image = exact.gaussian(2)
+    u, image = exact_solutions.gaussian(2)
     start = A.grid.field(u)
     potential = 1 - _sampled(A.grid, image) / start - start**2
     end = solve_schrodinger(A, start, potential=potential, interaction=1, dt=0.02, end=1).u

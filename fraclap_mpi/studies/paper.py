@@ -13,7 +13,7 @@ from fraclap_mpi.equations.poisson import solve_poisson
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.operator.laplacian import FractionalLaplacian
 from fraclap_mpi.petsc.sparse import resample
-from fraclap_mpi.studies.checks import Check, CubeGrids, on_cubes
+from fraclap_mpi.studies.checks import Check, CubeGrids, run_on_cube_grids
 
 # Tables 1 to 4 take the discrete operator at h = 2⁻¹² in place of the exact one.
 _REFERENCE_N = 8192
@@ -111,7 +111,7 @@ def operator_errors(
             for gamma in gammas
         ]
 
-    return on_cubes(ndim, min(sizes), run)
+    return run_on_cube_grids(ndim, min(sizes), run)
 
 
 def _run_for_each_alpha(
@@ -120,7 +120,7 @@ def _run_for_each_alpha(
     """Group the rows of a table by α, and yield the checks that `run` makes of each group."""
     for alpha in sorted({row.alpha for row in rows}):
         group = [row for row in rows if row.alpha == alpha]
-        yield from on_cubes(2, min(row.n for row in group), partial(run, group))
+        yield from run_on_cube_grids(2, min(row.n for row in group), partial(run, group))
 
 
 def _operator(grid: Grid, alpha: float, gamma: float = 2.0) -> FractionalLaplacian:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from fraclap_mpi.cases.case import Case
-from fraclap_mpi.cases.sizing import checkpoint_bytes, load_of, memory_per_rank
+from fraclap_mpi.cases.sizing import checkpoint_bytes, memory_factors, memory_per_rank
 from fraclap_mpi.errors import require_integer
 from fraclap_mpi.grid.decomposition import decompose
 from fraclap_mpi.grid.mesh import format_shape, shape_of
@@ -23,7 +23,7 @@ def plan(case: Case, ranks: int) -> dict[str, Any]:
     split = decompose(shape, require_integer("--ranks", ranks, least=1), case["grid.decomposition"])
     traffic = [footprint.traffic(split, rank, engine) for rank in range(ranks)]
     # A product with several stencils takes one forward transform, and an inverse one for each.
-    stencils = max(load_of(case, owner).stencils for owner in case.owners)
+    stencils = max(memory_factors(case, owner).stencils for owner in case.key_prefixes)
     traffic = [(m * (1 + stencils) // 2, size * (1 + stencils) // 2) for m, size in traffic]
     return {
         "nodes": case.mesh.size,
@@ -33,7 +33,7 @@ def plan(case: Case, ranks: int) -> dict[str, Any]:
         "process_grid": split.parts,
         "largest_block": shape_of(split.block(0)),
         "load_balance": 1 / split.imbalance,
-        "transform_balance": footprint.balance(split, engine),
+        "transform_balance": footprint.load_balance(split, engine),
         "vector_bytes": footprint.vector_bytes(split, engine),
         "memory_per_rank": round(memory_per_rank(case, split)),
         "stencils": stencils,

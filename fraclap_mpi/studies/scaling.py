@@ -86,7 +86,7 @@ class ScalingStudy:
         run = ["run", self.folder / "case.toml", "-o", directory.path, "--overwrite", "--no-plot"]
         extra = _OVERSUBSCRIBE if ranks > len(machine.usable_cores()) else {}
         log = self._path(ranks, ".log")
-        with file_system.reporting("write", log), open(log, "w") as file:
+        with file_system.reporting_faults("write", log), open(log, "w") as file:
             try:
                 code = subprocess.call(
                     [*launcher, *_FRACLAP, *map(str, run), "--set", f"grid.n={record['n']}"],

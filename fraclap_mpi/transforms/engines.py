@@ -16,15 +16,15 @@ from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.transforms import ENGINES, PLANNING_MODES
-from fraclap_mpi.transforms import filters as fftw
-from fraclap_mpi.transforms.compiled import filters as compiled
 from fraclap_mpi.transforms.compiled import library, plans
+from fraclap_mpi.transforms.compiled import matrices as compiled
+from fraclap_mpi.transforms.fftw import matrices as fftw
 from fraclap_mpi.transforms.planning import Planner, has_single_precision
 
 NOT_BUILT = "Install a C compiler, and then fraclap-mpi again."
 
 
-class Filter(Protocol):
+class StructuredMatrix(Protocol):
     """A distributed matrix M that is applied by fast transforms, and never stored."""
 
     def apply(
@@ -36,14 +36,14 @@ class Filter(Protocol):
         """
 
 
-class ShiftedFilter(Filter, Protocol):
+class ShiftedSineInverse(StructuredMatrix, Protocol):
     """The inverse M = (shift·I + τ)⁻¹ of a matrix τ that the sine transform diagonalises."""
 
     def set_shift(self, shift: float) -> None:
         """Change the shift, which is 0 at first."""
 
 
-class Bank(Protocol):
+class ConvolutionBank(Protocol):
     """Several Toeplitz matrices T_q, whose products with one vector share its forward transform."""
 
     def add(self, u: Array, weight: Array | None, factors: Sequence[Array], total: Array) -> None:
@@ -73,19 +73,21 @@ class TransformEngine(ABC):
 
     def convolution(
         self, grid: Grid, stencil: Array, dtype: DTypeLike = np.float64, once: bool = False
-    ) -> Filter:
+    ) -> StructuredMatrix:
         """The Toeplitz matrix of a stencil. If it is to be applied only `once`, it is not tuned."""
         return self._toeplitz(grid, stencil, Planner(grid, self.planning, once), dtype)
 
     @abstractmethod
-    def _toeplitz(self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike) -> Filter:
+    def _toeplitz(
+        self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike
+    ) -> StructuredMatrix:
         """This engine's Toeplitz matrix of a stencil, with the given planner."""
 
     @abstractmethod
-    def bank(self, grid: Grid, stencils: Iterable[Array]) -> Bank:
+    def bank(self, grid: Grid, stencils: Iterable[Array]) -> ConvolutionBank:
         """The Toeplitz matrices of several stencils, with one forward transform for all."""
 
-    def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedFilter:
+    def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedSineInverse:
         """The inverse of the stencil's τ matrix plus a shift. FFTW can make it on any grid."""
         dtype = dtype if has_single_precision() else np.float64
         return fftw.SineInverse(grid, stencil, Planner(grid, self.planning), dtype)
@@ -98,11 +100,13 @@ class FftwEngine(TransformEngine):
     def has_single_precision(self) -> bool:
         return has_single_precision()
 
-    def _toeplitz(self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike) -> Filter:
+    def _toeplitz(
+        self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike
+    ) -> StructuredMatrix:
         return fftw.Convolution(grid, stencil, planner, dtype)
 
-    def bank(self, grid: Grid, stencils: Iterable[Array]) -> Bank:
-        return fftw.Bank(grid, stencils, Planner(grid, self.planning))
+    def bank(self, grid: Grid, stencils: Iterable[Array]) -> ConvolutionBank:
+        return fftw.ConvolutionBank(grid, stencils, Planner(grid, self.planning))
 
 
 @dataclass(eq=False)
@@ -119,15 +123,17 @@ class CompiledEngine(TransformEngine):
 
         return threadpool_limits(1, user_api="blas")
 
-    def _toeplitz(self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike) -> Filter:
+    def _toeplitz(
+        self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike
+    ) -> StructuredMatrix:
         return compiled.Convolution(grid, stencil, planner, dtype, self.widths)
 
-    def bank(self, grid: Grid, stencils: Iterable[Array]) -> Bank:
-        return compiled.Bank(grid, stencils, Planner(grid, self.planning), self.widths)
+    def bank(self, grid: Grid, stencils: Iterable[Array]) -> ConvolutionBank:
+        return compiled.ConvolutionBank(grid, stencils, Planner(grid, self.planning), self.widths)
 
-    def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedFilter:
+    def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedSineInverse:
         """The kernel's inverse, or FFTW's if an axis's length has a large prime factor."""
-        if not all(map(plans.takes_sine, grid.shape)):
+        if not all(map(plans.has_sine_transform, grid.shape)):
             return super().sine_inverse(grid, stencil, dtype)
         return compiled.SineInverse(grid, stencil, Planner(grid, self.planning), dtype, self.widths)
 
@@ -140,7 +146,7 @@ def is_compiled(engine: str, ndim: int, is_built: bool) -> bool:
     return engine == "compiled" or (engine == "auto" and is_built and ndim > 1)
 
 
-def Engine(grid: Grid, asked: str, planning: str) -> TransformEngine:
+def choose_engine(grid: Grid, asked: str, planning: str) -> TransformEngine:
     """Check the user's choices of engine and planning, and return that engine. Collective."""
     asked = require_choice("engine", asked, ENGINES)
     planning = require_choice("planning", planning, PLANNING_MODES)

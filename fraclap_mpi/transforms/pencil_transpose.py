@@ -5,7 +5,7 @@ from __future__ import annotations
 from mpi4py_fft.pencil import Pencil, Transfer
 
 from fraclap_mpi.fields.field import Grid
-from fraclap_mpi.grid.decomposition import even_share
+from fraclap_mpi.grid.decomposition import balanced_slice
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.mpi import MPI
 
@@ -25,8 +25,10 @@ class PencilTranspose(Transfer):
         after = before.pencil(axis)
         super().__init__(comm, before.shape, local.dtype, before.subshape, 0, after.subshape, axis)
         self._sizes = [int(peer != comm.rank) for peer in range(comm.size)], [0] * comm.size
-        self._kept_frequencies = even_share(shape[0], comm.size, comm.rank)
-        self._kept_nodes = (slice(None),) * axis + (even_share(shape[axis], comm.size, comm.rank),)
+        self._kept_frequencies = balanced_slice(shape[0], comm.size, comm.rank)
+        self._kept_nodes = (slice(None),) * axis + (
+            balanced_slice(shape[axis], comm.size, comm.rank),
+        )
 
     def forward(self, local: Array, gathered: Array) -> None:
         """Send all frequencies at this rank's nodes, and receive its frequencies at all nodes."""

@@ -12,7 +12,7 @@ from fraclap_mpi.operator.preconditioners.base import choose_kind
 from fraclap_mpi.petsc.sparse import resample
 from fraclap_mpi.plotting import style
 from fraclap_mpi.plotting.curves import draw_curves
-from fraclap_mpi.studies import exact
+from fraclap_mpi.studies import exact_solutions
 
 Row = dict[str, Any]
 # By Rayleigh–Ritz in the basis of Dyda, Kuznetsov and Kwaśnicki, for α = 0.5, 1 and 1.5.
@@ -27,7 +27,7 @@ ALPHAS = (0.5, 1.0, 1.5)
 def on_ball(
     ndim: int, n: int, alpha: float, corrected: bool, box: Any = None, **options: Any
 ) -> Any:
-    grid, (u, f) = fl.Grid(box or [(-1, 1)] * ndim, n), exact.on_unit_ball(alpha)
+    grid, (u, f) = fl.Grid(box or [(-1, 1)] * ndim, n), exact_solutions.on_unit_ball(alpha)
     ball = fl.Ball([0] * ndim, 1)
     A = fl.FractionalLaplacian(grid, alpha, domain=ball, boundary_correction=corrected)
     return fl.solve_poisson(A, f, exact=u, rtol=1e-10, **options)
@@ -38,7 +38,7 @@ def disc(_folder: Path) -> Iterator[Row]:
     for n in (128, 512, 2048):
         for alpha in (0.5, 1.0, 1.25, 1.5, 1.9):
             grid, row = fl.Grid([(-1, 1)] * 2, n), {"n": n, "alpha": alpha}
-            f = grid.field(exact.on_unit_ball(alpha)[1])
+            f = grid.field(exact_solutions.on_unit_ball(alpha)[1])
 
             def solve(kind: str, f: fl.Field = f, row: Row = row) -> None:
                 disc = {"domain": fl.Ball((0, 0), 1), "boundary_correction": True}

@@ -23,7 +23,7 @@ def in_cache(ndim: int, n: int, _comm: MPI.Comm) -> Task:
     repeated = [
         as_strided(a, (1, count, *a.shape[2:]), (0, 0, *a.strides[2:])) for a in (line, symbol)
     ]
-    return along.lines(axis.THERE_AND_BACK, repeated[:1], repeated[1:])
+    return along.lines(axis.ROUND_TRIP, repeated[:1], repeated[1:])
 
 
 def moving_bytes(ndim: int, n: int, _comm: MPI.Comm) -> Task:

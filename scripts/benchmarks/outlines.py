@@ -14,7 +14,7 @@ import fraclap_mpi as fl
 from benchmarks.speed import BUBBLES
 from benchmarks.timing import WORLD, race
 from fraclap_mpi.petsc.sparse import resample
-from fraclap_mpi.studies import exact
+from fraclap_mpi.studies import exact_solutions
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 import solids
@@ -38,7 +38,7 @@ def operator(
 def on_ball(
     ndim: int, n: int, alpha: float, domain: Any, corrected: bool = True
 ) -> dict[str, float]:
-    u, f = exact.on_unit_ball(alpha)
+    u, f = exact_solutions.on_unit_ball(alpha)
     return fl.solve_poisson(operator(ndim, n, alpha, domain, corrected), f, exact=u).errors
 
 

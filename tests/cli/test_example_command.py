@@ -5,19 +5,19 @@ from pathlib import Path
 import pytest
 from support import fraclap, the_error
 
-from fraclap_mpi.cli.example import bundled
+from fraclap_mpi.cli.example import bundled_cases
 
 
 @pytest.mark.slow
 def test_every_example_is_listed():
     listed = fraclap("example").out
-    assert all(name in listed for name in bundled()) and len(bundled()) == 20
+    assert all(name in listed for name in bundled_cases()) and len(bundled_cases()) == 20
 
 
 @pytest.mark.slow
 def test_an_example_is_written_but_never_over_a_file():
     fraclap("example", "drum")
-    assert Path("drum.toml").read_text() == bundled()["drum"]
+    assert Path("drum.toml").read_text() == bundled_cases()["drum"]
     Path("drum.toml").write_text("edited")
     assert "exists" in the_error(fraclap("example", "drum", code=2))
     assert Path("drum.toml").read_text() == "edited"

@@ -7,7 +7,7 @@ from operators import laplacian_on_cube
 from support import need_slepc
 
 import fraclap_mpi as fl
-from fraclap_mpi.studies import exact
+from fraclap_mpi.studies import exact_solutions
 
 POTENTIALS = ["3 + x", "x - 9", "1e6*(x < -0.4)"]
 GRIDS = [(1, 40), (2, 12), (3, 6)]
@@ -45,7 +45,10 @@ def test_the_eigenvalues_match_the_dense_matrix(ndim, n, potential):
 
 @pytest.mark.slow
 def test_a_manufactured_solution_is_found_with_the_correction_and_exterior_data():
-    (smooth, image), (layer, f) = exact.slowly_decaying(1.2), exact.on_unit_ball(1.2)
+    (smooth, image), (layer, f) = (
+        exact_solutions.slowly_decaying(1.2),
+        exact_solutions.on_unit_ball(1.2),
+    )
 
     def u(x, y):
         return smooth(x, y) + layer(x, y)

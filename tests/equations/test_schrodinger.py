@@ -13,7 +13,7 @@ from scipy import integrate
 from support import assert_same_run, column, fraclap, run, solution, the_error, write
 
 import fraclap_mpi as fl
-from fraclap_mpi.cli.example import bundled
+from fraclap_mpi.cli.example import bundled_cases
 
 CASE = """
 equation = "Schrödinger"
@@ -69,7 +69,7 @@ def test_the_diagnostics_are_the_discrete_mass_and_energy(ndim, n, power):
 
 @pytest.mark.slow
 def test_mass_and_energy_are_conserved_over_1000_steps():
-    result = fl.run_case(write(bundled()["wave-packet"]), overrides={"grid.n": 64})
+    result = fl.run_case(write(bundled_cases()["wave-packet"]), overrides={"grid.n": 64})
     assert result.steps == 1000 and drift(result) < 1e-10
 
 
@@ -150,4 +150,4 @@ def test_a_run_resumes_and_keeps_its_complex_field():
 )
 def test_bad_keys_are_refused(keys, message):
     with pytest.raises(fl.InputError, match=message):
-        fl.run_case(write(bundled()["wave-packet"]), overrides={"grid.n": 8, **keys})
+        fl.run_case(write(bundled_cases()["wave-packet"]), overrides={"grid.n": 8, **keys})

@@ -8,7 +8,7 @@ from scipy import optimize
 from support import fraclap, run, solution, summary, the_error, write
 
 import fraclap_mpi as fl
-from fraclap_mpi.cli.example import bundled
+from fraclap_mpi.cli.example import bundled_cases
 from fraclap_mpi.expressions.expression import Expression
 
 
@@ -100,7 +100,7 @@ def test_failures_name_their_cause(reaction, keys, error, message):
 
 @pytest.mark.mpi
 def test_a_run_stops_and_resumes_on_other_ranks():
-    write(bundled()["soliton"].replace("n = 256", "n = 48"))
+    write(bundled_cases()["soliton"].replace("n = 256", "n = 48"))
     run("--wall-time", "0.001", ranks=2, code=75)
     assert "problem.initial" in the_error(run("--set", "problem.initial=2", code=2))
     assert "resuming" in fraclap("resume", "out", "--no-plot", ranks=3).out
@@ -111,7 +111,7 @@ def test_a_run_stops_and_resumes_on_other_ranks():
 
 @pytest.mark.mpi
 def test_a_run_that_finds_the_trivial_solution_says_so_once():
-    write(bundled()["soliton"].replace("n = 256", "n = 48"))
+    write(bundled_cases()["soliton"].replace("n = 256", "n = 48"))
     job = run("--set", "problem.initial=0.1", to="zero", ranks=2)
     assert job.err.count("trivial solution") == 1 and summary("zero")["trivial"]
 

@@ -23,7 +23,7 @@ from support import (
 
 import fraclap_mpi as fl
 from fraclap_mpi.cases.case import Case
-from fraclap_mpi.cli.example import bundled
+from fraclap_mpi.cli.example import bundled_cases
 
 CASE = """
 equation = "reaction-diffusion"
@@ -135,7 +135,7 @@ def test_a_fast_exchange_is_taken_implicitly():
 def test_the_gray_scott_example_needs_few_products_on_any_grid():
     for n in (128, 256):
         result = fl.run_case(
-            write(bundled()["gray-scott"]), overrides={"grid.n": n, "time.end": 600}
+            write(bundled_cases()["gray-scott"]), overrides={"grid.n": n, "time.end": 600}
         )
         assert result.diagnostics["operator_applications"][1:].mean() / 2 <= 12
         assert result["v"].max() > 0.3 > 5 * result["v"](0, 0)  # the seed has split

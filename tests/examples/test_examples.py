@@ -9,18 +9,18 @@ import pytest
 from support import Job, fraclap, need_slepc, run, solution, summary, write
 
 import fraclap_mpi as fl
-from fraclap_mpi.cli.example import bundled
+from fraclap_mpi.cli.example import bundled_cases
 
 
 def example(name, n, **keys):
     """Run a bundled example in this process, with n intervals and other keys overridden."""
     overrides = {"grid.n": n, "solver.planning": "repeatable", **keys}
-    return fl.run_case(write(bundled()[name]), overrides=overrides)
+    return fl.run_case(write(bundled_cases()[name]), overrides=overrides)
 
 
 @pytest.mark.mpi
 def test_poisson_2d_leaves_its_results():
-    write(bundled()["poisson-2d"])
+    write(bundled_cases()["poisson-2d"])
     fraclap("run", "case.toml", "-o", "out", "--set", "grid.n=64", "--set", "alpha=2", ranks=2)
     assert solution().max() == pytest.approx(0.294685, rel=3e-4)  # the square's torsion function
     np.testing.assert_allclose(solution(name="y"), np.linspace(-1, 1, 65)[1:-1])
@@ -80,7 +80,7 @@ def test_the_drum_has_the_discs_first_eigenvalue_and_a_double_second():
 @pytest.mark.parametrize(("radius", "peak"), [(0.12, -0.095), (0.13, 0.45)])
 def test_the_3d_bubbles_merge_only_above_the_papers_radius(radius, peak):
     """The peaks are from an independent implementation."""
-    case = bundled()["bubbles-3d"]
+    case = bundled_cases()["bubbles-3d"]
     keys = {
         "parameters.radius": radius,
         "grid.n": 64,

@@ -50,7 +50,7 @@ def each_call_fails_on_ranks(mode, count, victim, stride):
 
     `mode` and `count` are as in faults.c, and `victim` is the rank whose calls fail.
     """
-    file_system.PAUSES, comm = (0, 0), MPI.COMM_WORLD
+    file_system.RETRY_PAUSES, comm = (0, 0), MPI.COMM_WORLD
 
     def resume(to, end=0.0015):
         return fl.run_case("case.toml", to, overrides={"time.end": end})

@@ -9,7 +9,7 @@ from operators import errors_on_unit_ball, laplacian_on_box, laplacian_on_cube
 from support import on_ranks
 
 import fraclap_mpi as fl
-from fraclap_mpi.studies import exact
+from fraclap_mpi.studies import exact_solutions
 
 
 def ball_errors(box, n, alpha, corrected):
@@ -79,7 +79,10 @@ def test_plain_solutions_tend_to_the_corrected_one_on_an_ellipsoid(radii, n):
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
 def test_the_correction_gains_with_exterior_data(alpha):
     """A Gaussian everywhere, plus a solution with a boundary layer in the disc."""
-    (smooth, image), (layer, f) = exact.gaussian(alpha), exact.on_unit_ball(alpha)
+    (smooth, image), (layer, f) = (
+        exact_solutions.gaussian(alpha),
+        exact_solutions.on_unit_ball(alpha),
+    )
 
     def error(corrected):
         A = laplacian_on_box(

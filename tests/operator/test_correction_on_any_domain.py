@@ -17,7 +17,7 @@ from support import POISSON_CASE, fraclap, need_slepc, on_ranks, run, solution, 
 
 import fraclap_mpi as fl
 from fraclap_mpi.operator.laplacian import discrete_operator
-from fraclap_mpi.studies import exact
+from fraclap_mpi.studies import exact_solutions
 
 
 def ball_errors(ndim, n, alpha, domain, corrected=True, **options):
@@ -100,7 +100,10 @@ def test_the_correction_gains_on_a_drawn_mask_and_on_an_array():
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
 def test_the_correction_gains_with_exterior_data(alpha):
     """The solution is a Gaussian everywhere, plus one with a boundary layer in the disc."""
-    (smooth, image), (layer, f) = exact.gaussian(alpha), exact.on_unit_ball(alpha)
+    (smooth, image), (layer, f) = (
+        exact_solutions.gaussian(alpha),
+        exact_solutions.on_unit_ball(alpha),
+    )
     plain, corrected = (
         fl.solve_poisson(
             laplacian_on_cube(

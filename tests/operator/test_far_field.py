@@ -10,7 +10,7 @@ from operators import laplacian_on_cube
 from support import POISSON_CASE, fraclap, on_ranks, run, solution, the_error, write
 
 import fraclap_mpi as fl
-from fraclap_mpi.studies import exact
+from fraclap_mpi.studies import exact_solutions
 
 
 @pytest.mark.slow
@@ -18,7 +18,7 @@ from fraclap_mpi.studies import exact
     ("ndim", "n", "alpha"), [(1, 128, 0.8), (2, 64, 0.8), (2, 64, 1.6), (3, 24, 0.8)]
 )
 def test_the_slowly_decaying_pair_has_order_two(ndim, n, alpha):
-    u, f = exact.slowly_decaying(alpha)
+    u, f = exact_solutions.slowly_decaying(alpha)
     coarse, fine = (
         fl.solve_poisson(
             laplacian_on_cube(ndim, size, alpha, half_width=1.5), f, far_field=u, exact=u
@@ -47,7 +47,10 @@ def test_data_that_does_not_decay_gives_the_exact_solution(alpha, u, f, error, c
 
 @pytest.mark.parametrize("domain", [fl.Ball((0, 0), 1), "hypot(x, y) < 1"])
 def test_the_correction_gains_on_a_domain_that_touches_the_box(domain):
-    (smooth, image), (layer, f) = exact.slowly_decaying(1.5), exact.on_unit_ball(1.5)
+    (smooth, image), (layer, f) = (
+        exact_solutions.slowly_decaying(1.5),
+        exact_solutions.on_unit_ball(1.5),
+    )
     plain, corrected = (
         fl.solve_poisson(
             laplacian_on_cube(2, 96, 1.5, domain=domain, boundary_correction=flag),
@@ -62,7 +65,7 @@ def test_the_correction_gains_on_a_domain_that_touches_the_box(domain):
 
 def in_time_on_ranks():
     """u = cos(t)·g, which the spectral stencil leaves with the error in time alone."""
-    (g, image), errors = exact.slowly_decaying(1.2), []
+    (g, image), errors = exact_solutions.slowly_decaying(1.2), []
     for comm, dt in ((MPI.COMM_WORLD, 0.2), (MPI.COMM_WORLD, 0.1), (MPI.COMM_SELF, 0.2)):
         result = fl.solve_reaction_diffusion(
             laplacian_on_cube(2, 20, 1.2, half_width=1.5, comm=comm, stencil="spectral"),

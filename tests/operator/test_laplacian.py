@@ -15,8 +15,8 @@ from support import on_ranks
 import fraclap_mpi as fl
 from fraclap_mpi.operator.laplacian import discrete_operator
 from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
-from fraclap_mpi.studies import exact
-from fraclap_mpi.transforms import layout, lines
+from fraclap_mpi.studies import exact_solutions
+from fraclap_mpi.transforms.fftw import layout, lines
 
 
 def test_the_operator_takes_arrays_and_serves_scipy():
@@ -125,7 +125,7 @@ def test_the_operator_is_symmetric_and_positive_definite(box, n, alpha, ball, co
 @pytest.mark.parametrize(("ndim", "n"), [(1, 6144), (2, 96), (3, 48)])
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
 def test_order_two_on_the_gaussian(ndim, n, alpha):
-    (u, image), errors = exact.gaussian(alpha), []
+    (u, image), errors = exact_solutions.gaussian(alpha), []
     for grid in (fl.Grid([(-6, 6)] * ndim, size) for size in (n, 2 * n)):
         A = fl.FractionalLaplacian(grid, alpha, planning="repeatable")
         errors.append((A @ grid.field(u) - grid.field(image)).norm("max"))

@@ -9,7 +9,7 @@ from support import on_ranks
 
 import fraclap_mpi as fl
 from fraclap_mpi.operator.laplacian import discrete_operator
-from fraclap_mpi.operator.preconditioners.multigrid import Level, multigrid
+from fraclap_mpi.operator.preconditioners.multigrid import MultigridLevel, multigrid
 from fraclap_mpi.petsc.objects import PetscObjects
 
 
@@ -26,8 +26,8 @@ def multigrid_on_ranks(n):
         with PetscObjects(grid) as objects:
             K = discrete_operator(A)
             level = multigrid(objects, K.matrix, K.domain, K.correction)
-            while isinstance(level, Level):
-                shape, level = level._coarse.split.shape, level.below
+            while isinstance(level, MultigridLevel):
+                shape, level = level._coarse.split.shape, level.coarse_cycle
         found.append((result.iterations, shape, result.u.max()))
     if is_root:
         print(json.dumps(found))

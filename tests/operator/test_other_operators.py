@@ -28,7 +28,7 @@ from support import (
 
 import fraclap_mpi as fl
 from fraclap_mpi.expressions.expression import Expression
-from fraclap_mpi.studies import exact
+from fraclap_mpi.studies import exact_solutions
 
 BOXES = {1: [(-1, 1)], 2: [(-1, 1), (0, 1.6)], 3: [(-1, 1), (0, 2), (0, 1.6)]}
 SIZES = {1: 20, 2: 10, 3: 5}
@@ -122,13 +122,19 @@ def smooth_order(*x):
 
 
 CLOSED_FORMS = {
-    "tempered": ({"alpha": 0.8, "tempering": 1.5}, exact.short_range_gaussian(0.8, 1.5, math.inf)),
-    "truncated": ({"alpha": 1.4, "horizon": 1.3}, exact.short_range_gaussian(1.4, 0, 1.3)),
-    "coefficient": (
-        {"alpha": 1.2, "coefficient": exact.gaussian_in_a_lens(1.2, 2)[0]},
-        exact.gaussian_in_a_lens(1.2, 2)[1],
+    "tempered": (
+        {"alpha": 0.8, "tempering": 1.5},
+        exact_solutions.short_range_gaussian(0.8, 1.5, math.inf),
     ),
-    "order": ({"alpha": smooth_order}, exact.gaussian(smooth_order)[1]),
+    "truncated": (
+        {"alpha": 1.4, "horizon": 1.3},
+        exact_solutions.short_range_gaussian(1.4, 0, 1.3),
+    ),
+    "coefficient": (
+        {"alpha": 1.2, "coefficient": exact_solutions.gaussian_in_a_lens(1.2, 2)[0]},
+        exact_solutions.gaussian_in_a_lens(1.2, 2)[1],
+    ),
+    "order": ({"alpha": smooth_order}, exact_solutions.gaussian(smooth_order)[1]),
 }
 
 
@@ -138,7 +144,9 @@ def test_order_two_on_a_gaussian(ndim, n, name):
     (options, image), errors = CLOSED_FORMS[name], []
     for size in (n, 2 * n):
         A = laplacian_on_cube(ndim, size, half_width=4.5, **options)
-        errors.append((A @ A.grid.field(exact.gaussian(1)[0]) - A.grid.field(image)).norm("max"))
+        errors.append(
+            (A @ A.grid.field(exact_solutions.gaussian(1)[0]) - A.grid.field(image)).norm("max")
+        )
     assert math.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
 
 
@@ -146,7 +154,7 @@ def test_order_two_on_a_gaussian(ndim, n, name):
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_order_two_with_exterior_data_in_all_of_space(name):
     """The box cuts through the Gaussian and through the coefficient's bump."""
-    (options, image), u = CLOSED_FORMS[name], exact.gaussian(1)[0]
+    (options, image), u = CLOSED_FORMS[name], exact_solutions.gaussian(1)[0]
     coarse, fine = (
         fl.solve_poisson(
             laplacian_on_cube(2, n, domain="x + y < 1.01", **options), image, far_field=u, exact=u
@@ -357,7 +365,9 @@ PARTNERS = {
 @pytest.mark.slow
 def test_each_combination_works_or_is_refused_as_the_manuals_table_says():
     need_slepc()
-    page = Path(ROOT, "docs/operators.md").read_text().partition("## What goes with what")[2]
+    page = (
+        Path(ROOT, "docs/reference/operators.md").read_text().partition("## What goes with what")[2]
+    )
     header, _, *rows = (
         [c.strip() for c in line.split("|")[1:-1]] for line in re.findall(r"^\|.*", page, re.M)
     )

@@ -10,7 +10,7 @@ from support import BUBBLES, POISSON_CASE, need_slepc, on_ranks, run, the_error,
 
 import fraclap_mpi as fl
 from fraclap_mpi.operator.stencils.spectral import SpectralStencil
-from fraclap_mpi.studies import exact
+from fraclap_mpi.studies import exact_solutions
 
 
 def spectral(box, n, alpha, **options):
@@ -31,12 +31,12 @@ def test_entries_match_quadrature_of_the_symbol(alpha, m):
 @pytest.mark.parametrize("alpha", [0.1, 1, 1.9, 2])
 def test_the_product_with_a_gaussian_has_eleven_digits(ndim, alpha):
     A = laplacian_on_cube(ndim, 48, alpha, half_width=6, stencil="spectral")
-    u, image = exact.gaussian(alpha)
+    u, image = exact_solutions.gaussian(alpha)
     assert (A @ A.grid.field(u) - A.grid.field(image)).norm("max") < 1e-11
 
 
 def solves_on_ranks():
-    u, f = exact.gaussian(1.7)
+    u, f = exact_solutions.gaussian(1.7)
     for domain in (None, "hypot(x, y) < 2"):
         for kind in ("sine", "multigrid", "none"):
             A = spectral([(-6, 6)] * 2, 64, 1.7, domain=domain)

@@ -10,7 +10,7 @@ from support import POISSON_CASE, ROOT, TIME_CASE, Job, fraclap, overrides, scri
 
 import fraclap_mpi as fl
 from fraclap_mpi.cases.case import Case
-from fraclap_mpi.cli.example import bundled
+from fraclap_mpi.cli.example import bundled_cases
 from fraclap_mpi.studies.plan import describe, plan
 from fraclap_mpi.transforms.compiled import library
 
@@ -23,7 +23,7 @@ from fraclap_mpi.transforms.compiled import library
 def test_the_plan_names_the_vectors_that_its_numbers_hold_for(width, name, memory, monkeypatch):
     """A plan runs no kernel, so any processor can stand in for any other."""
     monkeypatch.setattr(library, "widths", lambda: [w for w in library.WIDTHS if w <= (width or 0)])
-    model = plan(Case.read(write(bundled()["poisson-3d"]), {"grid.n": 2048}), 4096)
+    model = plan(Case.read(write(bundled_cases()["poisson-3d"]), {"grid.n": 2048}), 4096)
     assert model["vector_bytes"] == width
     assert name in describe(model) and f"{memory} MiB, plus" in describe(model)
 
@@ -32,7 +32,7 @@ def test_the_plan_names_the_vectors_that_its_numbers_hold_for(width, name, memor
 @pytest.mark.parametrize("widths", [[16], [32, 16], [64, 32, 16]])
 def test_the_plan_tells_when_ranks_would_idle_in_the_kernel(widths, monkeypatch):
     monkeypatch.setattr(library, "widths", lambda: widths)
-    case = Case.read(write(bundled()["poisson-3d"]), {"grid.n": 512})
+    case = Case.read(write(bundled_cases()["poisson-3d"]), {"grid.n": 512})
     assert plan(case, 511)["transform_balance"] == 256 / 511  # blocks of two frequencies
     assert "pencil" in describe(plan(case, 511)).splitlines()[-1]
     assert plan(case, 64)["transform_balance"] == 1 and "note" not in describe(plan(case, 64))

@@ -114,7 +114,7 @@ def mixed_processors_on_ranks():
             return len(os.listdir("/proc/self/fd")), maps.read().count("memfd:fraclap")
 
     files, _ = open_files_and_mappings()
-    buffers = shared_memory.share(world, 8)
+    buffers = shared_memory.allocate_shared_buffers(world, 8)
     assert open_files_and_mappings() == (files, world.size)
     del buffers
     assert open_files_and_mappings() == (files, 0)

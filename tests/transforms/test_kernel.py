@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support import on_ranks
 
 import fraclap_mpi as fl
-from fraclap_mpi.transforms import filters as reference
-from fraclap_mpi.transforms.compiled import axis, filters, library, plans, tiling
+from fraclap_mpi.transforms.compiled import axis, library, matrices, plans, tiling
+from fraclap_mpi.transforms.fftw import matrices as reference
 from fraclap_mpi.transforms.planning import Planner, aligned
 
 # The sanitizers' builds run on any processor.
@@ -37,9 +37,9 @@ def compare(grid, width, dtype, seed):
     weight = (None, rng.random(shape), rng.random(shape) < 0.7)[seed % 3]
     diagonal = diagonal * 1e-3 if seed % 2 else None
     planner = Planner(grid, "repeatable")
-    has_sine_transform = all(map(plans.takes_sine, grid.shape))
+    has_sine_transform = all(map(plans.has_sine_transform, grid.shape))
     for kind in ("Convolution", "SineInverse") if has_sine_transform else ("Convolution",):
-        compiled = getattr(filters, kind)(grid, stencil.copy(), planner, dtype, [width])
+        compiled = getattr(matrices, kind)(grid, stencil.copy(), planner, dtype, [width])
         fftw = getattr(reference, kind)(grid, stencil.copy(), planner, float)
         if kind == "SineInverse":
             compiled.set_shift(3.0)
@@ -65,8 +65,8 @@ def compare_banks(grid, width, planner, pairs, u, weight):
         )
         expected += factor * part
     for bank in (
-        filters.Bank(grid, stencils, planner, [width]),
-        reference.Bank(grid, stencils, planner),
+        matrices.ConvolutionBank(grid, stencils, planner, [width]),
+        reference.ConvolutionBank(grid, stencils, planner),
     ):
         bank.add(u, weight, factors, found := u.copy())
         error, size = (max(grid.comm.allgather(abs(a).max())) for a in (found - expected, expected))
@@ -125,7 +125,7 @@ def test_arrays_of_the_wrong_layout_never_reach_the_kernel():
     )
     shifted = aligned((41,), float)[1:].reshape(lines.shape)
     rows(axis.FORWARD, field, field, None, None)
-    along.lines(axis.THERE_AND_BACK, [lines], [symbol])()
+    along.lines(axis.ROUND_TRIP, [lines], [symbol])()
     for wrong in (
         field[:2],
         field.astype("f4"),
@@ -137,9 +137,9 @@ def test_arrays_of_the_wrong_layout_never_reach_the_kernel():
             rows(axis.BACKWARD, field, wrong, None, None)
     for wrong in (lines[:, :, 1:], lines[:, :, ::-1], lines.astype("f4"), lines[..., :1], shifted):
         with pytest.raises(ValueError, match="kernel cannot take"):
-            along.lines(axis.THERE_AND_BACK, [wrong], [symbol])
+            along.lines(axis.ROUND_TRIP, [wrong], [symbol])
     with pytest.raises(ValueError, match="kernel cannot take"):
-        along.lines(axis.THERE_AND_BACK, [lines], [symbol[:, :, 1:]])
+        along.lines(axis.ROUND_TRIP, [lines], [symbol[:, :, 1:]])
     with pytest.raises(ValueError, match="kernel cannot take"):
         along.rows(tiles[1:])
 

@@ -61,7 +61,7 @@ class Equation(ABC, Generic[ResultT]):
     ) -> ResultT:
         """Check the input and solve, in a run directory if one is requested. Collective."""
         if request is not None:
-            ownership.settle(request, operator.grid.comm)
+            ownership.adapt_request(request, operator.grid.comm)
         follows_round_off = request is None or request.follows_round_off
         with round_off.enabled(follows_round_off):
             if not follows_round_off and is_function(operator.domain.region):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.fields.field import Grid
-from fraclap_mpi.fields.node_function import far_samples
+from fraclap_mpi.fields.node_function import sample_beyond_box
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.operator.base import DiscreteOperator
@@ -60,10 +60,10 @@ def of_species(unknown: Species, prefix: str, end: float) -> Iterator[tuple[str,
     if isinstance(operator, VaryingCoefficientOperator) and operator.formula is not None:
         yield (
             f"{prefix}coefficient (beyond the box)",
-            fingerprint(grid, far_samples(operator.formula)),
+            fingerprint(grid, sample_beyond_box(operator.formula)),
         )
     yield f"{outside}far_field ({outside}exterior)", unknown.boundary.background
-    for key, values_at, is_timed, formula in unknown.boundary.parts():
+    for key, values_at, is_timed, formula in unknown.boundary.identifying_data():
         yield outside + key, fingerprint_in_time(grid, values_at, end * is_timed, formula)
 
 

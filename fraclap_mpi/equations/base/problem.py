@@ -68,12 +68,14 @@ class Problem:
 
     def field(self, values: Array) -> Field:
         """Wrap this rank's block of the main species' u as a field."""
-        return self.domain.solution(values, self.boundary.value_beyond)
+        return self.domain.wrap_as_field(values, self.boundary.constant_far_field)
 
     def fields(self, blocks: Mapping[str, Array]) -> dict[str, Field]:
         """Wrap this rank's block of each species' u as a field, with the main species first."""
         return {
-            unknown.name: self.domain.solution(blocks[unknown.name], unknown.boundary.value_beyond)
+            unknown.name: self.domain.wrap_as_field(
+                blocks[unknown.name], unknown.boundary.constant_far_field
+            )
             for unknown in self.species_main_first
         }
 

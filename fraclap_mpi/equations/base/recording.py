@@ -36,7 +36,7 @@ class DirectoryRecorder:
     def __init__(self, loop: TimeLoop, run: Run, fields: Callable[[], dict[str, Field]]) -> None:
         self._loop, self._scheme, self._run, self._fields = loop, loop.scheme, run, fields
         self._first_step = loop.scheme.clock.step
-        self._series = run.series(self._first_step)
+        self._series = run.open_time_series(self._first_step)
         run.checkpoint_policy.restart_clock()
 
     def record(self) -> None:
@@ -66,8 +66,8 @@ class DirectoryRecorder:
     def checkpoint(self) -> None:
         """Write a checkpoint of the current step."""
         step, time = self._scheme.clock.step, self._scheme.time
-        self._series.secure()
-        self._run.save(
+        self._series.flush_to_disk()
+        self._run.save_checkpoint(
             Checkpoint(step, *self._loop.checkpoint()), self._fields(), step=step, time=time
         )
 

@@ -17,11 +17,11 @@ from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.runs.checkpoints import Checkpoint
 from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.runs.run import Run
-from fraclap_mpi.solvers.iteration import Iteration
+from fraclap_mpi.solvers.iteration import ResumableSolver
 from fraclap_mpi.solvers.linear.boundary_value import BoundaryValueSolver
 from fraclap_mpi.solvers.nonlinear.stationary import StationaryNewton
 
-SolverT = TypeVar("SolverT", bound=Iteration)
+SolverT = TypeVar("SolverT", bound=ResumableSolver)
 FieldSolverT = TypeVar("FieldSolverT", BoundaryValueSolver, StationaryNewton)
 
 # A failed solve is worth a checkpoint unless its relative residual has grown beyond this.
@@ -97,7 +97,7 @@ class SingleFieldEquation(StationaryEquation[FieldSolverT, Solution]):
         run.finish({"u": result.u})
 
     def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Solution:
-        u, summary = problem.field(fields["u"]), run.earlier
+        u, summary = problem.field(fields["u"]), run.previous_summary
         errors = run.amend_errors(problem.errors({"u": u}))
         return Solution(
             u, summary["iterations"], summary["residual"], errors, summary.get("trivial")
@@ -109,7 +109,7 @@ class _Checkpointing:
     """Follows an iterative solve in a run directory: it reports progress and writes checkpoints."""
 
     run: Run
-    solver: Iteration
+    solver: ResumableSolver
     current_field: Callable[[], Field]
 
     def solve(self) -> None:
@@ -133,6 +133,6 @@ class _Checkpointing:
 
     def take_state(self) -> bool:
         solver = self.solver
-        checkpoint = Checkpoint(solver.iterations, solver.state(), solver.numbers())
-        self.run.save(checkpoint, {"u": self.current_field()})
+        checkpoint = Checkpoint(solver.iterations, solver.state(), solver.scalar_state())
+        self.run.save_checkpoint(checkpoint, {"u": self.current_field()})
         return self.run.checkpoint_policy.stop_reason is not None

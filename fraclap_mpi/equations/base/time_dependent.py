@@ -113,8 +113,8 @@ class TimeDependentEquation(Equation[Evolution]):
         )
         return Evolution(
             time=self.end,
-            steps=run.earlier["steps"],
-            iterations=run.earlier["iterations"],
+            steps=run.previous_summary["steps"],
+            iterations=run.previous_summary["iterations"],
             finished=True,
             diagnostics={name: np.array(values) for name, values in columns.items()},
             errors=run.amend_errors(problem.errors(fields, self.end)),
@@ -125,14 +125,14 @@ class TimeDependentEquation(Equation[Evolution]):
         """Check the end against what the directory holds, and return its newest checkpoint."""
         end, checkpoint = self.end, run.newest_checkpoint()
         reached = 0.0 if checkpoint is None else checkpoint.state["row"]["time"]
-        if run.earlier.get("status") == "finished":
-            reached = run.earlier["time"]
+        if run.previous_summary.get("status") == "finished":
+            reached = run.previous_summary["time"]
         if reached > end * (1 + 1e-12):
             raise InputError(
                 f"time.end = {end:g} lies before t = {reached:g}, which the run in "
                 f"{run.directory.path} has reached. Choose a later end, or another directory."
             )
-        if checkpoint is None and run.earlier.get("steps"):
+        if checkpoint is None and run.previous_summary.get("steps"):
             run.note("No checkpoint is left, so the run starts again from t = 0.", logging.WARNING)
         run.begin()
         if late := [stop for stop in self.schedule.stops if stop > end * (1 + 1e-12)]:

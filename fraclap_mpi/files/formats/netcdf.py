@@ -70,7 +70,7 @@ def read_classic(path: Path, request: ReadRequest) -> Raster:
     return raster_from_variables({name: variable(name) for name in names}, request.dataset)
 
 
-def place_labelled(array: Any, grid: DistributedMesh, as_mask: bool) -> Array:
+def data_array_values(array: Any, grid: DistributedMesh, as_mask: bool) -> Array:
     """Return the values of an xarray `DataArray` on this rank's nodes, by its coordinates."""
     coordinates = {str(name): x for name, x in array.coords.items() if x.ndim}
     variables = {name: Variable(np.asarray(x), x.dims, x.attrs) for name, x in coordinates.items()}

@@ -49,15 +49,21 @@ class SignedDistance:
         is_near_edge = grid.comm.allreduce(not crossings.within(inner).all(), MPI.LOR)
         self.padding = padding = PaddedGrid(grid, MARGIN if is_near_edge else 0)
         padded = padding.grid
-        near = distance.share_out(grid.comm, crossings, padded.decomposition, padding.margin)
-        self.inside = padding.spread(domain.mask)
-        self.measures = distance.measure(padded, self.inside, near)
+        near = distance.exchange_crossings(
+            grid.comm, crossings, padded.decomposition, padding.margin
+        )
+        self.inside = padding.to_padded(domain.mask)
+        self.measures = distance.distances_to_boundary(padded, self.inside, near)
         self.distances = self.measures.distances
         if warn and not isinstance(domain.shape, Faceted):  # facets are checked elsewhere
             near.points -= padding.margin
-            is_far = padding.narrow(self.distances > 3)
-            hidden = thin_features.hidden(grid, domain.mask, is_far, domain.contains)
-            thin_features.warn(grid, thin_features.between(near), hidden)
+            is_far = padding.from_padded(self.distances > 3)
+            hidden = thin_features.thinnest_between_nodes(
+                grid, domain.mask, is_far, domain.contains
+            )
+            thin_features.warn_if_too_thin(
+                grid, thin_features.thinnest_between_crossings(near), hidden
+            )
         np.maximum(self.distances, _LEAST_DISTANCE, out=self.distances)
         np.negative(self.distances, out=self.distances, where=~self.inside)
 
@@ -86,7 +92,7 @@ def correction(
         # Beyond the table, E decays like t^(−2−s).
         response *= np.minimum(_DEPTH ** (2 + s) / (depth * depth * profile), 1)
         result[piece] = (result[piece] - unit * response) / profile * signed.inside[piece]
-    return signed.padding.narrow(result)
+    return signed.padding.from_padded(result)
 
 
 class _TableLookup:

@@ -120,7 +120,7 @@ class NormalExtension(Extension):
         # p₁ lies one cell's diagonal beyond the boundary, so that all its corners are outside.
         to_first = distance.distances.flat[self._band] + np.abs(normals).sum(axis=0)
         del distance
-        is_outside = partial(take_nodes, padding.grid, ~padding.spread(operator.domain.mask))
+        is_outside = partial(take_nodes, padding.grid, ~padding.to_padded(operator.domain.mask))
         first, second = (
             _ExteriorSample(padding.grid, nodes - normals * length, is_outside, least=1e-3)
             for length in (to_first, to_first + _SAMPLE_SPACING)
@@ -143,7 +143,7 @@ class NormalExtension(Extension):
         """Put one value for each node of the band into a block of zeros."""
         block = np.zeros(self._band_padding.grid.local_shape)
         block.flat[self._band] = values
-        return self._band_padding.narrow(block)
+        return self._band_padding.from_padded(block)
 
 
 def _radial_rows(grid: Grid, ellipsoid: Ellipsoid, flat_indices: Array) -> list[Entry]:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fraclap_mpi.domain.padded_grid import Data, PaddedGrid, margin_for_far_field
+from fraclap_mpi.domain.padded_grid import ExteriorFunction, PaddedGrid, margin_for_far_field
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.fields.validation import require_finite_at
@@ -63,16 +63,16 @@ class FarFieldQuadrature:
         self._needs_all_rules: bool | None = None  # the first data decides
         self.warns = True
 
-    def product(self, data: Data) -> Array:
+    def product(self, data: ExteriorFunction) -> Array:
         """Return the operator applied to g alone, on this rank's block of the box."""
         padded, stencil = self._padding.grid, self._stencil
-        near = self._padding.in_margin(data, self._name)
+        near = self._padding.evaluate_in_margin(data, self._name)
         self._padded_product = self._padded_product or self._product_on(padded)
         if stencil.horizon < math.inf:  # the kernel reaches no further than the margin
-            return self._padding.narrow(self._padded_product(near))
+            return self._padding.from_padded(self._padded_product(near))
         size = float(global_max(padded.comm, np.abs(near).max()))
         near *= math.prod(self._window(x, axis, 0) for axis, x in enumerate(padded.coordinates))
-        near_part = self._padding.narrow(self._padded_product(near))
+        near_part = self._padding.from_padded(self._padded_product(near))
         if not stencil.far_terms:
             return near_part
         rings = self._sum_of_rings(data, size)
@@ -84,7 +84,7 @@ class FarFieldQuadrature:
         """Free the operator on the padded grid, until it is needed again."""
         self._padded_product = None
 
-    def _sum_of_rings(self, data: Data, size: float) -> Array:
+    def _sum_of_rings(self, data: ExteriorFunction, size: float) -> Array:
         """Sum the rings' integrals at the Chebyshev points. `size` is max |g| near the box.
 
         One trapezoidal rule serves if a second agrees with it on the first data. Otherwise each
@@ -135,7 +135,7 @@ class FarFieldQuadrature:
         matrix = np.cos(np.outer(angles, degrees)) @ analysis
         return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
 
-    def _ring_integrals(self, data: Data, spacing: float) -> Array:
+    def _ring_integrals(self, data: ExteriorFunction, spacing: float) -> Array:
         """Integrate each ring by one trapezoidal rule, and refuse data that grows too fast.
 
         The result is [ring, *point], at the first ring's Chebyshev points. Its last row stands for
@@ -169,7 +169,7 @@ class FarFieldQuadrature:
         return integrals
 
     def _ring_integral(
-        self, data: Data, ring: int, spacing: float, must_be_finite: bool
+        self, data: ExteriorFunction, ring: int, spacing: float, must_be_finite: bool
     ) -> tuple[Array, float]:
         """Return this rank's part of a ring's integral at its Chebyshev points, and of a bound.
 

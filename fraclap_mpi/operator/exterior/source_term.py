@@ -51,9 +51,11 @@ class ExteriorSource:
         known = np.zeros(operator.grid.local_shape) if offset is None else offset
         product = known.copy() if offset is None else operator.box_product(known)
         if self._far_field_product is not None:
-            data = partial(self._boundary.far_values, time=time)
+            data = partial(self._boundary.far_field_at, time=time)
             product += self._far_field_product(data)
             if self._extension is not None:
-                known = self._padding.spread(known) + self._padding.in_margin(data, "far_field")
+                known = self._padding.to_padded(known) + self._padding.evaluate_in_margin(
+                    data, "far_field"
+                )
         extension = None if self._extension is None else self._extension(known)
         return operator.domain.apply_mask(np.negative(product, out=product)), extension

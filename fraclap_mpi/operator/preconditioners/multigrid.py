@@ -16,7 +16,7 @@ import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.fields.field import Field, Grid
-from fraclap_mpi.grid.decomposition import on_most_ranks
+from fraclap_mpi.grid.decomposition import decompose_on_most_ranks
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.preconditioners.base import Preconditioner
 from fraclap_mpi.operator.preconditioners.sine import SinePreconditioner
@@ -44,7 +44,7 @@ class _CoarseGrid:
     def __init__(self, objects: PetscObjects, fine: Domain, shape: tuple[int, ...]) -> None:
         grid = fine.grid
         useful_ranks = max(1, math.prod(shape) // _LEAST_NODES_PER_RANK)
-        self.split = on_most_ranks(shape, min(grid.comm.size, useful_ranks))
+        self.split = decompose_on_most_ranks(shape, min(grid.comm.size, useful_ranks))
         self.work = np.zeros(self.split.local_shape(grid.comm.rank))
         self.vector = objects.vector(self.work, grid.comm)
 
@@ -77,14 +77,14 @@ def multigrid(
     coarse = _CoarseGrid(objects, domain, shape) if min(shape) >= _COARSEST else None
     if coarse is None or coarse.is_empty:
         return SinePreconditioner(matrix, domain, diagonal)
-    return Level(objects, matrix, domain, diagonal, coarse)
+    return MultigridLevel(objects, matrix, domain, diagonal, coarse)
 
 
-class Level:
+class MultigridLevel:
     """One level of the V-cycle: a Jacobi sweep, the coarse-grid correction, and another sweep.
 
-    It approximates the inverse of shift + A + D, where D is `diagonal`. `below` is the cycle on the
-    coarse grid, or None on a rank that holds no part of that grid.
+    It approximates the inverse of shift + A + D, where D is `diagonal`. `coarse_cycle` is the cycle
+    on the coarse grid, or None on a rank that holds no part of that grid.
     """
 
     def __init__(
@@ -103,26 +103,26 @@ class Level:
         self._vector = objects.vector(self._work, grid.comm)
         self._interpolation = self._build_interpolation(objects, coarse)
         row_sums = self._galerkin_row_sums()
-        self.below: Preconditioner | None = None
+        self.coarse_cycle: Preconditioner | None = None
         with collective_errors(grid.comm):
             if coarse.domain is not None:
                 coarse_grid = coarse.domain.grid
                 coarser = ToeplitzMatrix(coarse_grid, matrix.definition, matrix.double_precision)
                 diagonal = _matching_diagonal(coarser, coarse.domain, row_sums)
-                self.below = multigrid(objects, coarser, coarse.domain, diagonal)
+                self.coarse_cycle = multigrid(objects, coarser, coarse.domain, diagonal)
         self._set_smoother(0.0)
 
     def set_shift(self, shift: float) -> None:
         self._set_smoother(shift)
-        if self.below is not None:
-            self.below.set_shift(shift)
+        if self.coarse_cycle is not None:
+            self.coarse_cycle.set_shift(shift)
 
     def apply(self, source: Array, target: Array) -> None:
         np.multiply(self._jacobi, source, out=target)
         self._compute_residual(source, target)
         restricted = self._restrict_work()
-        if self.below is not None:
-            self.below.apply(restricted, self._coarse.work)
+        if self.coarse_cycle is not None:
+            self.coarse_cycle.apply(restricted, self._coarse.work)
         self._interpolation.mult(self._coarse.vector, self._vector)
         target += self._work
         self._compute_residual(source, target)

@@ -91,7 +91,7 @@ def animation(runs: Sequence[StoredRun], path: Path) -> Path:
     scale = colour_scale([view for film in films for view in film])
     figure, writer = style.new_figure(3.6 * len(runs) + 0.8, 3.6), PillowWriter(fps=8)
     panels = figure.subplots(1, len(runs), squeeze=False)[0]
-    with file_system.reporting("write", path), writer.saving(figure, str(path), dpi=90):
+    with file_system.reporting_faults("write", path), writer.saving(figure, str(path), dpi=90):
         for index in range(max(map(len, films))):
             for axes, run, film in zip(panels, runs, films, strict=True):
                 view = film[min(index, len(film) - 1)]

@@ -14,8 +14,8 @@ from fraclap_mpi.files.streams import BlockReader
 from fraclap_mpi.plotting.style import joined
 from fraclap_mpi.plotting.views import PARTS, FieldSampler, View
 from fraclap_mpi.runs.directory import RunDirectory, step_files
-from fraclap_mpi.runs.status import order_text
-from fraclap_mpi.storage.safe_reading import read_from, read_header
+from fraclap_mpi.runs.status import format_order
+from fraclap_mpi.storage.safe_reading import read_header, read_stored_file
 
 
 class StoredRun:
@@ -34,7 +34,7 @@ class StoredRun:
         self.mesh, self._boundary = directory.geometry()
         header = read_header(self.latest)
         if "alpha_range" in self.summary:
-            self.label = f"α = {order_text(self.summary)}"
+            self.label = f"α = {format_order(self.summary)}"
         elif header.alpha is not None:
             self.label = f"α = {header.alpha:g}"
         else:
@@ -70,7 +70,7 @@ class StoredRun:
         """Open the shown field in one of the run's files, or another `dataset` at an `index`."""
 
         def reader_of(name: str, *index: int) -> BlockReader:
-            return lambda nodes: read_from(path, lambda file: file[name][index + nodes])
+            return lambda nodes: read_stored_file(path, lambda file: file[name][index + nodes])
 
         inside = reader_of("inside") if "inside" in read_header(path).fields else None
         values = reader_of(dataset or ("u" if self._is_complex else self.shown), *index)

@@ -32,7 +32,7 @@ class EigenSolver:
     """LOBPCG for the `count` smallest eigenpairs of K + V, restarted when it stalls.
 
     It is a block method, since single-vector ones miss copies of a repeated eigenvalue. It
-    implements `Iteration`, and all methods are collective.
+    implements `ResumableSolver`, and all methods are collective.
     """
 
     def __init__(
@@ -106,7 +106,7 @@ class EigenSolver:
         """Return the block of vectors, for a checkpoint."""
         return {"block": self.vectors}
 
-    def numbers(self) -> dict[str, Any]:
+    def scalar_state(self) -> dict[str, Any]:
         """Return the scalars for a checkpoint, of which there are none."""
         return {}
 
@@ -122,7 +122,7 @@ class EigenSolver:
         ramp = sum((axis + 1.3) * (x - lower) / (grid.n * grid.h) for axis, (x, (lower, _)) in axes)
         reference = Field(grid, np.exp(ramp))
         for vector in self.vectors[: self._count]:
-            u = self._operator.domain.solution(vector, far_field=0.0)
+            u = self._operator.domain.wrap_as_field(vector, far_field=0.0)
             functions.append(u / math.copysign(u.norm(), u.dot(reference)))
         return functions
 

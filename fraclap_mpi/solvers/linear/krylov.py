@@ -14,7 +14,7 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.preconditioners.base import Shift
 from fraclap_mpi.petsc import shells
-from fraclap_mpi.petsc.objects import PetscObjects, reason_name, write
+from fraclap_mpi.petsc.objects import PetscObjects, reason_name, writable_view
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor
 from fraclap_mpi.solvers.linear.matrix import attach_preconditioner, operator_matrix
@@ -34,7 +34,7 @@ class _Attempt:
 class KrylovSolver:
     """CG for (K + V)·w = b, or MINRES if that may be indefinite, or FGMRES if not symmetric.
 
-    `rhs` holds b, and `iterate` w. It implements `Iteration`, and all methods are collective.
+    `rhs` holds b, and `iterate` w. It implements `ResumableSolver`, and all methods are collective.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class KrylovSolver:
         self._last_iteration = self.iterations + self._max_iterations
         self._vectors = self._vectors or tuple(map(self._objects.vector, (self.rhs, self.iterate)))
         b, x = self._vectors
-        write(b, self.rhs.shape)  # tells PETSc that it has changed
+        writable_view(b, self.rhs.shape)  # tells PETSc that it has changed
         largest = Field(self._operator.grid, self.rhs).norm("max")
         if largest == 0:
             self.iterate[...], self.residual = 0, 0.0
@@ -113,7 +113,7 @@ class KrylovSolver:
         """Return the iterate, for a checkpoint."""
         return {"iterate": self.current()}
 
-    def numbers(self) -> dict[str, Any]:
+    def scalar_state(self) -> dict[str, Any]:
         """Return the scalars for a checkpoint, of which there are none."""
         return {}
 

@@ -11,7 +11,7 @@ from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.grid.mesh import Array, cache_blocked
 from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc import shells
-from fraclap_mpi.petsc.objects import PetscObjects, read, reason_name, write
+from fraclap_mpi.petsc.objects import PetscObjects, readonly_view, reason_name, writable_view
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.nonlinear.linear_part import Diffusion
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
@@ -91,7 +91,7 @@ class Newton:
         self._scale, self._evaluations = self._linear.error_scales(scale), 0
         self._round_off, self._reference = np.zeros(len(rhs)), self._sizes(rhs)
         self._norms, self._size_of_rhs = np.full(len(rhs), math.nan), self._reference
-        write(self._unknowns, rhs.shape)  # tells PETSc that the guess has changed
+        writable_view(self._unknowns, rhs.shape)  # tells PETSc that the guess has changed
         with np.errstate(all="ignore"), self._objects.reporting_bad_options():
             self._snes.solve(None, self._unknowns)
         self._linear.release()
@@ -128,7 +128,7 @@ class Newton:
     def _residual(self, _snes: Any, x: Any, f: Any) -> None:
         """SNES's callback: set f = σ·x + K·x − r(x) − rhs."""
         linear = self._linear
-        v, residual = read(x, linear.shape), write(f, linear.shape)
+        v, residual = readonly_view(x, linear.shape), writable_view(f, linear.shape)
         if self._evaluations:  # the guess comes with its product
             linear.multiply(v, self.product)
         np.add(v, self._background, out=self._u)

@@ -77,4 +77,4 @@ class UserReaction(Reaction):
 
     def check(self, u: Array, times: Sequence[float]) -> None:
         for function in self.functions:
-            function_checks.check_repeated(function, times, u)
+            function_checks.require_reproducible(function, times, u)

@@ -66,7 +66,8 @@ class _Strategy:
 class StationaryNewton:
     """Newton–Krylov solver for one species' stationary state, from a guess for v.
 
-    `iterations` counts Newton's steps. It implements `Iteration`, and all methods are collective.
+    `iterations` counts Newton's steps. It implements `ResumableSolver`, and all methods are
+    collective.
     """
 
     def __init__(
@@ -126,7 +127,7 @@ class StationaryNewton:
         """Return the iterate, and the one to fall back on, for a checkpoint."""
         return {"iterate": self._current.v, "stalled_at": self._stalled_at}
 
-    def numbers(self) -> dict[str, Any]:
+    def scalar_state(self) -> dict[str, Any]:
         """Return the strategy and the count of Krylov iterations, for a checkpoint."""
         return {"way": asdict(self._strategy), "krylov_iterations": self.krylov_iterations}
 

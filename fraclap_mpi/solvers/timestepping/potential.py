@@ -24,9 +24,9 @@ class Potential:
             self.uses_time = self._function.uses_time
             if self.uses_time:
                 self.formula = self._function.formula
-                function_checks.check_repeated(self._function, times)
+                function_checks.require_reproducible(self._function, times)
             else:
-                function_checks.check(self._function, 0.0)
+                function_checks.require_rank_independent(self._function, 0.0)
             self._values = self._evaluated(0.0)
         else:
             self._values = domain.values(0.0 if source is None else source, "potential")

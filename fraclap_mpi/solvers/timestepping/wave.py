@@ -80,7 +80,7 @@ class WaveSystem(SemiDiscreteSystem):
         )
 
     def fields(self, v: Array, time: float) -> dict[str, Field]:
-        return {self._name: self.domain.solution(v[0] + 1j * v[1], far_field=0.0)}
+        return {self._name: self.domain.wrap_as_field(v[0] + 1j * v[1], far_field=0.0)}
 
     def invariants(self, psi: Array, product: Array, time: float) -> dict[str, float]:
         """Return the mass h^d·Σ ρ, the energy h^d·Σ (ψ̄·Kψ + V·ρ + F(ρ)) and the extremes of |ψ|.

@@ -19,7 +19,7 @@ from fraclap_mpi.transforms.compiled import library, plans
 from fraclap_mpi.transforms.planning import aligned
 
 # The directions are bit flags. Both together transform, multiply, and transform back.
-FORWARD, BACKWARD, THERE_AND_BACK = 1, 2, 3
+FORWARD, BACKWARD, ROUND_TRIP = 1, 2, 3
 # One step of a product, with all its arguments bound.
 Call = Callable[[], object]
 # Arrays whose lines, joined end to end, make whole lines. They come from different ranks.
@@ -127,7 +127,7 @@ class Axis:
         a single one for a sine transform. In a round trip, it holds the multiplier. With `factors`,
         the backward transform works on a copy of the spectra, multiplied by these.
         """
-        round_trip = direction == THERE_AND_BACK
+        round_trip = direction == ROUND_TRIP
         arrays = [*pieces, *spectral]
         _require(len(spectral) == (1 if self._is_sine or round_trip else 2), "so many spectra")
         _require(len({array.shape[:2] for array in arrays}) == 1, "unequal numbers of lines")

@@ -77,7 +77,7 @@ class Pipeline:
 
     def _calls_2d(self, along_x: AlongX, blocks: range, pieces: Pieces) -> Iterator[Call]:
         """Yield the call on some blocks of a 2D grid, where each block is one line along x."""
-        first = blocks.start - self.tiling.blocks.share().start
+        first = blocks.start - self.tiling.blocks.assigned_items().start
         yield along_x([piece[:, None] for piece in pieces], (slice(first, first + len(blocks)), 0))
 
     def _calls_3d(
@@ -86,7 +86,7 @@ class Pipeline:
         """Yield the calls on some blocks of a 3D grid, each a plane: along y, x, and y again."""
         spectra, transpose = self._plane_buffer
         assert self.tiling.planes is not None
-        assigned = self.tiling.planes.share()
+        assigned = self.tiling.planes.assigned_items()
 
         def calls_along_x(block: int, ky: range, pieces: Pieces) -> Iterator[Call]:
             """Yield the call on the lines along x that have the frequencies `ky` in one plane."""
@@ -94,7 +94,7 @@ class Pipeline:
             rows = slice(ky.start - assigned.start, ky.stop - assigned.start)
             yield along_x(lines, (block, rows))
 
-        first = blocks.start - self.tiling.blocks.share().start
+        first = blocks.start - self.tiling.blocks.assigned_items().start
         for block, plane in enumerate(zip(*pieces, strict=True), first):
             if direction & FORWARD:
                 yield from self._calls_along_y(FORWARD, plane, spectra)

@@ -67,7 +67,7 @@ def transform_length(count: int, is_sine: bool) -> int:
     return count + 1 if is_sine else toeplitz_length(count)
 
 
-def takes_sine(count: int) -> bool:
+def has_sine_transform(count: int) -> bool:
     """Whether the kernel has a sine transform for `count` nodes: no large prime divides count + 1.
 
     Unlike the FFT's length, this one cannot be chosen, and a large prime would make it slow.

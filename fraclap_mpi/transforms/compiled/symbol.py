@@ -14,7 +14,7 @@ from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.compiled import plans
 from fraclap_mpi.transforms.compiled.tiling import Tiling, TransposeLayout
-from fraclap_mpi.transforms.layout import blocks
+from fraclap_mpi.transforms.fftw.layout import blocks
 from fraclap_mpi.transforms.planning import COMPLEX_TO_REAL, Planner, aligned
 
 _BUFFER_ITEMS = 2**15  # so many entries go through one FFT call
@@ -91,4 +91,4 @@ def _transposed(array: Array, layout: TransposeLayout, grid: Grid, x_axis: int) 
     gathered = np.empty(transpose.subshapeB)
     transpose.forward(array, gathered)
     transpose.destroy()
-    return gathered[: len(layout.share())]
+    return gathered[: len(layout.assigned_items())]

@@ -14,7 +14,7 @@ import functools
 import math
 from dataclasses import dataclass
 
-from fraclap_mpi.grid.decomposition import Decomposition, even_share
+from fraclap_mpi.grid.decomposition import Decomposition, balanced_slice
 from fraclap_mpi.transforms.compiled.plans import transform_length
 
 # What a rank takes from one chunk should stay in cache, yet make messages worth their latency.
@@ -36,18 +36,18 @@ class TransposeLayout:
     peer: int  # this rank's index among the peers
     chunk_size: int  # the number of items that a peer receives at once
 
-    def share(self, peer: int | None = None) -> range:
+    def assigned_items(self, peer: int | None = None) -> range:
         """The items that are assigned to a peer, by default this rank. There may be none."""
         index = self.peer if peer is None else peer
-        return range(self.count)[even_share(self.padded_count, len(self.pairs), index)]
+        return range(self.count)[balanced_slice(self.padded_count, len(self.pairs), index)]
 
     def chunk(self, index: int, peer: int | None = None) -> range:
         """The items that a peer, by default this rank, receives in one chunk."""
-        return self.share(peer)[index * self.chunk_size :][: self.chunk_size]
+        return self.assigned_items(peer)[index * self.chunk_size :][: self.chunk_size]
 
     def chunk_count(self, peer: int = 0) -> int:
         """The number of chunks that a peer receives. No peer has more than the first."""
-        return -(-len(self.share(peer)) // self.chunk_size)
+        return -(-len(self.assigned_items(peer)) // self.chunk_size)
 
     @property
     def padded_count(self) -> int:
@@ -63,7 +63,7 @@ class TransposeLayout:
         """How many messages and pairs this rank sends in the transpose and its inverse."""
         others = [peer for peer in range(len(self.pairs)) if peer != self.peer]
         messages = sum(self.chunk_count(peer) + self.chunk_count(self.peer) for peer in others)
-        kept = len(self.share())
+        kept = len(self.assigned_items())
         return messages, (self.count - kept) * self.pairs[self.peer] + kept * self.remote_pairs
 
 
@@ -95,13 +95,21 @@ class Tiling:
 
     def multiplier_shape(self) -> tuple[int, ...]:
         """The shape [block, ky, kx, part, lane] of this rank's eigenvalues, with one ky in 2D."""
-        rows = 1 if self.planes is None else len(self.planes.share())
-        return len(self.blocks.share()), rows, self.lengths[0], 2 if self.is_sine else 1, self.lanes
+        rows = 1 if self.planes is None else len(self.planes.assigned_items())
+        return (
+            len(self.blocks.assigned_items()),
+            rows,
+            self.lengths[0],
+            2 if self.is_sine else 1,
+            self.lanes,
+        )
 
     def bytes(self) -> int:
         """The memory of the buffers and the multiplier, with the peers' pieces that a rank uses."""
         layouts = [self.blocks] if self.planes is None else [self.blocks, self.planes]
-        pairs = sum(t.count * t.pairs[t.peer] + len(t.share()) * t.remote_pairs for t in layouts)
+        pairs = sum(
+            t.count * t.pairs[t.peer] + len(t.assigned_items()) * t.remote_pairs for t in layouts
+        )
         return self.width * (2 * pairs + math.prod(self.multiplier_shape()[:-1]))
 
     def traffic(self) -> tuple[int, int]:
@@ -109,8 +117,8 @@ class Tiling:
         messages, pairs = self.blocks.traffic()
         if self.planes is not None:
             plane_messages, plane_pairs = self.planes.traffic()
-            messages += len(self.blocks.share()) * plane_messages
-            pairs += len(self.blocks.share()) * plane_pairs
+            messages += len(self.blocks.assigned_items()) * plane_messages
+            pairs += len(self.blocks.assigned_items()) * plane_pairs
         return messages, 2 * self.width * pairs
 
     def _transpose(self, count: int, gathered: int | None, local_pairs: int) -> TransposeLayout:
@@ -119,7 +127,9 @@ class Tiling:
             return TransposeLayout(count, None, (local_pairs,), 0, count)
         nodes, peers = range(self.split.shape[gathered]), self.split.parts[gathered]
         per_node = local_pairs // self.local_shape[gathered]
-        pairs = tuple(per_node * len(nodes[even_share(len(nodes), peers, p)]) for p in range(peers))
+        pairs = tuple(
+            per_node * len(nodes[balanced_slice(len(nodes), peers, p)]) for p in range(peers)
+        )
         size = 2 * self.width
         chunk_size = max(CHUNK_BYTES // (size * sum(pairs)), -(-MESSAGE_BYTES // (size * pairs[0])))
         peer = self.split.position(self._rank)[gathered]
@@ -134,7 +144,7 @@ def best_width(split: Decomposition, is_sine: bool, itemsize: int, widths: tuple
     """
 
     def cost(width: int) -> float:
-        return len(Tiling(split, 0, is_sine, itemsize, width).blocks.share()) * width**0.25
+        return len(Tiling(split, 0, is_sine, itemsize, width).blocks.assigned_items()) * width**0.25
 
     return min(widths, key=cost)
 

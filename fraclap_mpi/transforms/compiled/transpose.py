@@ -35,7 +35,7 @@ def make_transpose(layout: TransposeLayout, grid: Grid, pair: Array) -> Transpos
     if layout.gathered is None:
         return SharedMemoryTranspose(layout, grid, [aligned(shape, pair.dtype)])
     comm = grid.axis_comms[layout.gathered]
-    if maps := shared_memory.share(comm, shape[0] * shape[1] * pair.nbytes):
+    if maps := shared_memory.allocate_shared_buffers(comm, shape[0] * shape[1] * pair.nbytes):
         arrays = [np.frombuffer(m, pair.dtype).reshape(layout.count, -1, *pair.shape) for m in maps]
         return SharedMemoryTranspose(layout, grid, arrays)
     return AllToAllTranspose(layout, grid, aligned(shape, pair.dtype))
@@ -63,7 +63,7 @@ class SharedMemoryTranspose(Transpose):
     def calls(self, work: Work, direction: int) -> Iterator[Call]:
         barriers = [self._barrier] if len(self._arrays) > 1 else []
         yield from barriers
-        if items := self._layout.share():
+        if items := self._layout.assigned_items():
             yield from work(items, [array[items.start : items.stop] for array in self._arrays])
         yield from barriers
 

@@ -12,8 +12,8 @@ import numpy as np
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.transforms.layout import Layout, Stage, blocks
-from fraclap_mpi.transforms.lines import LineTransform
+from fraclap_mpi.transforms.fftw.layout import Layout, Stage, blocks
+from fraclap_mpi.transforms.fftw.lines import LineTransform
 
 if TYPE_CHECKING:
     from fraclap_mpi.transforms.pencil_transpose import PencilTranspose

@@ -13,9 +13,9 @@ from numpy.typing import DTypeLike
 
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.transforms.fftw.layout import Layout, fourier_frequencies, padded_length
+from fraclap_mpi.transforms.fftw.lines import CosineTransform, FourierTransform, SineTransform
 from fraclap_mpi.transforms.fftw.pipeline import Pipeline, Rows
-from fraclap_mpi.transforms.layout import Layout, fourier_frequencies, padded_length
-from fraclap_mpi.transforms.lines import CosineTransform, FourierTransform, SineTransform
 from fraclap_mpi.transforms.planning import Planner
 
 
@@ -52,7 +52,7 @@ class Convolution(FftwMatrix):
         self._pipeline = Pipeline(grid, layout, transforms)
 
 
-class Bank:
+class ConvolutionBank:
     """The Toeplitz matrices T_q of several stencils, which share the forward transform."""
 
     def __init__(self, grid: Grid, stencils: Iterable[Array], planner: Planner) -> None:

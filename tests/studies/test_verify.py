@@ -31,7 +31,7 @@ def test_verify_fails_on_a_wrong_operator():
 @pytest.mark.mpi
 def test_a_check_leaves_out_ranks_that_its_grid_cannot_take():
     source = """
-        from fraclap_mpi.studies.checks import on_cubes
-        print(on_cubes(2, 3, lambda cube: cube(3).comm.size))
+        from fraclap_mpi.studies.checks import run_on_cube_grids
+        print(run_on_cube_grids(2, 3, lambda cube: cube(3).comm.size))
     """
     assert "".join(script(source, ranks=3).out.split()) == "222"

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, THERE_AND_BACK, Call, Pieces
+from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, ROUND_TRIP, Call, Pieces
 from fraclap_mpi.transforms.compiled.pipeline import LineIndex, Pipeline
 from fraclap_mpi.transforms.planning import Planner, aligned
 
@@ -32,10 +32,10 @@ class CompiledMatrix:
 
         def round_trip(lines: Pieces, index: LineIndex) -> Call:
             factors = _for_all_spectra(multiplier[index], lines)
-            return pipeline.axes[0].lines(THERE_AND_BACK, lines, [factors])
+            return pipeline.axes[0].lines(ROUND_TRIP, lines, [factors])
 
         self._rows = pipeline.rows()
-        self._calls = pipeline.calls(THERE_AND_BACK, round_trip)
+        self._calls = pipeline.calls(ROUND_TRIP, round_trip)
 
     def apply(
         self, u: Array, out: Array, weight: Array | None = None, diagonal: Array | None = None
@@ -62,7 +62,7 @@ class SineInverse(CompiledMatrix):
         self._pipeline.axes[0].set_inverse(self._pipeline.normalisation, shift)
 
 
-class Bank:
+class ConvolutionBank:
     """The Toeplitz matrices T_q of several stencils, which share the forward transform."""
 
     def __init__(

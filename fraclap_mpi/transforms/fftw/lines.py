@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms import planning
-from fraclap_mpi.transforms.layout import Layout, padded_length
+from fraclap_mpi.transforms.fftw.layout import Layout, padded_length
 from fraclap_mpi.transforms.planning import Planner, aligned
 
 BUFFER_BYTES = 2**18

@@ -15,7 +15,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from fraclap_mpi.grid.decomposition import Decomposition, even_share
+from fraclap_mpi.grid.decomposition import Decomposition, balanced_slice
 from fraclap_mpi.grid.mesh import shape_of
 
 # What a rank takes from one chunk should stay in cache, yet make messages worth their latency.
@@ -64,7 +64,7 @@ class Stage(NamedTuple):
     def received(self) -> tuple[int, ...]:
         """How many frequencies of each chunk this rank receives."""
         sizes = shape_of(self.chunks)
-        return shape_of(tuple(even_share(size, self.peers, self.peer) for size in sizes))
+        return shape_of(tuple(balanced_slice(size, self.peers, self.peer) for size in sizes))
 
 
 class Layout:
