@@ -78,9 +78,6 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    for item in items:
-        if item.name.startswith("test_snippets_run"):
-            item.add_marker("mpi")
     if config.getoption("--quick"):
         config.hook.pytest_deselected(items=[i for i in items if markers_of(i) & NOT_QUICK])
         items[:] = [item for item in items if not markers_of(item) & NOT_QUICK]
