@@ -96,7 +96,7 @@ class Steady(SingleFieldEquation[StationaryNewton]):
     fields_in_state = 2
 
     def __init__(
-        self, initial: FieldSource, reaction: FieldSource, exact: FieldSource | None = None
+        self, initial: FieldSource, reaction: FieldSource, exact: FieldSource | None
     ) -> None:
         self._initial, self._given, self.exact = initial, reaction, exact
 

@@ -103,20 +103,16 @@ class DiscreteOperator(ABC):
         return False
 
     def multiply(
-        self,
-        source: Array,
-        target: Array,
-        diagonal: Array | None = None,
-        single_precision: bool = False,
+        self, u: Array, out: Array, diagonal: Array | None = None, single_precision: bool = False
     ) -> None:
-        """Set target = K·source. A given `diagonal` takes the place of `self.diagonal`.
+        """Set out = K·u. A given `diagonal` takes the place of `self.diagonal`.
 
         That is how a solver adds a potential or a shift without a further pass over the data.
         """
         self.applications += 1
         diagonal = self.diagonal if diagonal is None else diagonal
         with self.grid.timers.phase("fft"):
-            self.fft_product(source, target, self.domain.inside, diagonal, single_precision)
+            self.fft_product(u, out, self.domain.inside, diagonal, single_precision)
 
     def product(self, source: Array) -> Array:
         """Return K·source as a new block."""
@@ -148,17 +144,12 @@ class DiscreteOperator(ABC):
 
     @abstractmethod
     def fft_product(
-        self,
-        source: Array,
-        target: Array,
-        weight: Array | None,
-        diagonal: Array | None,
-        single_precision: bool,
+        self, u: Array, out: Array, weight: Array | None, diagonal: Array | None, use_float32: bool
     ) -> None:
-        """Set target = weight·T·(weight·source) + diagonal·source, with T the FFT part of A.
+        """Set out = weight·T·(weight·u) + diagonal·u, with T the FFT part of A.
 
-        None stands for the weight 1 and for the diagonal 0. `target` may be `source`.
-        `single_precision` is True only after `build_single_precision` has returned True.
+        None stands for the weight 1 and for the diagonal 0. `out` may be `u`.
+        `use_float32` is True only after `build_single_precision` has returned True.
         """
 
     @abstractmethod

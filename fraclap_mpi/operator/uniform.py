@@ -50,18 +50,13 @@ class UniformOperator(DiscreteOperator):
         return self.matrix.single_precision_convolution is not None  # which builds it
 
     def fft_product(
-        self,
-        source: Array,
-        target: Array,
-        weight: Array | None,
-        diagonal: Array | None,
-        single_precision: bool,
+        self, u: Array, out: Array, weight: Array | None, diagonal: Array | None, use_float32: bool
     ) -> None:
         convolution = self._convolution
-        if single_precision:
+        if use_float32:
             convolution = self.matrix.single_precision_convolution
         assert convolution is not None, "build() comes first"
-        convolution.apply(source, target, weight, diagonal)
+        convolution.apply(u, out, weight, diagonal)
 
     def far_field_product(self, name: str) -> FarFieldProduct:
         return self.far_field_quadrature(name).product

@@ -63,15 +63,10 @@ class VaryingCoefficientOperator(DiscreteOperator):
         return self.unscaled.build_single_precision() and 1e-8 < self.diagonal_entry < 1e12
 
     def fft_product(
-        self,
-        source: Array,
-        target: Array,
-        weight: Array | None,
-        diagonal: Array | None,
-        single_precision: bool,
+        self, u: Array, out: Array, weight: Array | None, diagonal: Array | None, use_float32: bool
     ) -> None:
         root = self.root if weight is None else self._root_inside
-        self.unscaled.fft_product(source, target, root, diagonal, single_precision)
+        self.unscaled.fft_product(u, out, root, diagonal, use_float32)
 
     def box_product(self, source: Array) -> Array:
         return super().box_product(source) + self.coefficient_diagonal * source

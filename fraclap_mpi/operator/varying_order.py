@@ -98,20 +98,15 @@ class VaryingOrderOperator(DiscreteOperator):
         return self._diagonal_entries
 
     def fft_product(
-        self,
-        source: Array,
-        target: Array,
-        weight: Array | None,
-        diagonal: Array | None,
-        single_precision: bool,
+        self, u: Array, out: Array, weight: Array | None, diagonal: Array | None, use_float32: bool
     ) -> None:
         total = self._total
         total[...] = 0
-        self._bank.add(source, weight, self._weights, total)
+        self._bank.add(u, weight, self._weights, total)
         if weight is not None:
             total *= weight
-        np.multiply(source, 0.0 if diagonal is None else diagonal, out=target)
-        target += total
+        np.multiply(u, 0.0 if diagonal is None else diagonal, out=out)
+        out += total
 
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
         orders = by_order.preconditioning_orders(self.grid, *self.orders, self._values)

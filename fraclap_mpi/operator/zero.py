@@ -23,14 +23,9 @@ class ZeroOperator(DiscreteOperator):
         self.order, self.orders = unscaled.order, unscaled.orders
 
     def fft_product(
-        self,
-        source: Array,
-        target: Array,
-        weight: Array | None,
-        diagonal: Array | None,
-        single_precision: bool,
+        self, u: Array, out: Array, weight: Array | None, diagonal: Array | None, use_float32: bool
     ) -> None:
-        np.multiply(source, 0.0 if diagonal is None else diagonal, out=target)
+        np.multiply(u, 0.0 if diagonal is None else diagonal, out=out)
 
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
         return _ShiftInverse()

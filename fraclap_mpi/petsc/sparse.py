@@ -17,6 +17,8 @@ from fraclap_mpi.petsc.objects import PetscObjects
 
 # One entry in each of some rows: its column, as a node's index along every axis, and its value.
 Entry = tuple[Sequence[Array], Array]
+# Maps the indices of some nodes, an array for each axis, to the entries of their rows.
+RowEntries = Callable[[Sequence[Array]], list[Entry]]
 
 
 def multilinear(shape: Sequence[int], position: Sequence[Array]) -> list[Entry]:
@@ -25,10 +27,7 @@ def multilinear(shape: Sequence[int], position: Sequence[Array]) -> list[Entry]:
 
 
 def sparse_matrix(
-    objects: PetscObjects,
-    rows: Grid,
-    columns: Decomposition,
-    entries: Callable[[Sequence[Array]], list[Entry]],
+    objects: PetscObjects, rows: Grid, columns: Decomposition, entries: RowEntries
 ) -> Any:
     """Assemble a matrix from fields on `columns` to fields on `rows`. Collective.
 

@@ -49,10 +49,8 @@ class Run:
         self.output, self.directory = request.output, request.directory
         holder = on_root(grid.comm, lambda: self._acquire_lock(cleanup))
         # A rank that reads something else in the lock file does not see rank 0's directory.
-        folder, lock = self.directory.path, self.directory.path / LOCK_NAME
-        require_shared_folder(
-            lock, grid.comm, lambda: file_system.read_bytes(lock) == holder, folder
-        )
+        lock = self.directory.path / LOCK_NAME
+        require_shared_folder(lock, grid.comm, lambda: file_system.read_bytes(lock) == holder)
         self.previous_summary = on_root(grid.comm, lambda: ownership.take_over(request, identity))
         self.checkpoint_policy = CheckpointPolicy(grid, self.output, request.started)
         self.checkpoint_policy.checkpoint_cost = self.previous_summary.get("checkpoint_cost")

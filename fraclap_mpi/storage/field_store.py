@@ -91,10 +91,7 @@ def write_fields(
 
 
 def write_unknowns(
-    path: str | os.PathLike[str],
-    unknowns: Mapping[str, FieldData],
-    more: NamedBlocks,
-    **details: Any,
+    path: Path, unknowns: Mapping[str, FieldData], more: NamedBlocks, **details: Any
 ) -> None:
     """Write solution fields with their common mask, and `more` blocks beside them. Collective.
 

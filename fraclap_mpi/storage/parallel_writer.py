@@ -59,7 +59,7 @@ def write(path: Path, comm: MPI.Comm, lay_out: LayOut, parts: LocalParts) -> Non
         use_mpi_io = next(attempts) == 0 and comm.size > 1 and not obstacle
         with published_on_success(path, comm) as partial:
             extents = on_root(comm, lambda: _create_skeleton(partial, path, lay_out))
-            require_shared_folder(partial, comm, lambda: file_system.exists(partial), path.parent)
+            require_shared_folder(partial, comm, lambda: file_system.exists(partial))
             if use_mpi_io:
                 with collective_errors(comm), file_system.reporting_faults("write", path):
                     _fill_by_mpi_io(partial, parts())
@@ -91,9 +91,7 @@ def published_on_success(path: Path, comm: MPI.Comm) -> Iterator[Path]:
         raise
 
 
-def require_shared_folder(
-    path: Path, comm: MPI.Comm, is_seen: Callable[[], bool], folder: Path
-) -> None:
+def require_shared_folder(path: Path, comm: MPI.Comm, is_seen: Callable[[], bool]) -> None:
     """Refuse a folder in which some rank cannot see what rank 0 has just written. Collective.
 
     `is_seen` looks for that file, `path`. It is retried, since NFS shows new files late.
@@ -111,8 +109,8 @@ def require_shared_folder(
                 raise
             raise InputError(
                 f"Rank {comm.rank} on {socket.gethostname()} does not see what rank 0 writes in "
-                f"{folder}, so that directory is local to one host. Choose one on a file system "
-                "that all nodes share."
+                f"{path.parent}, so that directory is local to one host. Choose one on a file "
+                "system that all nodes share."
             ) from None
 
 

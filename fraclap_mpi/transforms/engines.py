@@ -71,17 +71,11 @@ class TransformEngine(ABC):
         """A context that limits BLAS to one thread, if the engine runs threads of its own."""
         return nullcontext()
 
+    @abstractmethod
     def convolution(
         self, grid: Grid, stencil: Array, dtype: DTypeLike = np.float64, once: bool = False
     ) -> StructuredMatrix:
         """The Toeplitz matrix of a stencil. If it is to be applied only `once`, it is not tuned."""
-        return self._toeplitz(grid, stencil, Planner(grid, self.planning, once), dtype)
-
-    @abstractmethod
-    def _toeplitz(
-        self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike
-    ) -> StructuredMatrix:
-        """This engine's Toeplitz matrix of a stencil, with the given planner."""
 
     @abstractmethod
     def bank(self, grid: Grid, stencils: Iterable[Array]) -> ConvolutionBank:
@@ -100,10 +94,10 @@ class FftwEngine(TransformEngine):
     def has_single_precision(self) -> bool:
         return has_single_precision()
 
-    def _toeplitz(
-        self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike
+    def convolution(
+        self, grid: Grid, stencil: Array, dtype: DTypeLike = np.float64, once: bool = False
     ) -> StructuredMatrix:
-        return fftw.Convolution(grid, stencil, planner, dtype)
+        return fftw.Convolution(grid, stencil, Planner(grid, self.planning, once), dtype)
 
     def bank(self, grid: Grid, stencils: Iterable[Array]) -> ConvolutionBank:
         return fftw.ConvolutionBank(grid, stencils, Planner(grid, self.planning))
@@ -123,9 +117,10 @@ class CompiledEngine(TransformEngine):
 
         return threadpool_limits(1, user_api="blas")
 
-    def _toeplitz(
-        self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike
+    def convolution(
+        self, grid: Grid, stencil: Array, dtype: DTypeLike = np.float64, once: bool = False
     ) -> StructuredMatrix:
+        planner = Planner(grid, self.planning, once)
         return compiled.Convolution(grid, stencil, planner, dtype, self.widths)
 
     def bank(self, grid: Grid, stencils: Iterable[Array]) -> ConvolutionBank:

@@ -185,9 +185,7 @@ class EigenSolver:
         if self._potential is not None and self._inverse is not None:
             self._inverse.set_shift(np.maximum(self._potential - smallest, 0))
 
-    def _after_iteration(
-        self, eps: Any, iteration: int, _done: int, values: Any, errors: Any
-    ) -> None:
+    def _after_iteration(self, eps: Any, iteration: int, _: int, values: Any, errors: Any) -> None:
         """SLEPc's monitor: record the progress, and end the run for a checkpoint or a stall."""
         if iteration == 0 or self._paused or eps.getTolerances()[0] > 1:
             return
