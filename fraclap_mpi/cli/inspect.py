@@ -7,15 +7,14 @@ from argparse import Namespace
 from typing import Any
 
 from fraclap_mpi.errors import quoted
-from fraclap_mpi.runs.directory import RunDirectory, step_files
-from fraclap_mpi.runs.status import current_summary, format_order
+from fraclap_mpi.runs.directory import RunDirectory, format_order, step_files
 from fraclap_mpi.storage import file_system
 
 
 def status(arguments: Namespace) -> None:
     """Print how far a run has come, its checkpoints, and how to continue it."""
     directory = RunDirectory(arguments.directory)
-    summary = current_summary(directory)
+    summary = directory.current_summary()
     summary["checkpoints"] = list(step_files(directory.checkpoints))
     if arguments.json:
         print(json.dumps(summary, indent=2))

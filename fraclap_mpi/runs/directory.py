@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import fnmatch
 import json
 import os
 import re
@@ -16,8 +15,8 @@ from fraclap_mpi.files.text import open_text
 from fraclap_mpi.geometry.facets import Polygon
 from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.mesh import Mesh
+from fraclap_mpi.runs.lock import is_live
 from fraclap_mpi.storage import atomic, file_system
-from fraclap_mpi.storage.atomic import PARTIAL_SUFFIX
 from fraclap_mpi.storage.hdf5 import require_version
 from fraclap_mpi.storage.safe_reading import read_header
 
@@ -71,11 +70,9 @@ class RunDirectory:
 
     def partial_files(self) -> list[Path]:
         """List the temporary files that a killed writer has left unfinished."""
-        return [
-            folder / name
-            for folder in (self.path, self.checkpoints, self.snapshots, self.inputs)
-            for name in fnmatch.filter(file_system.list_folder(folder), f".*-*{PARTIAL_SUFFIX}*")
-        ]
+        folders = self.path, self.checkpoints, self.snapshots, self.inputs
+        paths = (folder / name for folder in folders for name in file_system.list_folder(folder))
+        return [path for path in paths if path.match(f".*-*{atomic.PARTIAL_SUFFIX}*")]
 
     def require_run(self) -> None:
         """Raise an `InputError` unless the directory holds a run."""
@@ -106,6 +103,22 @@ class RunDirectory:
     def read_summary(self) -> dict[str, Any]:
         """Read summary.json, or return {} if it is missing or damaged."""
         return read_json(self.summary)
+
+    def current_summary(self) -> dict[str, Any]:
+        """Read the summary, bringing an unfinished run's status and step up to date.
+
+        The status is "killed" if the summary says "running" but no process holds the lock.
+        """
+        live = is_live(self.path)
+        if not live:
+            self.require_run()
+        summary = self.read_summary()
+        if summary.get("status", "running") == "running":
+            summary["status"] = "running" if live else "killed"
+            rows = self.read_diagnostics()
+            if rows.get("step"):  # fresher than the summary
+                summary.update(steps=int(rows["step"][-1]), time=rows["time"][-1])
+        return summary
 
     def read_diagnostics(self) -> dict[str, list[float]]:
         """Read the columns of diagnostics.csv by name, or return {} if there is no such file."""
@@ -152,3 +165,10 @@ def write_json(path: Path, record: dict[str, Any]) -> None:
     """Write a record atomically as JSON, with the version of the format."""
     text = json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2)
     atomic.write_text(path, text + "\n")
+
+
+def format_order(summary: dict[str, Any]) -> str:
+    """Format a summary's order α for display, or its range if it varies."""
+    if "alpha_range" in summary:
+        return "{:.3g} to {:.3g}".format(*summary["alpha_range"])
+    return f"{summary['alpha']:g}"

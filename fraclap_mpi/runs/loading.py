@@ -18,7 +18,6 @@ from fraclap_mpi.grid.decomposition import best_decomposition
 from fraclap_mpi.parallel.collective import check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.runs.directory import RunDirectory, step_files
-from fraclap_mpi.runs.status import current_summary
 from fraclap_mpi.storage import field_store, file_system
 from fraclap_mpi.storage.safe_reading import DamagedFileError, Header, read_header
 
@@ -196,7 +195,7 @@ class LoadedRun:
 
     def __init__(self, directory: RunDirectory, comm: MPI.Intracomm) -> None:
         self._directory = directory
-        self.summary = on_root(comm, lambda: current_summary(directory))
+        self.summary = on_root(comm, directory.current_summary)
         self.finished = self.summary["status"] == "finished"
         columns = on_root(comm, directory.read_diagnostics)
         self.diagnostics = {name: np.array(values) for name, values in columns.items()}

@@ -17,11 +17,10 @@ from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.runs import ownership, signals
 from fraclap_mpi.runs.checkpoint_policy import CheckpointPolicy
 from fraclap_mpi.runs.checkpoints import Checkpoint, CheckpointStore
-from fraclap_mpi.runs.directory import write_json
+from fraclap_mpi.runs.directory import format_order, write_json
 from fraclap_mpi.runs.lock import LOCK_NAME, Lock, LockLost
 from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.runs.series import TimeSeries
-from fraclap_mpi.runs.status import format_order
 from fraclap_mpi.runs.summary import RunMetadata, Summary
 from fraclap_mpi.runs.throttle import Throttle
 from fraclap_mpi.storage import field_store, file_system

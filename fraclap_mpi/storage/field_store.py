@@ -8,6 +8,7 @@ and the caller's entries. The root's attributes give the format's version and th
 from __future__ import annotations
 
 import json
+import math
 import os
 import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -21,20 +22,15 @@ from fraclap_mpi.grid.arrays import float_or_complex
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import AXES, Array, Block, cache_blocks, shift_block
+from fraclap_mpi.grid.noise import SPLITMIX_INCREMENT, splitmix_finaliser
 from fraclap_mpi.parallel.collective import collective_errors, on_root
-from fraclap_mpi.storage import hdf5, parallel_writer
-from fraclap_mpi.storage.checksums import field_checksum
+from fraclap_mpi.storage import hdf5, parallel_writer, safe_reading
 from fraclap_mpi.storage.parallel_writer import LayOut, LocalParts, Part
-from fraclap_mpi.storage.safe_reading import (
-    DamagedFileError,
-    read_stored_file,
-    reading,
-    retry_reading,
-)
 
 # Fields are transferred in pieces of 8 MiB, since an MPI-IO transfer of 2 GiB fails. Small pieces
 # also bound the memory for the copy that is read back.
 TRANSFER_ITEMS = 2**20
+_HASHED_ITEMS = 2**15  # so many values are hashed at a time, and their temporaries stay in cache
 
 # This rank's blocks by name: one for a field, or a list for a stack such as the eigenfunctions.
 NamedBlocks = Mapping[str, Array | Sequence[Array]]
@@ -128,7 +124,7 @@ def read_metadata(path: Path) -> dict[str, Any]:
             raise ValueError("its metadata fails the checksum")
         return dict(json.loads(header))
 
-    return read_stored_file(path, read)
+    return safe_reading.read_stored_file(path, read)
 
 
 def read_fields(
@@ -141,21 +137,22 @@ def read_fields(
 
     def read(label: str, expected: int) -> Array:
         """Read this rank's block of one field, and compare the checksum. Collective."""
-        with collective_errors(grid.comm), reading(path) as file:
+        with collective_errors(grid.comm), safe_reading.reading(path) as file:
             dataset = file[label.partition("/")[0]]
             block = np.empty(grid.local_shape, float_or_complex(dataset.dtype))
             for piece in cache_blocks(grid.local_shape, TRANSFER_ITEMS):
                 _, place = _locate(label, shift_block(piece, grid.local_slices))
                 block[piece] = dataset[place]
         if field_checksum(grid, block) != expected:
-            raise DamagedFileError(f"{path} is damaged: '{label}' fails its checksum.")
+            message = f"{path} is damaged: '{label}' fails its checksum."
+            raise safe_reading.DamagedFileError(message)
         return block
 
     fields: dict[str, Any] = {}
     for label, expected in on_root(grid.comm, lambda: read_metadata(path))["checksums"].items():
         name, _, number = label.partition("/")
         if names is None or name in names:
-            block = retry_reading(partial(read, label, expected))
+            block = safe_reading.retry_reading(partial(read, label, expected))
             fields[name] = [*fields.get(name, []), block] if number else block
     return fields
 
@@ -167,7 +164,7 @@ def read_domain_mask(path: Path, grid: DistributedMesh) -> Array | None:
         return file["inside"][grid.local_slices] != 0 if "inside" in file else None
 
     with collective_errors(grid.comm):
-        return read_stored_file(path, read_mask)
+        return safe_reading.read_stored_file(path, read_mask)
 
 
 def _write(path: Path, grid: DistributedMesh, lay_out: LayOut, parts: LocalParts) -> None:
@@ -225,3 +222,27 @@ def _locate(label: str, nodes: Block) -> tuple[str, Block]:
     """Return the name of a labelled field's dataset, and the index of some nodes in it."""
     name, _, number = label.partition("/")
     return name, (slice(int(number), int(number) + 1), *nodes) if number else nodes
+
+
+def field_checksum(grid: DistributedMesh, block: Array) -> int:
+    """Return a checksum of a field that does not depend on the decomposition. Collective.
+
+        checksum = Σ_k scramble(bits_k + SPLITMIX_INCREMENT·(k + 1))  mod 2^64
+
+    Here k is a node's index in the whole array, in C order, and bits_k is its value's bit pattern.
+    The sum can be taken in any order, and the term in k exposes values that have changed places.
+    """
+    total = 0
+    strides = [math.prod(grid.shape[axis + 1 :]) for axis in range(grid.ndim)]
+    for piece in cache_blocks(grid.local_shape, _HASHED_ITEMS):
+        nodes = shift_block(piece, grid.local_slices)
+        indices = np.ix_(*(np.arange(n.start, n.stop, dtype=np.uint64) for n in nodes))
+        axes = zip(indices, strides, strict=True)
+        offsets = (index * np.uint64(stride) * SPLITMIX_INCREMENT for index, stride in axes)
+        salts = sum(offsets, SPLITMIX_INCREMENT)  # SPLITMIX_INCREMENT·(k + 1)
+        values = block[piece]
+        total += int(splitmix_finaliser(values.real.view(np.uint64) + salts).sum())
+        if np.iscomplexobj(values):  # as if the imaginary parts followed the real ones
+            salts += np.uint64(grid.size * int(SPLITMIX_INCREMENT) % 2**64)
+            total += int(splitmix_finaliser(values.imag.view(np.uint64) + salts).sum())
+    return int(grid.comm.allreduce(total)) % 2**64

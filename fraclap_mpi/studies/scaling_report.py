@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
-from fraclap_mpi.plotting.scaling import draw_scaling
+import numpy as np
+
+from fraclap_mpi.plotting import style
 from fraclap_mpi.storage import atomic
 from fraclap_mpi.studies import tables
 from fraclap_mpi.studies.scaling import ScalingStudy
@@ -29,7 +32,7 @@ def write_report(study: ScalingStudy) -> str:
             text += f"\n{record['ranks']} ranks failed: {record['message']}\n"
     atomic.write_text(study.folder / "report.md", text)
     tables.write_csv(study.folder / "report.csv", rows)
-    draw_scaling(rows, _PHASES, study.folder / "report.png", study.description["kind"])
+    _draw(rows, study.folder / "report.png", study.description["kind"])
     return text
 
 
@@ -48,3 +51,33 @@ def _row(record: dict[str, Any], base: dict[str, Any] | None) -> dict[str, Any]:
         row["efficiency"] = row["speed_up"] * base["ranks"] / record["ranks"]
     memory = round(record["memory"]["peak_rank"] / 2**20)
     return {**row, **{phase: seconds[phase] for phase in _PHASES}, "MiB_per_rank": memory}
+
+
+def _draw(rows: list[dict[str, Any]], path: Path, kind: str) -> None:
+    """Save the figure of a "strong" or "weak" scaling study, from a row for each rank count."""
+    figure = style.new_figure(12, 3.8)
+    speed, efficiency, times = figure.subplots(1, 3)
+    if measured := [row for row in rows if row.get("efficiency")]:
+        ranks = np.array([row["ranks"] for row in measured])
+        ideals = {"speed_up": ranks / ranks[0], "efficiency": np.ones_like(ranks)}
+        for axes, (name, ideal) in zip((speed, efficiency), ideals.items(), strict=True):
+            axes.plot(ranks, ideal, "--", color="grey", label="ideal")
+            axes.plot(ranks, [row[name] for row in measured], "o-", label="measured")
+            axes.set_xscale("log", base=2)
+            axes.set_xticks(ranks, labels=map(str, ranks))
+            axes.set(xlabel="ranks", ylabel=name.replace("_", "-"), ylim=(0, None))
+        efficiency.set_ylim(0, 1.1 * max(row["efficiency"] for row in measured))
+        speed.legend()
+    bottom = np.zeros(len(rows))
+    for phase in _PHASES:
+        seconds = [row.get(phase, 0) for row in rows]
+        times.bar(range(len(rows)), seconds, bottom=bottom, label=phase)
+        bottom += seconds
+    times.set_xticks(range(len(rows)), labels=[row["ranks"] for row in rows])
+    times.set(xlabel="ranks", ylabel="seconds")
+    for index, row in enumerate(rows):
+        if row["status"] != "finished":
+            times.text(index, 0, f" {row['status']}", rotation=90, ha="center", va="bottom")
+    times.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    figure.suptitle(f"{kind.capitalize()} scaling")
+    style.save(figure, path)

@@ -13,8 +13,7 @@ from fraclap_mpi.errors import InputError, suggestion
 from fraclap_mpi.files.streams import BlockReader
 from fraclap_mpi.plotting.style import joined
 from fraclap_mpi.plotting.views import PARTS, FieldSampler, View
-from fraclap_mpi.runs.directory import RunDirectory, step_files
-from fraclap_mpi.runs.status import format_order
+from fraclap_mpi.runs.directory import RunDirectory, format_order, step_files
 from fraclap_mpi.storage.safe_reading import read_header, read_stored_file
 
 
