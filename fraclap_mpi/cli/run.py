@@ -13,7 +13,7 @@ from fraclap_mpi.cases.text import parse_settings
 from fraclap_mpi.cli.inspect import describe_result
 from fraclap_mpi.cli.progress import ProgressDisplay
 from fraclap_mpi.errors import FraclapError, InputError
-from fraclap_mpi.parallel.collective import check_launcher, collective_errors, on_root
+from fraclap_mpi.parallel.collective import check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.runs import signals
@@ -63,8 +63,7 @@ def _run_case(arguments: Namespace, path: Path, directory: RunDirectory, resumin
         result = execute(case, request, comm, prefer_copies=resuming)
         would_gain = would_gain_from_correction(case, result)
         del result  # the picture needs its memory
-    with collective_errors(comm):
-        summary = directory.read_summary() if comm.rank == 0 else {}
+    summary = on_root(comm, directory.read_summary)
     if comm.rank == 0:
         _log.info(describe_result(summary))
         if would_gain:

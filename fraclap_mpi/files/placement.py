@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import re
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from fraclap_mpi.geometry.contour import Contour
 from fraclap_mpi.grid.arrays import block_of_array, float_or_complex
 from fraclap_mpi.grid.interpolation import interpolate_along, lower_neighbours
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
-from fraclap_mpi.parallel.startup import is_first_process
+from fraclap_mpi.parallel.startup import warn_on_first_process
 
 # Names that libraries give to axes which have none.
 _PLACEHOLDER_NAME = re.compile(r"((phony_)?dim_?\d+|axis_?\d+|level_\d+|index|[ijk])?", re.I)
@@ -71,7 +70,7 @@ def _oriented(raster: Raster, mesh: Mesh, axes: str | None) -> tuple[Raster, boo
     raster = raster.transposed(_stated_order(raster, axes) if axes else _order_from_names(raster))
     fits = raster.values.shape in (mesh.shape, tuple(count + 2 for count in mesh.shape))
     if axes and fits and (gap := _coverage_gap(raster, mesh)):
-        _warn(f"{gap} As `axes` is given, the array is taken node by node.")
+        warn_on_first_process(f"{gap} As `axes` is given, the array is taken node by node.")
         raster = replace(raster, axes=())
     return raster, fits
 
@@ -103,7 +102,9 @@ def _stated_order(raster: Raster, axes: str) -> list[int]:
     letters = [axis_letter(axis.name) for axis in raster.axes]
     if any(a in set(names) and a != b for a, b in zip(letters, order, strict=True)):
         in_file = ", ".join(str(axis.name) for axis in raster.axes)
-        _warn(f"A file calls its axes {in_file}, and axes = '{axes}' overrides that.")
+        warn_on_first_process(
+            f"A file calls its axes {in_file}, and axes = '{axes}' overrides that."
+        )
     return [order.index(name) for name in names]
 
 
@@ -228,9 +229,3 @@ def _as_zeros_and_ones(raster: Raster) -> LazyArray:
         return np.asarray(values != 0)
 
     return LazyArray(raster.values.shape, read)
-
-
-def _warn(text: str) -> None:
-    """Log a warning on the job's first process only."""
-    if is_first_process():
-        logging.getLogger(__name__).warning(text)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
-from fraclap_mpi.grid.mesh import Array, Block, grow_block
+from fraclap_mpi.grid.mesh import Array, Block, grow_block, node_indices
 
 # Tells which of some points lie inside the domain.
 Predicate = Callable[[Array], Array]
@@ -61,12 +61,6 @@ class Crossings:
         return np.asarray(((self.points >= starts) & (self.points < stops)).all(axis=0))
 
 
-def flagged_nodes(flags: Array, block: Block) -> Array:
-    """Return as points those nodes of a block at which `flags` is true, in C order."""
-    indices = np.unravel_index(np.flatnonzero(flags), flags.shape)
-    return np.add(indices, [[nodes.start] for nodes in block], dtype=float)
-
-
 def crossings_by_bisection(grid: DistributedMesh, inside: Array, contains: Predicate) -> Crossings:
     """Find the crossings between this rank's nodes inside and their neighbours outside.
 
@@ -76,7 +70,8 @@ def crossings_by_bisection(grid: DistributedMesh, inside: Array, contains: Predi
     starts, steps = [], []
     for unit, sign in itertools.product(np.eye(grid.ndim, dtype=int), (-1, 1)):
         shifted = tuple(slice(s, s + n) for s, n in zip(1 + sign * unit, inside.shape, strict=True))
-        starts.append(flagged_nodes(inside > with_halo[shifted], grid.local_slices))
+        last_inside = np.flatnonzero(inside > with_halo[shifted])
+        starts.append(node_indices(last_inside, grid.local_slices, float))
         steps.append(np.outer(sign * unit, np.ones(starts[-1].shape[1])))
     start, outwards = np.hstack(starts), np.hstack(steps)
     points = start + outwards * bisect(contains, start, outwards, _BISECTION_STEPS)

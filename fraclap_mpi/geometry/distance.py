@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fraclap_mpi.geometry.crossings import Crossings, flagged_nodes
+from fraclap_mpi.geometry.crossings import Crossings
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.decomposition import Decomposition
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.interpolation import interpolate_along
-from fraclap_mpi.grid.mesh import Array, Block, grow_block
+from fraclap_mpi.grid.mesh import Array, Block, grow_block, node_indices
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.parallel.mpi import MPI
 
@@ -97,7 +97,7 @@ def distances_to_boundary(
     if at_corner.any():  # around a corner the distance bends too much to be interpolated
         in_band |= (distances < _REACH - 2) & (_interpolate(at_corner, axes, block) > 0)
     band = np.flatnonzero(in_band)
-    exact, normals, _ = tree.query(flagged_nodes(in_band, block), _REACH)
+    exact, normals, _ = tree.query(node_indices(band, block, float), _REACH)
     distances.flat[band], tilts.flat[band] = np.minimum(exact, _REACH), _tilts(normals)
     return BoundaryDistances(distances, tilts, band, normals)
 

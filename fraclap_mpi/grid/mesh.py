@@ -119,6 +119,12 @@ def shift_block(piece: Block, block: Block) -> Block:
     return tuple(slice(b.start + p.start, b.start + p.stop) for p, b in pairs)
 
 
+def node_indices(flat: Array, block: Block, dtype: type = int) -> Array:
+    """Turn flat indices into a block into the nodes' indices in the whole grid, as [axis, node]."""
+    corner = [[nodes.start] for nodes in block]
+    return np.add(np.unravel_index(flat, shape_of(block)), corner, dtype=dtype)
+
+
 def grow_block(block: Block, nodes: int) -> Block:
     """Extend a block by this many nodes on every side, even beyond the grid."""
     return tuple(slice(axis.start - nodes, axis.stop + nodes) for axis in block)

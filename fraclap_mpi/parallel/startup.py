@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 import time
@@ -69,6 +70,12 @@ def is_first_process() -> bool:
     if world is not None:
         return bool(world.rank == 0)
     return launch is None or launch.rank == 0
+
+
+def warn_on_first_process(text: str) -> None:
+    """Log a warning on the job's first process alone, where no communicator is at hand."""
+    if is_first_process():
+        logging.getLogger(__name__).warning(text)
 
 
 def end_job(error: BaseException, is_shared: bool = False) -> int:

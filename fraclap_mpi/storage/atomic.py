@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import errno
 import functools
-import logging
 import os
 from contextlib import suppress
 from pathlib import Path
 
-from fraclap_mpi.parallel.startup import is_first_process
+from fraclap_mpi.parallel.startup import warn_on_first_process
 from fraclap_mpi.storage import file_system
 
 PARTIAL_SUFFIX = ".partial"
+
+# A limitation of the system is reported once, and not for each file.
+warn_once = functools.cache(warn_on_first_process)
 
 
 def partial_path(path: Path) -> Path:
@@ -74,10 +76,3 @@ def write_bytes(path: Path, data: bytes) -> None:
     except BaseException:
         file_system.discard(partial)
         raise
-
-
-@functools.cache
-def warn_once(message: str) -> None:
-    """Log a warning on the job's first process, unless it has been logged before."""
-    if is_first_process():
-        logging.getLogger(__name__).warning(message)

@@ -22,7 +22,7 @@ from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.geometry.shapes import Ellipsoid
 from fraclap_mpi.grid.access import take_nodes
 from fraclap_mpi.grid.interpolation import cell_corners
-from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.mesh import Array, node_indices
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.boundary.any_domain import SignedDistance
 from fraclap_mpi.petsc.objects import PetscObjects
@@ -115,7 +115,7 @@ class NormalExtension(Extension):
         is_inside = distance.inside.flat[distance.measures.band]
         self._band = distance.measures.band[is_inside]
         normals = distance.measures.normals[:, is_inside]
-        nodes = _node_indices(distance.padding.grid, self._band)
+        nodes = node_indices(self._band, distance.padding.grid.local_slices)
         nodes += padding.margin - distance.padding.margin
         # p₁ lies one cell's diagonal beyond the boundary, so that all its corners are outside.
         to_first = distance.distances.flat[self._band] + np.abs(normals).sum(axis=0)
@@ -155,7 +155,7 @@ def _radial_rows(grid: Grid, ellipsoid: Ellipsoid, flat_indices: Array) -> list[
         axes = zip(lower, nodes, strict=True)
         return ~ellipsoid.contains([start + grid.h * (1 + index) for start, index in axes])
 
-    rays = origin + grid.h * (1 + _node_indices(grid, flat_indices)) - centre
+    rays = origin + grid.h * (1 + node_indices(flat_indices, grid.local_slices)) - centre
     rays[0] += 1e-9 * grid.h  # gives the centre itself a direction
     rho = np.linalg.norm(rays / radii, axis=0)
     # ρ₀ lies one cell's diagonal beyond the boundary, so that all its corners are outside.
@@ -163,9 +163,3 @@ def _radial_rows(grid: Grid, ellipsoid: Ellipsoid, flat_indices: Array) -> list[
     points = ((centre + rays * (r / rho) - origin) / grid.h - 1 for r in (rho_0, 2 * rho_0 - rho))
     first, second = (_ExteriorSample(grid, p, is_outside, least=1e-300) for p in points)
     return first.entries(2) + second.entries(-1)
-
-
-def _node_indices(grid: Grid, flat_indices: Array) -> Array:
-    """Turn flat indices in this rank's block into indices [axis, node] on the whole grid."""
-    starts = [[axis.start] for axis in grid.local_slices]
-    return np.asarray(np.add(np.unravel_index(flat_indices, grid.local_shape), starts))

@@ -19,7 +19,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.fields.validation import require_finite_at
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.stencils.duo_zhang import tempering_factor
+from fraclap_mpi.operator.stencils.duo_zhang import double_exponential_rule, tempering_factor
 from fraclap_mpi.operator.toeplitz import Product, ToeplitzMatrix
 from fraclap_mpi.parallel.collective import collective_errors, global_max
 from fraclap_mpi.parallel.mpi import MPI
@@ -219,17 +219,18 @@ class FarFieldQuadrature:
         This is the trapezoidal rule in u for r^(−2p) = ∫ τ^p·exp(−τr²) d(ln τ)/Γ(p), with
         ln τ = u − e^(−u) − ln far².
         """
-        step, h, ndim, alpha = 0.45, self._grid.h, self._grid.ndim, self._stencil.alpha
+        h, ndim, alpha = self._grid.h, self._grid.ndim, self._stencil.alpha
         if tempering := self._stencil.tempering / h:  # the weights then die out below the rate λ²/4
             far = min(max(far, 5 / tempering), 1e4 * far)
-        u = np.arange(-math.log(44 / (ndim + alpha)), math.log(20 * (far / near) ** 2), step)
-        rates = np.exp(u - np.exp(-u)) / far**2
+        start, stop = -math.log(44 / (ndim + alpha)), math.log(20 * (far / near) ** 2)
+        nodes, weights = double_exponential_rule(start, stop, step=0.45)
+        rates = np.exp(nodes) / far**2
         factors = np.zeros(len(rates))
         for size, a in self._stencil.far_terms:
             p = (ndim + a) / 2
             plain = size * h ** (a - alpha) * rates**p / math.gamma(p)
             factors += plain * tempering_factor(p, tempering, np.log(rates))
-        return list(zip(rates, step * (1 + np.exp(-u)) * factors, strict=True))
+        return list(zip(rates, weights * factors, strict=True))
 
     def _growth_error(self, growth: str) -> InputError:
         """Make the error for data that grows too fast for the integral to exist."""

@@ -51,6 +51,16 @@ def gauss_legendre(points: int, length: float = 1.0) -> tuple[Array, Array]:
 _legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
+def double_exponential_rule(start: float, stop: float, step: float) -> tuple[Array, Array]:
+    """Return the nodes log τ and the weights of a quadrature for ∫ f(τ) dτ/τ over τ > 0.
+
+    It is the trapezoidal rule in u from `start` to `stop`, with log τ = u − exp(−u). Under this
+    substitution (Takahasi and Mori, 1974), a power of τ decays double exponentially as u falls.
+    """
+    u = np.arange(start, stop, step)
+    return u - np.exp(-u), step * (1 + np.exp(-u))
+
+
 def kernel_constant(ndim: int, alpha: float) -> float:
     """Return the kernel's constant c = 2^(α−1)·α·Γ((d + α)/2) / (π^(d/2)·Γ(1 − α/2))."""
     constant = 2 ** (alpha - 1) * alpha * math.gamma((ndim + alpha) / 2)
@@ -79,12 +89,12 @@ def tempering_factor(order: float, tempering: float, log_rates: Array) -> Array:
     if not tempering:
         return np.ones(len(log_rates))
     log_x = np.minimum(2 * math.log(tempering / 2) - log_rates, 7)[:, None]
-    step, floor = 0.25, min(log_x.min(), 0)
-    u = np.arange(-math.log(45 / min(order, 1)), 4.5 - floor, step)
-    log_w = u - np.exp(-u) + floor
+    floor = min(log_x.min(), 0)
+    nodes, weights = double_exponential_rule(-math.log(45 / min(order, 1)), 4.5 - floor, step=0.25)
+    log_w = nodes + floor
     log_sum = np.logaddexp(log_x, log_w)
     values = np.exp(order * log_w + (0.5 - order) * log_sum - np.exp(log_sum))
-    return np.asarray(values @ (step * (1 + np.exp(-u))) / math.sqrt(math.pi))
+    return np.asarray(values @ weights / math.sqrt(math.pi))
 
 
 class DuoZhangStencil:
@@ -195,11 +205,11 @@ class CellIntegrals:
         reach = max(reach, 5 / tempering if tempering else 0)
         if ndim > 1:
             # The trapezoidal rule in u, with ln t = u − e^(−u) − ln(largest |ξ|²).
-            step, order, scale = 0.25, -power / 2, math.log(ndim * (reach + 1) ** 2)
-            u = np.arange(-math.log(45 / order), scale + 4, step)
-            log_rates = u - np.exp(-u) - scale
+            order, scale = -power / 2, math.log(ndim * (reach + 1) ** 2)
+            nodes, weights = double_exponential_rule(-math.log(45 / order), scale + 4, step=0.25)
+            log_rates = nodes - scale
             self._rates = np.exp(log_rates)
-            self._weights = step * (1 + np.exp(-u)) * np.exp(order * log_rates) / math.gamma(order)
+            self._weights = weights * np.exp(order * log_rates) / math.gamma(order)
             self._weights *= tempering_factor(order, tempering, log_rates)
         self.at_origin = float(self.cube(1).sum())
 

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array, Block
-from fraclap_mpi.operator.stencils.duo_zhang import gauss_legendre, kernel_constant, separable_sum
+from fraclap_mpi.operator.stencils import duo_zhang
 
 # Beyond this rate, a Gaussian has died out before k = π.
 _NARROW_RATE = 4.2
@@ -38,12 +38,12 @@ class SpectralStencil:
         self.far_terms: list[tuple[float, float]] = []
         if alpha < 2:
             # |k|^(α−2) = ∫ τ^p·exp(−τ|k|²) d(ln τ)/Γ(p), with p = 1 − α/2 and ln τ = u − e^(−u) − 5
-            step, p = 0.2, 1 - alpha / 2
-            u = np.arange(-math.log(45 / p), 2 * math.log(n + 64) + 5 + 72 / (ndim + alpha), step)
-            log_rates = u - np.exp(-u) - 5
+            p, stop = 1 - alpha / 2, 2 * math.log(n + 64) + 5 + 72 / (ndim + alpha)
+            nodes, weights = duo_zhang.double_exponential_rule(-math.log(45 / p), stop, step=0.2)
+            log_rates = nodes - 5
             self._rates = np.exp(log_rates)
-            self._weights = step * (1 + np.exp(-u)) * np.exp(p * log_rates) / math.gamma(p)
-            self.far_terms = [(-kernel_constant(ndim, alpha), alpha)]
+            self._weights = weights * np.exp(p * log_rates) / math.gamma(p)
+            self.far_terms = [(-duo_zhang.kernel_constant(ndim, alpha), alpha)]
         self.diagonal = float(self.block((slice(0, 1),) * ndim).sum())
         self.eigenvalue_bound = (ndim * math.pi**2) ** (alpha / 2)
 
@@ -53,7 +53,7 @@ class SpectralStencil:
         entries = np.zeros([len(plain) for plain, _ in factors])
         for squared in range(self.ndim):
             chosen = [pair[1 if axis == squared else 0] for axis, pair in enumerate(factors)]
-            entries += separable_sum(self._weights, chosen)
+            entries += duo_zhang.separable_sum(self._weights, chosen)
         return entries
 
     def _along_axis(self, offsets: Array) -> tuple[Array, Array]:
@@ -74,7 +74,7 @@ class SpectralStencil:
 
 def _composite_gauss_rule() -> tuple[Array, Array]:
     """Return the nodes and weights of a Gauss rule on 32 panels, for the mean over [0, π]."""
-    nodes, weights = gauss_legendre(20)
+    nodes, weights = duo_zhang.gauss_legendre(20)
     return (np.arange(32)[:, None] + nodes).ravel() * math.pi / 32, np.tile(weights, 32) / 32
 
 
