@@ -77,9 +77,8 @@ def solve_eigen(
     [1.0, 4.0, 9.0]
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
-    return Eigen(count, potential).solve(
-        discrete_operator(A), settings, request_for(output), ExteriorData()
-    )
+    equation = Eigen(count, potential)
+    return equation.solve(discrete_operator(A), settings, request_for(output), ExteriorData())
 
 
 class Eigen(StationaryEquation[EigenSolver, Eigenpairs]):
@@ -127,9 +126,7 @@ class Eigen(StationaryEquation[EigenSolver, Eigenpairs]):
         run.finish({"u": result.functions[0]}, functions, values)
 
     def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Eigenpairs:
-        functions, summary = (
-            list(map(problem.field, fields["eigenfunctions"])),
-            run.previous_summary,
-        )
+        summary = run.previous_summary
+        functions = list(map(problem.field, fields["eigenfunctions"]))
         values = np.array(summary["eigenvalues"])
         return Eigenpairs(values, functions, summary["iterations"], summary["residual"])

@@ -77,9 +77,8 @@ def solve_poisson(
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = Poisson(f, potential, exact)
-    return equation.solve(
-        discrete_operator(A), settings, request_for(output), ExteriorData(exterior, far_field)
-    )
+    outside = ExteriorData(exterior, far_field)
+    return equation.solve(discrete_operator(A), settings, request_for(output), outside)
 
 
 class Poisson(SingleFieldEquation[BoundaryValueSolver]):
@@ -101,17 +100,9 @@ class Poisson(SingleFieldEquation[BoundaryValueSolver]):
         self._potential = problem.potential(self._given_potential)
 
     def identity(self, problem: Problem) -> Identity:
-        return {
-            "problem.f": fingerprint(problem.grid, self._rhs),
-            **of_potential(problem.grid, self._potential),
-        }
+        rhs = fingerprint(problem.grid, self._rhs)
+        return {"problem.f": rhs, **of_potential(problem.grid, self._potential)}
 
     def make_solver(self, problem: Problem, objects: PetscObjects) -> BoundaryValueSolver:
-        return BoundaryValueSolver(
-            objects,
-            problem.operator,
-            self._rhs,
-            self._potential,
-            problem.boundary,
-            problem.settings,
-        )
+        (unknown,) = problem.species
+        return BoundaryValueSolver(objects, unknown, self._rhs, self._potential, problem.settings)

@@ -82,9 +82,8 @@ def solve_steady(
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     equation = Steady(initial, reaction, exact)
-    return equation.solve(
-        discrete_operator(A), settings, request_for(output), ExteriorData(exterior, far_field)
-    )
+    outside = ExteriorData(exterior, far_field)
+    return equation.solve(discrete_operator(A), settings, request_for(output), outside)
 
 
 class Steady(SingleFieldEquation[StationaryNewton]):
@@ -112,10 +111,8 @@ class Steady(SingleFieldEquation[StationaryNewton]):
         """Include the guess, since it decides which solution is found."""
         near = self._guess + problem.background
         (reaction,) = identity.of_reactions(self._reaction, problem.operator, near, end=0.0)
-        return {
-            "problem.initial": fingerprint(problem.grid, self._guess[0]),
-            "problem.reaction": reaction,
-        }
+        initial = fingerprint(problem.grid, self._guess[0])
+        return {"problem.initial": initial, "problem.reaction": reaction}
 
     def make_solver(self, problem: Problem, objects: PetscObjects) -> StationaryNewton:
         (unknown,), (guess,) = problem.species, self._guess

@@ -65,9 +65,8 @@ class Equation(ABC, Generic[ResultT]):
         follows_round_off = request is None or request.follows_round_off
         with round_off.enabled(follows_round_off):
             if not follows_round_off and is_function(operator.domain.region):
-                operator = make_operator(
-                    Domain(operator.grid, operator.domain.region), operator.definition
-                )
+                domain = Domain(operator.grid, operator.domain.region)
+                operator = make_operator(domain, operator.definition)
             problem = self._checked_problem(self.species(operator, outside), settings)
             if request is not None and request.output.snapshot_times and not self.is_time_dependent:
                 raise InputError(f"'{self.name}' has no time. Leave out snapshot_times.")
@@ -87,27 +86,15 @@ class Equation(ABC, Generic[ResultT]):
         """Make the problem, unless the input is faulty or the solver would not fit in memory."""
         for unknown in species:
             self._check_species(unknown)
+        exact, is_system = self.exact_solutions(), bool(self.species_keys)
         problem = Problem(
-            species,
-            settings,
-            self.exact_solutions(),
-            self.end,
-            is_system=bool(self.species_keys),
-            is_complex=self.is_complex,
+            species, settings, exact, self.end, is_system=is_system, is_complex=self.is_complex
         )
         grid, split = problem.grid, problem.grid.decomposition
         self.check(problem.domain.size)
-        needed = sum(
-            solver_bytes(
-                grid,
-                split,
-                self.fields_in_memory,
-                MemoryFactors.of(unknown),
-                settings,
-                self.is_time_dependent,
-            )
-            for unknown in species
-        )
+        fields, stepping = self.fields_in_memory, self.is_time_dependent
+        factors = map(MemoryFactors.of, species)
+        needed = sum(solver_bytes(grid, split, fields, f, settings, stepping) for f in factors)
         grid.require_memory(needed, "The solver", self.sized_by)
         return problem
 
@@ -143,11 +130,9 @@ class Equation(ABC, Generic[ResultT]):
         The numbers of [problem] are taken from the attributes of the same names. A subclass adds a
         `fingerprint` for each of its fields.
         """
-        return {
-            name: getattr(self, name.removeprefix("problem."))
-            for name, key in self.keys.items()
-            if name.startswith("problem.") and not key.varies
-        }
+        constant = (name for name, key in self.keys.items() if not key.varies)
+        names = (name for name in constant if name.startswith("problem."))
+        return {name: getattr(self, name.removeprefix("problem.")) for name in names}
 
     def metadata(self, problem: Problem) -> RunMetadata:
         """Describe the problem for its run directory."""

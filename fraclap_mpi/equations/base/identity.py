@@ -40,9 +40,8 @@ def of_grid_and_domain(operator: DiscreteOperator, is_corrected: bool) -> Identi
     if domain.shape is not None and (keys := domain.shape.identity()):
         identity |= keys
     elif domain.inside is not None:
-        identity["domain.inside (domain.mask)"] = fingerprint(
-            grid, _domain_signature(operator, is_corrected)
-        )
+        signature = _domain_signature(operator, is_corrected)
+        identity["domain.inside (domain.mask)"] = fingerprint(grid, signature)
     return identity
 
 
@@ -58,10 +57,8 @@ def of_species(unknown: Species, prefix: str, end: float) -> Iterator[tuple[str,
         elif (key, value) != ("coefficient", 1):
             yield prefix + key, value
     if isinstance(operator, VaryingCoefficientOperator) and operator.formula is not None:
-        yield (
-            f"{prefix}coefficient (beyond the box)",
-            fingerprint(grid, sample_beyond_box(operator.formula)),
-        )
+        samples = sample_beyond_box(operator.formula)
+        yield f"{prefix}coefficient (beyond the box)", fingerprint(grid, samples)
     yield f"{outside}far_field ({outside}exterior)", unknown.boundary.background
     for key, values_at, is_timed, formula in unknown.boundary.identifying_data():
         yield outside + key, fingerprint_in_time(grid, values_at, end * is_timed, formula)
@@ -79,12 +76,11 @@ def of_reactions(
             rate = np.array(reaction.functions[index](nearby.copy(), time), float)
         return operator.domain.apply_mask(rate)
 
-    return [
-        fingerprint_in_time(
-            grid, partial(values, index), end * function.uses_time, function.formula
-        )
-        for index, function in enumerate(reaction.functions)
-    ]
+    fingerprints = []
+    for index, function in enumerate(reaction.functions):
+        rate_at, until = partial(values, index), end * function.uses_time
+        fingerprints.append(fingerprint_in_time(grid, rate_at, until, function.formula))
+    return fingerprints
 
 
 def of_potential(grid: Grid, potential: Array | None) -> Identity:

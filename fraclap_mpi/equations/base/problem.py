@@ -44,10 +44,8 @@ class Problem:
     ) -> None:
         self.species, self.settings, self.is_system = species, settings, is_system
         self.species_main_first = sorted(species, key=lambda unknown: unknown.name != "u")
-        self.operator, self.boundary = (
-            self.species_main_first[0].operator,
-            self.species_main_first[0].boundary,
-        )
+        main = self.species_main_first[0]
+        self.operator, self.boundary = main.operator, main.boundary
         self.grid, self.domain = self.operator.grid, self.operator.domain
         self.background = backgrounds(species)
         self._exact = {name: source for name, source in exact.items() if source is not None}
@@ -72,12 +70,8 @@ class Problem:
 
     def fields(self, blocks: Mapping[str, Array]) -> dict[str, Field]:
         """Wrap this rank's block of each species' u as a field, with the main species first."""
-        return {
-            unknown.name: self.domain.wrap_as_field(
-                blocks[unknown.name], unknown.boundary.constant_far_field
-            )
-            for unknown in self.species_main_first
-        }
+        far_fields = {s.name: s.boundary.constant_far_field for s in self.species_main_first}
+        return {name: self.domain.wrap_as_field(blocks[name], c) for name, c in far_fields.items()}
 
     def potential(self, source: FieldSource | None) -> Array | None:
         """Evaluate a potential in the domain. Return None if it is zero everywhere."""
@@ -88,12 +82,8 @@ class Problem:
 
     def initial_state(self, initial: Mapping[str, FieldSource], reaction: Reaction) -> Array:
         """Return the initial stack v = u − background, and check the reaction on it."""
-        u = np.stack(
-            [
-                self.domain.values(initial[s.name], f"{self.key_prefix(s.name)}initial")
-                for s in self.species
-            ]
-        )
+        keys = {s.name: f"{self.key_prefix(s.name)}initial" for s in self.species}
+        u = np.stack([self.domain.values(initial[name], key) for name, key in keys.items()])
         v = self.domain.apply_mask(u - self.background)
         reaction.check(u := v + self.background, self.sample_times)
         with collective_errors(self.grid.comm), np.errstate(all="ignore"):
@@ -127,23 +117,17 @@ class Problem:
 
     def identity(self) -> Identity:
         """Return the grid, domain, operators and exterior data that a resumed run must match."""
-        keys = identity.of_grid_and_domain(
-            self.operator, any(s.operator.is_corrected for s in self.species)
-        )
+        is_corrected = any(unknown.operator.is_corrected for unknown in self.species)
+        keys = identity.of_grid_and_domain(self.operator, is_corrected)
         for unknown in self.species:
             keys.update(identity.of_species(unknown, self.key_prefix(unknown.name), self._end))
         return keys
 
     def _exact_values(self, name: str, time: float) -> Array:
         """Evaluate one species' exact solution in the domain."""
-        exact, key, may_be_complex = (
-            self._exact[name],
-            f"{self.key_prefix(name)}exact",
-            self._is_complex,
-        )
+        exact, key = self._exact[name], f"{self.key_prefix(name)}exact"
+        grid, may_be_complex = self.grid, self._is_complex
         if is_function(exact):
-            function = NodeFunction(
-                exact, self.grid, key, of_time=True, may_be_complex=may_be_complex
-            )
-            exact = Field(self.grid, evaluate_function(function, time))
+            function = NodeFunction(exact, grid, key, of_time=True, may_be_complex=may_be_complex)
+            exact = Field(grid, evaluate_function(function, time))
         return self.domain.values(exact, key, may_be_complex)

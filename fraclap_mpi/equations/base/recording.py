@@ -45,9 +45,8 @@ class DirectoryRecorder:
         step, time, left = scheme.clock.step, scheme.time, scheme.steps_left
         self._series.add_row(row)
         every = run.output.snapshot_every
-        if (every and (step % every == 0 or not left)) or scheme.clock.is_at_a_stop(
-            scheme.schedule
-        ):
+        is_due_by_count = every and (step % every == 0 or not left)
+        if is_due_by_count or scheme.clock.is_at_a_stop(scheme.schedule):
             self._series.add_snapshot(self._fields(), run.attributes(step=step, time=time))
         mass = next(name for name in row if name.startswith("mass"))
         progress = {"steps": step, "time": time, "end": scheme.schedule.end, **scheme.statistics}
@@ -67,9 +66,8 @@ class DirectoryRecorder:
         """Write a checkpoint of the current step."""
         step, time = self._scheme.clock.step, self._scheme.time
         self._series.flush_to_disk()
-        self._run.save_checkpoint(
-            Checkpoint(step, *self._loop.checkpoint()), self._fields(), step=step, time=time
-        )
+        checkpoint = Checkpoint(step, *self._loop.checkpoint())
+        self._run.save_checkpoint(checkpoint, self._fields(), step=step, time=time)
 
     def try_checkpoint(self) -> bool:
         """Write a checkpoint if the disk allows it, and tell whether it did."""

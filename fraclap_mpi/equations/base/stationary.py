@@ -91,17 +91,15 @@ class SingleFieldEquation(StationaryEquation[FieldSolverT, Solution]):
         return Solution(u, solver.iterations, solver.residual, errors, trivial)
 
     def store(self, run: Run, result: Solution) -> None:
-        run.summary.statistics.update(
-            self._statistics, **{"errors": result.errors} if result.errors else {}
-        )
+        errors = {"errors": result.errors} if result.errors else {}
+        run.summary.statistics.update(self._statistics, **errors)
         run.finish({"u": result.u})
 
     def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Solution:
         u, summary = problem.field(fields["u"]), run.previous_summary
         errors = run.amend_errors(problem.errors({"u": u}))
-        return Solution(
-            u, summary["iterations"], summary["residual"], errors, summary.get("trivial")
-        )
+        iterations, residual = summary["iterations"], summary["residual"]
+        return Solution(u, iterations, residual, errors, summary.get("trivial"))
 
 
 @dataclass

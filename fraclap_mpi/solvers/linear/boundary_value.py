@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from fraclap_mpi.domain.boundary_condition import BoundaryCondition
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.exterior.source_term import ExteriorSource
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.linear.krylov import KrylovSolver
+from fraclap_mpi.solvers.species import Species
 
 
 class BoundaryValueSolver(KrylovSolver):
@@ -25,15 +24,15 @@ class BoundaryValueSolver(KrylovSolver):
     def __init__(
         self,
         objects: PetscObjects,
-        operator: DiscreteOperator,
+        unknown: Species,
         f: Array,
         potential: Array | None,
-        boundary: BoundaryCondition,
         settings: SolverSettings,
     ) -> None:
+        self._boundary = boundary = unknown.boundary
+        operator = unknown.operator
         is_definite = potential is None or operator.domain.extremes(potential)[0] >= 0
         super().__init__(objects, operator, f, settings, potential is not None, is_definite)
-        self._boundary = boundary
         self._extension: Array | None = None
         if not boundary.is_uniform:
             with PetscObjects(operator.grid) as scratch:
