@@ -133,9 +133,8 @@ def execute(
             request.inputs[domain_key] = path if is_corrected else Field(grid, domain.mask)
     operator = make_operator(domain, case.definition(inputs=inputs))
     exterior = case.source("domain.exterior", inputs)
-    outside = ExteriorData(
-        DEFAULT_EXTERIOR if exterior is None else exterior, case.source("domain.far_field")
-    )
+    exterior = DEFAULT_EXTERIOR if exterior is None else exterior
+    outside = ExteriorData(exterior, case.source("domain.far_field"))
     result: Result = case.equation(inputs).solve(operator, case.settings, request, outside)
     return result
 

@@ -79,9 +79,8 @@ def _numbers(key: str, value: Any) -> list[float]:
 
 def _box(key: str, value: Any) -> list[list[float]]:
     """Convert a box to a [lower, upper] pair of floats for each axis."""
-    if not isinstance(value, list | tuple) or not all(
-        isinstance(pair, list | tuple) and len(pair) == 2 for pair in value
-    ):
+    is_list = isinstance(value, list | tuple)
+    if not is_list or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in value):
         raise InputError(
             f"{key} must hold a [lower, upper] pair for each axis, as in [[-1, 1], [0, 1.5]], "
             f"not {value!r}. For a decimal comma, write a point."

@@ -64,32 +64,26 @@ def _make_parser() -> _Parser:
     run = add("run", "run:run", "run a case, or resume it; PETSc's options follow --")
     _add_case(run)
     _add_output(run, "the run directory (default: results/ and the case's name)")
-    run.add_argument(
-        "--overwrite", action="store_true", help="delete what DIR holds and start again"
-    )
+    _add_flag(run, "--overwrite", "delete what DIR holds and start again")
     resume = add("resume", "run:resume", "continue or extend the run in a directory")
     resume.add_argument("directory", type=Path, metavar="DIR")
     _add_set_option(resume)
     for command in (run, resume):
-        command.add_argument(
-            "--wall-time", type=_parse_duration, metavar="TIME",
-            help="checkpoint and stop within this time: seconds, or hours:minutes:seconds",
-        )  # fmt: skip
-        command.add_argument("--no-plot", action="store_true", help="draw no picture at the end")
+        text = "checkpoint and stop within this time: seconds, or hours:minutes:seconds"
+        command.add_argument("--wall-time", type=_parse_duration, metavar="TIME", help=text)
+        _add_flag(command, "--no-plot", "draw no picture at the end")
 
     status = add("status", "inspect:status", "say where a run stands")
     status.add_argument("directory", type=Path, metavar="DIR")
-    status.add_argument("--json", action="store_true", help="print it for programs")
+    _add_flag(status, "--json", "print it for programs")
 
     plot = add("plot", "inspect:plot", "draw a run, or compare several")
     plot.add_argument("directories", type=Path, nargs="+", metavar="DIR")
-    _add_output(
-        plot, "where pictures go (default: the run's directory, or comparison/ for several)"
-    )
-    plot.add_argument("--animate", action="store_true", help="also make a GIF of the snapshots")
-    plot.add_argument(
-        "--field", metavar="NAME", help="draw one species, or a complex u's abs, arg, real or imag"
-    )
+    text = "where pictures go (default: the run's directory, or comparison/ for several)"
+    _add_output(plot, text)
+    _add_flag(plot, "--animate", "also make a GIF of the snapshots")
+    text = "draw one species, or a complex u's abs, arg, real or imag"
+    plot.add_argument("--field", metavar="NAME", help=text)
     plot.add_argument("--level", type=float, help="the value of u on the isosurface")
     plot.add_argument(
         "--format", dest="formats", action="extend", type=_parse_formats, metavar="FORMAT",
@@ -104,10 +98,10 @@ def _make_parser() -> _Parser:
     plan = add("plan", "inspect:plan", "model a run's layout, memory and messages")
     _add_case(plan)
     plan.add_argument("--ranks", type=int, default=1)
-    plan.add_argument("--json", action="store_true", help="print it for programs")
+    _add_flag(plan, "--json", "print it for programs")
 
     verify = add("verify", "study:verify", "check against closed forms and the paper")
-    verify.add_argument("--full", action="store_true", help="all the paper's tables; needs 5 GiB")
+    _add_flag(verify, "--full", "all the paper's tables; needs 5 GiB")
     _add_output(verify, "where --full writes its tables and plots", Path("results/verification"))
 
     study = add("convergence", "study:convergence", "measure a case's order of accuracy")
@@ -130,13 +124,11 @@ def _add_scaling_actions(parser: argparse.ArgumentParser) -> None:
     _add_case(run)
     _add_output(run, "a new directory for the records", Path("results/scaling"))
     run.add_argument("--ranks", type=int, nargs="+", required=True)
-    run.add_argument("--weak", action="store_true", help="grow the grid with the ranks")
-    run.add_argument("--slurm", action="store_true", help="submit one job for each rank count")
-    run.add_argument("--no-submit", action="store_true", help="with --slurm, only write the jobs")
-    run.add_argument(
-        "--sbatch", action="append", default=[], metavar="OPTION",
-        help="one option for sbatch, as in --sbatch=--time=10",
-    )  # fmt: skip
+    _add_flag(run, "--weak", "grow the grid with the ranks")
+    _add_flag(run, "--slurm", "submit one job for each rank count")
+    _add_flag(run, "--no-submit", "with --slurm, only write the jobs")
+    text = "one option for sbatch, as in --sbatch=--time=10"
+    run.add_argument("--sbatch", action="append", default=[], metavar="OPTION", help=text)
     run.add_argument("--launcher", help="default: 'mpirun -n {ranks}', or with --slurm 'srun'")
     report = add("report", "scaling:report", "make a study's table and plots")
     point = add("point", "scaling:point", "run one rank count of a study again")
@@ -151,6 +143,11 @@ def _add_command(commands: Any, name: str, handler: str, text: str) -> argparse.
     parser: _Parser = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
     parser.set_defaults(handler=handler)
     return parser
+
+
+def _add_flag(parser: argparse.ArgumentParser, name: str, text: str) -> None:
+    """Add an option that takes no value."""
+    parser.add_argument(name, action="store_true", help=text)
 
 
 def _add_case(parser: argparse.ArgumentParser) -> None:

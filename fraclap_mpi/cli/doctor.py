@@ -21,10 +21,7 @@ from fraclap_mpi.version import __version__
 
 _REINSTALL = "Run scripts/setup, or follow docs/install.md."
 # The words by which a launcher's or a library's version text reveals its MPI implementation.
-_FAMILIES = {
-    "Open MPI": ("open mpi", "openrte", "open-mpi"),
-    "MPICH": ("mpich", "hydra", "intel"),
-}
+_FAMILIES = {"Open MPI": ("open mpi", "openrte", "open-mpi"), "MPICH": ("mpich", "hydra", "intel")}
 
 
 @dataclass
@@ -130,10 +127,8 @@ def _probe_fftw() -> Finding:
 
     if has_single_precision():
         return Finding("double and single precision")
-    return Finding(
-        "without single precision, so its preconditioners use double and are slower",
-        "Build FFTW with --enable-float too, and install mpi4py-fft again.",
-    )
+    text = "without single precision, so its preconditioners use double and are slower"
+    return Finding(text, "Build FFTW with --enable-float too, and install mpi4py-fft again.")
 
 
 def _probe_petsc() -> Finding:

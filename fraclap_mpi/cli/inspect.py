@@ -21,10 +21,9 @@ def status(arguments: Namespace) -> None:
         return
     print(f"{directory.path}: {summary['status']}")
     if "equation" in summary:
-        print(
-            f"{summary['equation']}, alpha = {format_order(summary)}: {summary['unknowns']:,} "
-            f"unknowns, {summary['ranks']} rank(s)\n{describe_result(summary)}"
-        )
+        size = f"{summary['unknowns']:,} unknowns, {summary['ranks']} rank(s)"
+        print(f"{summary['equation']}, alpha = {format_order(summary)}: {size}")
+        print(describe_result(summary))
     if "message" in summary:
         print(summary["message"])
     print(f"checkpoints at steps: {', '.join(map(str, summary['checkpoints'])) or 'none'}")

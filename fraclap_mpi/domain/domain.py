@@ -60,9 +60,8 @@ class Domain:
                 "against the box, or raise n."
             )
         if isinstance(source, Faceted):
-            thin_features.warn_if_too_thin(
-                grid, thin_features.thinnest_between_crossings(self.crossings.steep())
-            )
+            thinnest = thin_features.thinnest_between_crossings(self.crossings.steep())
+            thin_features.warn_if_too_thin(grid, thinnest)
 
     def apply_mask(self, values: Array) -> Array:
         """Set the values outside the domain to zero, in place."""
@@ -154,11 +153,10 @@ class Domain:
             self._contour = source
             nodes = np.mgrid[grid.local_slices].reshape(grid.ndim, -1)
             return source(nodes).reshape(grid.local_shape)
-        raw = (
-            evaluate_function(function)
-            if function
-            else evaluate(source, grid, _LABEL, as_mask=True)
-        )
+        if function:
+            raw = evaluate_function(function)
+        else:
+            raw = evaluate(source, grid, _LABEL, as_mask=True)
         values = np.broadcast_to(real_array(raw, _LABEL), grid.local_shape)
         complaint = "must be true or 1 inside and false or 0 outside, but is"
         require_at_every_node(grid, np.isin(values, (0, 1, 255)), values, f"{_LABEL} {complaint}")

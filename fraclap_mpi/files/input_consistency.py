@@ -73,7 +73,6 @@ def _checksums(path: Path) -> list[int]:
                 total = zlib.crc32(data, total)
         return total
 
-    files = [
-        f for f in _files_at(path) if (s := file_system.stat_or_none(f)) and stat.S_ISREG(s.st_mode)
-    ]
+    statuses = {file: file_system.stat_or_none(file) for file in _files_at(path)}
+    files = [file for file, status in statuses.items() if status and stat.S_ISREG(status.st_mode)]
     return [file_system.with_retries("read", file, partial(checksum, file)) for file in files]

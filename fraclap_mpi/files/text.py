@@ -8,12 +8,10 @@ import os
 from typing import Any, TextIO
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 
 
 def _decode_as_cp1252(error: UnicodeError) -> tuple[str, int]:
@@ -36,7 +34,7 @@ def open_text(path: str | os.PathLike[str]) -> TextIO:
     opener: Any = gzip.open if is_compressed else open
     with opener(path, "rb") as file:
         head = file.read(512)
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
+    encoding = next((name for name, bom in _BYTE_ORDER_MARKS.items() if head.startswith(bom)), None)
     # Without a mark, UTF-16 shows in the zero byte of each ASCII character.
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"

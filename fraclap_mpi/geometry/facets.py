@@ -60,10 +60,8 @@ class Faceted(Shape):
             The ``points`` in node indices and the inward unit ``normals``, each indexed by
             axis and then by point.
         """
-        extended = tuple(
-            slice(nodes.start or -2, count + 2 if nodes.stop == count else nodes.stop)
-            for nodes, count in zip(block, mesh.shape, strict=True)
-        )
+        axes = zip(block, mesh.shape, strict=True)
+        extended = tuple(slice(b.start or -2, n + 2 if b.stop == n else b.stop) for b, n in axes)
         nudge = self._nudge_size(mesh) * _NUDGE_RATIOS[: mesh.ndim - 1]
         by_axis = [self._cast_rays(mesh, block, axis, nudge) for axis in range(mesh.ndim)]
         crossings = Crossings.concatenate(by_axis)

@@ -52,11 +52,9 @@ def noise(*coordinates: Array, seed: int = 0) -> Array:
     >>> abs(u).max() <= 0.1, (u == grid.field("0.1 * noise(7)")).all()
     (True, True)
     """
-    bits = splitmix_finaliser(
-        np.array([require_integer("The seed", seed, least=0) % 2**64], np.uint64)
-    )
+    seed = require_integer("The seed", seed, least=0)
+    bits = splitmix_finaliser(np.array([seed % 2**64], np.uint64))
     for axis in coordinates:
-        bits = splitmix_finaliser(
-            (bits + SPLITMIX_INCREMENT) ^ np.asarray(axis, np.float64).view(np.uint64)
-        )
+        coordinate_bits = np.asarray(axis, np.float64).view(np.uint64)
+        bits = splitmix_finaliser((bits + SPLITMIX_INCREMENT) ^ coordinate_bits)
     return (bits >> np.uint64(11)) * 2.0**-52 - 1

@@ -47,9 +47,8 @@ def sine_bytes(split: Decomposition, engine: str) -> float:
     """
     if _is_too_large_to_lay_out(split):
         return field_bytes(split)
-    if all(map(plans.has_sine_transform, split.shape)) and (
-        tiling := _tiling(split, 0, engine, True)
-    ):
+    has_sine_transforms = all(map(plans.has_sine_transform, split.shape))
+    if has_sine_transforms and (tiling := _tiling(split, 0, engine, is_sine=True)):
         return tiling.bytes()
     layout = Layout(split, split.shape, rank=0)
     return 4 * (_buffer_items(layout) + 2 * math.prod(layout.multiplier_shape()))

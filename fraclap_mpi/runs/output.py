@@ -104,9 +104,7 @@ class RunRequest:
     case_text: str | None = None  # for case.toml, or None if a script poses the problem
     # The inputs to keep, by case key: a file's values, or its path if it holds more than those.
     inputs: dict[str, Field | Path] = field(default_factory=dict)
-    may_change_stepping: bool = (
-        False  # whether the user has explicitly asked to change the time steps
-    )
+    may_change_stepping: bool = False  # whether the user has asked for other time steps
     follows_round_off: bool = True  # whether comparisons in users' formulas allow for round-off
     is_settled: bool = False  # whether `ownership.adapt_request` has adapted it to the directory
     progress: Progress | None = None

@@ -87,9 +87,8 @@ class Run:
 
     def stored_result(self, is_enough: Callable[[dict[str, Any]], bool]) -> dict[str, Any] | None:
         """Read the solution's fields, if the run has finished with a summary that `is_enough`."""
-        if self.previous_summary.get("status") != "finished" or not is_enough(
-            self.previous_summary
-        ):
+        summary = self.previous_summary
+        if summary.get("status") != "finished" or not is_enough(summary):
             return None
         if not on_root(self._comm, lambda: file_system.exists(self.directory.solution)):
             return None
@@ -98,7 +97,7 @@ class Run:
         except DamagedFileError as error:
             self.note(f"{error} It is made again.", logging.WARNING)
             return None
-        extend = "A later time.end extends it, and " if "time" in self.previous_summary else ""
+        extend = "A later time.end extends it, and " if "time" in summary else ""
         self.note(
             f"{self.directory.path} has already finished, so there is nothing to do. "
             f"{extend}--overwrite runs it afresh."

@@ -136,15 +136,11 @@ def _check_other_operators(cube: CubeGrids) -> list[Check]:
         return np.asarray(1.1 + 0.6 * np.tanh(x[0]))
 
     lens, image_in_lens = exact_solutions.gaussian_in_a_lens(_ALPHA, height=2)
+    tempered = exact_solutions.short_range_gaussian(_ALPHA, 1.5, math.inf)
+    truncated = exact_solutions.short_range_gaussian(_ALPHA, 0, 1.3)
     cases: dict[str, tuple[dict[str, Any], exact_solutions.Function]] = {
-        "Tempered kernel": (
-            {"tempering": 1.5},
-            exact_solutions.short_range_gaussian(_ALPHA, 1.5, math.inf),
-        ),
-        "Truncated kernel": (
-            {"horizon": 1.3},
-            exact_solutions.short_range_gaussian(_ALPHA, 0, 1.3),
-        ),
+        "Tempered kernel": ({"tempering": 1.5}, tempered),
+        "Truncated kernel": ({"horizon": 1.3}, truncated),
         "Variable coefficient": ({"coefficient": lens}, image_in_lens),
         "Variable order": ({"alpha": varying_alpha}, exact_solutions.gaussian(varying_alpha)[1]),
     }
@@ -155,10 +151,8 @@ def _check_other_operators(cube: CubeGrids) -> list[Check]:
         return float((A @ grid.field(_GAUSSIAN) - _sampled(grid, image)).norm("max"))
 
     coarse, fine = cube(80), cube(160)
-    return [
-        Check(f"{name}: order in h", math.log2(error(coarse, *case) / error(fine, *case)), 2, 0.05)
-        for name, case in cases.items()
-    ]
+    ratios = {name: error(coarse, *case) / error(fine, *case) for name, case in cases.items()}
+    return [Check(f"{name}: order in h", math.log2(r), 2, 0.05) for name, r in ratios.items()]
 
 
 def _check_potential(cube: CubeGrids) -> Check:

@@ -106,10 +106,11 @@ def operator_errors(
             return _operator(grid, alpha, gamma) @ _bump(grid, 2.1 + alpha)
 
         exact = resample(image(reference_n, 2.0), cube(max(sizes)))
-        return [
-            [(image(n, gamma) - resample(exact, cube(n))).norm("max") for n in sizes]
-            for gamma in gammas
-        ]
+
+        def error(n: int, gamma: float) -> float:
+            return (image(n, gamma) - resample(exact, cube(n))).norm("max")
+
+        return [[error(n, gamma) for n in sizes] for gamma in gammas]
 
     return run_on_cube_grids(ndim, min(sizes), run)
 

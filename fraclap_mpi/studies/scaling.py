@@ -11,6 +11,7 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from subprocess import DEVNULL, STDOUT
 from typing import Any
 
 from fraclap_mpi.cases.case import Case
@@ -85,16 +86,12 @@ class ScalingStudy:
             launcher.insert(1, f"--ntasks={ranks}")
         run = ["run", self.folder / "case.toml", "-o", directory.path, "--overwrite", "--no-plot"]
         extra = _OVERSUBSCRIBE if ranks > len(machine.usable_cores()) else {}
+        env = {**extra, **os.environ, "SLURM_RESTART_COUNT": "0"}  # never resume
+        command = [*launcher, *_FRACLAP, *map(str, run), "--set", f"grid.n={record['n']}"]
         log = self._path(ranks, ".log")
         with file_system.reporting_faults("write", log), open(log, "w") as file:
             try:
-                code = subprocess.call(
-                    [*launcher, *_FRACLAP, *map(str, run), "--set", f"grid.n={record['n']}"],
-                    env={**extra, **os.environ, "SLURM_RESTART_COUNT": "0"},  # never resume
-                    stdin=subprocess.DEVNULL,
-                    stdout=file,
-                    stderr=subprocess.STDOUT,
-                )
+                code = subprocess.call(command, env=env, stdin=DEVNULL, stdout=file, stderr=STDOUT)
             except OSError as error:
                 code = 127  # as a shell reports a command that it cannot find
                 file.write(f"fraclap: error: cannot start {launcher[0]}: {error.strerror}\n")

@@ -26,9 +26,8 @@ class PencilTranspose(Transfer):
         super().__init__(comm, before.shape, local.dtype, before.subshape, 0, after.subshape, axis)
         self._sizes = [int(peer != comm.rank) for peer in range(comm.size)], [0] * comm.size
         self._kept_frequencies = balanced_slice(shape[0], comm.size, comm.rank)
-        self._kept_nodes = (slice(None),) * axis + (
-            balanced_slice(shape[axis], comm.size, comm.rank),
-        )
+        nodes = balanced_slice(shape[axis], comm.size, comm.rank)
+        self._kept_nodes = (slice(None),) * axis + (nodes,)
 
     def forward(self, local: Array, gathered: Array) -> None:
         """Send all frequencies at this rank's nodes, and receive its frequencies at all nodes."""

@@ -114,9 +114,7 @@ def _with_far_field(raster: Raster, mesh: Mesh, far_field: float) -> Raster:
         padding = [(int(b.start == 0), int(b.stop == count + 2)) for b, count in pairs]
         return np.pad(raster.values[inner], padding, constant_values=far_field)
 
-    axes = [
-        Axis(axis.name, lower + mesh.h * np.arange(count + 2))
-        for axis, (lower, _), count in zip(raster.axes, mesh.box, mesh.shape, strict=True)
-    ]
+    per_axis = zip(raster.axes, mesh.box, mesh.shape, strict=True)
+    axes = [Axis(axis.name, lower + mesh.h * np.arange(n + 2)) for axis, (lower, _), n in per_axis]
     values = LazyArray(tuple(count + 2 for count in mesh.shape), read, raster.values.dtype)
     return Raster(values, axes, far_field=far_field)

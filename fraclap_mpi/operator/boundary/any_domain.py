@@ -20,6 +20,7 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.domain.padded_grid import PaddedGrid
 from fraclap_mpi.geometry import distance, thin_features
 from fraclap_mpi.geometry.facets import Faceted
+from fraclap_mpi.geometry.thin_features import thinnest_between_crossings, thinnest_between_nodes
 from fraclap_mpi.grid.mesh import Array, cache_blocks
 from fraclap_mpi.operator.boundary.closed_form import line_stencil
 from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil, gauss_legendre
@@ -48,22 +49,16 @@ class SignedDistance:
         inner = tuple(slice(MARGIN - 1, count - MARGIN) for count in grid.shape)
         is_near_edge = grid.comm.allreduce(not crossings.within(inner).all(), MPI.LOR)
         self.padding = padding = PaddedGrid(grid, MARGIN if is_near_edge else 0)
-        padded = padding.grid
-        near = distance.exchange_crossings(
-            grid.comm, crossings, padded.decomposition, padding.margin
-        )
+        padded, margin = padding.grid, padding.margin
+        near = distance.exchange_crossings(grid.comm, crossings, padded.decomposition, margin)
         self.inside = padding.to_padded(domain.mask)
         self.measures = distance.distances_to_boundary(padded, self.inside, near)
         self.distances = self.measures.distances
         if warn and not isinstance(domain.shape, Faceted):  # facets are checked elsewhere
-            near.points -= padding.margin
+            near.points -= margin
             is_far = padding.from_padded(self.distances > 3)
-            hidden = thin_features.thinnest_between_nodes(
-                grid, domain.mask, is_far, domain.contains
-            )
-            thin_features.warn_if_too_thin(
-                grid, thin_features.thinnest_between_crossings(near), hidden
-            )
+            hidden = thinnest_between_nodes(grid, domain.mask, is_far, domain.contains)
+            thin_features.warn_if_too_thin(grid, thinnest_between_crossings(near), hidden)
         np.maximum(self.distances, _LEAST_DISTANCE, out=self.distances)
         np.negative(self.distances, out=self.distances, where=~self.inside)
 

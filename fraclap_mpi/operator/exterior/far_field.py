@@ -179,10 +179,8 @@ class FarFieldQuadrature:
         step = spacing * margin / _POINTS_PER_MARGIN[grid.ndim]
         # Seen from afar, a jump in g runs through the box's centre. The points straddle it evenly.
         counts = (math.ceil(((high - low) / 2 + margin) / step) for low, high in self._edges)
-        axes = [
-            np.mean(edges) + step * (np.arange(-count, count) + 0.5)
-            for edges, count in zip(self._edges, counts, strict=True)
-        ]
+        sides = zip(self._edges, counts, strict=True)
+        axes = [np.mean(edges) + step * (np.arange(-count, count) + 0.5) for edges, count in sides]
         rows_per_rank = len(axes[0]) // grid.comm.size + 1
         rows = np.arange(grid.comm.rank, rows_per_rank * grid.comm.size, grid.comm.size)
         # A rank without rows of its own repeats the last one, with no weight.

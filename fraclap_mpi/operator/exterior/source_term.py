@@ -54,8 +54,7 @@ class ExteriorSource:
             data = partial(self._boundary.far_field_at, time=time)
             product += self._far_field_product(data)
             if self._extension is not None:
-                known = self._padding.to_padded(known) + self._padding.evaluate_in_margin(
-                    data, "far_field"
-                )
+                known = self._padding.to_padded(known)
+                known = known + self._padding.evaluate_in_margin(data, "far_field")
         extension = None if self._extension is None else self._extension(known)
         return operator.domain.apply_mask(np.negative(product, out=product)), extension

@@ -42,7 +42,7 @@ class _CoarseGrid:
     """
 
     def __init__(self, objects: PetscObjects, fine: Domain, shape: tuple[int, ...]) -> None:
-        grid = fine.grid
+        self.objects, grid = objects, fine.grid
         useful_ranks = max(1, math.prod(shape) // _LEAST_NODES_PER_RANK)
         self.split = decompose_on_most_ranks(shape, min(grid.comm.size, useful_ranks))
         self.work = np.zeros(self.split.local_shape(grid.comm.rank))
@@ -77,7 +77,7 @@ def multigrid(
     coarse = _CoarseGrid(objects, domain, shape) if min(shape) >= _COARSEST else None
     if coarse is None or coarse.is_empty:
         return SinePreconditioner(matrix, domain, diagonal)
-    return MultigridLevel(objects, matrix, domain, diagonal, coarse)
+    return MultigridLevel(matrix, domain, diagonal, coarse)
 
 
 class MultigridLevel:
@@ -88,20 +88,15 @@ class MultigridLevel:
     """
 
     def __init__(
-        self,
-        objects: PetscObjects,
-        matrix: ToeplitzMatrix,
-        domain: Domain,
-        diagonal: Array | None,
-        coarse: _CoarseGrid,
+        self, matrix: ToeplitzMatrix, domain: Domain, diagonal: Array | None, coarse: _CoarseGrid
     ) -> None:
-        grid = matrix.grid
+        grid, objects = matrix.grid, coarse.objects
         self._matrix, self._domain, self._coarse = matrix, domain, coarse
         self._correction = diagonal
         self._convolution = matrix.single_precision_convolution
         self._work = np.zeros(grid.local_shape)
         self._vector = objects.vector(self._work, grid.comm)
-        self._interpolation = self._build_interpolation(objects, coarse)
+        self._interpolation = self._build_interpolation(coarse)
         row_sums = self._galerkin_row_sums()
         self.coarse_cycle: Preconditioner | None = None
         with collective_errors(grid.comm):
@@ -158,13 +153,13 @@ class MultigridLevel:
         damped = self._matrix.diagonal_entry / damping + shift + self._positive_correction()
         self._jacobi = self._domain.apply_mask(1 / damped)
 
-    def _build_interpolation(self, objects: PetscObjects, coarse: _CoarseGrid) -> Any:
+    def _build_interpolation(self, coarse: _CoarseGrid) -> Any:
         """Assemble the prolongation P, scaled down at nodes where a large D holds u near 0."""
 
         def entries(nodes: Sequence[Array]) -> list[Entry]:
             return multilinear(coarse.split.shape, [(index - 1) / 2 for index in nodes])
 
-        matrix = sparse_matrix(objects, self._domain.grid, coarse.split, entries)
+        matrix = sparse_matrix(coarse.objects, self._domain.grid, coarse.split, entries)
         row_weights = 1 / (1 + self._positive_correction() / self._matrix.diagonal_entry)
         self._work[...] = self._domain.apply_mask(row_weights)
         coarse.work[...] = coarse.inside

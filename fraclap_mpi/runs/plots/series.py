@@ -25,9 +25,8 @@ def diagnostics(runs: Sequence[StoredRun]) -> Any:
     labels, histories = [], []  # for each run and species, with columns such as "mass"
     for run in runs:
         columns = run.directory.read_diagnostics()
-        for name in (
-            [field.shown for field in run.per_field()] if run.summary.get("species") else [""]
-        ):
+        names = [field.shown for field in run.per_field()] if run.summary.get("species") else [""]
+        for name in names:
             history = {key.removesuffix(f"_{name}"): values for key, values in columns.items()}
             histories.append({**history, "step": np.diff([math.nan, *history.get("time", [])])})
             labels.append(name if name and len(runs) == 1 else style.joined(run.label, name))

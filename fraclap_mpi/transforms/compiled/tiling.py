@@ -96,20 +96,14 @@ class Tiling:
     def multiplier_shape(self) -> tuple[int, ...]:
         """The shape [block, ky, kx, part, lane] of this rank's eigenvalues, with one ky in 2D."""
         rows = 1 if self.planes is None else len(self.planes.assigned_items())
-        return (
-            len(self.blocks.assigned_items()),
-            rows,
-            self.lengths[0],
-            2 if self.is_sine else 1,
-            self.lanes,
-        )
+        blocks, parts = len(self.blocks.assigned_items()), 2 if self.is_sine else 1
+        return blocks, rows, self.lengths[0], parts, self.lanes
 
     def bytes(self) -> int:
         """The memory of the buffers and the multiplier, with the peers' pieces that a rank uses."""
         layouts = [self.blocks] if self.planes is None else [self.blocks, self.planes]
-        pairs = sum(
-            t.count * t.pairs[t.peer] + len(t.assigned_items()) * t.remote_pairs for t in layouts
-        )
+        pairs = sum(t.count * t.pairs[t.peer] for t in layouts)
+        pairs += sum(len(t.assigned_items()) * t.remote_pairs for t in layouts)
         return self.width * (2 * pairs + math.prod(self.multiplier_shape()[:-1]))
 
     def traffic(self) -> tuple[int, int]:
@@ -127,9 +121,8 @@ class Tiling:
             return TransposeLayout(count, None, (local_pairs,), 0, count)
         nodes, peers = range(self.split.shape[gathered]), self.split.parts[gathered]
         per_node = local_pairs // self.local_shape[gathered]
-        pairs = tuple(
-            per_node * len(nodes[balanced_slice(len(nodes), peers, p)]) for p in range(peers)
-        )
+        spans = (balanced_slice(len(nodes), peers, peer) for peer in range(peers))
+        pairs = tuple(per_node * len(nodes[span]) for span in spans)
         size = 2 * self.width
         chunk_size = max(CHUNK_BYTES // (size * sum(pairs)), -(-MESSAGE_BYTES // (size * pairs[0])))
         peer = self.split.position(self._rank)[gathered]
