@@ -18,7 +18,7 @@ from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint
 from fraclap_mpi.runs.output import Destination, request_for
-from fraclap_mpi.solvers.linear.boundary_value import BoundaryValueSolver
+from fraclap_mpi.solvers.linear.krylov import BoundaryValueSolver
 
 
 @with_shared_entries

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
+# By name: the blocks or lists of blocks, and then the scalars, in a form that JSON can hold.
+State = tuple[dict[str, Any], dict[str, Any]]
+
 
 class Monitor(Protocol):
     """The callbacks by which a run checkpoints or stops an iterative solver."""
@@ -27,11 +30,8 @@ class ResumableSolver(Protocol):
     def solve(self, monitor: Monitor | None = None) -> bool:
         """Iterate to the tolerance and return True, or return False if the monitor stops it."""
 
-    def state(self) -> dict[str, Any]:
-        """Return the blocks, or lists of blocks, that a checkpoint must store, by name."""
-
-    def scalar_state(self) -> dict[str, Any]:
-        """Return the scalars that a checkpoint must store, in a form that JSON can hold."""
+    def state(self) -> State:
+        """Return what a checkpoint must store."""
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
         """Resume from a checkpoint's `state`, `numbers` and count of iterations."""

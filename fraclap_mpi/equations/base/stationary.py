@@ -18,7 +18,7 @@ from fraclap_mpi.runs.checkpoints import Checkpoint
 from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.iteration import ResumableSolver
-from fraclap_mpi.solvers.linear.boundary_value import BoundaryValueSolver
+from fraclap_mpi.solvers.linear.krylov import BoundaryValueSolver
 from fraclap_mpi.solvers.nonlinear.stationary import StationaryNewton
 
 SolverT = TypeVar("SolverT", bound=ResumableSolver)
@@ -130,7 +130,6 @@ class _Checkpointing:
         return self.run.checkpoint_policy.checkpoint_is_due(done)
 
     def take_state(self) -> bool:
-        solver = self.solver
-        checkpoint = Checkpoint(solver.iterations, solver.state(), solver.scalar_state())
+        checkpoint = Checkpoint(self.solver.iterations, *self.solver.state())
         self.run.save_checkpoint(checkpoint, {"u": self.current_field()})
         return self.run.checkpoint_policy.stop_reason is not None

@@ -14,7 +14,7 @@ from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.petsc.objects import PetscObjects, load_slepc
 from fraclap_mpi.petsc.settings import SolverSettings
-from fraclap_mpi.solvers.iteration import Monitor
+from fraclap_mpi.solvers.iteration import Monitor, State
 from fraclap_mpi.solvers.linear import matrix
 
 # LOBPCG that has not halved its residual in this many iterations is restarted, or has stalled.
@@ -102,13 +102,9 @@ class EigenSolver:
             else:
                 raise self._failure("rtol")
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         """Return the block of vectors, for a checkpoint."""
-        return {"block": self.vectors}
-
-    def scalar_state(self) -> dict[str, Any]:
-        """Return the scalars for a checkpoint, of which there are none."""
-        return {}
+        return {"block": self.vectors}, {}
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
         """Restart LOBPCG from a checkpoint's block of vectors."""

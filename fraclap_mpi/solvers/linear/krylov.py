@@ -12,12 +12,14 @@ from fraclap_mpi.errors import ConvergenceError, InputError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.exterior.source_term import ExteriorSource
 from fraclap_mpi.operator.preconditioners.base import Shift
 from fraclap_mpi.petsc import shells
 from fraclap_mpi.petsc.objects import PetscObjects, reason_name, writable_view
 from fraclap_mpi.petsc.settings import SolverSettings
-from fraclap_mpi.solvers.iteration import Monitor
+from fraclap_mpi.solvers.iteration import Monitor, State
 from fraclap_mpi.solvers.linear.matrix import attach_preconditioner, operator_matrix
+from fraclap_mpi.solvers.species import Species
 
 
 @dataclass
@@ -109,13 +111,9 @@ class KrylovSolver:
                 raise ConvergenceError(self._failure_message())
             best, target = self.residual, target / 4
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         """Return the iterate, for a checkpoint."""
-        return {"iterate": self.current()}
-
-    def scalar_state(self) -> dict[str, Any]:
-        """Return the scalars for a checkpoint, of which there are none."""
-        return {}
+        return {"iterate": self.current()}, {}
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
         """Restart the Krylov method from a checkpoint's iterate."""
@@ -188,3 +186,45 @@ class KrylovSolver:
             f"The linear solve did not converge: the relative residual is {self.residual:.2e} "
             f"after {self.iterations} iterations, and rtol is {self.rtol:g}. {advice}"
         )
+
+
+class BoundaryValueSolver(KrylovSolver):
+    """Solves (K + V)·u = f in the domain, with u given outside it.
+
+    The exterior data is moved to the right-hand side, which overwrites `f`.
+
+    The unknown is w = u − far_field − G, which vanishes outside the domain. G is the exterior data
+    less the far field. Inside the domain it is 0, or with the boundary correction the data's
+    extension.
+    """
+
+    def __init__(
+        self,
+        objects: PetscObjects,
+        unknown: Species,
+        f: Array,
+        potential: Array | None,
+        settings: SolverSettings,
+    ) -> None:
+        self._boundary = boundary = unknown.boundary
+        operator = unknown.operator
+        is_definite = potential is None or operator.domain.extremes(potential)[0] >= 0
+        super().__init__(objects, operator, f, settings, potential is not None, is_definite)
+        self._extension: Array | None = None
+        if not boundary.is_uniform:
+            with PetscObjects(operator.grid) as scratch:
+                source, self._extension = ExteriorSource(scratch, operator, boundary).parts(0.0)
+            self.rhs += source
+            if self._extension is not None:
+                self.rhs -= operator.domain.apply_mask(operator.box_product(self._extension))
+        if potential is not None:
+            # The preconditioner must be definite, so the mean depth of V's wells stands for them.
+            depth = operator.domain.mean(np.maximum(-potential, 0))
+            self.set_potential(potential, np.maximum(potential, 0) + depth)
+            known = boundary.background + (0.0 if self._extension is None else self._extension)
+            self.rhs -= potential * known
+
+    def solution(self) -> Field:
+        """Return the current u on the whole box, exterior data included."""
+        w, extension = self.current(), self._extension
+        return self._boundary.solution(w if extension is None else w + extension)

@@ -25,7 +25,7 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.exterior.source_term import ExteriorSource
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
-from fraclap_mpi.solvers.iteration import Monitor
+from fraclap_mpi.solvers.iteration import Monitor, State
 from fraclap_mpi.solvers.linear.krylov import KrylovSolver
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species
@@ -123,13 +123,10 @@ class StationaryNewton:
             if monitor is not None and monitor.wants_state() and monitor.take_state():
                 return False
 
-    def state(self) -> dict[str, Any]:
-        """Return the iterate, and the one to fall back on, for a checkpoint."""
-        return {"iterate": self._current.v, "stalled_at": self._stalled_at}
-
-    def scalar_state(self) -> dict[str, Any]:
-        """Return the strategy and the count of Krylov iterations, for a checkpoint."""
-        return {"way": asdict(self._strategy), "krylov_iterations": self.krylov_iterations}
+    def state(self) -> State:
+        """Return the iterate, the one to fall back on and the strategy, for a checkpoint."""
+        numbers = {"way": asdict(self._strategy), "krylov_iterations": self.krylov_iterations}
+        return {"iterate": self._current.v, "stalled_at": self._stalled_at}, numbers
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
         """Resume from a checkpoint, with the strategy that was in use."""
