@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.fields import numpy_functions, reductions
-from fraclap_mpi.fields.numpy_functions import unsupported
+from fraclap_mpi.fields import reductions
+from fraclap_mpi.fields.numpy_functions import dispatch, unsupported
 from fraclap_mpi.fields.reductions import Axis
 from fraclap_mpi.fields.sources import FieldSource, evaluate
 from fraclap_mpi.geometry.shapes import Shape
@@ -303,7 +303,7 @@ class Field(FieldData):
 
     def __array_function__(self, function: Any, _types: Any, args: Any, options: Any) -> Any:
         """Let NumPy's other functions take fields, where they need no whole array on one rank."""
-        return numpy_functions.dispatch(self, function, args, options)
+        return dispatch(self, function, args, options)
 
     # Collective operations
 

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.arrays import Transposed
-from fraclap_mpi.grid.mesh import Array, Block, Mesh, shape_of
+from fraclap_mpi.grid.mesh import Array, Block, BlockReader, Mesh, shape_of
 
 # An axis's letter, perhaps with a prefix (nx, grid_x) or a suffix (xx, xs, x_km, x_coord).
 _AXIS_NAME = re.compile(
@@ -63,7 +62,7 @@ class Raster:
     def transposed(self, order: Sequence[int]) -> Raster:
         """Return the raster with its axes permuted, as by `numpy.transpose`. Nothing is read."""
         axes = [self.axes[index] for index in order]
-        return replace(self, values=Transposed(self.values, order), axes=axes)
+        return replace(self, values=_transposed(self.values, order), axes=axes)
 
     def squeezed(self, axis: int) -> Raster:
         """Return the raster without an axis of length 1. Nothing is read."""
@@ -81,7 +80,7 @@ class LazyArray:
     """An array that calls `read` for its values whenever it is indexed by a tuple of slices."""
 
     shape: tuple[int, ...]
-    read: Callable[[Block], Array]
+    read: BlockReader
     dtype: np.dtype = field(default_factory=lambda: np.dtype(float))
 
     def __getitem__(self, block: Block) -> Array:
@@ -120,9 +119,19 @@ def streamed_array(
     return LazyArray(shape, read, dtype)
 
 
-def reversed_axes(array: Any) -> Transposed:
+def _transposed(array: Any, order: Sequence[int]) -> LazyArray:
+    """Return a lazy `array.transpose(order)` of an array on disk."""
+
+    def read(block: Block) -> Array:
+        stored = tuple(block[order.index(axis)] for axis in range(len(block)))
+        return np.transpose(array[stored], order)
+
+    return LazyArray(tuple(array.shape[axis] for axis in order), read, array.dtype)
+
+
+def reversed_axes(array: Any) -> LazyArray:
     """Return a lazy view with the axes reversed, which turns Fortran order into C order."""
-    return Transposed(array, range(len(array.shape))[::-1])
+    return _transposed(array, range(len(array.shape))[::-1])
 
 
 def lazy_sparse(matrix: Any) -> LazyArray:

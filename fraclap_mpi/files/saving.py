@@ -10,10 +10,9 @@ from pathlib import Path
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.formats import matlab, npy, table, vtk
-from fraclap_mpi.files.streams import BlockReader
 from fraclap_mpi.grid.access import gather_block
 from fraclap_mpi.grid.field_data import FieldData
-from fraclap_mpi.grid.mesh import Mesh
+from fraclap_mpi.grid.mesh import BlockReader, Mesh
 from fraclap_mpi.parallel.collective import collective_errors, on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.storage import atomic, field_store, file_system

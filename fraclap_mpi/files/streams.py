@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from fraclap_mpi.grid.mesh import Array, Block, Mesh, cache_blocks
+from fraclap_mpi.grid.mesh import BlockReader, Mesh, cache_blocks
 
 PIECE_ITEMS = 2**18  # the most values that are gathered at a time
-
-# Returns a field's values on a block of nodes, which is given by slices of the whole array.
-BlockReader = Callable[[Block], Array]
 
 
 def is_complex_field(mesh: Mesh, read_block: BlockReader) -> bool:

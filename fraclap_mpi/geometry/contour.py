@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from fraclap_mpi.grid.mesh import Array, Block
+from fraclap_mpi.grid.mesh import Array, Block, BlockReader
 
 # The Gaussian's σ, in pixels. A wider one evens out longer steps, and rounds corners more.
 _SIGMA = 2.0
@@ -23,9 +23,7 @@ class Contour:
     beyond the mask's ends. `positions` holds the pixel coordinates of each axis's nodes −1 to n.
     """
 
-    def __init__(
-        self, read: Callable[[Block], Array], positions: Sequence[Array], block: Block
-    ) -> None:
+    def __init__(self, read: BlockReader, positions: Sequence[Array], block: Block) -> None:
         from scipy.ndimage import gaussian_filter
 
         self._positions = positions

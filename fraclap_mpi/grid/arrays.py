@@ -3,26 +3,12 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
-
-
-class Transposed:
-    """A lazy `array.transpose(order)` of an array on disk, which is read block by block."""
-
-    def __init__(self, array: Any, order: Iterable[int]) -> None:
-        self._array, self._order = array, list(order)
-        self.shape = tuple(array.shape[axis] for axis in self._order)
-        self.dtype = array.dtype
-
-    def __getitem__(self, block: Block) -> Array:
-        stored = tuple(block[self._order.index(axis)] for axis in range(len(block)))
-        return np.transpose(self._array[stored], self._order)
 
 
 def block_of_array(array: Any, mesh: Mesh, block: Block, name: str) -> Array:

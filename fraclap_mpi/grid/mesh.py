@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fraclap_mpi.errors import InputError, require_integer, require_number
 Array = np.ndarray
 Block = tuple[slice, ...]  # a rectangular range of nodes, with one slice for each axis
 Box = Sequence[Sequence[float]]  # a pair (lower, upper) for each axis
+BlockReader = Callable[[Block], Array]  # returns a field's values on any block
 AXES = "xyz"
 # The size of the pieces in `cache_blocked`. On smaller ones, calls cost more than the cache saves.
 CACHE_BLOCK_ITEMS = 2**17

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.files.streams import BlockReader
 from fraclap_mpi.geometry.shapes import Shape
-from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
+from fraclap_mpi.grid.mesh import AXES, Array, Block, BlockReader, Mesh
 
 PHASE = "arg u"
 

@@ -21,10 +21,10 @@ import numpy as np
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files import raster
 from fraclap_mpi.files.raster import LazyArray, Raster, ReadRequest, reversed_axes, streamed_array
-from fraclap_mpi.files.streams import BlockReader, is_complex_field, raw_bytes
+from fraclap_mpi.files.streams import is_complex_field, raw_bytes
 from fraclap_mpi.files.variables import Variable, raster_from_variables
 from fraclap_mpi.grid.arrays import float_or_complex
-from fraclap_mpi.grid.mesh import AXES, Array, Mesh
+from fraclap_mpi.grid.mesh import AXES, Array, BlockReader, Mesh
 from fraclap_mpi.storage import hdf5
 
 # Codes from MathWorks' "MAT-File Format".

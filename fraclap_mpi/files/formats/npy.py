@@ -14,9 +14,9 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.raster import Raster, ReadRequest, lazy_sparse, reversed_axes, streamed_array
-from fraclap_mpi.files.streams import BlockReader, is_complex_field, raw_bytes
+from fraclap_mpi.files.streams import is_complex_field, raw_bytes
 from fraclap_mpi.files.variables import Variable, raster_from_variables
-from fraclap_mpi.grid.mesh import Mesh
+from fraclap_mpi.grid.mesh import BlockReader, Mesh
 
 
 def read(path: Path, _request: ReadRequest) -> Raster:

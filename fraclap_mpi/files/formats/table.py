@@ -12,9 +12,9 @@ import numpy as np
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files import tables
 from fraclap_mpi.files.raster import Raster, ReadRequest
-from fraclap_mpi.files.streams import PIECE_ITEMS, BlockReader, is_complex_field
+from fraclap_mpi.files.streams import PIECE_ITEMS, is_complex_field
 from fraclap_mpi.files.text import open_text
-from fraclap_mpi.grid.mesh import AXES, Mesh, cache_blocks
+from fraclap_mpi.grid.mesh import AXES, BlockReader, Mesh, cache_blocks
 
 MAX_LINE = 2**23  # characters
 

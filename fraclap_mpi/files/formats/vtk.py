@@ -8,8 +8,8 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator
 
-from fraclap_mpi.files.streams import BlockReader, is_complex_field, raw_bytes
-from fraclap_mpi.grid.mesh import Mesh
+from fraclap_mpi.files.streams import is_complex_field, raw_bytes
+from fraclap_mpi.grid.mesh import BlockReader, Mesh
 
 
 def encode_xml(mesh: Mesh, read_block: BlockReader) -> Iterator[bytes]:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from fraclap_mpi.errors import InputError, suggestion
-from fraclap_mpi.files.streams import BlockReader
+from fraclap_mpi.grid.mesh import BlockReader
 from fraclap_mpi.plotting.style import joined
 from fraclap_mpi.plotting.views import PARTS, FieldSampler, View
 from fraclap_mpi.runs.directory import RunDirectory, format_order, step_files
