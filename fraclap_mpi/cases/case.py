@@ -76,10 +76,9 @@ class Case:
         given = {last_part(key): self.source(key, inputs) for key in self._equation_class.keys}
         if self.species:
             keys = self._equation_class.species_keys
-            given["species"] = {
-                name: {key: self.source(prefix + key, inputs) for key in keys}
-                for name, prefix in zip(self.species.values(), self.key_prefixes, strict=True)
-            }
+            given["species"] = by_name = {}
+            for name, prefix in zip(self.species.values(), self.key_prefixes, strict=True):
+                by_name[name] = {key: self.source(prefix + key, inputs) for key in keys}
         return self._equation_class(**given)
 
     def definition(

@@ -29,9 +29,8 @@ class Constants(Mapping[str, Value]):
         """Add the constant of a key "parameters.NAME", unless that name is invalid or taken."""
         name = parameter_name(key)
         if not name.isidentifier():
-            raise InputError(
-                f"{key} is no name. Use letters, digits and _, starting with a letter."
-            )
+            message = f"{key} is no name. Use letters, digits and _, starting with a letter."
+            raise InputError(message)
         if name in _RESERVED or name in self._evaluators:
             raise InputError(
                 f"{key} would hide the '{name}' that expressions know, where capitals make no "

@@ -135,8 +135,7 @@ def execute(
     exterior = case.source("domain.exterior", inputs)
     exterior = DEFAULT_EXTERIOR if exterior is None else exterior
     outside = ExteriorData(exterior, case.source("domain.far_field"))
-    result: Result = case.equation(inputs).solve(operator, case.settings, request, outside)
-    return result
+    return case.equation(inputs).solve(operator, case.settings, request, outside)
 
 
 def _read_field(grid: Grid, key: str, file: FieldFile) -> Field:

@@ -49,9 +49,8 @@ def read_case_text(path: Path) -> str:
         if fault.is_transient:
             raise
         cause = os.strerror(fault.code) if fault.code else "it is no text"
-        raise InputError(
-            f"Cannot read the case file {path}: {cause}. `fraclap example` writes one."
-        ) from None
+        message = f"Cannot read the case file {path}: {cause}. `fraclap example` writes one."
+        raise InputError(message) from None
     if len(text) > MAX_CHARACTERS:
         raise InputError(
             f"{path} is too large for a case file: the limit is {MAX_CHARACTERS:,} characters. "
@@ -70,9 +69,8 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         try:
             return tomllib.loads("\n".join(lines))
         except RecursionError:
-            raise InputError(
-                f"{name} is nested too deeply. No key needs more than two levels."
-            ) from None
+            message = f"{name} is nested too deeply. No key needs more than two levels."
+            raise InputError(message) from None
         except ValueError as error:
             failure = error
         # Before Python 3.14, tomllib gives the line only in its message.

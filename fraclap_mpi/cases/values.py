@@ -8,15 +8,10 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from fraclap_mpi import errors
 from fraclap_mpi.cases.text import COMMA_ADVICE, is_number_with_comma, normal_key
 from fraclap_mpi.equations.base.keys import Key
-from fraclap_mpi.errors import (
-    InputError,
-    require_choice,
-    require_integer,
-    require_number,
-    suggestion,
-)
+from fraclap_mpi.errors import InputError, require_number
 from fraclap_mpi.files.fieldfile import FieldFile
 
 _SUFFIXES = "(np[yz]|h5|hdf5|nc|mat|[ct]sv|txt|dat|xlsx|png|tiff?|jpe?g|stl)"
@@ -59,7 +54,7 @@ def _integer(key: str, value: Any) -> int:
     is_finite = isinstance(value, float) and math.isfinite(value)
     if is_finite and math.isclose(value, round(value), rel_tol=1e-14):
         value = round(value)  # "0.3/0.1" misses 3 by round-off
-    return require_integer(key, value, least=0)
+    return errors.require_integer(key, value, least=0)
 
 
 def _flag(key: str, value: Any) -> bool:
@@ -92,7 +87,7 @@ def _choice(key: str, value: Any, choices: Sequence[str]) -> str:
     """Match a word to one of the choices, whatever its case, hyphens, umlauts or synonym."""
     word = re.sub(r"[_ –]", "-", str(value).strip().lower())
     word = re.sub("ö|oe|o\u0308", "o", word)
-    return require_choice(key, _SYNONYMS.get(word, word), choices)
+    return errors.require_choice(key, _SYNONYMS.get(word, word), choices)
 
 
 def _field(key: str, value: Any) -> float | str | FieldFile:
@@ -111,7 +106,7 @@ def _field(key: str, value: Any) -> float | str | FieldFile:
     options = {normal_key(name): entry for name, entry in value.items()}
     if unknown := [name for name in options if name not in _FILE_OPTIONS]:
         name = unknown[0]
-        raise InputError(f"{key} has no option '{name}'. {suggestion(name, _FILE_OPTIONS)}")
+        raise InputError(f"{key} has no option '{name}'. {errors.suggestion(name, _FILE_OPTIONS)}")
     if "file" not in options or not all(isinstance(v, str | os.PathLike) for v in options.values()):
         raise InputError(f'{key} must name its file in quotes, as in {{ file = "f.npy" }}.')
     return FieldFile(options["file"], options.get("dataset"), options.get("axes"))

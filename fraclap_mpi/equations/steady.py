@@ -102,9 +102,8 @@ class Steady(SingleFieldEquation[StationaryNewton]):
     def prepare(self, problem: Problem) -> None:
         self._reaction = UserReaction(problem.grid, self._given)
         if self._reaction.functions[0].uses_time:
-            raise InputError(
-                f"The reaction depends on t, but '{self.name}' has no time. Leave t out."
-            )
+            message = f"The reaction depends on t, but '{self.name}' has no time. Leave t out."
+            raise InputError(message)
         self._guess = problem.initial_state({"u": self._initial}, self._reaction)
 
     def identity(self, problem: Problem) -> Identity:

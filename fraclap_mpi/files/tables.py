@@ -265,9 +265,8 @@ class _PointList:
                 raise InputError(f"Line {line} repeats an earlier line's point. List each once.")
             values.flat[flat], filled.flat[flat] = points[-1, wanted], True
         if not filled.all():
-            raise InputError(
-                "Some points are listed twice, and others are missing. List each once."
-            )
+            message = "Some points are listed twice, and others are missing. List each once."
+            raise InputError(message)
         return values
 
     def _batches(self) -> Iterator[tuple[Array, Array]]:

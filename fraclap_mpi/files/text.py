@@ -38,5 +38,4 @@ def open_text(path: str | os.PathLike[str]) -> TextIO:
     # Without a mark, UTF-16 shows in the zero byte of each ASCII character.
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    text: TextIO = opener(path, "rt", encoding=encoding or "utf-8-sig", errors="fraclap-code-page")
-    return text
+    return opener(path, "rt", encoding=encoding or "utf-8-sig", errors="fraclap-code-page")

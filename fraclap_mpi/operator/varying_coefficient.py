@@ -102,10 +102,9 @@ class VaryingCoefficientOperator(DiscreteOperator):
         """Evaluate √κ on a tensor grid of points, which may lie beyond the box."""
         grid = self.grid
         if self.formula is None:
-            nearest = [
-                np.rint((x - lower) / grid.h - 1).clip(0, count - 1).astype(int)
-                for x, (lower, _), count in zip(points, grid.box, grid.shape, strict=True)
-            ]
+            nearest = []
+            for x, (lower, _), count in zip(points, grid.box, grid.shape, strict=True):
+                nearest.append(np.rint((x - lower) / grid.h - 1).clip(0, count - 1).astype(int))
             # Each rank's points are a product of few distinct indices along the axes.
             unique = (np.unique(indices, return_inverse=True) for indices in nearest)
             distinct, places = zip(*unique, strict=True)

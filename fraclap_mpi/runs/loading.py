@@ -96,8 +96,7 @@ class Snapshot:
     def u(self) -> Field:
         """The solution, or in a system without a species u the first species. Collective."""
         header = on_root(self._grid.comm, lambda: self._header)
-        u: Field = self[header.unknowns[0]]
-        return u
+        return self[header.unknowns[0]]
 
     def __getitem__(self, name: str) -> Any:
         """Read a dataset of this state by its name. Collective.

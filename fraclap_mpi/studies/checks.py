@@ -36,11 +36,9 @@ class Check:
         return self.deviation <= self.tolerance
 
     def __str__(self) -> str:
-        return (
-            f"{self.name:<52} {self.computed:>12.6g} {self.expected:>12.6g} "
-            f"{100 * self.deviation:>8.3f} % {100 * self.tolerance:>6.3g} %  "
-            f"{'ok' if self.passed else 'MISMATCH'}"
-        )
+        values = f"{self.computed:>12.6g} {self.expected:>12.6g}"
+        errors = f"{100 * self.deviation:>8.3f} % {100 * self.tolerance:>6.3g} %"
+        return f"{self.name:<52} {values} {errors}  {'ok' if self.passed else 'MISMATCH'}"
 
 
 HEADING = f"{'check':<52} {'ours':>12} {'expected':>12} {'off by':>10} {'allowed':>8}"
@@ -63,5 +61,4 @@ def run_on_cube_grids(
             result = task(lambda n: Grid([(-half_width, half_width)] * ndim, n, comm=comm))
     if comm is not world:
         comm.Free()
-    shared: T = world.bcast(result)
-    return shared
+    return world.bcast(result)

@@ -103,10 +103,9 @@ def _differences(coarse: Result, fine: Result) -> dict[str, float]:
         return {"eigenvalue_difference": float(np.abs(coarse.values - fine.values).max())}
     pairs = zip(_unknowns(coarse), _unknowns(fine), strict=True)
     differences = [u - resample(finer, u.grid) for u, finer in pairs]
-    return {
-        "max_difference": max(error.norm("max") for error in differences),
-        "l2_difference": math.hypot(*(error.norm() for error in differences)),
-    }
+    largest = max(error.norm("max") for error in differences)
+    l2 = math.hypot(*(error.norm() for error in differences))
+    return {"max_difference": largest, "l2_difference": l2}
 
 
 def _unknowns(result: Solution | Evolution) -> list[Field]:

@@ -118,12 +118,10 @@ class ScalingStudy:
     def write_job(self, ranks: int) -> Path:
         """Write the SLURM batch script that runs a point, and return its path."""
         point = shlex.join([*_FRACLAP, "scaling", "point", str(self.folder), str(ranks)])
-        script = self._path(ranks, ".sbatch")
-        atomic.write_text(
-            script,
-            f"#!/bin/sh\n#SBATCH --job-name=fraclap-scaling-{ranks}\n#SBATCH --ntasks={ranks}\n"
-            f"#SBATCH --output={self._path(ranks, '.out').name}\nexec {point}\n",
-        )
+        script, output = self._path(ranks, ".sbatch"), self._path(ranks, ".out")
+        options = [f"job-name=fraclap-scaling-{ranks}", f"ntasks={ranks}", f"output={output.name}"]
+        header = "".join(f"#SBATCH --{option}\n" for option in options)
+        atomic.write_text(script, f"#!/bin/sh\n{header}exec {point}\n")
         return script
 
     def submit(self, ranks: int, options: Sequence[str]) -> str:

@@ -32,7 +32,7 @@ def write_report(study: ScalingStudy) -> str:
             text += f"\n{record['ranks']} ranks failed: {record['message']}\n"
     atomic.write_text(study.folder / "report.md", text)
     tables.write_csv(study.folder / "report.csv", rows)
-    _draw(rows, study.folder / "report.png", study.description["kind"])
+    _draw_figure(rows, study.folder / "report.png", study.description["kind"])
     return text
 
 
@@ -53,7 +53,7 @@ def _row(record: dict[str, Any], base: dict[str, Any] | None) -> dict[str, Any]:
     return {**row, **{phase: seconds[phase] for phase in _PHASES}, "MiB_per_rank": memory}
 
 
-def _draw(rows: list[dict[str, Any]], path: Path, kind: str) -> None:
+def _draw_figure(rows: list[dict[str, Any]], path: Path, kind: str) -> None:
     """Save the figure of a "strong" or "weak" scaling study, from a row for each rank count."""
     figure = style.new_figure(12, 3.8)
     speed, efficiency, times = figure.subplots(1, 3)

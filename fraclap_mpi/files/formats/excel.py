@@ -29,9 +29,8 @@ def read(path: Path, request: ReadRequest) -> Raster:
     try:
         from openpyxl import load_workbook
     except ImportError:
-        raise InputError(
-            "Excel files need openpyxl. Install it, or save the sheet as .csv."
-        ) from None
+        message = "Excel files need openpyxl. Install it, or save the sheet as .csv."
+        raise InputError(message) from None
 
     file = request.files.enter_context(open(path, "rb"))  # noqa: SIM115
     book = request.files.enter_context(closing(load_workbook(file, read_only=True, data_only=True)))

@@ -200,11 +200,9 @@ def _tiff_pages(path: Path) -> list[_Page]:
                 "at one time, with a page for each z."
             )
         headers: list[Any] = [file.pages[index].keyframe for index in range(len(file.pages))]
-        return [
-            _Page((header.imagewidth, header.imagelength), partial(_decode_tiff, path, index))
-            for index, header in enumerate(headers)
-            if not header.is_reduced
-        ]
+        full = {index: header for index, header in enumerate(headers) if not header.is_reduced}
+        sizes = {index: (header.imagewidth, header.imagelength) for index, header in full.items()}
+        return [_Page(size, partial(_decode_tiff, path, index)) for index, size in sizes.items()]
 
 
 def _decode_tiff(path: Path, index: int) -> _Pixels:

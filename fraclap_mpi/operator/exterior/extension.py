@@ -121,10 +121,8 @@ class NormalExtension(Extension):
         to_first = distance.distances.flat[self._band] + np.abs(normals).sum(axis=0)
         del distance
         is_outside = partial(take_nodes, padding.grid, ~padding.to_padded(operator.domain.mask))
-        first, second = (
-            _ExteriorSample(padding.grid, nodes - normals * length, is_outside, least=1e-3)
-            for length in (to_first, to_first + _SAMPLE_SPACING)
-        )
+        points = (nodes - normals * length for length in (to_first, to_first + _SAMPLE_SPACING))
+        first, second = (_ExteriorSample(padding.grid, p, is_outside, least=1e-3) for p in points)
         # Where only one of the points has data, G is its value.
         c = np.where(first.has_data & second.has_data, to_first / _SAMPLE_SPACING, 0)
         rows = first.entries(1 + c) + second.entries(np.where(first.has_data, -c, 1))
