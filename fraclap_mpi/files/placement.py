@@ -102,9 +102,8 @@ def _stated_order(raster: Raster, axes: str) -> list[int]:
     letters = [axis_letter(axis.name) for axis in raster.axes]
     if any(a in set(names) and a != b for a, b in zip(letters, order, strict=True)):
         in_file = ", ".join(str(axis.name) for axis in raster.axes)
-        warn_on_first_process(
-            f"A file calls its axes {in_file}, and axes = '{axes}' overrides that."
-        )
+        text = f"A file calls its axes {in_file}, and axes = '{axes}' overrides that."
+        warn_on_first_process(text)
     return [order.index(name) for name in names]
 
 
