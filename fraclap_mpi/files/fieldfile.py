@@ -186,7 +186,7 @@ class FieldFile:
         def read_values(request: ReadRequest) -> Array:
             """Make one attempt to open the file and put its array on the block."""
             raster = _open_raster(Path(self.path), request)
-            if raster.far_field is not None and self.axes not in (None, AXES[: mesh.ndim]):
+            if raster.is_stored_result and self.axes not in (None, AXES[: mesh.ndim]):
                 raise InputError("A run's result knows its own axes. Leave out `axes`.")
             return node_values(raster, mesh, block, self.axes and str(self.axes), as_mask)
 

@@ -24,9 +24,9 @@ _PIECE_ITEMS = 2**23
 
 
 def node_values(raster: Raster, mesh: Mesh, block: Block, axes: str | None, as_mask: bool) -> Array:
-    """Return a raster's values on a block of nodes, interpolated if it has another grid.
+    """Return a file's array on a block of nodes, interpolated if it has another grid.
 
-    `axes` is the order of the raster's axes, if the user has stated one. With `as_mask`, images and
+    `axes` is the order of the array's axes, if the user has stated one. With `as_mask`, images and
     interpolated values are rounded to 0 and 1.
     """
     raster, fits = _oriented(raster, mesh, axes)
@@ -50,7 +50,8 @@ def mask_contour(raster: Raster, mesh: Mesh, block: Block, axes: str | None) -> 
     if all(axis.coordinates is None for axis in raster.axes) and (fits or not raster.is_image):
         return None
     levels = raster.values if raster.is_image else _as_zeros_and_ones(raster)
-    # The contour also needs the nodes on the box's faces, so extrapolate by one at each end.
+    # The contour also needs the nodes on the box's faces, so clip the nodes to the mask and then
+    # add a position at each end. The slices are p[1] and p[-2], but allow an axis of one node.
     positions = _node_positions(raster, mesh, extrapolate=False)
     positions = [np.r_[2 * p[0] - p[1:][:1], p, 2 * p[-1] - p[:-1][-1:]] for p in positions]
 
@@ -65,7 +66,7 @@ def mask_contour(raster: Raster, mesh: Mesh, block: Block, axes: str | None) -> 
 
 
 def _oriented(raster: Raster, mesh: Mesh, axes: str | None) -> tuple[Raster, bool]:
-    """Return the raster with its axes in the order x, y, z, and whether it has the grid's shape."""
+    """Return a file's array with its axes ordered x, y, z, and whether it has the grid's shape."""
     raster = _without_spare_axes(raster, mesh)
     raster = raster.transposed(_stated_order(raster, axes) if axes else _order_from_names(raster))
     fits = raster.values.shape in (mesh.shape, tuple(count + 2 for count in mesh.shape))
@@ -128,13 +129,17 @@ def _order_from_names(raster: Raster) -> list[int]:
 
 
 def _coverage_gap(raster: Raster, mesh: Mesh) -> str | None:
-    """Describe where nodes lie over one cell beyond the raster's coordinates, or return None."""
+    """Return a message if the coordinates of a file's array do not cover the grid, else None.
+
+    The nodes may overhang them by one of the file's cells.
+    """
     for index, axis in enumerate(raster.axes):
-        if axis.coordinates is None or raster.far_field is not None:
+        if axis.coordinates is None or raster.is_stored_result:
             continue
         x, nodes = np.sort(axis.coordinates), mesh.axis(index)
         low, high = (x[1] - x[0], x[-1] - x[-2]) if len(x) > 1 else (mesh.h / 2, mesh.h / 2)
-        # Cells over a third of the box wide suggest other units, and must not hide the gap.
+        # Allow an overhang of one of the file's cells at each end, but at most a third of the box,
+        # so that data in the wrong units is refused.
         low, high = np.minimum([low, high], np.ptp(mesh.box[index]) / 3)
         if nodes[0] < x[0] - 1.01 * low or nodes[-1] > x[-1] + 1.01 * high:
             covered = f"Its {axis.name or AXES[index]} runs from {x[0]:g} to {x[-1]:g}"
@@ -143,9 +148,10 @@ def _coverage_gap(raster: Raster, mesh: Mesh) -> str | None:
 
 
 def _node_positions(raster: Raster, mesh: Mesh, extrapolate: bool) -> list[Array]:
-    """Return, for each axis, the positions of the grid's nodes as fractional raster indices.
+    """Return, for each axis, the grid's nodes as fractional indices into a file's array.
 
-    They lie beyond the raster's ends only with `extrapolate`, and never for an image or a result.
+    They are clipped to the array's ends unless `extrapolate` is set. For an image, which spans the
+    box, and a stored result, which ends in its far field, they always are.
     """
     if gap := _coverage_gap(raster, mesh):
         raise InputError(f"{gap} Give data that covers the box, in the box's units.")
@@ -163,7 +169,7 @@ def _node_positions(raster: Raster, mesh: Mesh, extrapolate: bool) -> list[Array
                 f"It has {count} values along {AXES[index]} and no coordinates for them, and the "
                 f"grid has {len(nodes)} nodes. Add the coordinates, or change n."
             )
-        is_bounded = raster.is_image or raster.far_field is not None or not extrapolate
+        is_bounded = raster.is_image or raster.is_stored_result or not extrapolate
         positions.append(position.clip(0, count - 1) if is_bounded else position)
     return positions
 

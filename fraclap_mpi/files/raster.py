@@ -54,7 +54,7 @@ class Raster:
     values: Any
     axes: Sequence[Axis] = ()
     is_image: bool = False  # an image has no coordinates, and spans the box
-    far_field: float | None = None  # a stored result's value beyond its outermost coordinates
+    is_stored_result: bool = False  # a run's result, whose outermost values hold beyond them too
 
     def __post_init__(self) -> None:
         self.axes = self.axes or [Axis() for _ in self.values.shape]

@@ -55,39 +55,40 @@ def raster_from_rows(rows: Rows, request: ReadRequest) -> Raster:
 
 
 class _Table:
-    """The numeric part of a table, whose rows iteration yields, and the header above it.
+    """A text table or a sheet, split into its header and its rows of numbers, which it iterates.
 
-    `above` is the row that is taken for the header, and `names` holds its cells if there is one for
-    each column. `top` holds the first two rows of numbers, and `width` their number of cells.
+    `header` is the row that is taken for the header, and `names` holds its cells if there is one
+    for each column. `first_rows` holds the first two rows of numbers, and `width` their number of
+    cells.
     """
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        self.above: Row | None = None
+        self.header: Row | None = None
         self._ambiguous_comma: tuple[int, str] | None = None  # the first such line and cell
         self._has_decimal_comma = False
         remaining = (row for row in rows() if any(row.cells))
-        for first in remaining:
-            if not first.is_comment and is_data_row(first.cells):
+        for row in remaining:
+            if not row.is_comment and is_data_row(row.cells):
                 break
-            # The header is the last row above the numbers, unless that row is a comment or a row
-            # of units below the columns' names.
-            header: Row | None = self.above
-            is_note = first.is_comment or (header and any(map(axis_letter, header.cells)))
-            if not header or header.is_comment or not is_note or _names_axes(first.cells):
-                self.above = first
+            # A later row replaces the header, unless it is a note: a comment, or units below the
+            # names of axes. Even a note does so if it names axes, or if the header is a comment.
+            header: Row | None = self.header
+            is_note = row.is_comment or (header and any(map(axis_letter, header.cells)))
+            if not header or header.is_comment or not is_note or _names_axes(row.cells):
+                self.header = row
         else:
             raise InputError(
                 "It holds no rows of numbers. Fields are read from .npy, .npz, HDF5, NetCDF, "
                 "MATLAB, Excel (.xlsx), text and image files."
             )
-        self._start = first.line
+        self._start = row.line
         # A table need not start in a sheet's first column.
-        top = [first, *itertools.islice(remaining, 1)]
-        self._margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in top)
-        self.top = list(itertools.islice(self, 2))
-        self.width = max(len(row.cells) for row in self.top)
-        names = _without_trailing_blanks(self.above.cells[self._margin :]) if self.above else []
+        leading = [row, *itertools.islice(remaining, 1)]
+        self._margin = min(next(i for i, cell in enumerate(r.cells) if cell) for r in leading)
+        self.first_rows = list(itertools.islice(self, 2))
+        self.width = max(len(row.cells) for row in self.first_rows)
+        names = _without_trailing_blanks(self.header.cells[self._margin :]) if self.header else []
         # R leaves out the name of its index column.
         if len(names) == self.width - 1 and any(map(axis_letter, names)):
             names = ["", *names]
@@ -143,17 +144,23 @@ class _Table:
 class _Matrix:
     """A table with a row for each x and a column for each y.
 
-    Numeric *labels* may stand above the columns, and an *index* column may label the rows.
+    Numeric *labels* may stand above the columns, and an *index* column may label the rows. With
+    "/" between the rows, the layouts of a 2 × 2 matrix are:
+
+        a b / c d                        values alone
+        0 1 / a b / c d                  under pandas's column numbers, if the grid's shape says so
+        x p q / x0 a b / x1 c d          with an index, under names that are not numbers
+        x y0 y1 / x0 a b / x1 c d        with both; the corner may be empty, "index" or name axes
     """
 
     def __init__(self, table: _Table, mesh: Mesh) -> None:
         self._table, self._mesh = table, mesh
-        top = table.top[0].cells
+        top = table.first_rows[0].cells
         if len(top) == table.width - 1 and _is_default_header(top):
             top = ["", *top]  # the index column has no heading
-        self._top = Row(table.top[0].line, top)
+        self._top = Row(table.first_rows[0].line, top)
         self._width = len(top)
-        self._has_labels = len(table.top) > 1 and len(top) > 1 and _heads_an_index(top[0])
+        self._has_labels = len(table.first_rows) > 1 and len(top) > 1 and _heads_an_index(top[0])
         self._header_rows = int(self._has_labels)
         # The top left cell may name both axes, as in x\y.
         corner = top[0] if self._has_labels else table.names[0] if table.names else "?"
@@ -170,15 +177,16 @@ class _Matrix:
         table.require_unambiguous_commas()
         names = [*map(str.strip, self._axis_names), None, None]
         count = len(first_column)
-        lacks_one_row = self._fits_grid(count + 1, width)
+        fits_with_one_more_row = self._fits_grid(count + 1, width)
         if not self._has_index and not self._fits_grid(count, width):
             if _is_default_header(self._top.cells) and self._fits_grid(count - 1, width):
                 self._header_rows = 1
                 count -= 1
-            elif lacks_one_row:
+            elif fits_with_one_more_row:
                 self._check_line_above()
-        elif labels and not names[0] and lacks_one_row and not _is_count(labels):
-            # The top row holds values and no labels, so this reports its empty first cell.
+        elif labels and not names[0] and fits_with_one_more_row and not _is_count(labels):
+            # The supposed labels are values whose first cell is empty. Parsing that cell raises
+            # the error that names it.
             table.parse_row(self._top, width, [0])
         index = first_column if self._has_index else None
         axes = [_labelled_axis(names[0], index), _labelled_axis(names[1], labels)]
@@ -196,14 +204,14 @@ class _Matrix:
         return values
 
     def _fits_grid(self, *shape: int) -> bool:
-        """Tell whether these lengths, in any order, are the grid's with or without its boundary."""
+        """Tell whether a shape, in any order, is the grid's with or without its boundary nodes."""
         lengths = sorted(count for count in shape if count > 1)
         shapes = (self._mesh.shape, [n + 2 for n in self._mesh.shape])
         return any(lengths == sorted(n for n in nodes if n > 1) for nodes in shapes)
 
     def _check_line_above(self) -> None:
         """Report the bad cell of a supposed header that looks like a mistyped row of numbers."""
-        above, names = self._table.above, self._table.names
+        above, names = self._table.header, self._table.names
         if above and not above.is_comment and names and any(map(_NUMBER.fullmatch, above.cells)):
             self._table.parse_row(Row(above.line, names), self._width, range(self._width))
 
@@ -220,7 +228,7 @@ class _PointList:
         others = {k: c for c, k in headings if c not in columns and k.lower() not in _INDEX_NAMES}
         if dataset is not None and dataset not in others:
             raise InputError(f"It has no column '{dataset}'. {suggestion(dataset, others)}")
-        first = dict(enumerate(table.top[0].cells))
+        first = dict(enumerate(table.first_rows[0].cells))
         numeric = {k: c for k, c in others.items() if _NUMBER.fullmatch(first.get(c, "") or "0")}
         others = numeric if dataset is None and numeric else others  # skip columns of text
         if dataset is None and len(others) != 1:
@@ -279,7 +287,7 @@ class _PointList:
 
 
 def _labelled_axis(name: str | None, labels: Sequence[float] | None) -> Axis:
-    """Describe an axis by its labels, which are coordinates unless they are unnamed and count."""
+    """Make an axis with a table's labels as coordinates, unless they are unnamed row numbers."""
     if axis_letter(name):
         return Axis(name, None if labels is None else np.array(labels))
     if labels is None or _is_count(labels):

@@ -88,8 +88,8 @@ class Variable:
 def choose_variable(variables: Mapping[str, Variable], name: str | None) -> str:
     """Return the key of the variable that holds the field.
 
-    It is `name` if that is given. Otherwise exactly one of the variables with the most axes must be
-    no coordinate.
+    It is `name` if that is given. Otherwise it is the only array of the highest dimension that is
+    not a coordinate, and several such arrays are an error.
     """
     if name is not None:
         if name.lstrip("/") not in variables:
@@ -102,7 +102,8 @@ def choose_variable(variables: Mapping[str, Variable], name: str | None) -> str:
     ndim = max(ndims.values())
     largest = [key for key in variables if ndims[key] == ndim and key not in cell_bounds]
     data = [key for key in largest if not axis_letter(_base_name(key))]
-    if not data and ndim < 3:  # among x and y, or X, Y and Z, the last is the field
+    # If all are named like axes, the next letter holds the values: y(x) in 1D, Z(X, Y) in 2D.
+    if not data and ndim < 3:
         data = [key for key in largest if axis_letter(_base_name(key)) == AXES[ndim]]
     candidates = data or largest
     if len(candidates) != 1:

@@ -12,15 +12,16 @@ from fraclap_mpi.grid.mesh import Array, Block, BlockReader
 _SIGMA = 2.0
 # The pixels that are read beyond those needed. Each of the two filters reaches 3σ.
 _HALO = 14
-# A pixel's smoothed level stays this far from ½, on the side where the pixel was drawn.
+# A pixel's smoothed grey value stays this far from ½, on the side of its original value.
 _CLEARANCE = 0.003
 
 
 class Contour:
-    """The level set ½ of a smoothed mask. It holds only the pixels near one block of nodes.
+    """A smooth boundary for a pixel mask: the level set ½ of the mask after Gaussian filtering.
 
-    `read` returns a block of the mask's levels, from 0 to 1, and must accept one that reaches
-    beyond the mask's ends. `positions` holds the pixel coordinates of each axis's nodes −1 to n.
+    It holds only the pixels near one block of nodes. `read` returns a block of the mask's grey
+    values, from 0 to 1, and must accept one that reaches beyond the mask's ends. `positions` holds
+    the pixel coordinates of each axis's nodes, plus one beyond each end.
     """
 
     def __init__(self, read: BlockReader, positions: Sequence[Array], block: Block) -> None:
@@ -29,12 +30,12 @@ class Contour:
         self._positions = positions
         window = tuple(map(_pixels_around, positions, block))
         self._first_pixels = [pixels.start for pixels in window]
-        drawn = np.asarray(read(window), np.float32)
+        original = np.asarray(read(window), np.float32)
         # The filter G shrinks a curved outline, and G² twice as much, so 2G − G² keeps its size.
-        once = gaussian_filter(drawn, _SIGMA, truncate=3)
-        levels = 2 * once - gaussian_filter(once, _SIGMA, truncate=3)
-        high, low = np.maximum(levels, 0.5 + _CLEARANCE), np.minimum(levels, 0.5 - _CLEARANCE)
-        self._levels = np.where(drawn > 0.5, high, low)
+        once = gaussian_filter(original, _SIGMA, truncate=3)
+        smoothed = 2 * once - gaussian_filter(once, _SIGMA, truncate=3)
+        high, low = np.maximum(smoothed, 0.5 + _CLEARANCE), np.minimum(smoothed, 0.5 - _CLEARANCE)
+        self._smoothed = np.where(original > 0.5, high, low)
 
     def __call__(self, points: Array) -> Array:
         """Tell which points lie inside. They are given as [axis, point], in node indices."""
@@ -42,7 +43,7 @@ class Contour:
 
         axes = zip(points, self._positions, self._first_pixels, strict=True)
         pixels = [np.interp(x, np.arange(-1, len(p) - 1), p) - first for x, p, first in axes]
-        return np.asarray(map_coordinates(self._levels, pixels, float, order=1) > 0.5 + 1e-7)
+        return np.asarray(map_coordinates(self._smoothed, pixels, float, order=1) > 0.5 + 1e-7)
 
 
 def _pixels_around(positions: Array, nodes: slice) -> slice:

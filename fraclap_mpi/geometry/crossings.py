@@ -28,7 +28,10 @@ _SIDESTEP = 0.02
 
 @dataclass
 class Crossings:
-    """A set of crossings with their normals. The last axis of each array runs over the set."""
+    """Points where the domain's boundary cuts grid lines, with the boundary's normals there.
+
+    The last axis of each array runs over the points.
+    """
 
     points: Array
     normals: Array  # of unit length and pointing inside, or NaN if none was found
@@ -42,7 +45,7 @@ class Crossings:
 
     @staticmethod
     def concatenate(parts: Sequence[Crossings]) -> Crossings:
-        """Join several sets of crossings into one."""
+        """Join several sets of points where the boundary cuts grid lines into one."""
         columns = zip(*((part.points, part.normals, part.axes) for part in parts), strict=True)
         return Crossings(*(np.concatenate(column, axis=-1) for column in columns))
 
@@ -52,17 +55,17 @@ class Crossings:
         return self.axes, np.arange(len(self))
 
     def steep(self) -> Crossings:
-        """Select the crossings whose grid line is far from tangent to the boundary."""
+        """Select the boundary points whose grid line is far from tangent to the boundary."""
         return self[np.abs(self.normals[self.along_line]) >= _LEAST_COSINE]
 
     def within(self, block: Block) -> Array:
-        """Tell which crossings lie in a block of nodes."""
+        """Tell which of these boundary points lie in a block of nodes."""
         starts, stops = [[nodes.start] for nodes in block], [[nodes.stop] for nodes in block]
         return np.asarray(((self.points >= starts) & (self.points < stops)).all(axis=0))
 
 
 def crossings_by_bisection(grid: DistributedMesh, inside: Array, contains: Predicate) -> Crossings:
-    """Find the crossings between this rank's nodes inside and their neighbours outside.
+    """Find where the boundary cuts the grid lines from this rank's inside nodes to outside ones.
 
     The call is collective.
     """

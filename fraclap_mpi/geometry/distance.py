@@ -45,7 +45,7 @@ class BoundaryDistances:
 def exchange_crossings(
     comm: MPI.Comm, local: Crossings, decomposition: Decomposition, margin: int
 ) -> Crossings:
-    """Exchange crossings, so that each rank has all those near its block. Collective.
+    """Give each rank the points near its block where the boundary cuts grid lines. Collective.
 
     The decomposition and the result belong to the grid that is padded by `margin` nodes.
     """
@@ -66,9 +66,10 @@ def exchange_crossings(
 def distances_to_boundary(
     grid: DistributedMesh, inside: Array, near: Crossings
 ) -> BoundaryDistances:
-    """Compute the distances on this rank's block from the crossings near it. Collective.
+    """Compute the distance to the boundary from each of this rank's nodes. Collective.
 
-    The result does not depend on the number of ranks.
+    `near` holds the nearby points where the boundary cuts grid lines. The result does not depend on
+    the number of ranks.
     """
     block, stride = grid.local_slices, _LATTICE_STRIDE
     axes = [np.arange(b.start // stride, (b.stop - 1) // stride + 2) * stride for b in block]
@@ -103,7 +104,7 @@ def distances_to_boundary(
 
 
 def _tilts(normals: Array) -> Array:
-    """Return Σ n_a⁴ − 1 for each unit normal n: 0 along an axis, and negative otherwise."""
+    """Return the anisotropy Σ n_a⁴ − 1 of each unit normal n: 0 along an axis, else negative."""
     squares = normals * normals
     return np.asarray((squares * squares).sum(axis=0) - 1)
 
@@ -119,7 +120,7 @@ def _interpolate(values: Array, axes: list[Array], block: Block) -> Array:
 
 
 class _BoundaryTree:
-    """A k-d tree of crossings, each of which stands for a flat patch of the boundary."""
+    """A k-d tree for distances to the boundary, whose points each stand for a flat patch of it."""
 
     def __init__(self, crossings: Crossings, patch_radius: float) -> None:
         from scipy.spatial import cKDTree
@@ -155,7 +156,7 @@ class _BoundaryTree:
         return np.where(is_found, distances, np.inf), nearest.normals, is_found & (partners >= 0)
 
     def _partners_across_corners(self) -> Array:
-        """Return for each crossing the index of the nearest on another side of a corner, or −1."""
+        """Return for each boundary point the index of the nearest across a corner, or −1."""
         partners, normals = np.full(len(self._crossings), -1), self._crossings.normals
         pairs = self._tree.query_pairs(_CORNER_REACH, output_type="ndarray")
         cosines = np.einsum("ij,ij->j", normals[:, pairs[:, 0]], normals[:, pairs[:, 1]])
@@ -167,7 +168,7 @@ class _BoundaryTree:
 
 
 def _distance_to_wedge(points: Array, one: Crossings, other: Crossings) -> Array:
-    """Return each point's distance to the wedge that the tangent planes of two crossings form."""
+    """Return each point's distance to the wedge of the tangent planes at two boundary points."""
     first, second = (((points - side.points) * side.normals).sum(axis=0) for side in (one, other))
     cosine = (one.normals * other.normals).sum(axis=0)
     convexity = ((other.points - one.points) * (one.normals - other.normals)).sum(axis=0)
@@ -181,7 +182,7 @@ def _distance_to_wedge(points: Array, one: Crossings, other: Crossings) -> Array
 
 
 def _subsample(crossings: Crossings, spacing: float) -> Crossings:
-    """Keep one crossing in each cube of the side `spacing`, chosen by a hash of its position."""
+    """Keep one boundary point in each cube of side `spacing`, chosen by a hash of its position."""
     cubes = np.floor(crossings.points / spacing + 1).astype(int)
     keys = sum(cube * 2 ** (20 * axis) for axis, cube in enumerate(cubes))
     order = np.argsort(noise(*crossings.points, crossings.axes))

@@ -1,4 +1,4 @@
-"""Domains that flat facets bound: the edges of a polygon, or the triangles of a closed surface."""
+"""Domains bounded by flat facets: the edges of a polygon, or the triangles of a closed surface."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _BATCH_SIZE = 2**17
 
 
 class Faceted(Shape):
-    """A shape that flat facets bound, whose inside is found by ray casting (the even–odd rule)."""
+    """A shape bounded by flat facets, whose inside is found by ray casting (the even–odd rule)."""
 
     facets: Array  # [facet, corner, axis]
 
@@ -72,7 +72,7 @@ class Faceted(Shape):
         return float(self.precision * np.abs(mesh.box).max() / mesh.h)
 
     def _cast_rays(self, mesh: Mesh, block: Block, axis: int, nudge: Array) -> Crossings:
-        """Find all crossings, also beyond the block, of the block's grid lines along one axis."""
+        """Find where facets cut the block's grid lines along one axis, also beyond the block."""
         across = [a for a in range(mesh.ndim) if a != axis]
         corners = (self.facets - np.array(mesh.box)[:, 0]) / mesh.h - 1
         projected = corners[..., across] - nudge
@@ -224,8 +224,8 @@ class Surface(Faceted):
     def __init__(self, triangles: Array) -> None:
         points = triangles.reshape(-1, 3)
         rounded = np.rint(points / (np.abs(points).max() * 2.0**-20)).astype(np.int64) + 2**20
-        # Equal corners are merged, for which adding 0 turns −0 into 0. If that leaves the surface
-        # open, so are those that differ by the file's round-off.
+        # First merge bitwise equal corners (+ 0.0 turns −0 into 0). If the surface is still open,
+        # also merge corners that agree to about 20 bits.
         for keys in (points + 0.0, rounded):
             as_bytes = np.ascontiguousarray(keys).view("V24").ravel()
             _, distinct, inverse = np.unique(as_bytes, return_index=True, return_inverse=True)

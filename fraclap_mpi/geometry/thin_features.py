@@ -23,8 +23,8 @@ Feature = tuple[float, tuple[float, ...]]
 
 
 def thinnest_between_crossings(crossings: Crossings) -> Feature:
-    """Find the thinnest feature between two successive crossings of one grid line."""
-    # A line is identified by its indices on the other axes, and by an impossible one on its own.
+    """Find the domain's thinnest wall or gap, from where the boundary cuts a grid line twice."""
+    # A grid line's key is its indices on the other axes, with −9 for the axis along which it runs.
     lines = np.rint(crossings.points)
     lines[crossings.along_line] = -9
     order = np.lexsort([crossings.points[crossings.along_line], *lines])
@@ -38,10 +38,10 @@ def thinnest_between_crossings(crossings: Crossings) -> Feature:
 def thinnest_between_nodes(
     grid: DistributedMesh, inside: Array, is_far: Array, contains: Predicate
 ) -> Feature:
-    """Find the thinnest feature that lies between the nodes, where no crossing reveals it.
+    """Find the domain's thinnest wall or gap among those that the nodes miss. Collective.
 
     It probes a quasi-random point near nodes that are far from the known boundary. A probe has hit
-    a feature if it is inside while its node is outside, or the reverse. The call is collective.
+    such a feature if it is inside while its node is outside, or the reverse.
     """
     stride = grid.ndim  # in more dimensions a wall passes more nodes, so fewer need a probe
     axes = [np.arange(-b.start % stride, b.stop - b.start, stride) for b in grid.local_slices]
@@ -60,7 +60,7 @@ def thinnest_between_nodes(
 
 
 def warn_if_too_thin(grid: DistributedMesh, *features: Feature) -> None:
-    """Log a warning if the thinnest of all ranks' features is too thin for the grid. Collective."""
+    """Warn if the domain's thinnest wall or gap is too thin for the grid. Collective."""
     width, position = grid.comm.allreduce(min(features), MPI.MIN)
     if width < _LEAST_WIDTH and grid.comm.rank == 0:
         advised_n = math.ceil(grid.n * _ADVISED_WIDTH / width)
@@ -73,7 +73,7 @@ def warn_if_too_thin(grid: DistributedMesh, *features: Feature) -> None:
 
 
 def _thinnest(widths: Array, positions: Array) -> Feature:
-    """Pick the thinnest of some features, or return an infinite width if there is none."""
+    """Return the least of some widths with its position, or an infinite width if there is none."""
     candidates = np.flatnonzero(widths > 1e-3)  # below that width, two sides merely touch
     if not candidates.size:
         return math.inf, ()

@@ -21,8 +21,8 @@ _SECONDS_TO_ARRIVE = 20.0
 def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank a `FraclapError` that the body raises on any. Collective.
 
-    The error of the lowest rank is chosen. The body must not communicate, since a rank that has
-    failed would leave the others waiting.
+    The error of the lowest rank is chosen. The body may communicate only if the ranks that take
+    part raise any earlier error together, since one that fails alone leaves the others waiting.
     """
     error = None
     try:
@@ -42,7 +42,7 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
 
 
 def timed_barrier(comm: MPI.Comm) -> bool:
-    """Wait at a barrier with a time limit, and tell whether all ranks have reached it.
+    """Wait at a barrier until a time-out, and tell whether all ranks have reached it.
 
     A rank that is handling an error learns from this whether the others have it too.
     """

@@ -79,8 +79,9 @@ def warn_on_first_process(text: str) -> None:
 
 
 def end_job(error: BaseException, is_shared: bool = False) -> int:
-    """Print an error once and return the exit code, or abort the job if only some ranks have it.
+    """Report an error, and return the exit code for the caller to exit with.
 
+    If all ranks have failed, only rank 0 prints. If only some have, MPI aborts the job instead.
     `is_shared` says that every rank is known to raise this error. The ranks then wait much longer
     for each other, since some may be held up by a slow disk.
     """
@@ -124,7 +125,7 @@ def _all_ranks_failed(world: Any, timeout: float) -> bool:
     if world.rank != 0:
         sent = world.Isend(b"!", 0, _FAILURE_TAG)
         reply = world.Irecv(bytearray(1), 0, _FAILURE_TAG)
-        # Higher ranks wait longer, so that one rank reports and aborts.
+        # Stagger the time-outs, so that only the lowest failed rank prints and aborts.
         timeout += 1 + 2 * world.rank / world.size
         return wait_until(lambda: test_all([sent, reply]), timeout)
     others = range(1, world.size)

@@ -19,7 +19,10 @@ from fraclap_mpi.storage.safe_reading import DamagedFileError
 
 @dataclass
 class Checkpoint:
-    """A solver's whole state at a step: its local arrays `fields`, and JSON values `state`."""
+    """What a solver needs to resume at a step: this rank's arrays, and scalars as JSON values.
+
+    `fields` holds the arrays by name, and `state` the scalars.
+    """
 
     step: int
     fields: dict[str, Any]
@@ -37,7 +40,8 @@ class CheckpointStore:
     ) -> None:
         """Write a checkpoint, and delete the oldest ones. Collective.
 
-        `fields` is the current solution, which the user can plot or start another case from.
+        `checkpoint.fields` holds the arrays that the solver resumes from. The argument `fields` is
+        the current solution, stored beside them for the user to plot or start another case from.
         """
         on_root(self._grid.comm, lambda: file_system.make_folder(self._folder))
         path, arrays = self._folder / step_name(checkpoint.step), checkpoint.fields
@@ -48,7 +52,7 @@ class CheckpointStore:
     def newest(self, warn: Callable[[str], None]) -> Checkpoint | None:
         """Read the newest sound checkpoint, or return None if the folder has none. Collective.
 
-        Damaged ones after it are renamed to *.damaged. A fault of the file system is raised, and
+        Newer, damaged ones are renamed to *.damaged. A fault of the file system is raised, and
         changes nothing.
         """
         comm, folder = self._grid.comm, self._folder

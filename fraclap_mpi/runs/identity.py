@@ -62,14 +62,14 @@ def _finite(values: Any) -> Array:
 
 
 class Difference(NamedTuple):
-    """A key in which two identities differ, and a phrase for messages that says how."""
+    """A setting in which a stored run's problem differs from a new one, and a phrase saying how."""
 
     key: str
     phrase: str
 
 
 def first_difference(old: Identity, new: Identity, ignored: Collection[str]) -> Difference | None:
-    """Find the first key, bar the `ignored`, in which a stored and a new identity differ."""
+    """Find the first setting, bar the `ignored`, in which a stored and a new problem differ."""
     for key in {**new, **old}:
         there, here = old.get(key), new.get(key)
         if key in ignored or there == here:
@@ -82,7 +82,10 @@ def first_difference(old: Identity, new: Identity, ignored: Collection[str]) -> 
 
 
 def _same_field(old: dict[str, Any], new: dict[str, Any]) -> bool:
-    """Whether two fingerprints agree at their common times, and have no conflicting formulas."""
+    """Whether two fields' summaries from `fingerprint_in_time` describe the same field.
+
+    Their numbers must agree at the common times, and their formulas must not conflict.
+    """
     times = old["samples"].keys() & new["samples"].keys()
     pairs = [(old["samples"][time], new["samples"][time]) for time in times]
     return len({old["formula"], new["formula"]} - {None}) < 2 and all(

@@ -1,6 +1,6 @@
 """The lock that keeps a second run out of a directory, and that lapses if its holder is killed.
 
-The kernel drops `flock` when its holder dies. Some cluster file systems have no `flock`, or one
+The system drops `flock` when its holder dies. Some cluster file systems have no `flock`, or one
 that other nodes do not see. So the holder also writes its host's name into the lock file, and keeps
 touching that file as a heartbeat.
 """

@@ -97,16 +97,17 @@ def checked_times(times: Iterable[float] | None) -> tuple[float, ...]:
 
 @dataclass
 class RunRequest:
-    """One launch's request for a run directory: the `Output`, and what a case or the CLI adds."""
+    """The output settings of one solve: the user's `Output`, and what a case or the CLI adds."""
 
     output: Output
     started: float = field(default_factory=monotonic)  # when the wall-time budget began
     case_text: str | None = None  # for case.toml, or None if a script poses the problem
-    # The inputs to keep, by case key: a file's values, or its path if it holds more than those.
+    # The inputs to keep, by case key: the field read from a file, or the file's path if it must be
+    # copied whole, as an STL file must.
     inputs: dict[str, Field | Path] = field(default_factory=dict)
     may_change_stepping: bool = False  # whether the user has asked for other time steps
     follows_round_off: bool = True  # whether comparisons in users' formulas allow for round-off
-    is_settled: bool = False  # whether `ownership.adapt_request` has adapted it to the directory
+    is_adapted: bool = False  # whether `ownership.adapt_request` has adapted it to the directory
     progress: Progress | None = None
 
     @property

@@ -25,19 +25,21 @@ from fraclap_mpi.storage import atomic, file_system
 
 
 def adapt_request(request: RunRequest, comm: MPI.Comm) -> None:
-    """Adapt a request to the run that it resumes, if there is one. Collective.
+    """Adjust a solve's output settings to the run that it resumes, if there is one. Collective.
 
-    This sets `overwrite` and `follows_round_off`, and so must precede the evaluation of any input.
-    A second call does nothing.
+    This clears `overwrite` for a requeued job, and sets `follows_round_off`, which says whether
+    comparisons in formulas allow for round-off. So it must precede the evaluation of any input. A
+    second call does nothing.
     """
-    if request.is_settled:
+    if request.is_adapted:
         return
     record = on_root(comm, lambda: _record_of_run_to_resume(request))
     if record and request.output.overwrite:
         request.output = dataclasses.replace(request.output, overwrite=False)
-    # A run of the first release, whose record lacks the key, keeps the nodes that it began with.
+    # A record without the key is from a release that compared exactly in formulas such as x < 0.5.
+    # Its run must resume that way, or nodes on the domain's boundary could change sides.
     request.follows_round_off = bool(record.get("follows_round_off", not record))
-    request.is_settled = True
+    request.is_adapted = True
 
 
 def _record_of_run_to_resume(request: RunRequest) -> dict[str, Any]:

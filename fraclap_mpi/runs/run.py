@@ -86,7 +86,7 @@ class Run:
     # Before the solve
 
     def stored_result(self, is_enough: Callable[[dict[str, Any]], bool]) -> dict[str, Any] | None:
-        """Read the solution's fields, if the run has finished with a summary that `is_enough`."""
+        """Read a finished run's solution, if `is_enough` accepts its summary. Else return None."""
         summary = self.previous_summary
         if summary.get("status") != "finished" or not is_enough(summary):
             return None
@@ -250,7 +250,8 @@ class Run:
     def _try_to_write_summary(self, status: str, **more: Any) -> None:
         """Write summary.json on rank 0, and ignore a failure of the file system."""
         if self._comm.rank == 0:
-            with suppress(FraclapError):  # a full disk is reported where it loses data
+            # The summary is optional. A full disk raises later, at a checkpoint or the result.
+            with suppress(FraclapError):
                 self._write_summary(status, **more)
 
     def _write_log(self, text: str) -> None:

@@ -58,7 +58,7 @@ class TimeSeries:
                     self._write_rows()
 
     def flush_to_disk(self) -> None:
-        """Flush the rows to disk, so that they survive any crash that the next checkpoint does."""
+        """Sync diagnostics.csv to disk. Call it before a checkpoint, which must not be ahead."""
         path = self._directory.diagnostics
 
         def write_and_sync() -> None:

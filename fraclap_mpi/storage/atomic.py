@@ -48,7 +48,7 @@ def sync(path: Path) -> None:
 
 
 def publish(partial: Path, path: Path) -> None:
-    """Rename a finished partial file to `path`, and flush the directory's new entry to disk."""
+    """Rename a finished temporary file to `path`, and flush the directory's new entry to disk."""
     file_system.rename(partial, path)
     # Some network file systems cannot sync a directory.
     with suppress(OSError), file_system.opened(path.parent, os.O_RDONLY) as folder:

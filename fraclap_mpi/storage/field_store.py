@@ -25,7 +25,7 @@ from fraclap_mpi.grid.mesh import AXES, Array, Block, cache_blocks, shift_block
 from fraclap_mpi.grid.noise import SPLITMIX_INCREMENT, splitmix_finaliser
 from fraclap_mpi.parallel.collective import collective_errors, on_root
 from fraclap_mpi.storage import hdf5, parallel_writer, safe_reading
-from fraclap_mpi.storage.parallel_writer import LayOut, LocalParts, Part
+from fraclap_mpi.storage.parallel_writer import CreateDatasets, LocalParts, Part
 
 # Fields are transferred in pieces of 8 MiB, since an MPI-IO transfer of 2 GiB fails. Small pieces
 # also bound the memory for the copy that is read back.
@@ -77,7 +77,7 @@ def write_fields(
             file[owner or "/"].attrs[name] = value
 
     def parts() -> Iterator[Part]:
-        """Yield this rank's values in pieces, with a leading axis for a member of a stack."""
+        """Yield this rank's values in pieces, each as (dataset's name, index in it, values)."""
         for label, block in {**blocks, **masks}.items():
             for piece in cache_blocks(grid.local_shape, TRANSFER_ITEMS):
                 name, place = _locate(label, shift_block(piece, grid.local_slices))
@@ -167,8 +167,11 @@ def read_domain_mask(path: Path, grid: DistributedMesh) -> Array | None:
         return safe_reading.read_stored_file(path, read_mask)
 
 
-def _write(path: Path, grid: DistributedMesh, lay_out: LayOut, parts: LocalParts) -> None:
-    """Write a file as `parallel_writer.write` does, marked with format and mesh. Collective."""
+def _write(path: Path, grid: DistributedMesh, lay_out: CreateDatasets, parts: LocalParts) -> None:
+    """Write an HDF5 file from all ranks, marked with the format and the mesh. Collective.
+
+    Rank 0 calls `lay_out` to create the datasets, and `parts` yields each rank's values.
+    """
 
     def lay_out_with_header(file: Any) -> None:
         """Store the format's name and version and the mesh, and then create the datasets."""
@@ -210,7 +213,7 @@ def _dimension_scale(file: Any, name: str, values: Array) -> Any:
 
 
 def _labelled_blocks(fields: NamedBlocks) -> Iterator[tuple[str, Array]]:
-    """Yield each block with its label: a field's name, or name/0, name/1, … in a stack."""
+    """Yield this rank's array of each field with a label: its name, or name/0, … in a list."""
     for name, value in fields.items():
         if isinstance(value, np.ndarray):
             yield name, value
@@ -219,7 +222,7 @@ def _labelled_blocks(fields: NamedBlocks) -> Iterator[tuple[str, Array]]:
 
 
 def _locate(label: str, nodes: Block) -> tuple[str, Block]:
-    """Return the name of a labelled field's dataset, and the index of some nodes in it."""
+    """Return the dataset's name and the index of `nodes` in it, for a label like u or modes/2."""
     name, _, number = label.partition("/")
     return name, (slice(int(number), int(number) + 1), *nodes) if number else nodes
 

@@ -37,16 +37,17 @@ Part = tuple[str, Block, Array]
 # Yields this rank's parts, anew at each call.
 LocalParts = Callable[[], Iterable[Part]]
 # Creates the datasets and attributes in an open h5py file.
-LayOut = Callable[[Any], object]
+CreateDatasets = Callable[[Any], object]
 # For each dataset, the byte at which its values start in the file, and its shape.
 Extents = dict[str, tuple[int, tuple[int, ...]]]
 
 
-def write(path: Path, comm: MPI.Comm, lay_out: LayOut, parts: LocalParts) -> None:
+def write(path: Path, comm: MPI.Comm, lay_out: CreateDatasets, parts: LocalParts) -> None:
     """Write an HDF5 file from all ranks, so that it appears whole or not at all. Collective.
 
-    Rank 0 calls `lay_out`, and each rank fills in its `parts`. The file is flushed and read back
-    before it gets its final name. After a transient fault, all of this starts again.
+    Rank 0 calls `lay_out` to create the empty datasets, and each rank writes the values that
+    `parts` yields. The file is flushed and read back before it gets its final name. After a
+    transient fault, all of this starts again.
     """
     obstacle = _obstacle_to_mpi_io(atomic.partial_path(path))
     if obstacle and comm.size > 1:
@@ -54,24 +55,24 @@ def write(path: Path, comm: MPI.Comm, lay_out: LayOut, parts: LocalParts) -> Non
     attempts = itertools.count()
 
     def once() -> None:
-        """Make one attempt, in a new partial file. Collective."""
+        """Try once to write and verify the file, under a new temporary name. Collective."""
         # MPI-IO hides the errno of a failure, so a retry uses POSIX calls, which report it.
         use_mpi_io = next(attempts) == 0 and comm.size > 1 and not obstacle
-        with published_on_success(path, comm) as partial:
-            extents = on_root(comm, lambda: _create_skeleton(partial, path, lay_out))
-            require_shared_folder(partial, comm, lambda: file_system.exists(partial))
+        with published_on_success(path, comm) as partial_path:
+            extents = on_root(comm, lambda: _create_skeleton(partial_path, path, lay_out))
+            require_shared_folder(partial_path, comm, lambda: file_system.exists(partial_path))
             if use_mpi_io:
                 with collective_errors(comm), file_system.reporting_faults("write", path):
-                    _fill_by_mpi_io(partial, parts())
+                    _fill_by_mpi_io(partial_path, parts())
             else:
                 for turn in range(comm.size):
                     with collective_errors(comm), file_system.reporting_faults("write", path):
                         if turn == comm.rank:
-                            _fill_by_posix_io(partial, extents, parts())
+                            _fill_by_posix_io(partial_path, extents, parts())
             with collective_errors(comm), file_system.reporting_faults("write", path):
-                atomic.sync(partial)  # on every rank, since each node has a cache of its own
+                atomic.sync(partial_path)  # on every rank, since each node has a cache of its own
             with collective_errors(comm), file_system.reporting_faults("write", path):
-                _verify_written(partial, parts())
+                _verify_written(partial_path, parts())
 
     file_system.retry_transient(once)
 
@@ -82,12 +83,12 @@ def published_on_success(path: Path, comm: MPI.Comm) -> Iterator[Path]:
 
     If the body raises a `FraclapError`, the hidden file is deleted instead.
     """
-    partial: Path = comm.bcast(atomic.partial_path(path))
+    partial_path: Path = comm.bcast(atomic.partial_path(path))
     try:
-        yield partial
-        on_root(comm, lambda: atomic.publish(partial, path))
+        yield partial_path
+        on_root(comm, lambda: atomic.publish(partial_path, path))
     except FraclapError:
-        on_root(comm, lambda: file_system.discard(partial))
+        on_root(comm, lambda: file_system.discard(partial_path))
         raise
 
 
@@ -152,48 +153,48 @@ class _SparseMemoryFile(io.RawIOBase):
         return self.size
 
 
-def _create_skeleton(partial: Path, path: Path, lay_out: LayOut) -> Extents:
-    """Build a file's metadata in memory, copy it to `partial`, and return the datasets' extents.
+def _create_skeleton(partial_path: Path, path: Path, lay_out: CreateDatasets) -> Extents:
+    """Write an HDF5 file with empty datasets to `partial_path`, and return where each lies.
 
-    Errors name `path`, the name that the user knows.
+    `lay_out` creates the datasets, in memory. Errors name `path`, the name that the user knows.
     """
     skeleton = _SparseMemoryFile()
     with hdf5.load_h5py().File(skeleton, "w") as file:
         lay_out(file)
         extents = {name: (item.id.get_offset(), item.shape) for name, item in file.items()}
     with file_system.reporting_faults("write", path):
-        _require_space(partial, skeleton.size)
-        with file_system.opened(partial, os.O_WRONLY | os.O_CREAT) as descriptor:
+        _require_space(partial_path, skeleton.size)
+        with file_system.opened(partial_path, os.O_WRONLY | os.O_CREAT) as descriptor:
             os.ftruncate(descriptor, skeleton.size)  # fails early if `ulimit -f` is too low
             for offset, data in skeleton.writes:
                 file_system.write_fully(descriptor, data, offset)
     return extents
 
 
-def _require_space(partial: Path, size: int) -> None:
+def _require_space(partial_path: Path, size: int) -> None:
     """Raise ENOSPC unless the disk has room for a file of `size` bytes."""
-    usage = shutil.disk_usage(partial.parent)
+    usage = shutil.disk_usage(partial_path.parent)
     if usage.total and usage.free < size + _HEADROOM:  # some mounts report a size of 0
         raise OSError(errno.ENOSPC, "")
 
 
-def _fill_by_mpi_io(partial: Path, parts: Iterable[Part]) -> None:
-    """Write this rank's parts into the skeleton through MPI-IO, independently of other ranks.
+def _fill_by_mpi_io(partial_path: Path, parts: Iterable[Part]) -> None:
+    """Write this rank's values into a file's empty datasets by independent MPI-IO.
 
     Any failure is raised as EIO, which counts as transient, so the caller tries again.
     """
     try:
-        with hdf5.load_h5py().File(partial, "r+", driver="mpio", comm=MPI.COMM_SELF) as file:
+        with hdf5.load_h5py().File(partial_path, "r+", driver="mpio", comm=MPI.COMM_SELF) as file:
             try:
                 for name, block, values in parts:
                     file[name][block] = values
             finally:
-                _redirect_descriptors(partial)
+                _redirect_descriptors(partial_path)
     except Exception as error:  # h5py reports a failure with half a dozen types
         raise OSError(errno.EIO, str(error)) from None
 
 
-def _redirect_descriptors(partial: Path) -> None:
+def _redirect_descriptors(partial_path: Path) -> None:
     """Point this process's descriptors of a file at an anonymous file in memory (Linux only).
 
     When HDF5 closes a file, it writes the superblock again, and crashes if that write fails, as it
@@ -204,17 +205,18 @@ def _redirect_descriptors(partial: Path) -> None:
     sink = os.memfd_create("sink")
     for descriptor in os.listdir("/proc/self/fd"):
         with suppress(FileNotFoundError):  # the descriptor that listdir used is closed again
-            if os.path.basename(os.readlink(f"/proc/self/fd/{descriptor}")) == partial.name:
+            if os.path.basename(os.readlink(f"/proc/self/fd/{descriptor}")) == partial_path.name:
                 os.dup2(sink, int(descriptor))
     os.close(sink)
 
 
-def _fill_by_posix_io(partial: Path, extents: Extents, parts: Iterable[Part]) -> None:
-    """Write this rank's parts into the skeleton with `pwrite`, without HDF5 or MPI-IO.
+def _fill_by_posix_io(partial_path: Path, extents: Extents, parts: Iterable[Part]) -> None:
+    """Write this rank's values into a file's empty datasets by `pwrite`, without HDF5 or MPI-IO.
 
-    The datasets are contiguous, so each block consists of runs of consecutive bytes.
+    `extents` says where the datasets lie. They are contiguous, so each block consists of runs of
+    consecutive bytes.
     """
-    with file_system.opened(partial, os.O_WRONLY) as descriptor:
+    with file_system.opened(partial_path, os.O_WRONLY) as descriptor:
         for name, block, values in parts:
             start, shape = extents[name]
             corner = [nodes.start for nodes in block]
@@ -228,10 +230,10 @@ def _fill_by_posix_io(partial: Path, extents: Extents, parts: Iterable[Part]) ->
                 file_system.write_fully(descriptor, run.data.cast("B"), offset)
 
 
-def _verify_written(partial: Path, parts: Iterable[Part]) -> None:
-    """Read this rank's parts back, and raise an `OSError` unless every bit agrees."""
+def _verify_written(partial_path: Path, parts: Iterable[Part]) -> None:
+    """Read back the values that this rank wrote, and raise an `OSError` unless every bit agrees."""
     try:
-        with hdf5.open_through_python(partial) as file:
+        with hdf5.open_through_python(partial_path) as file:
             for name, block, values in parts:
                 bits = f"u{min(values.itemsize, 8)}"  # compared as integers, since NaN != NaN
                 if not np.array_equal(file[name][block].view(bits), values.view(bits)):
@@ -240,10 +242,10 @@ def _verify_written(partial: Path, parts: Iterable[Part]) -> None:
         raise OSError(file_system.error_code(error) or errno.EIO, str(error)) from None
 
 
-def _obstacle_to_mpi_io(partial: Path) -> str | None:
+def _obstacle_to_mpi_io(partial_path: Path) -> str | None:
     """Return the reason why MPI-IO cannot write this file, or None if it can."""
     if not hdf5.has_parallel_hdf5():
         return "h5py is built without MPI (`fraclap doctor` has the fix)"
-    if len(os.fsencode(partial)) > _LONGEST_MPI_PATH or ":" in str(partial):
+    if len(os.fsencode(partial_path)) > _LONGEST_MPI_PATH or ":" in str(partial_path):
         return "MPI-IO cannot take a path that is this long or holds a colon"
     return None

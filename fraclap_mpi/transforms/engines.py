@@ -40,14 +40,14 @@ class ShiftedSineInverse(StructuredMatrix, Protocol):
     """The inverse M = (shift·I + τ)⁻¹ of a matrix τ that the sine transform diagonalises."""
 
     def set_shift(self, shift: float) -> None:
-        """Change the shift, which is 0 at first."""
+        """Change the shift in (shift·I + τ)⁻¹. It is 0 at first."""
 
 
 class ConvolutionBank(Protocol):
     """Several Toeplitz matrices T_q, whose products with one vector share its forward transform."""
 
     def add(self, u: Array, weight: Array | None, factors: Sequence[Array], total: Array) -> None:
-        """Add Σ_q factors_q·T_q(weight·u) to `total`, on this rank's block. Collective."""
+        """Add Σ_q factors_q·T_q(weight·u) to `total`, for the Toeplitz matrices T_q. Collective."""
 
 
 @dataclass(eq=False)
@@ -75,14 +75,20 @@ class TransformEngine(ABC):
     def convolution(
         self, grid: Grid, stencil: Array, dtype: DTypeLike = np.float64, once: bool = False
     ) -> StructuredMatrix:
-        """The Toeplitz matrix of a stencil. If it is to be applied only `once`, it is not tuned."""
+        """Build the Toeplitz matrix of a stencil, to be applied by FFTs. Collective.
+
+        If it is to be applied only `once`, FFTW spends no time on measuring plans.
+        """
 
     @abstractmethod
     def bank(self, grid: Grid, stencils: Iterable[Array]) -> ConvolutionBank:
-        """The Toeplitz matrices of several stencils, with one forward transform for all."""
+        """Build several stencils' Toeplitz matrices, whose products share one forward FFT."""
 
     def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedSineInverse:
-        """The inverse of the stencil's τ matrix plus a shift. FFTW can make it on any grid."""
+        """Build (shift·I + τ)⁻¹, where τ approximates the stencil's Toeplitz matrix. Collective.
+
+        The sine transform diagonalises τ. This default uses FFTW, which works on any grid.
+        """
         dtype = dtype if has_single_precision() else np.float64
         return fftw.SineInverse(grid, stencil, Planner(grid, self.planning), dtype)
 
@@ -127,7 +133,7 @@ class CompiledEngine(TransformEngine):
         return compiled.ConvolutionBank(grid, stencils, Planner(grid, self.planning), self.widths)
 
     def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedSineInverse:
-        """The kernel's inverse, or FFTW's if an axis's length has a large prime factor."""
+        """Build (shift·I + τ)⁻¹ by the C code, or by FFTW if a length has a large prime factor."""
         if not all(map(plans.has_sine_transform, grid.shape)):
             return super().sine_inverse(grid, stencil, dtype)
         return compiled.SineInverse(grid, stencil, Planner(grid, self.planning), dtype, self.widths)

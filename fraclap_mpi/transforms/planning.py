@@ -85,7 +85,7 @@ def aligned(shape: Sequence[int], dtype: DTypeLike) -> Array:
 
 
 def _cache_file(precision: str) -> Path:
-    """The file of FFTW's wisdom for this model of processor and a precision, "D" or "F"."""
+    """The path of FFTW's saved plans (wisdom) for this processor and a precision, "D" or "F"."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     processor = re.sub(r"\W+", "-", machine.processor())
     return home / "fraclap-mpi" / f"{processor}-{precision}.wisdom"

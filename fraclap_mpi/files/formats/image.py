@@ -34,9 +34,9 @@ _SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm", "
 
 @dataclass
 class _Pixels:
-    """A decoded page: its grey levels, indexed [row, column], and the level of white.
+    """One decoded 2D image: its grey levels, indexed [row, column], and the level of white.
 
-    `white` is 1 for types of number that have no such level, as floats have none.
+    For floats and for signed or 32-bit integers `white` is 1, so their values pass unscaled.
     """
 
     levels: Array
@@ -87,7 +87,7 @@ def _image_files(path: Path) -> list[Path]:
 
 
 def _require_limits(pages: list[_Page]) -> None:
-    """Refuse a stack whose pages differ in size, or that has too many pixels."""
+    """Refuse a stack of 2D images that differ in size, or that have too many pixels."""
     width, height = pages[0].size
     if other := next((page.size for page in pages if page.size != (width, height)), None):
         raise InputError(
@@ -128,8 +128,9 @@ def _white_level(decoded: Callable[[int], _Pixels], count: int, as_mask: bool) -
                 raise InputError("It holds NaN, and a mask is 1 inside and 0 outside.")
     if len(whites) > 1:
         raise InputError("Its images differ in their bits a pixel. Save them all alike.")
-    white = 1 if brightest == 1 else white  # an image of the labels 0 and 1 keeps its values
+    white = 1 if brightest == 1 else whites.pop()  # an image of 0s and 1s keeps its values
     is_too_grey = grey > _MAX_GREY_FRACTION * size
+    # A mask of 0 and 255 is accepted also in a type, such as float, whose white is 1.
     if as_mask and (is_too_grey or not white / 2 < brightest <= max(white, 255)):
         raise InputError(
             f"It is not black and white: its brightest level is {brightest:g} of {white:g}, and "
@@ -139,7 +140,7 @@ def _white_level(decoded: Callable[[int], _Pixels], count: int, as_mask: bool) -
 
 
 def _pages(path: Path) -> list[_Page]:
-    """List the pages of an image file from its headers, without decoding any."""
+    """List the 2D images (pages) in a file from its headers, without decoding any."""
     with open(path, "rb") as file:
         is_tiff = file.read(4) in _TIFF_SIGNATURES
     if is_tiff:

@@ -129,7 +129,7 @@ def _csc_array(height: int, rows: Array, starts: Array, values: Array) -> Any:
 
 
 class _ElementStream:
-    """A forward-only reader of one variable's elements, which decompresses them if need be."""
+    """A forward-only reader of one variable in a MAT-file, which decompresses it if need be."""
 
     def __init__(self, file: BinaryIO, byte_order: str, compressed: bool) -> None:
         self._file, self.byte_order = file, byte_order
@@ -156,7 +156,7 @@ class _ElementStream:
             self.read(min(position - self.position, 2**16))
 
     def tag(self) -> tuple[np.dtype, int, int]:
-        """Read the next tag, and return its element's dtype, size and padding in bytes."""
+        """Read the header of the next MAT-file data element: its dtype, bytes and padding bytes."""
         (kind,) = struct.unpack(self.byte_order + "I", self.read(4))
         if size := kind >> 16:  # a small element keeps its size in the same word
             kind, padding = kind & 0xFFFF, 4 - size

@@ -43,8 +43,8 @@ def read_hdf5(path: Path, request: ReadRequest) -> Raster:
     raster = raster_from_variables(variables, name)
     if "pandas_type" in file[name].parent.attrs:
         raster.axes = [_pandas_axis(file[name].parent[key]) for key in ("axis1", "axis0")]
-    states_far_field = name in unknowns and "far_field" in file.attrs
-    far_field = stored_far_field(file, name) if states_far_field else 0.0
+    has_far_field = name in unknowns and "far_field" in file.attrs
+    far_field = stored_far_field(file, name) if has_far_field else 0.0
     if mesh is None or not _lies_on_mesh(raster, mesh) or far_field is None:
         return raster
     return _with_far_field(raster, mesh, far_field)
@@ -90,11 +90,12 @@ def _dimension_names(dataset: Any) -> list[str]:
 def _pandas_axis(labels: Any) -> Axis:
     """Describe the index or the columns of a pandas frame. Only floats count as coordinates."""
     name = Variable(labels, attributes=labels.attrs).attribute_text("name")
+    # pandas stores a missing name as "N.", the pickle of None.
     return Axis(None if name == "N." else name, labels[...] if labels.dtype.kind == "f" else None)
 
 
 def _lies_on_mesh(raster: Raster, mesh: Mesh) -> bool:
-    """Tell whether a raster's axes are exactly those of the mesh that its file states.
+    """Tell whether a stored array's axes are exactly those of the mesh that its file states.
 
     They need not be, since xarray keeps a result's attributes when it slices or transposes it.
     """
@@ -117,4 +118,4 @@ def _with_far_field(raster: Raster, mesh: Mesh, far_field: float) -> Raster:
     per_axis = zip(raster.axes, mesh.box, mesh.shape, strict=True)
     axes = [Axis(axis.name, lower + mesh.h * np.arange(n + 2)) for axis, (lower, _), n in per_axis]
     values = LazyArray(tuple(count + 2 for count in mesh.shape), read, raster.values.dtype)
-    return Raster(values, axes, far_field=far_field)
+    return Raster(values, axes, is_stored_result=True)

@@ -58,6 +58,7 @@ def _lazy_array(open_file: Callable[[], Any], can_seek: bool = False) -> Any:
 
     with open_file() as file:
         shape, is_fortran, dtype = read_header(file)
+    # Only a lone .npy file can seek. An archive may hold object arrays beside the wanted one.
     if dtype.hasobject and can_seek:
         raise InputError("It holds Python objects, which are never unpickled. Save numbers.")
     array = streamed_array(open_at_values, shape[::-1] if is_fortran else shape, dtype, can_seek)

@@ -41,7 +41,7 @@ def diagnostics(runs: Sequence[StoredRun]) -> Any:
 
 
 def _draw_column(axes: Any, name: str, histories: Sequence[Mapping[str, Any]]) -> None:
-    """Plot one column of each history against time, or its drift if it is conserved in all."""
+    """Plot one diagnostic of each run against time, or its drift if all runs conserve it."""
     lines: list[tuple[Any, Any]] = [
         (h["time"], h[name]) if {name, "time"} <= h.keys() else ([], []) for h in histories
     ]

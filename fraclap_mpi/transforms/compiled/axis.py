@@ -87,10 +87,11 @@ class Axis:
         self._struct.scale, self._struct.shift = scale, shift
 
     def rows(self, tiles: Array) -> Callable[..., None]:
-        """Prepare the transform along the last axis, between a field and the tiles [block, row].
+        """Prepare the transform along the last axis, between a field and its spectra, `tiles`.
 
-        The result is a function of (direction, u, out, weight, diagonal). Forward, it transforms
-        weight·u into the tiles. Backward, it writes out = weight·result + diagonal·u.
+        `tiles` is indexed [block of frequencies, row of the field]. The result is a function of
+        (direction, u, out, weight, diagonal). FORWARD transforms weight·u into the tiles. BACKWARD
+        writes out = weight·result + diagonal·u.
         """
         blocks = -(-self.length // (2 * self._lanes if self._is_sine else self._lanes))
         _require(tiles.flags.c_contiguous and len(tiles) == blocks, "these tiles")
@@ -121,11 +122,13 @@ class Axis:
     def lines(
         self, direction: int, pieces: Pieces, spectral: list[Array], factors: Array | None = None
     ) -> Call:
-        """Prepare the transform of the lines [outer, inner, entry] that `pieces` make up.
+        """Return a call that transforms lines along this axis, each joined from `pieces`.
 
-        In one direction, `spectral` holds their spectra: one array for each part of the pairs, or
-        a single one for a sine transform. In a round trip, it holds the multiplier. With `factors`,
-        the backward transform works on a copy of the spectra, multiplied by these.
+        The pieces are arrays [outer, inner, entry], one from each rank. For FORWARD or BACKWARD,
+        `spectral` holds the spectra: one array for the lines' real parts and one for their
+        imaginary parts, or a single one for a sine transform. For ROUND_TRIP, it holds the
+        eigenvalues to multiply by. With `factors`, BACKWARD works on a copy of the spectra,
+        multiplied by these.
         """
         round_trip = direction == ROUND_TRIP
         arrays = [*pieces, *spectral]
@@ -164,7 +167,7 @@ class Axis:
         return (_Lines * len(arrays))(*described)
 
     def _c_plan(self, plan: plans.Plan) -> Any:
-        """Convert a plan to the C structure, with its tables in the kernel's precision."""
+        """Convert an FFT plan to its C structure, with twiddle factors in the working precision."""
 
         def table(values: Array | None) -> int | None:
             return None if values is None else self._address(values.view(float).astype(self._dtype))

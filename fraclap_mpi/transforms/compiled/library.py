@@ -41,7 +41,7 @@ def widths() -> list[int]:
 
 
 def thread_count() -> int:
-    """The kernel's threads: OMP_NUM_THREADS or 1, and at most this rank's processors."""
+    """How many threads the C code uses: OMP_NUM_THREADS or 1, at most this rank's processors."""
     wanted = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     baseline = load("double", 16)
     if _is_forked or not wanted.isdigit() or not baseline:

@@ -20,7 +20,7 @@ from fraclap_mpi.transforms.planning import Planner, aligned
 
 
 class CompiledMatrix:
-    """A matrix M = F⁻¹·diag(multiplier)·F, where F is the kernel's FFT or its sine transform."""
+    """A matrix M = F⁻¹·diag(eigenvalues)·F, where F is the C code's FFT or sine transform."""
 
     _is_sine = False
 
@@ -40,7 +40,7 @@ class CompiledMatrix:
     def apply(
         self, u: Array, out: Array, weight: Array | None = None, diagonal: Array | None = None
     ) -> None:
-        """Compute out = weight·M(weight·u) + diagonal·u, where `out` may be `u`."""
+        """Compute out = weight·M(weight·u) + diagonal·u for this matrix M. `out` may be `u`."""
         u = np.ascontiguousarray(u, float)
         self._rows(FORWARD, u, out, weight, diagonal)
         for call in self._calls:
@@ -49,7 +49,7 @@ class CompiledMatrix:
 
 
 class Convolution(CompiledMatrix):
-    """The Toeplitz matrix of a stencil, applied without padding by the formula in `plans.py`."""
+    """The Toeplitz matrix of a stencil, applied by the C code's FFTs without doubling the grid."""
 
 
 class SineInverse(CompiledMatrix):
@@ -58,7 +58,7 @@ class SineInverse(CompiledMatrix):
     _is_sine = True
 
     def set_shift(self, shift: float) -> None:
-        """Change the shift. That costs nothing, since the kernel divides during each product."""
+        """Change the shift in (shift·I + τ)⁻¹. That is free, as each product does the division."""
         self._pipeline.axes[0].set_inverse(self._pipeline.normalisation, shift)
 
 
@@ -71,7 +71,8 @@ class ConvolutionBank:
         pipeline = Pipeline(grid, is_sine=False, dtype=float, widths=widths)
         multipliers = [pipeline.multiplier(stencil, planner) for stencil in stencils]
         blocks, rows, length, _, lanes = pipeline.tiling.multiplier_shape()
-        # The transform along y doubles the spectra in 3D, and that along x doubles them again.
+        # An FFT takes a line's real and imaginary parts as two real lines, and gives two spectra.
+        # Hence the first 2, for x, and in 3D the second, for y.
         spectra = aligned((2, blocks, rows, 2 if grid.ndim == 3 else 1, length, 2, lanes), float)
 
         def forward(lines: Pieces, index: LineIndex) -> Call:
@@ -86,7 +87,7 @@ class ConvolutionBank:
         self._backward = [pipeline.calls(BACKWARD, partial(backward, m)) for m in multipliers]
 
     def add(self, u: Array, weight: Array | None, factors: Sequence[Array], total: Array) -> None:
-        """Add Σ_q factors_q·T_q(weight·u) to `total`."""
+        """Add Σ_q factors_q·T_q(weight·u) to `total`, where T_q is stencil q's Toeplitz matrix."""
         self._rows(FORWARD, np.ascontiguousarray(u, float), total, weight, None)
         for call in self._forward:
             call()
@@ -97,5 +98,9 @@ class ConvolutionBank:
 
 
 def _for_all_spectra(multiplier: Array, lines: Pieces) -> Array:
-    """Broadcast rows of the multiplier over the lines' spectra along y, of which 3D has two."""
+    """Broadcast eigenvalues [line, kx] to [line, spectrum, kx], to match the lines along x.
+
+    In 3D the FFT along y gives two spectra, of the data's real and imaginary parts, and both are
+    multiplied by the same eigenvalues.
+    """
     return np.broadcast_to(multiplier[:, None], (*lines[0].shape[:2], *multiplier.shape[1:]))

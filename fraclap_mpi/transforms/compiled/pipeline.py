@@ -42,7 +42,10 @@ class Pipeline:
         self.axes[0].set_inverse(self.normalisation, 0.0)
 
     def multiplier(self, stencil: Array, planner: Planner) -> Array:
-        """The stencil's symbol at this rank's frequencies. For the FFT, it is normalised too."""
+        """Compute the eigenvalues of the stencil's matrix at this rank's frequencies.
+
+        For the FFT, they include the inverse transform's normalisation.
+        """
         multiplier = aligned(self.tiling.multiplier_shape(), self._pair.dtype)
         symbol.evaluate(multiplier, stencil, self.tiling, planner)
         if not self.tiling.is_sine:
@@ -50,40 +53,60 @@ class Pipeline:
         return multiplier
 
     def rows(self) -> Callable[..., None]:
-        """Prepare the transform along the last axis, between a field and the tiles."""
+        """Return the function that transforms a field along its last axis, or back.
+
+        The spectra lie in the send buffer of the first transpose.
+        """
         return self.axes[-1].rows(self._block_transpose.local)
 
     def calls(self, direction: int, along_x: AlongX) -> list[Call]:
-        """Prepare the steps from the tiles to the lines along x, or back, or both."""
+        """List the steps of a product that lie between the two transforms along the last axis.
+
+        These are the transposes, the transforms along y in 3D, and the calls that `along_x`
+        prepares. `direction` selects the way to the lines along x, the way back, or both.
+        """
         work = self._calls_2d if self.tiling.planes is None else partial(self._calls_3d, direction)
         return list(self._block_transpose.calls(partial(work, along_x), direction))
 
     @cached_property
     def _block_transpose(self) -> Transpose:
-        """The transpose that follows the last axis. Its local array holds the tiles."""
+        """The transpose between ranks that is done after the transform along the last axis.
+
+        That transform writes to its send buffer, `local`. It gives each rank some of the
+        frequencies, with a split axis whole.
+        """
         return make_transpose(self.tiling.blocks, self._grid, self._pair)
 
     @cached_property
     def _plane_buffer(self) -> tuple[Array, Transpose | None]:
-        """The buffer [part, 1, x, ky] for a plane's spectra along y, and its transpose, if any."""
+        """The buffer [part, 1, x, ky] for the transform along y of one (x, y) plane in 3D.
+
+        With it comes the transpose that then gathers x, or None if x is whole already.
+        """
         tiling, planes, pair = self.tiling, self.tiling.planes, self._pair.shape
         assert planes is not None
         if planes.gathered is None:  # an odd stride spreads a line along x over the caches' sets
-            shape = (tiling.spectra, 1, tiling.plane_x, planes.count | 1, *pair)
+            shape = (tiling.n_spectra, 1, tiling.plane_x, planes.count | 1, *pair)
             return aligned(shape, self._pair.dtype)[:, :, :, : planes.count], None
         transpose = make_transpose(planes, self._grid, self._pair)
-        spectra = transpose.local.reshape(planes.count, tiling.spectra, 1, -1, *pair)
+        spectra = transpose.local.reshape(planes.count, tiling.n_spectra, 1, -1, *pair)
         return np.moveaxis(spectra, 0, 3), transpose
 
     def _calls_2d(self, along_x: AlongX, blocks: range, pieces: Pieces) -> Iterator[Call]:
-        """Yield the call on some blocks of a 2D grid, where each block is one line along x."""
+        """Yield the call along x for some `blocks` of frequencies ky of a 2D grid.
+
+        Each block's data is one line along x, of which `pieces` holds each rank's part.
+        """
         first = blocks.start - self.tiling.blocks.assigned_items().start
         yield along_x([piece[:, None] for piece in pieces], (slice(first, first + len(blocks)), 0))
 
     def _calls_3d(
         self, direction: int, along_x: AlongX, blocks: range, pieces: Pieces
     ) -> Iterator[Call]:
-        """Yield the calls on some blocks of a 3D grid, each a plane: along y, x, and y again."""
+        """Yield the calls along y, x and y again for some `blocks` of frequencies kz in 3D.
+
+        Each block's data is one (x, y) plane, of which `pieces` holds each rank's part.
+        """
         spectra, transpose = self._plane_buffer
         assert self.tiling.planes is not None
         assigned = self.tiling.planes.assigned_items()
@@ -106,7 +129,10 @@ class Pipeline:
                 yield from self._calls_along_y(BACKWARD, plane, spectra)
 
     def _calls_along_y(self, direction: int, plane: Pieces, spectra: Array) -> Iterator[Call]:
-        """Yield the transforms along y between the pieces of one plane and its spectra."""
+        """Yield the calls that transform an (x, y) plane along y into `spectra`, or back.
+
+        `plane` holds one array from each rank that has a part of it.
+        """
         along_y, pair = self.axes[1], self._pair.shape
         if self.tiling.blocks.gathered == 1:  # pencils: each piece holds a part of every line
             pieces = [piece.reshape(1, self.tiling.plane_x, -1, *pair) for piece in plane]

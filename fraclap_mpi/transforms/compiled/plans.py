@@ -1,6 +1,9 @@
 """Plans for the kernel's FFTs: lengths, radices, twiddle factors and the order of the frequencies.
 
-A Toeplitz matrix on up to m nodes needs no padding. At θ_k = (2πk + π/2)/m, the roots of z^m = i,
+A real symmetric Toeplitz matrix is the real part of an i-circulant (a right-angle convolution): the
+terms that wrap around are multiplied by i, and so land in the imaginary part. An FFT of any length
+m ≥ count therefore serves for `count` nodes, in place of 2·count. Zeros only fill a line up to m.
+With θ_k = (2πk + π/2)/m, the angles of the roots of z^m = i,
 
     T_ij = (1/m)·Re Σ_k σ(θ_k)·exp(iθ_k(i − j)),   with σ(θ) = Σ_j t_|j|·cos(jθ).
 
@@ -41,7 +44,7 @@ class Plan(NamedTuple):
 
 
 def radices(length: int) -> list[int]:
-    """Factorise a length into radices. The 4s come last, where the kernel knows their spans."""
+    """Factorise an FFT's length into its passes' radices, with the 4s last as the C code needs."""
     factors = _prime_factors(length)
     fours, twos = divmod(factors.count(2), 2)
     return [2] * twos + [factor for factor in factors[::-1] if factor > 2] + [4] * fours
@@ -90,9 +93,10 @@ def plan(length: int, quarter_turns: int = 1) -> Plan:
 
 
 def sine_plans(length: int) -> tuple[list[Plan], Array]:
-    """The FFTs of a sine transform, and the position of each frequency in the last one's output.
+    """Plan the FFTs that make up a sine transform, and locate the last one's frequencies.
 
-    There is one FFT for each halving of the length, and one for its odd part. See c/sine.h.
+    There is one FFT for each halving of the length, and one for its odd part. The array gives each
+    frequency's position in the output of that one. See c/sine.h.
     """
     halvings = _prime_factors(length).count(2)
     odd = plan(2 * length >> halvings, quarter_turns=0)

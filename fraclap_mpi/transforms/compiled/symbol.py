@@ -22,9 +22,10 @@ _PLANE_ITEMS = 2**18  # so many go along y and then x while they are in cache
 
 
 def evaluate(multiplier: Array, stencil: Array, tiling: Tiling, planner: Planner) -> None:
-    """Fill this rank's multiplier with the symbol, from its block of the stencil. Collective.
+    """Fill `multiplier` with the eigenvalues of the stencil's matrix (its symbol). Collective.
 
-    The lanes that the kernel does not use get the value at some other frequency.
+    Each rank passes its part of the stencil, and gets the frequencies that `tiling` gives it.
+    Unused SIMD lanes get the value at some other frequency.
     """
 
     def transform(axis: int, source: Array, target: Array) -> None:
@@ -79,9 +80,10 @@ def _cosine_sums(source: Array, target: Array, m: int, is_sine: bool, planner: P
 
 
 def _transposed(array: Array, layout: TransposeLayout, grid: Grid, x_axis: int) -> Array:
-    """This rank's items of the array's first axis, with the split axis gathered. Collective.
+    """Redistribute an array, so that its first axis is split and a grid axis whole. Collective.
 
-    The grid's axes are those of the array from `x_axis` on.
+    `layout` names that grid axis and this rank's range of the first. The grid's axes are those of
+    the array from `x_axis` on.
     """
     if layout.gathered is None:
         return array

@@ -1,9 +1,13 @@
 """The data layout of the compiled engine: which rank holds which frequencies, and at what cost.
 
-The last axis is transformed first, into the tiles [block, x, y]. A block is a group of frequencies
-that fills a pair, which is two SIMD vectors. A transpose then gives each rank some of the blocks,
-a chunk at a time, with a split axis whole. In 3D a block is one plane. It is transformed along y
-into [ky, x], which a pencil decomposition transposes in the same way, and then along x.
+The unit of data is a *pair* of SIMD vectors. Each lane holds a complex number, or in a sine
+transform two real ones. The last axis is transformed first, and its frequencies are cut into groups
+that fill a pair. Here *block* means such a group, and not a rank's part of the grid. A *tile* is
+the pair with one block's frequencies of one row of the field. The tiles are stored [block, x, y].
+
+A transpose then gives each rank some of the blocks, a few (a *chunk*) at a time, with a split axis
+whole. One block's data is a line along x in 2D, and an (x, y) plane in 3D. A plane is transformed
+along y into [ky, x], which a pencil decomposition transposes in the same way, and then along x.
 
 Nothing is allocated here, so that `fraclap plan` can use the same arithmetic.
 """
@@ -24,43 +28,50 @@ MESSAGE_BYTES = 2**15
 
 @dataclass(frozen=True)
 class TransposeLayout:
-    """The sizes in one transpose of `count` items, which are blocks or frequencies ky.
+    """Who sends how much to whom in one transpose between the ranks of a distributed FFT.
 
-    The ranks that take part are the peers. Before the transpose, each holds a piece of every item.
+    It shares out `count` items, which are blocks of frequencies or single frequencies ky. The ranks
+    that take part are the peers. Before the transpose, each holds a piece of every item's data.
     After it, each has all the pieces of the items that are assigned to it.
     """
 
     count: int
     gathered: int | None  # the axis that the transpose makes whole, or None if no data moves
-    pairs: tuple[int, ...]  # for each peer, the size in pairs of its piece of an item
+    pairs: tuple[int, ...]  # for each peer, how many pairs of vectors its piece of an item has
     peer: int  # this rank's index among the peers
     chunk_size: int  # the number of items that a peer receives at once
 
     def assigned_items(self, peer: int | None = None) -> range:
-        """The items that are assigned to a peer, by default this rank. There may be none."""
+        """The frequencies, or blocks of them, that the transpose gives to the rank `peer`.
+
+        By default that is this rank. The range may be empty.
+        """
         index = self.peer if peer is None else peer
         return range(self.count)[balanced_slice(self.padded_count, len(self.pairs), index)]
 
     def chunk(self, index: int, peer: int | None = None) -> range:
-        """The items that a peer, by default this rank, receives in one chunk."""
+        """The frequencies, or blocks of them, that a rank receives in all-to-all number `index`.
+
+        The rank is `peer`, or by default this one.
+        """
         return self.assigned_items(peer)[index * self.chunk_size :][: self.chunk_size]
 
     def chunk_count(self, peer: int = 0) -> int:
-        """The number of chunks that a peer receives. No peer has more than the first."""
+        """How many all-to-all rounds bring data to the rank `peer`. Rank 0 needs the most."""
         return -(-len(self.assigned_items(peer)) // self.chunk_size)
 
     @property
     def padded_count(self) -> int:
-        """The number of items, raised to one for each peer, since mpi4py-fft leaves none empty."""
+        """`count`, raised to the number of ranks, since mpi4py-fft cannot leave a rank empty."""
         return max(self.count, len(self.pairs))
 
     @property
     def remote_pairs(self) -> int:
-        """The number of pairs of one item that the other peers hold."""
+        """How much this rank receives per frequency or block of them, in pairs of SIMD vectors."""
         return sum(self.pairs) - self.pairs[self.peer]
 
     def traffic(self) -> tuple[int, int]:
-        """How many messages and pairs this rank sends in the transpose and its inverse."""
+        """How many messages and pairs of SIMD vectors this rank sends, there and back."""
         others = [peer for peer in range(len(self.pairs)) if peer != self.peer]
         messages = sum(self.chunk_count(peer) + self.chunk_count(self.peer) for peer in others)
         kept = len(self.assigned_items())
@@ -68,9 +79,11 @@ class TransposeLayout:
 
 
 class Tiling:
-    """One rank's layout for vectors of `width` bytes. A 1D grid counts as 2D, with a single x.
+    """The sizes of one rank's arrays and transposes in the C code's distributed transform.
 
-    `blocks` is the transpose after the last axis. `planes` is that after y in 3D, and else None.
+    `width` is a SIMD vector's size in bytes. A 1D grid counts as 2D, with a single x. `blocks`
+    describes the transpose done after transforming the last axis, and `planes` the one done after
+    transforming y in 3D, or is None.
     """
 
     def __init__(
@@ -81,8 +94,9 @@ class Tiling:
         self.split, self.local_shape, self._rank = split, split.local_shape(rank), rank
         self.is_sine, self.width, self.lanes = is_sine, width, width // itemsize
         self.lengths = [transform_length(count, is_sine) for count in split.shape]
-        # Along y, a pair's two parts get a spectrum each, but in a sine transform they share one.
-        self.spectra, self.block_size = (1, 2 * self.lanes) if is_sine else (2, self.lanes)
+        # The FFT along y takes a line's real and imaginary parts as two real lines, and so gives
+        # two spectra. The sine transform gives one.
+        self.n_spectra, self.block_size = (1, 2 * self.lanes) if is_sine else (2, self.lanes)
         block_count = -(-self.lengths[-1] // self.block_size)
         gathered = split.axis_gathered_after(len(split.shape) - 1)
         self.blocks = self._transpose(block_count, gathered, math.prod(self.local_shape[:-1]))
@@ -91,7 +105,7 @@ class Tiling:
         self.planes: TransposeLayout | None = None
         if len(split.shape) == 3:
             gathered = split.axis_gathered_after(1)
-            self.planes = self._transpose(self.lengths[1], gathered, self.spectra * self.plane_x)
+            self.planes = self._transpose(self.lengths[1], gathered, self.n_spectra * self.plane_x)
 
     def multiplier_shape(self) -> tuple[int, ...]:
         """The shape [block, ky, kx, part, lane] of this rank's eigenvalues, with one ky in 2D."""
@@ -100,14 +114,14 @@ class Tiling:
         return blocks, rows, self.lengths[0], parts, self.lanes
 
     def bytes(self) -> int:
-        """The memory of the buffers and the multiplier, with the peers' pieces that a rank uses."""
+        """The bytes that this rank needs for the transposes' buffers and the eigenvalues."""
         layouts = [self.blocks] if self.planes is None else [self.blocks, self.planes]
         pairs = sum(t.count * t.pairs[t.peer] for t in layouts)
         pairs += sum(len(t.assigned_items()) * t.remote_pairs for t in layouts)
         return self.width * (2 * pairs + math.prod(self.multiplier_shape()[:-1]))
 
     def traffic(self) -> tuple[int, int]:
-        """How many messages and bytes this rank sends in one product, both ways."""
+        """How many messages and bytes this rank sends in one matrix-vector product."""
         messages, pairs = self.blocks.traffic()
         if self.planes is not None:
             plane_messages, plane_pairs = self.planes.traffic()
@@ -116,7 +130,11 @@ class Tiling:
         return messages, 2 * self.width * pairs
 
     def _transpose(self, count: int, gathered: int | None, local_pairs: int) -> TransposeLayout:
-        """Lay out a transpose of `count` items, of each of which this rank holds `local_pairs`."""
+        """Work out the sizes in a transpose that makes the axis `gathered` whole.
+
+        It shares out `count` frequencies, or blocks of them. For each, this rank starts with
+        `local_pairs` pairs of SIMD vectors.
+        """
         if gathered is None:
             return TransposeLayout(count, None, (local_pairs,), 0, count)
         nodes, peers = range(self.split.shape[gathered]), self.split.parts[gathered]
@@ -131,9 +149,10 @@ class Tiling:
 
 @functools.lru_cache
 def best_width(split: Decomposition, is_sine: bool, itemsize: int, widths: tuple[int, ...]) -> int:
-    """The vector width for which the busiest rank is estimated to finish first.
+    """Choose the SIMD width in bytes with which the busiest rank should finish soonest.
 
-    Narrower vectors make more blocks, which balances the load where there are nearly as many ranks.
+    Narrower vectors cut the frequencies into more blocks, which balances the load where there are
+    nearly as many ranks as blocks.
     """
 
     def cost(width: int) -> float:
@@ -145,6 +164,6 @@ def best_width(split: Decomposition, is_sine: bool, itemsize: int, widths: tuple
 def best_tiling(
     split: Decomposition, rank: int, is_sine: bool, itemsize: int, widths: list[int]
 ) -> Tiling:
-    """A rank's tiling for the best of the available vector widths, on which all ranks agree."""
+    """A rank's data layout for the fastest of the SIMD `widths`, on which all ranks agree."""
     width = best_width(split, is_sine, itemsize, tuple(widths))
     return Tiling(split, rank, is_sine, itemsize, width)

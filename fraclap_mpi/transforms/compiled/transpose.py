@@ -27,9 +27,9 @@ Work = Callable[[range, Pieces], Iterator[Call]]
 
 
 def make_transpose(layout: TransposeLayout, grid: Grid, pair: Array) -> Transpose:
-    """Allocate a transpose, in shared memory if all peers can reach it. Collective.
+    """Set up a transpose between ranks, by shared memory or else by messages. Collective.
 
-    `pair` is a sample that gives the shape and the type of one pair.
+    `pair` is a sample of the unit of data, two SIMD vectors, and gives its shape and type.
     """
     shape = (layout.count, layout.pairs[layout.peer], *pair.shape)
     if layout.gathered is None:
@@ -42,19 +42,26 @@ def make_transpose(layout: TransposeLayout, grid: Grid, pair: Array) -> Transpos
 
 
 class Transpose:
-    """What the two kinds of transpose have in common. `local` holds this rank's pieces."""
+    """The base class of the exchanges between ranks that make a split axis whole for its FFT.
+
+    Each rank gets all ranks' data for its share of the frequencies, works on it, and returns it.
+    `local` is the send buffer, with this rank's nodes at every frequency.
+    """
 
     def __init__(self, layout: TransposeLayout, grid: Grid, local: Array) -> None:
         self._layout, self._timers, self.local = layout, grid.timers, local
         self._comm = grid.axis_comms[layout.gathered or 0]
 
     def calls(self, work: Work, direction: int) -> Iterator[Call]:
-        """Yield the steps that fetch the pieces if FORWARD, work, and return them if BACKWARD."""
+        """Yield the steps that gather this rank's frequencies, run `work` and send results back.
+
+        The gathering is done if `direction` includes FORWARD, and the sending if BACKWARD.
+        """
         raise NotImplementedError
 
 
 class SharedMemoryTranspose(Transpose):
-    """A transpose that moves no data: each rank works on all peers' arrays where they lie."""
+    """A transpose that moves no data: each rank works in the others' arrays in shared memory."""
 
     def __init__(self, layout: TransposeLayout, grid: Grid, arrays: list[Array]) -> None:
         super().__init__(layout, grid, arrays[layout.peer])
@@ -68,15 +75,16 @@ class SharedMemoryTranspose(Transpose):
         yield from barriers
 
     def _barrier(self) -> None:
-        """Wait until all peers have finished writing."""
+        """Wait until all ranks of the transpose have finished writing to the shared arrays."""
         with self._timers.phase("communication"):
             self._comm.Barrier()
 
 
 class AllToAllTranspose(Transpose):
-    """A transpose by nonblocking all-to-alls, one for each chunk, which overlap with the work.
+    """A transpose by nonblocking all-to-alls, which overlap with the FFTs.
 
-    One chunk arrives and one leaves while a third is worked on, each in a buffer of its own.
+    Each moves one chunk, which is a range of frequencies for every rank. One chunk arrives and one
+    leaves while a third is worked on, each in a buffer of its own.
     """
 
     def __init__(self, layout: TransposeLayout, grid: Grid, local: Array) -> None:
@@ -106,21 +114,24 @@ class AllToAllTranspose(Transpose):
             yield partial(self._wait, chunk, BACKWARD)
 
     def _counts(self, chunk: int) -> tuple[Array, Array]:
-        """How many pairs of a chunk go forward to each peer, and how many come from each."""
+        """The send and receive counts of forward all-to-all `chunk`, in pairs of SIMD vectors."""
         pairs, rank = np.array(self._layout.pairs), self._layout.peer
         is_other = np.arange(len(pairs)) != rank
         items = np.array([len(self._layout.chunk(chunk, peer)) for peer in range(len(pairs))])
         return items * pairs[rank] * is_other, items[rank] * pairs * is_other
 
     def _pieces(self, chunk: int) -> list[Array]:
-        """Each peer's piece of a chunk: the others' in the chunk's buffer, this rank's in place."""
+        """List the data that each rank contributes to this one in all-to-all number `chunk`.
+
+        The arrays are views of the receive buffer, or for this rank's own data of `local`.
+        """
         items, buffer = self._layout.chunk(chunk), self._buffers[chunk % CHUNKS_IN_FLIGHT]
         pieces = np.split(buffer, self._counts(chunk)[1].cumsum())[:-1]
         pieces[self._layout.peer] = self.local[items.start : items.stop]
         return [piece.reshape(len(items), -1, *buffer.shape[1:]) for piece in pieces]
 
     def _prepare_start(self, chunk: int, direction: int) -> Call:
-        """The call that starts a chunk's all-to-all, into its buffer (FORWARD) or back."""
+        """Return a call that starts all-to-all number `chunk` (FORWARD) or its inverse."""
         sent, received = self._counts(chunk)
         firsts = np.array([self._layout.chunk(chunk, peer).start for peer in range(len(sent))])
         offsets = np.where(sent > 0, firsts * self.local.shape[1], 0)
@@ -136,7 +147,7 @@ class AllToAllTranspose(Transpose):
         return start
 
     def _wait(self, chunk: int, direction: int) -> None:
-        """Wait for a chunk's all-to-all in one direction, if it has been started."""
+        """Wait for all-to-all number `chunk` (FORWARD) or its inverse, if it has been started."""
         if request := self._pending.pop((chunk, direction), None):
             with self._timers.phase("communication"):
                 request.Wait()
@@ -149,5 +160,8 @@ class AllToAllTranspose(Transpose):
 
 @cache
 def _pair_type(size: int) -> MPI.Datatype:
-    """The MPI datatype of a pair of `size` bytes. Counts of pairs stay within MPI's 32 bits."""
+    """Return an MPI datatype of `size` contiguous bytes, for one pair of SIMD vectors.
+
+    Counting messages in this unit rather than in bytes keeps them within MPI's 32-bit counts.
+    """
     return MPI.BYTE.Create_contiguous(size).Commit()

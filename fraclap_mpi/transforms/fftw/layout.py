@@ -52,7 +52,7 @@ def fourier_frequencies(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 class Stage(NamedTuple):
-    """The transform along one axis, and the transpose that follows it, if any."""
+    """One stage of a distributed FFT: the transform along an axis, and then any transpose."""
 
     axis: int
     frequencies: int
@@ -62,17 +62,18 @@ class Stage(NamedTuple):
     peer: int  # this rank's index among them
 
     def received(self) -> tuple[int, ...]:
-        """How many frequencies of each chunk this rank receives."""
+        """How many frequencies this rank receives from each of the ranges in `chunks`."""
         sizes = shape_of(self.chunks)
         return shape_of(tuple(balanced_slice(size, self.peers, self.peer) for size in sizes))
 
 
 class Layout:
-    """One rank's stages of a distributed transform: one for each axis but x, from the last on.
+    """The order and the sizes of one rank's transforms and transposes in a distributed FFT.
 
-    The symbol is even, so the lines of ky and of −ky have the same eigenvalues. Where a rank has
-    whole planes of constant kz, its multiplier is mirrored: it has only the rows [plane, ky] with
-    ky ≥ 0. The lines of a batch of planes are in the order [ky, plane].
+    There is a stage for each axis but x, from the last on. The symbol is even, so the lines of ky
+    and of −ky have the same eigenvalues. Where a rank has whole planes of constant kz, its
+    multiplier is mirrored: it has only the rows [plane, ky] with ky ≥ 0. The lines of planes that
+    are transformed together are in the order [ky, plane].
     """
 
     def __init__(self, split: Decomposition, frequencies: tuple[int, ...], rank: int) -> None:
@@ -105,7 +106,7 @@ class Layout:
         self._rows_per_plane = frequencies[1] // 2 + 1 if self._is_mirrored else 0
 
     def buffer_items(self) -> list[tuple[int, int]]:
-        """For each stage, the size of its spectrum and of the largest chunk that it receives."""
+        """For each transformed axis but x, the entries in its spectrum and its receive buffer."""
         sizes = []
         for stage, before, after in self._items_per_frequency(max):
             received = 0 if stage.gathered is None else max(stage.received()) * after
@@ -121,16 +122,20 @@ class Layout:
         return [self._rows_per_plane if self._is_mirrored else innermost, *reversed(lines)]
 
     def multiplier_shape(self) -> tuple[int, int]:
-        """The shape [row, kx] of this rank's multiplier. A row serves a line along x, or two."""
+        """The shape [row, kx] of this rank's eigenvalues. Lines of ky and −ky may share a row."""
         lines = math.prod(sum(stage.received()) for stage in self.stages)
         return self.multiplier_rows(lines), self.frequencies[0]
 
     def multiplier_rows(self, lines: int) -> int:
-        """How many rows of the multiplier serve so many lines along x."""
+        """How many rows of eigenvalues so many lines along x need: fewer if ±ky share a row."""
         return lines // self.frequencies[1] * self._rows_per_plane if self._is_mirrored else lines
 
     def blocks_along_x(self, lines: int, size: int) -> Iterator[tuple[slice, slice]]:
-        """Cut a batch of lines into blocks, each with its rows of the batch's multiplier."""
+        """Yield slices of at most `size` of the `lines` along x, each with its eigenvalues' rows.
+
+        Both slices count from the first of these lines. They are equal, unless the lines of ky and
+        −ky share a row of eigenvalues.
+        """
         if not self._is_mirrored:
             yield from ((rows, rows) for rows in blocks(lines, size))
             return
@@ -147,7 +152,7 @@ class Layout:
                 yield slice(first, end, -planes), slice(row + start, row + stop)
 
     def traffic(self) -> tuple[int, int]:
-        """How many messages and array entries this rank sends in one product, both ways."""
+        """How many messages and array entries this rank sends in one matrix-vector product."""
         messages, items, transposes = 0, 0, 1
         for stage, before, after in self._items_per_frequency(sum):
             kept = sum(stage.received())

@@ -50,13 +50,13 @@ class LineTransform:
         self._transform = planner.plan(self._padded, self._spectrum, kind)
 
     def forward(self, lines: Array) -> Array:
-        """The spectra of a block of lines."""
+        """Transform each row of `lines`, padded with zeros. The next call overwrites the result."""
         self._padded[: len(lines), : self.count] = lines
         self._transform()
         return self._spectrum[: len(lines)]
 
     def backward(self, spectrum: Array) -> Array:
-        """The lines that have these spectra, not normalised and without their padding."""
+        """Transform each row of `spectrum` back, without normalising, and drop the padding."""
         raise NotImplementedError
 
     def round_trip(self, lines: Array, multiplier: Array) -> Array:
@@ -65,9 +65,10 @@ class LineTransform:
 
 
 class FourierTransform(LineTransform):
-    """The DFT of the circulant embedding. Forward and backward multiplies by the padded length.
+    """The FFT of lines along one axis, zero-padded so that a circulant holds the Toeplitz matrix.
 
-    The last axis is transformed first, so its lines are real. Those of the others are complex.
+    A transform and its inverse multiply by the padded length. The last axis is transformed first,
+    so its lines are real. Those of the others are complex.
     """
 
     def __init__(self, layout: Layout, axis: int, precision: DTypeLike, planner: Planner) -> None:

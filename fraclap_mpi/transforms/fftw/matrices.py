@@ -20,7 +20,7 @@ from fraclap_mpi.transforms.planning import Planner
 
 
 class FftwMatrix:
-    """A matrix M = F⁻¹·diag(multiplier)·F, where F is the transform of a pipeline."""
+    """A matrix M = F⁻¹·diag(eigenvalues)·F, where F is a distributed FFT or sine transform."""
 
     _pipeline: Pipeline
     _multiplier: Array  # its rows are in the order in which the pipeline yields the lines along x
@@ -28,7 +28,7 @@ class FftwMatrix:
     def apply(
         self, u: Array, out: Array, weight: Array | None = None, diagonal: Array | None = None
     ) -> None:
-        """Compute out = weight·M(weight·u) + diagonal·u, where `out` may be `u`."""
+        """Compute out = weight·M(weight·u) + diagonal·u for this matrix M. `out` may be `u`."""
         source: Rows = _rows(u)
         target: Rows = _rows(out)
         if weight is not None or diagonal is not None:
@@ -63,7 +63,7 @@ class ConvolutionBank:
         self._ones = np.ones(grid.local_shape)
 
     def add(self, u: Array, weight: Array | None, factors: Sequence[Array], total: Array) -> None:
-        """Add Σ_q factors_q·T_q(weight·u) to `total`."""
+        """Add Σ_q factors_q·T_q(weight·u) to `total`, where T_q is stencil q's Toeplitz matrix."""
         along_x = self._pipeline.transforms[0]
         blocks = self._pipeline.lines_along_x(_WeightedRows(u, total, weight, None), None)
         spectra = [along_x.forward(lines[block]).copy() for lines, _, block, _ in blocks]
@@ -90,7 +90,7 @@ class SineInverse(FftwMatrix):
         self._pipeline = Pipeline(grid, layout, transforms)
 
     def set_shift(self, shift: float) -> None:
-        """Recompute the multiplier, 1/(eigenvalue + shift), if the shift has changed."""
+        """Set the shift in (shift·I + τ)⁻¹, and recompute the eigenvalues if it has changed."""
         if shift != self._shift:
             self._shift = shift
             np.add(self._eigenvalues, shift, out=self._multiplier)
@@ -98,7 +98,7 @@ class SineInverse(FftwMatrix):
 
 
 def _fourier_layout(grid: Grid) -> Layout:
-    """This rank's layout for the FFT of the circulant embedding."""
+    """Work out this rank's array sizes and transposes for the grid's zero-padded FFT."""
     return Layout(grid.decomposition, fourier_frequencies(grid.shape), grid.comm.rank)
 
 
@@ -120,9 +120,9 @@ def _fft_eigenvalues(
 def _symbol(
     grid: Grid, layout: Layout, stencil: Array, planner: Planner, is_sine: bool
 ) -> Iterator[tuple[slice, Array]]:
-    """Yield a few rows of the multiplier at a time, with the stencil's symbol in those rows.
+    """Yield the eigenvalues of the stencil's matrix a few rows at a time, as (rows, values).
 
-    The symbol is Σ_m t_m·Π_a cos(m_a·θ_a), at the angles θ of the sine transform or of the FFT.
+    They are the symbol Σ_m t_m·Π_a cos(m_a·θ_a), at the angles θ of the sine transform or the FFT.
     """
     transforms = [CosineTransform(layout, axis, is_sine, planner) for axis in range(grid.ndim)]
     pipeline = Pipeline(grid, layout, transforms)
@@ -136,7 +136,7 @@ def _rows(block: Array) -> Array:
 
 
 class _WeightedRows:
-    """Rows that are read as weight·u, and written as out = weight·values + diagonal·u.
+    """A field's rows for the FFT: read as weight·u, written as out = weight·values + diagonal·u.
 
     So these pointwise operations are done on lines that are in cache anyway.
     """

@@ -23,7 +23,11 @@ _CACHE_BYTES = 2**21
 
 
 class Rows(Protocol):
-    """Lines along the last axis, read and written a block at a time, as a 2D array's rows are."""
+    """The interface through which the FFT reads its input field and writes its output field.
+
+    It is indexed by a slice of rows, like a 2D array whose rows are the lines along the last axis.
+    An implementation may apply pointwise weights on the way.
+    """
 
     def __getitem__(self, rows: slice, /) -> Array: ...
     def __setitem__(self, rows: slice, values: Array, /) -> None: ...
@@ -42,11 +46,12 @@ class Pipeline:
         weakref.finalize(self, _free_datatypes, self._transposes)
 
     def lines_along_x(self, source: Rows | None, target: Rows | None) -> Iterator[tuple[Any, ...]]:
-        """Yield blocks of lines along x as (lines, results, block, rows of the multiplier).
+        """Transform `source` along all axes but x, yield its lines along x, and transform back.
 
-        `lines[block]` comes from the forward transform of `source`. The caller fills
-        `results[block]`, whose backward transform goes to `target`. Without a target the data only
-        goes forward, and without a source only backward. Collective, and to be run to its end.
+        Each item is (lines, results, block, rows). `lines[block]` is a few lines, and `rows`
+        selects their eigenvalues. The caller fills `results[block]`, whose backward transform goes
+        to `target`. Without a target the data only goes forward, and without a source only
+        backward. Collective, and to be run to its end.
         """
         first_row = 0
         for lines, results, count in self._run(0, source, target, self._grid.local_shape[:-1]):
@@ -57,9 +62,11 @@ class Pipeline:
     def _run(
         self, level: int, source: Rows | None, target: Rows | None, outer_shape: tuple[int, ...]
     ) -> Iterator[tuple[Rows | None, Rows | None, int]]:
-        """Run the stages from `level` on, and yield batches along x as (lines, results, count).
+        """Transform and transpose the axes from stage `level` on, recursively, and then undo that.
 
-        The rows of `source` and `target` are numbered by the axes of `outer_shape`.
+        In between, yield (lines, results, count) for each group of `count` lines along x, for the
+        caller to fill `results`. The rows of `source` and `target` are numbered by the axes of
+        `outer_shape`.
         """
         if level == len(self._layout.stages):
             yield source, target, math.prod(outer_shape)
@@ -89,7 +96,7 @@ class Pipeline:
                 target[rows] = transform.backward(_load_columns(spectrum, rows))
 
     def _transpose(self, stage: Stage, chunk: Array) -> PencilTranspose:
-        """The cached transpose that distributes a chunk's frequencies and gathers a split axis."""
+        """The cached all-to-all that splits `chunk`'s frequencies and gathers a grid axis."""
         key = (stage.axis, *chunk.shape)
         if key not in self._transposes:
             # Importing mpi4py-fft starts MPI.
@@ -111,7 +118,10 @@ def _store_columns(columns: Array, lines: Array) -> None:
 
 
 def _load_columns(spectrum: Array, rows: slice) -> Array:
-    """Some columns as lines: spectrum[:, rows].T. From main memory, a copy first is faster."""
+    """Return spectrum[:, rows].T: a view, unless the spectrum is too large for the cache.
+
+    In that case the columns are copied first, which is faster.
+    """
     columns = spectrum[:, rows]
     return (columns.copy() if spectrum.nbytes > _CACHE_BYTES else columns).T
 

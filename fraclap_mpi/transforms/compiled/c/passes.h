@@ -194,8 +194,8 @@ typedef struct {
     int64_t step, count;
 } real_line;
 
-/* The first forward pass, which reads a real line, pads it with zeros, and writes to `data`.
- * The butterflies j < unpadded meet none of the padding. */
+/* The first forward pass, which reads a real line, fills it with zeros up to the FFT's length, and
+ * writes to `data`. The butterflies j < unpadded meet none of the padding. */
 INLINE void first_pass(int radix, const fft_level *level, real_line from, pair *restrict data) {
     const int64_t span = level->span, unpadded = from.count - (radix - 1) * span;
     const real *restrict w = level->twiddles;
@@ -208,7 +208,8 @@ INLINE void first_pass(int radix, const fft_level *level, real_line from, pair *
             UNROLLED for (int a = 0; a < radix; a++)
                 x[a].re = a * span + j < from.count ? entry[a * span * from.step] : (vec){0};
         }
-        x[0].im = -(vec){0}; /* unlike +0, the compiler may leave −0 out of a sum */
+        /* x + (−0) = x exactly, so the compiler can drop these additions. With +0 it could not. */
+        x[0].im = -(vec){0};
         UNROLLED for (int a = 1; a < radix; a++)
             x[a] = (pair){x[a].re * w[2 * a - 2], x[a].re * w[2 * a - 1]};
         butterfly(x, radix);

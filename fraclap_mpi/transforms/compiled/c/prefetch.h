@@ -8,8 +8,8 @@ enum { CACHE_LINE = 64 }; /* in bytes */
 /* A cursor that moves through a region of memory, and prefetches it. All lengths are in bytes. */
 typedef struct prefetcher {
     uintptr_t next, step, end;
-    /* A strided region consists of contiguous runs that start `step` apart. These are the length
-     * of a run, or 0 for any other region, and the cursor's offset within the runs. */
+    /* A strided region consists of contiguous runs that start `step` apart. `run` is their
+     * length, or 0 for any other region. `column` is the cursor's offset within each run. */
     uintptr_t run, column;
     const struct prefetcher *then; /* the region to go on with at the end, if any */
 } prefetcher;
@@ -33,7 +33,7 @@ INLINE void prefetch_next(prefetcher *ahead) {
     ahead->next += ahead->step;
 }
 
-/* Update a cursor after an FFT pass, whose own copy of it, kept in registers, got to `reached`.
+/* An FFT pass advances a local copy of the cursor. Write that copy, `reached`, back to `ahead`.
  * In a strided region a pass fetches one cache line of each run, so the following passes return
  * to the same runs until these are complete. At the end of the last region the cursor stops. */
 INLINE void update_prefetcher(prefetcher *ahead, prefetcher reached) {
