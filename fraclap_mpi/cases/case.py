@@ -90,6 +90,7 @@ class Case:
             return next((self.source(key, inputs) for key in keys if key in self.values), None)
 
         keys = {
+            # If every species has its own α, the case needs none, and takes the first's.
             "alpha": first_set(f"{prefix}alpha", "alpha", f"{self.key_prefixes[0]}alpha"),
             "coefficient": first_set(f"{prefix}coefficient", "coefficient"),
             **{key: self[key] for key in ("gamma", "stencil", "tempering", "horizon")},
@@ -157,7 +158,8 @@ class Case:
         """Fill in domain.exterior and domain.far_field, and check that the equation allows them."""
         values, equation = self.values, self._equation_class
         default = equation.default_exterior
-        if not callable(self.source("domain.far_field")):  # a formula there is the default
+        # If far_field is a formula (a callable), exterior stays unset and takes that formula.
+        if not callable(self.source("domain.far_field")):
             values.setdefault("domain.exterior", default)
         exterior = self.source("domain.exterior")
         values.setdefault("domain.far_field", exterior if isinstance(exterior, float) else default)

@@ -116,6 +116,7 @@ def execute(
     grid.require_memory(needed, "This case", case.equation().sized_by)
     files = case.files()
     if request is not None:
+        # This sets `overwrite` and the round-off mode, so it must precede reading any input.
         ownership.adapt_request(request, comm)
         if files and not request.output.overwrite:
             files = on_root(comm, lambda: _available_files(case, request.directory, prefer_copies))
@@ -147,14 +148,18 @@ def _read_field(grid: Grid, key: str, file: FieldFile) -> Field:
 
 
 def _available_files(case: Case, run: RunDirectory, prefer_copies: bool) -> dict[str, FieldFile]:
-    """Return the case's input files by key, with the run's copy in place of any that has gone."""
+    """Return the case's input files by key, with the run's copy in place of any that has gone.
+
+    With `prefer_copies`, a copy also replaces a file that still exists. The boundary correction
+    takes the verbatim copy if there is one, and otherwise the copy is the values on the grid.
+    """
     files = case.files()
     has_case = file_system.exists(run.identity) and file_system.exists(run.case)
     recorded = Case.read(run.case).files() if has_case else {}
     for key, source in files.items():
         path = Path(source.path)
         needs_copy = (prefer_copies and recorded.get(key) == source) or not file_system.exists(path)
-        # A missing file under a new name is a mistake in the case, which no copy may hide.
+        # Use the copy only if the file's name is the one that the run recorded.
         if needs_copy and key in recorded and Path(recorded[key].path).name == path.name:
             verbatim = run.verbatim_copy(key, path)
             if case["domain.boundary_correction"] and file_system.exists(verbatim):

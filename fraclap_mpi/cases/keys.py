@@ -1,4 +1,7 @@
-"""The keys that every equation has. Each equation declares the rest in its own file."""
+"""The keys that every equation has. Each equation declares the rest in its own file.
+
+`Key`, in equations/base/keys.py, explains the kinds of value and the flags.
+"""
 
 from __future__ import annotations
 

@@ -166,8 +166,8 @@ class CaseReader:
         if expression.is_complex and not self.keys[key].may_be_complex:
             raise InputError(f"{key} must be real. Take its real part or its modulus.")
         self._names_used[key] |= expression.used
-        # The parameters' values join the text that a resumed run compares, since one may act only
-        # after the last time at which the formula is sampled.
+        # A resumed run compares samples and the canonical text. A parameter may matter only at
+        # times that are not sampled, so its value is appended to the text.
         parameters = {parameter_name(k) for k in self.keys if k.startswith(PARAMETER_PREFIX)}
         for name in sorted(expression.used & parameters):
             expression.canonical += f";{name}={self._constants[name]!r}"

@@ -20,7 +20,7 @@ _SAMPLES_PER_AXIS = 64
 def memory_per_rank(case: Case, split: Decomposition, at_least: bool = False) -> float:
     """Estimate the peak memory of the fullest rank, in bytes beyond the interpreter's own.
 
-    `at_least` is as for `memory_factors`.
+    With `at_least`, an α from a file is taken to be constant, which gives a lower bound.
     """
     equation, mesh = case.equation(), case.mesh
     total, has_counted_shared = 0.0, False

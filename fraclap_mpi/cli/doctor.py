@@ -26,7 +26,7 @@ _FAMILIES = {"Open MPI": ("open mpi", "openrte", "open-mpi"), "MPICH": ("mpich",
 
 @dataclass
 class Finding:
-    """What a probe found, with a `fix` if something is amiss. It is fatal if no run can work."""
+    """The result of one installation check, with any `fix`. It is fatal if no run can work."""
 
     text: str
     fix: str = ""

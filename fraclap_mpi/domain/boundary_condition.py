@@ -37,8 +37,9 @@ FarField = float | str | Callable[..., Any] | None
 class ExteriorData:
     """The values outside the domain as the user gave them, before they are evaluated.
 
-    `exterior` holds on the box's nodes outside the domain, and `far_field` beyond the box. Where
-    only one of the two is given, it stands for the other as far as it can.
+    `exterior` holds on the box's nodes outside the domain, and `far_field` beyond the box. If only
+    one is given, a constant `exterior` is also the far field, and a `far_field` formula is also the
+    exterior data.
     """
 
     exterior: FieldSource = DEFAULT_EXTERIOR
@@ -82,6 +83,7 @@ class BoundaryCondition:
         self.is_uniform = constant == self.background and not self.has_far_formula
         self._exterior_uses_time = self._exterior is not None and self._exterior.uses_time
         self.uses_time = any(f.uses_time for f in (self._exterior, self._far_field) if f)
+        # Varying exterior data may jump to the constant far field at the box's edge.
         self._may_be_cut_off = constant is None and not self.has_far_formula
         self._initial_offset: Array | None = None
         if self.is_uniform or (domain.inside is None and self.has_far_formula):
@@ -146,21 +148,24 @@ class BoundaryCondition:
             )
 
     def offset(self, time: float = 0.0) -> Array | None:
-        """Return g − background outside the domain and 0 inside, or None for all 0. Collective."""
+        """Return the exterior data minus the constant far field, 0 in the domain. Collective.
+
+        The result is None if it is 0 everywhere.
+        """
         if self._exterior_uses_time and time != 0:
             assert self._exterior is not None
             return self._offset_of(self._exterior, time)
         return self._initial_offset
 
     def solution(self, unknowns: Array, time: float = 0.0) -> Field:
-        """Assemble u on the whole box from the unknowns v = u − background. Collective."""
+        """Assemble u on the whole box: add the constant far field and exterior data. Collective."""
         u, offset = unknowns + self.background, self.offset(time)
         if offset is not None:
             u += offset
         return self._domain.wrap_as_field(u, self.constant_far_field)
 
     def _offset_of(self, data: NodeFunction | Array, time: float) -> Array:
-        """Evaluate data − background outside the domain, and 0 inside. Collective."""
+        """Evaluate data minus the constant far field outside the domain, 0 inside. Collective."""
         assert self._domain.inside is not None
         with collective_errors(self._domain.grid.comm):
             values = data if isinstance(data, np.ndarray) else data(t=time)

@@ -36,8 +36,9 @@ class Domain:
     """The nodes of a grid that lie strictly inside a region. Construction is collective.
 
     `inside` marks them on this rank's block, and is None for the whole box. `size` counts them on
-    all ranks. `shape` is the exact shape if there is one, and `ellipsoid` the same if it is round.
-    With `smooth`, a mask in a file stands for its smoothed outline.
+    all ranks. `shape` is the region's geometric `Shape` or None, and `ellipsoid` is that shape if
+    it is an `Ellipsoid`. With `smooth`, a mask read from a file is replaced by its smoothed
+    outline.
     """
 
     def __init__(self, grid: Grid, region: Region = None, smooth: bool = False) -> None:
@@ -161,7 +162,8 @@ class Domain:
         complaint = "must be true or 1 inside and false or 0 outside, but is"
         require_at_every_node(grid, np.isin(values, (0, 1, 255)), values, f"{_LABEL} {complaint}")
         inside = np.ascontiguousarray(values != 0)
-        # A formula settles comparisons within round-off by itself, and so do most functions.
+        # expressions/round_off.py treats near-equal values as equal in any comparison that it can
+        # intercept. What follows is the fallback for a function in which it saw none.
         is_opaque = function and function.formula is None and not function.has_branched
         if function and grid.comm.allreduce(bool(is_opaque), MPI.LAND) and round_off.is_enabled():
             _settle_boundary_nodes(function, inside)

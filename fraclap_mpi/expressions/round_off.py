@@ -64,13 +64,13 @@ class TrackedArray(np.ndarray):
 
     @classmethod
     def of(cls, values: Any, error: Any, branches: BranchRecord) -> TrackedArray:
-        """View values as a tracked array with this error bound, which reports to `branches`."""
+        """View values as an array with this round-off bound. Comparing it sets `branches`."""
         tracked = np.asarray(values).view(cls)
         tracked.error, tracked.branches = error, branches
         return tracked
 
     def __array_finalize__(self, parent: Any) -> None:
-        """Let a slice or a copy inherit the error bound if that is one number, and else 0."""
+        """Let a slice or a copy inherit a scalar error bound. An array of bounds becomes 0."""
         error = getattr(parent, "error", 0.0)
         self.error = 0.0 if np.ndim(error) else error
         self.branches = getattr(parent, "branches", BranchRecord())
@@ -96,6 +96,7 @@ class TrackedArray(np.ndarray):
         self.branches.seen |= ufunc in (*_COMPARISONS, *_JUMPS, *_DIVISIONS)
         if ufunc in _COMPARISONS:
             is_tie = abs(np.subtract(*values, dtype=float)) <= errors[0] + errors[1]
+            # ufunc(0, 0) is the comparison's value for equal operands.
             return np.where(is_tie, ufunc(0, 0), ufunc(*values)), 0.0
         if ufunc in _JUMPS:
             return ufunc(_snap_to_jump(values[0], errors[0], _JUMPS[ufunc]), *values[1:]), 0.0

@@ -74,7 +74,9 @@ class _Arguments:
 
 
 class _Probe:
-    """Trial calls of a function, which are compared with a reference call on this rank's block.
+    """Tests whether a user's function is random or depends on the ranks, by trial calls.
+
+    Each is compared with the *reference*, a first call on this rank's block.
 
     Every rank makes the same number of calls, since the function may itself be collective. A *row*
     is the set of nodes that have one index along the axis that is being tested.
@@ -95,7 +97,11 @@ class _Probe:
         return _differ(self._try_call(self._arguments), self._reference)
 
     def depends_on_block(self, cut_axes: Iterable[int]) -> bool:
-        """Tell whether the values depend on how the grid is cut along these axes. Collective."""
+        """Tell whether the values depend on how the grid is cut along these axes. Collective.
+
+        A function that reduces over all ranks itself passes. If the function takes unknowns, noise
+        is added to them, and stays in the arguments and values that later trials compare with.
+        """
         grid, u = self._grid, self._arguments.u
         if u is not None:  # add noise, since the mean of a constant state equals each node's value
             u = u + 0.01 * (np.abs(u).max() or 1) * (1 + noise(*grid.coordinates))
@@ -103,13 +109,18 @@ class _Probe:
                 self._arguments.u, self._reference = u, values
         tests = (self._depends_on_other_rows, self._changes_when_split)
         found = [test(axis) for axis in cut_axes for test in tests]
-        return self.on_any_rank(any(found)) and not self.on_any_rank(self._depends_on_other_ranks())
+        return self.on_any_rank(any(found)) and not self.on_any_rank(self._reduces_over_ranks())
 
     def _depends_on_other_rows(self, axis: int) -> bool:
-        """Tell whether the first half of the rows changes when the other half's arguments do."""
+        """Tell whether the values in half of the block depend on the other half's arguments.
+
+        The block is halved along `axis`.
+        """
         count = self._grid.local_shape[axis]
         kept = np.arange((count + 1) // 2)
         found = False
+        # Replace the second half by copies of row 0, and push their u far down and far up, so that
+        # a minimum, a maximum or a mean changes.
         for factor in (-100, 100):
             changed = self._arguments_for_rows(axis, np.r_[kept, np.zeros(count // 2, int)])
             if changed.u is not None:
@@ -135,12 +146,16 @@ class _Probe:
         return found
 
     def _changes_rows(self, arguments: _Arguments, axis: int, rows: Array) -> bool:
-        """Tell whether the first rows of a test call differ from `rows` of the reference."""
+        """Tell whether calling the function with `arguments` changes its values at some nodes.
+
+        The result's first `len(rows)` slices along `axis` are compared with the slices `rows` of
+        the function's values on the unchanged block. A call that fails counts as no change.
+        """
         if (values := self._try_call(arguments)) is None:
             return False
         return _differ(values.take(range(len(rows)), axis), self._reference.take(rows, axis))
 
-    def _depends_on_other_ranks(self) -> bool:
+    def _reduces_over_ranks(self) -> bool:
         """Tell whether this rank's values change when only rank 0's arguments do.
 
         Such a function makes its own sums over the ranks, and so is right as it is.
@@ -155,7 +170,7 @@ class _Probe:
         return _differ(self._try_call(arguments), self._reference) and not is_perturbed
 
     def _arguments_for_rows(self, axis: int, rows: Array) -> _Arguments:
-        """Return a copy of the reference arguments that has only these rows along `axis`."""
+        """Copy the function's original arguments, keeping only the indices `rows` along `axis`."""
         coordinates = list(self._arguments.coordinates)
         u = self._arguments.u
         coordinates[axis] = coordinates[axis].take(rows, axis)

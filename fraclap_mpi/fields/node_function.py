@@ -34,9 +34,9 @@ class NodeFunction:
     """A user's function or expression of the coordinates, and perhaps of some `states` and of t.
 
     *States* are the names of the unknowns, such as u in a reaction term. The function's arguments
-    are positional: the states, then x, y, z, then t if `of_time` allows it. The coordinates may be
-    left out after the states, and t may always be. `by_name` also lets the function name any of
-    them in any order. `name` starts the error messages.
+    are positional: the states, then x, y, z, then t if `of_time` allows it. So it is f(x…) or f(x…,
+    t), or with states f(u…), f(u…, t), f(u…, x…) or f(u…, x…, t). `by_name` also lets the function
+    name any of them in any order. `name` starts the error messages.
 
     `uses_time` says whether the function takes t. For an expression, `formula` is its canonical
     text, and `constant` its value if that is one real number. Otherwise they are None.

@@ -24,7 +24,10 @@ _AT_NODE = 1e-9
 
 
 def gather_block(grid: DistributedMesh, local: Array, wanted: Block) -> Array:
-    """Return `whole[wanted]` on every rank. Collective, and all must want the same block."""
+    """Return the same block of a distributed array on every rank. Collective.
+
+    All ranks must pass the same `wanted`.
+    """
     source, target = [], []
     for nodes, span in zip(wanted, grid.local_slices, strict=True):
         indices = range(nodes.start, nodes.stop, nodes.step or 1)
@@ -43,7 +46,10 @@ def gather_block(grid: DistributedMesh, local: Array, wanted: Block) -> Array:
 
 
 def fetch_block(grid: DistributedMesh, local: Array, wanted: Block) -> Array:
-    """Return `whole[wanted]`, with zeros beyond the grid. Collective; each rank picks its block."""
+    """Return a block of a distributed array, with zeros beyond the grid. Collective.
+
+    Each rank may ask for a different block.
+    """
     requests = grid.comm.allgather(wanted)
     parts = grid.comm.alltoall([local[overlap(grid.local_slices, block)] for block in requests])
     fetched = np.zeros(shape_of(wanted), local.dtype)
@@ -68,7 +74,7 @@ def selected_nodes(grid: DistributedMesh, key: Any) -> list[Array]:
 
 
 def take_nodes(grid: DistributedMesh, local: Array, nodes: Sequence[Array]) -> Array:
-    """Return `whole[nodes]`, for an index array on each axis. Collective.
+    """Return a distributed array's values at nodes, given as indices by axis. Collective.
 
     Each rank may ask for different nodes.
     """
@@ -86,7 +92,7 @@ def take_nodes(grid: DistributedMesh, local: Array, nodes: Sequence[Array]) -> A
 
 
 def put_nodes(grid: DistributedMesh, local: Array, nodes: Sequence[Array], values: Any) -> None:
-    """Assign `whole[nodes] = values` at those of the nodes that this rank holds."""
+    """Set a distributed array's values at those of the given nodes that this rank holds."""
     within = [index - span.start for index, span in zip(nodes, grid.local_slices, strict=True)]
     ranges = [(i >= 0) & (i < count) for i, count in zip(within, local.shape, strict=True)]
     held = np.all(ranges, axis=0)

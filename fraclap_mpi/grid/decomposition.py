@@ -77,8 +77,9 @@ class Decomposition:
     def axis_gathered_after(self, axis: int) -> int | None:
         """Return the axis that a transpose makes local after the FFT along `axis`, or None.
 
-        The transpose distributes the frequencies of `axis` instead. Slabs in 3D transpose right
-        after z, when padding has doubled the data, rather than after y, when it has doubled again.
+        The transpose distributes the frequencies of `axis` instead. The FFTs go along z, y and x.
+        Pencils gather y after z, and x after y. Slabs in 3D gather x right after z, when FFTW's
+        padding has doubled the data only once, unless there are more slabs than nodes along z.
         """
         if len(self.shape) == 3 and self.parts[1] == 1 and self.parts[0] <= self.shape[2]:
             cut = 0 if axis == 2 else -1  # −1 stands for no axis

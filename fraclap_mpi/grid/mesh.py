@@ -101,7 +101,7 @@ def shape_of(block: Block) -> tuple[int, ...]:
 
 
 def cache_blocks(shape: tuple[int, ...], items: int) -> Iterator[Block]:
-    """Cut an array of this shape into consecutive blocks of at most `items` entries."""
+    """Yield slices that cut an array of this shape into pieces of at most `items` entries."""
     row = math.prod(shape[1:])
     if row <= items:
         step = items // row

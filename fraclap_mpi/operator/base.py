@@ -70,21 +70,24 @@ class DiscreteOperator(ABC):
     @property
     @abstractmethod
     def diagonal_entry(self) -> float:
-        """The largest diagonal entry of A, which sets the scale of its spectrum."""
+        """The largest diagonal entry of the unmasked matrix A, the scale of its spectrum."""
 
     @property
     def local_diagonal_entry(self) -> Array | float:
-        """The diagonal of A on this rank's block, or one number if it is constant."""
+        """The unmasked matrix's diagonal on this rank's block, or one number if it is constant."""
         return self.diagonal_entry
 
     @property
     def has_closed_form_correction(self) -> bool:
-        """Whether the domain is the box or an ellipsoid, for which D needs no signed distance."""
+        """Whether the boundary correction has a closed form, as on the box or an ellipsoid."""
         return self.domain.is_box or self.domain.ellipsoid is not None
 
     @property
     def has_shifted_boundary(self) -> bool:
-        """Whether h does not divide a side of the box, so that u vanishes just beyond it."""
+        """Whether the discrete boundary lies at the next grid line outside the box.
+
+        That is so on the whole box without the boundary correction, if a side is no multiple of h.
+        """
         return self.domain.is_box and not self.is_corrected and not self.grid.fills_box
 
     def build(self) -> None:
@@ -105,7 +108,7 @@ class DiscreteOperator(ABC):
     def multiply(
         self, u: Array, out: Array, diagonal: Array | None = None, single_precision: bool = False
     ) -> None:
-        """Set out = K·u. A given `diagonal` takes the place of `self.diagonal`.
+        """Apply the operator K to this rank's block: set out = K·u.
 
         That is how a solver adds a potential or a shift without a further pass over the data.
         """
@@ -115,13 +118,13 @@ class DiscreteOperator(ABC):
             self.fft_product(u, out, self.domain.inside, diagonal, single_precision)
 
     def product(self, source: Array) -> Array:
-        """Return K·source as a new block."""
+        """Apply the operator to this rank's block of a field, and return a new block."""
         target = np.empty(self.grid.local_shape)
         self.multiply(source, target)
         return target
 
     def box_product(self, source: Array) -> Array:
-        """Return A·source for a source on the whole box. Only the rows in the domain are valid."""
+        """Apply the unmasked matrix A to values on the whole box. Only domain rows are valid."""
         self.applications += 1
         target = np.empty(self.grid.local_shape)
         with self.grid.timers.phase("fft"):
@@ -129,7 +132,7 @@ class DiscreteOperator(ABC):
         return target
 
     def weighted_norm(self, values: Array) -> float:
-        """Return the 2-norm of values/(1 + D₊/diag A), where D₊ = max(D, 0).
+        """Return the 2-norm of values/(1 + max(D, 0)/diag A), with D the boundary correction.
 
         D is huge at a node that almost touches the boundary, and such a row must not set the scale
         for a tolerance.
@@ -158,8 +161,11 @@ class DiscreteOperator(ABC):
 
     @abstractmethod
     def far_field_product(self, name: str) -> FarFieldProduct:
-        """Make the map from data g beyond the box to A·g. Messages call the data `name`."""
+        """Make the function that applies the operator to data g that is given beyond the box.
+
+        Messages call the data `name`.
+        """
 
     @abstractmethod
     def _build(self) -> None:
-        """Plan the transforms, and set `correction` and `diagonal` where K has them."""
+        """Plan the FFTs, and compute any boundary `correction` and added `diagonal` term."""

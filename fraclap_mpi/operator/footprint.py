@@ -22,7 +22,10 @@ def field_bytes(split: Decomposition) -> float:
 
 
 def operator_bytes(split: Decomposition, engine: str, stencils: int = 1) -> float:
-    """Estimate an operator's bytes: its buffers, and its symbol, which FFTW holds four times."""
+    """Estimate the bytes that one rank needs for an operator's FFT buffers and its symbol.
+
+    `stencils` counts the convolutions, of which a varying α has several.
+    """
     if stencils > 1:  # a symbol and a weight for each stencil, the spectrum, and four more fields
         ndim = len(split.shape)
         symbol = 1 if uses_kernel(split, engine) else min(2 ** (ndim - 1), 2)
@@ -55,7 +58,7 @@ def sine_bytes(split: Decomposition, engine: str) -> float:
 
 
 def traffic(split: Decomposition, rank: int, engine: str) -> tuple[int, int]:
-    """Count the messages and the bytes that a rank sends for one product."""
+    """Count the messages and the bytes that a rank sends for one matrix-vector product."""
     if tiling := _tiling(split, rank, engine):
         return tiling.traffic()
     messages, items = Layout(split, fourier_frequencies(split.shape), rank).traffic()
@@ -71,17 +74,17 @@ def load_balance(split: Decomposition, engine: str) -> float:
 
 
 def uses_kernel(split: Decomposition, engine: str) -> bool:
-    """Tell whether the compiled kernel, and not FFTW, would do the transforms."""
+    """Tell whether the compiled C kernel, and not FFTW, would do the transforms."""
     return bool(library.widths()) and is_compiled(engine, len(split.shape), is_built=True)
 
 
 def vector_bytes(split: Decomposition, engine: str) -> int | None:
-    """Return the width of the kernel's widest SIMD vectors, or None where FFTW would run."""
+    """Return the width of the C kernel's widest SIMD vectors, or None where FFTW would run."""
     return max(library.widths()) if uses_kernel(split, engine) else None
 
 
 def _tiling(split: Decomposition, rank: int, engine: str, is_sine: bool = False) -> Tiling | None:
-    """Return the kernel's data layout on this processor, or None where FFTW would run."""
+    """Return the C kernel's data layout on this processor, or None where FFTW would run."""
     if not uses_kernel(split, engine):
         return None
     return best_tiling(split, rank, is_sine, 4 if is_sine else 8, library.widths())

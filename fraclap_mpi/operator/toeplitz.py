@@ -26,10 +26,10 @@ _SINGLE_PRECISION_CONDITION = 2e6
 
 
 class ToeplitzMatrix:
-    """The entries of A, and the fast transforms that preconditioners need, each made on first use.
+    """The operator's Toeplitz matrix A on the box: its entries and preconditioners' transforms.
 
-    Making them is collective. They work in single precision where that is safe, unless
-    `double_precision` is set.
+    Each is made on first use. Making them is collective. They work in single precision where that
+    is safe, unless `double_precision` is set.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class ToeplitzMatrix:
 
     @cached_property
     def stencil(self) -> stencils.Stencil:
-        """The weights t_m for h = 1 and κ = 1."""
+        """The finite-difference weights for the spacing 1 and the coefficient 1."""
         grid, definition = self.grid, self.definition
         alpha, gamma = definition.alpha, definition.gamma
         if definition.is_short_ranged and alpha < 2:  # at 2, the kernel is all at the origin
@@ -50,19 +50,19 @@ class ToeplitzMatrix:
         return stencils.STENCILS[definition.stencil](grid.ndim, alpha, gamma, grid.n)
 
     def entries(self, grid: Grid | None = None) -> Array:
-        """Return this rank's block of A's first column, on this grid or on a padded one."""
+        """Return this rank's block of the matrix's first column, on this grid or a padded one."""
         entries = self.stencil.block((grid or self.grid).local_slices)
         entries *= self._scale
         return entries
 
     @property
     def diagonal_entry(self) -> float:
-        """The entry κ·h^(−α)·t_0 on A's diagonal."""
+        """The matrix's constant diagonal entry: coefficient·h^(−α)·(central stencil weight)."""
         return float(self.stencil.diagonal * self._scale)
 
     @property
     def smallest_eigenvalue(self) -> float:
-        """A rough estimate of A's smallest eigenvalue."""
+        """A rough estimate of the matrix's smallest eigenvalue."""
         return float(self.diagonal_entry * (2 / (min(self.grid.shape) + 1)) ** self.effective_order)
 
     @property
@@ -81,6 +81,6 @@ class ToeplitzMatrix:
 
     @cached_property
     def single_precision_convolution(self) -> StructuredMatrix:
-        """The product with A in `preconditioner_dtype`, which is float64 where it has to be."""
+        """The FFT product for preconditioners: in float32 if that is safe, else in float64."""
         with self.grid.timers.phase("setup"):
             return self.engine.convolution(self.grid, self.entries(), self.preconditioner_dtype)

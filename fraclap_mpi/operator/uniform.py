@@ -47,7 +47,7 @@ class UniformOperator(DiscreteOperator):
         # With FFTW, single precision gains too little for its memory.
         if self.engine.name != "compiled" or self.matrix.preconditioner_dtype != np.float32:
             return False
-        return self.matrix.single_precision_convolution is not None  # which builds it
+        return self.matrix.single_precision_convolution is not None  # reading it builds it
 
     def fft_product(
         self, u: Array, out: Array, weight: Array | None, diagonal: Array | None, use_float32: bool

@@ -32,7 +32,9 @@ _MATCHED_WAVES = 25
 
 
 class VaryingCoefficientOperator(DiscreteOperator):
-    """The operator a·L·a − a·L(a), where a = √κ is `root` and L is `unscaled`.
+    """The fractional Laplacian with a coefficient κ(x) that varies in space.
+
+    It is a·L·a − a·L(a), where a = √κ is `root` and L is `unscaled`, the operator for κ = 1.
 
     L(a) needs κ beyond the box too. A formula holds there, and an array is extended by the value at
     its nearest node.
@@ -124,14 +126,17 @@ class VaryingCoefficientOperator(DiscreteOperator):
 
 
 class _ScaledPreconditioner:
-    """The preconditioner `inverse` of L between two diagonal scalings. Collective.
+    """A preconditioner for a varying coefficient κ = a², by diagonal scaling. Collective.
+
+    `inverse` preconditions L, the operator for κ = 1.
 
     The Liouville transformation gives
 
         shift + K = a·(shift/κ + q + L)·a,   q = −L(a)/a.
 
-    So L's preconditioner serves between two scalings by 1/a. The mean of the potential q joins the
-    shift, and the scaling makes up for the rest of q at one low frequency.
+    So L's preconditioner serves between two scalings by 1/a. The mean of q is added to the shift,
+    and the scalings are multiplied by √((λ + mean q)/(λ + q)), with λ the symbol of shift/κ + L at
+    one low frequency.
 
     Where κ jumps, q grows like h^(−α) and that fails. Then a constant multiple of L stands for K,
     to which it is spectrally equivalent within the ratio of κ's extremes.

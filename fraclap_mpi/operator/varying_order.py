@@ -4,7 +4,8 @@ It is interpolated in α between the operators A_q of a few constant orders α_q
 
     A = Σ_q w_q(x)·A_q.
 
-The α_q are Chebyshev nodes. If α takes only a few values, they are the nodes, and the sum is exact.
+The α_q are Chebyshev points in α's range. If α takes only a few values, those are the α_q, and the
+sum is exact.
 """
 
 from __future__ import annotations
@@ -31,12 +32,12 @@ from fraclap_mpi.parallel.collective import global_max
 
 # The error of the interpolation in α, relative to the symbol |k|^α, at every frequency of the grid.
 _INTERPOLATION_ERROR = 1e-10
-# The order jumps where the logarithm of n^α changes by more than this from one node to the next.
+# α counts as discontinuous if |Δα|·ln n exceeds this between neighbouring grid nodes.
 _JUMP = 1.5
 
 
 def node_count(mesh: Mesh, least: float, most: float) -> int:
-    """Count the Chebyshev nodes that the interpolation needs for orders between two bounds.
+    """Count the constant orders (Chebyshev points in α) that interpolate α in [least, most].
 
     With k₀ the geometric mean of the extreme frequencies, (k/k₀)^α is a multiple of exp(b·s) for s
     in [−1, 1]. Its interpolant in Q nodes is off by at most 2·Σ_(j≥Q) 2·I_j(b), and the Bessel
@@ -55,9 +56,11 @@ def node_count(mesh: Mesh, least: float, most: float) -> int:
 
 
 class VaryingOrderOperator(DiscreteOperator):
-    """The non-symmetric operator Σ_q w_q·A_q, for the block `order` of α's values.
+    """The operator for an order α(x): a non-symmetric weighted sum of constant-order operators.
 
-    Outside the domain too, those must lie within the range that α has inside.
+    `order` is this rank's block of α's values.
+
+    Outside the domain too, they must lie within the range that α has inside.
     """
 
     is_symmetric = False
@@ -81,7 +84,7 @@ class VaryingOrderOperator(DiscreteOperator):
         return UniformOperator(self.domain, replace(self.definition, alpha=alpha))
 
     def has_jumps(self) -> bool:
-        """Tell whether the highest frequency's symbol changes much between neighbouring nodes."""
+        """Tell whether α changes so much between neighbouring nodes that it counts as a jump."""
         order = np.where(self.domain.mask, self.order, 0)
         with_halo = fetch_block(self.grid, order, grow_block(self.grid.local_slices, 1))
         with_halo[with_halo == 0] = np.nan
@@ -155,7 +158,11 @@ class VaryingOrderOperator(DiscreteOperator):
             self.diagonal = self.correction = sum(corrections, np.zeros(()))
 
     def _lagrange_weight(self, node: float) -> Array:
-        """Return w_q = k₀^(α − α_q)·Π_(j≠q) (α − α_j)/(α_q − α_j), for α_q = `node`."""
+        """Return, at each grid node, the interpolation weight of the constant order `node`.
+
+        For α_q = `node` it is k₀^(α − α_q)·Π_(j≠q) (α − α_j)/(α_q − α_j), where k₀ is the geometric
+        mean of the grid's extreme wavenumbers.
+        """
         order = np.asarray(self.order)
         if self._values:
             return np.asarray(order == node, float)

@@ -12,7 +12,10 @@ from fraclap_mpi.operator.preconditioners.base import Preconditioner, Preconditi
 
 
 class ZeroOperator(DiscreteOperator):
-    """K = 0. It reports the order of `unscaled`, the same operator with the coefficient 1."""
+    """The zero operator, for a species that does not diffuse.
+
+    It reports the order of `unscaled`, the same operator with the coefficient 1.
+    """
 
     diagonal_entry = coefficient = 0.0
 

@@ -19,7 +19,7 @@ from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.mpi import MPI
 
-# Only these flags of a script go to PETSc, to which others, such as -h and -v, mean something else.
+# Pass on only these prefixes, since PETSc would misread a script's own -h or -v.
 _PETSC_FLAG = re.compile(r"-(ksp|pc|snes|eps|st|bv|mat|vec|log|options|memory)_")
 _given_options: list[str] | None = None
 
@@ -137,7 +137,8 @@ class PetscObjects:
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
-        # Any other error may be this rank's alone, and must reach the abort without waiting.
+        # Destroy only after success or a FraclapError, which all ranks share. After another
+        # exception, a collective destroy could hang before MPI_Abort.
         if error is None or isinstance(error, FraclapError):
             while self._owned:
                 self._owned.pop().destroy()

@@ -104,6 +104,7 @@ class _PreconditionerShell:
         size = x.norm()  # cached by the Krylov method's own test
         source, target = readonly_view(x, self._shape), writable_view(y, self._shape)
         with self._timers.phase("preconditioner"):
+            # `size` is a norm, and one that is 0, infinite or NaN cannot be scaled to 1.
             if 1e-14 < size < 1e14 or not 0 < size < math.inf:
                 self._precondition(source, target)
             else:  # normalise a vector that single precision could not hold

@@ -15,7 +15,8 @@ from fraclap_mpi.grid.mesh import Array, cache_blocks, shift_block
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.petsc.objects import PetscObjects
 
-# One entry in each of some rows: its column, as a node's index along every axis, and its value.
+# (Column nodes, weights): arrays with one element for each matrix row. The nodes are given as an
+# index array for each axis.
 Entry = tuple[Sequence[Array], Array]
 # Maps the indices of some nodes, an array for each axis, to the entries of their rows.
 RowEntries = Callable[[Sequence[Array]], list[Entry]]
@@ -29,7 +30,9 @@ def multilinear(shape: Sequence[int], position: Sequence[Array]) -> list[Entry]:
 def sparse_matrix(
     objects: PetscObjects, rows: Grid, columns: Decomposition, entries: RowEntries
 ) -> Any:
-    """Assemble a matrix from fields on `columns` to fields on `rows`. Collective.
+    """Assemble a sparse matrix that maps fields on one grid to fields on another. Collective.
+
+    `columns` is the source's decomposition, and `rows` the target's grid.
 
     The columns may lie on the first few of the rows' ranks alone. `entries` gets a few of this
     rank's row nodes at a time, to bound the memory, as indices along each axis that broadcast
@@ -97,7 +100,10 @@ def _vector_indexer(decomposition: Decomposition) -> Callable[[Sequence[Array]],
         tables.append((np.repeat(starts, lengths), np.repeat(lengths, lengths)))
 
     def vector_index(nodes: Sequence[Array]) -> Array:
+        """Return the nodes on lower ranks plus the C-order offset in the owner's block."""
         block_start = offset = np.zeros((), int)
+        # `extent` counts the block's nodes over the axes so far, and `stride` the grid's over the
+        # remaining axes.
         extent, stride = 1, math.prod(decomposition.shape)
         for index, (starts, lengths) in zip(nodes[:-1], tables, strict=False):
             stride //= len(starts)

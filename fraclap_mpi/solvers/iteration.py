@@ -15,7 +15,7 @@ class Monitor(Protocol):
         """Tell whether a checkpoint or a stop is due. The solver asks after every iteration."""
 
     def take_state(self) -> bool:
-        """Save the solver's `state`, which is up to date, and return True to stop the solve."""
+        """Checkpoint the solver's `state`, which is up to date. Return True to stop the solve."""
 
 
 class ResumableSolver(Protocol):

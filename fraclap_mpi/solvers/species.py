@@ -22,7 +22,7 @@ class Species:
 
 
 def backgrounds(species: Sequence[Species]) -> Array:
-    """Return each species' constant far-field value u − v, shaped to broadcast over their stack."""
+    """Return each species' constant far field, to broadcast over [species, *local_shape]."""
     ndim = species[0].operator.grid.ndim
     values = [unknown.boundary.background for unknown in species]
     return np.reshape(values, (-1, *[1] * ndim))

@@ -47,7 +47,7 @@ HEADING = f"{'check':<52} {'ours':>12} {'expected':>12} {'off by':>10} {'allowed
 def run_on_cube_grids(
     ndim: int, least_n: int, task: Callable[[CubeGrids], T], half_width: float = 1.0
 ) -> T:
-    """Call a task with a maker of grids on a cube, and return its result on every rank.
+    """Call `task` with a function from n to a grid on a d-cube. Every rank gets the result.
 
     The task runs on as many ranks as its coarsest grid, of `least_n` intervals, can be split over.
     The other ranks wait. The call is collective.

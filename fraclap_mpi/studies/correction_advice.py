@@ -13,8 +13,8 @@ from fraclap_mpi.parallel.collective import global_max
 def would_gain_from_correction(case: Case, result: Result) -> bool:
     """Tell whether an uncorrected run's u has a boundary layer, as dist^(α/2) has. Collective.
 
-    The sign is a second difference that is larger at the boundary than anywhere else. It is taken
-    along the last axis only, which is not split between ranks.
+    The symptom is a second difference that is larger at the boundary than anywhere else. It is
+    taken along the last axis only, which is not split between ranks.
     """
     if case["domain.boundary_correction"] or case["stencil"] != registry.DEFAULT:
         return False

@@ -20,9 +20,9 @@ Function = Callable[..., Array]
 
 
 def gaussian(alpha: float | Function) -> tuple[Function, Function]:
-    """Return u = exp(−r²) and its image, for a constant α or one that is a function of x.
+    """Return u = exp(−r²) and its fractional Laplacian, for a constant α or a function α(x).
 
-    The image is (−Δ)^s u = 4^s·Γ(d/2 + s)/Γ(d/2)·₁F₁(d/2 + s; d/2; −r²).
+    With s = α/2, (−Δ)^s u = 4^s·Γ(d/2 + s)/Γ(d/2)·₁F₁(d/2 + s; d/2; −r²).
     """
 
     def image(*x: Array) -> Array:
@@ -38,14 +38,14 @@ def gaussian(alpha: float | Function) -> tuple[Function, Function]:
 
 
 def short_range_gaussian(alpha: float, tempering: float, horizon: float) -> Function:
-    """Return the image of exp(−r²) under the tempered and truncated operator.
+    """Return the function that the tempered and truncated operator makes of exp(−r²).
 
     It is an integral over the distance ρ from x. On the sphere of radius ρ around x, the
     Gaussian's mean is exp(−r² − ρ²)·₀F₁(d/2; r²ρ²).
     """
 
     def radial(d: int, squares: Array) -> Array:
-        """Evaluate the image at increasing values of r², by quadrature in ρ."""
+        """Evaluate the operator applied to exp(−r²) at increasing values of r², by quadrature."""
         reach = min(horizon, math.sqrt(squares[-1]) + 7)  # beyond it, the mean is zero
         # Gauss–Jacobi quadrature has the singular factor ρ^(1−α) as its weight.
         nodes, weights = special.roots_jacobi(80, 0, 1 - alpha)
@@ -60,14 +60,15 @@ def short_range_gaussian(alpha: float, tempering: float, horizon: float) -> Func
 
 
 def gaussian_in_a_lens(alpha: float, height: float) -> tuple[Function, Function]:
-    """Return a bump-shaped coefficient κ, and the image of u = exp(−r²) with that coefficient.
+    """Return a bump-shaped coefficient κ, and the operator with that κ applied to exp(−r²).
 
-    κ = a² with a = 1 + height·exp(−r²). The image is a·L(a·u) − a·u·L(a), where L = (−Δ)^s.
+    κ = a² with a = 1 + height·exp(−r²). For u = exp(−r²), the result is a·L(a·u) − a·u·L(a), where
+    L = (−Δ)^s.
     """
     u, image = gaussian(alpha)
 
     def lens_image(*x: Array) -> Array:
-        """Evaluate a·L(a·u) − a·u·L(a), where L(u²) follows from L(u) by scaling x."""
+        """Evaluate the operator with the bump-shaped coefficient, applied to exp(−r²)."""
         image_of_square = 2 ** (alpha / 2) * image(*(math.sqrt(2) * axis for axis in x))
         bump = height * u(*x)
         return np.asarray((1 + bump) * ((1 - bump) * image(*x) + height * image_of_square))
@@ -76,9 +77,9 @@ def gaussian_in_a_lens(alpha: float, height: float) -> tuple[Function, Function]
 
 
 def slowly_decaying(alpha: float) -> tuple[Function, Function]:
-    """Return u = (1 + r²)^(s − d/2), which decays algebraically, and its image, for α < d.
+    """Return u = (1 + r²)^(s − d/2) and its fractional Laplacian, for s = α/2 and α < d.
 
-    The image is 4^s·Γ(d/2 + s)/Γ(d/2 − s)·(1 + r²)^(−s − d/2).
+    The latter is 4^s·Γ(d/2 + s)/Γ(d/2 − s)·(1 + r²)^(−s − d/2).
     """
     s = alpha / 2
 
@@ -92,7 +93,7 @@ def slowly_decaying(alpha: float) -> tuple[Function, Function]:
 
 
 def on_unit_ball(alpha: float) -> tuple[Function, Function]:
-    """Return a function u that vanishes outside the unit ball, and its image f inside it.
+    """Return a function u that vanishes outside the unit ball, and (−Δ)^(α/2) u inside it.
 
     u is the sum of two modes of Dyda, Kuznetsov and Kwaśnicki, (n, l) = (0, 0) and (1, 1). With
     b = l + d/2 − 1 and V = x^l·P_n^(s,b)(2r² − 1), inside the ball
@@ -101,8 +102,9 @@ def on_unit_ball(alpha: float) -> tuple[Function, Function]:
     s = alpha / 2
 
     def modes(x: tuple[Array, ...], as_image: bool) -> Array:
-        """Sum the two polynomials V, each times its factor of Γ functions if `as_image`."""
+        """Sum u's two Jacobi modes, or with `as_image` the modes of its fractional Laplacian."""
         total = np.zeros(())
+        # In both modes l = n and n! = 1.
         for n in (0, 1):
             b = n + len(x) / 2 - 1
             factor = 4**s * gamma(1 + s + n) * gamma(1 + b + s + n) / gamma(1 + b + n)

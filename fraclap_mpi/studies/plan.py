@@ -23,6 +23,7 @@ def plan(case: Case, ranks: int) -> dict[str, Any]:
     split = decompose(shape, require_integer("--ranks", ranks, least=1), case["grid.decomposition"])
     traffic = [footprint.traffic(split, rank, engine) for rank in range(ranks)]
     # A product with several stencils takes one forward transform, and an inverse one for each.
+    # `traffic` counts two transforms, one forward and one inverse.
     stencils = max(memory_factors(case, owner).stencils for owner in case.key_prefixes)
     traffic = [(m * (1 + stencils) // 2, size * (1 + stencils) // 2) for m, size in traffic]
     return {

@@ -41,6 +41,7 @@ class ScalingStudy:
         self.description = read_json(folder / "study.json")
         if not self.description:
             raise InputError(f"{folder} holds no study. Start one with `fraclap scaling run`.")
+        # The entry "n" maps each rank count to its grid's n.
         self.ranks: list[int] = [int(ranks) for ranks in self.description["n"]]
 
     @classmethod
@@ -69,14 +70,17 @@ class ScalingStudy:
         return cls(folder)
 
     def record(self, ranks: int) -> dict[str, Any]:
-        """Read a point's record. One that has none is waiting if its job is queued, else failed."""
+        """Read the record of the run on so many ranks.
+
+        A run without a record is waiting if its job is queued, and has failed otherwise.
+        """
         path, job = self._path(ranks, ".json"), file_system.read_bytes(self._path(ranks, ".job"))
         if not file_system.exists(path) and job and _is_queued(job.decode().strip()):
             return {**self._new_record(ranks), "status": "waiting"}
         return read_json(path) or self._new_record(ranks, "it ended without a result, or never ran")
 
     def run_point(self, ranks: int) -> dict[str, Any]:
-        """Launch a point's run, then save and return its record. Its fields are not kept."""
+        """Run the case on so many ranks, then save and return its record. No field is kept."""
         record = self._new_record(ranks)
         directory = RunDirectory(self._path(ranks, ""))
         template = self.description["launcher"]
@@ -86,7 +90,8 @@ class ScalingStudy:
             launcher.insert(1, f"--ntasks={ranks}")
         run = ["run", self.folder / "case.toml", "-o", directory.path, "--overwrite", "--no-plot"]
         extra = _OVERSUBSCRIBE if ranks > len(machine.usable_cores()) else {}
-        env = {**extra, **os.environ, "SLURM_RESTART_COUNT": "0"}  # never resume
+        # A requeued job ignores --overwrite, so hide the requeue.
+        env = {**extra, **os.environ, "SLURM_RESTART_COUNT": "0"}
         command = [*launcher, *_FRACLAP, *map(str, run), "--set", f"grid.n={record['n']}"]
         log = self._path(ranks, ".log")
         with file_system.reporting_faults("write", log), open(log, "w") as file:
@@ -110,13 +115,13 @@ class ScalingStudy:
         return record
 
     def _save(self, record: dict[str, Any]) -> None:
-        """Write a point's record, unless a failure would replace a finished run's."""
+        """Write one run's JSON record, unless a failure would replace a finished run's."""
         path = self._path(record["ranks"], ".json")
         if record["status"] == "finished" or read_json(path).get("status") != "finished":
             write_json(path, record)
 
     def write_job(self, ranks: int) -> Path:
-        """Write the SLURM batch script that runs a point, and return its path."""
+        """Write the SLURM batch script for the run on so many ranks, and return its path."""
         point = shlex.join([*_FRACLAP, "scaling", "point", str(self.folder), str(ranks)])
         script, output = self._path(ranks, ".sbatch"), self._path(ranks, ".out")
         options = [f"job-name=fraclap-scaling-{ranks}", f"ntasks={ranks}", f"output={output.name}"]
@@ -125,7 +130,7 @@ class ScalingStudy:
         return script
 
     def submit(self, ranks: int, options: Sequence[str]) -> str:
-        """Submit a point with sbatch, and return the job's id. A refusal is saved as a failure."""
+        """Submit the run on so many ranks, and return its job id. A refusal is saved as failed."""
         if shutil.which("sbatch") is None:
             raise InputError("sbatch is not on the PATH. Leave out --slurm to run locally.")
         command = ["sbatch", "--parsable", *options, self.write_job(ranks).name]
@@ -139,13 +144,13 @@ class ScalingStudy:
         return job
 
     def _new_record(self, ranks: int, failure: str | None = None) -> dict[str, Any]:
-        """Make a point's record without measurements, marked as failed if a reason is given."""
+        """Make a run's record without measurements, marked as failed if a reason is given."""
         n = self.description["n"][str(ranks)]
         point = {"kind": self.description["kind"], "ranks": ranks, "n": n}
         return point if failure is None else {**point, "status": "failed", "message": failure}
 
     def _path(self, ranks: int, suffix: str) -> Path:
-        """Return the path of a point's file with this suffix, or without one of its run."""
+        """Return the file with this suffix for a rank count, or for "" its run directory."""
         return self.folder / f"ranks-{ranks:06d}{suffix}"
 
 

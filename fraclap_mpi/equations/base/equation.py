@@ -48,7 +48,8 @@ class Equation(ABC, Generic[ResultT]):
 
     exact: FieldSource | None = None
     end = 0.0
-    # Real field-sized arrays for each species: at a solve's peak on a box, and in a checkpoint.
+    # How many real field-sized arrays a species needs: at a solve's peak on a box, which may be a
+    # fraction, and in a checkpoint.
     fields_in_memory: float
     fields_in_state: int
 
@@ -64,6 +65,8 @@ class Equation(ABC, Generic[ResultT]):
             ownership.adapt_request(request, operator.grid.comm)
         follows_round_off = request is None or request.follows_round_off
         with round_off.enabled(follows_round_off):
+            # The first release compared exactly in formulas such as x < 0.5. Its runs must resume
+            # that way, or nodes on the boundary would change sides.
             if not follows_round_off and is_function(operator.domain.region):
                 domain = Domain(operator.grid, operator.domain.region)
                 operator = make_operator(domain, operator.definition)
@@ -113,7 +116,7 @@ class Equation(ABC, Generic[ResultT]):
             )
 
     def check(self, unknowns: int) -> None:
-        """Refuse a problem that cannot work with so many unknowns, before any is allocated."""
+        """Refuse a problem that cannot work with this count of nodes, before allocating any."""
         return
 
     def prepare(self, problem: Problem) -> None:

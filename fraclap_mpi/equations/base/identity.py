@@ -1,4 +1,8 @@
-"""The parts of a run's identity: the data, by case key, that a resumed run must match."""
+"""The parts of a run's identity: the data, by case key, that a resumed run must match.
+
+Error messages print these keys, so brackets name another case key that can set the value, or the
+part of the value that is meant.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,7 @@ from fraclap_mpi.solvers.species import Species
 
 
 def of_grid_and_domain(operator: DiscreteOperator, is_corrected: bool) -> Identity:
-    """Return the keys that all species share: the grid, the domain and the kind of kernel.
+    """Return the grid's, domain's and kernel's settings that a resumed run must match, by key.
 
     Keys that the first release did not have are left out unless they are set, so its runs resume.
     """
@@ -46,7 +50,7 @@ def of_grid_and_domain(operator: DiscreteOperator, is_corrected: bool) -> Identi
 
 
 def of_species(unknown: Species, prefix: str, end: float) -> Iterator[tuple[str, Any]]:
-    """Yield the keys of one species' operator and exterior data.
+    """Yield (key, value) for a species' operator and exterior data, to compare on resuming.
 
     `prefix` is "species.NAME." in a system, and empty otherwise.
     """
@@ -84,7 +88,7 @@ def of_reactions(
 
 
 def of_potential(grid: Grid, potential: Array | None) -> Identity:
-    """Return the key of a potential that does not depend on time, if there is one."""
+    """Return a steady potential's fingerprint by its case key, or nothing without a potential."""
     return {} if potential is None else {"problem.potential": fingerprint(grid, potential)}
 
 

@@ -18,7 +18,7 @@ class Key:
     """The kind of value that a key of a case file takes, and its default.
 
     A "field" is a number, an expression or a file. A "formula" is a number or an expression. A
-    "quantity" is a field that stays a plain number where it is constant. With the default None, a
+    "quantity" is a field that is kept as a float if it is constant. With the default None, a
     key may be left unset.
     """
 

@@ -65,7 +65,7 @@ class Problem:
         return (self.key_prefix(species) or "problem.") + name
 
     def field(self, values: Array) -> Field:
-        """Wrap this rank's block of the main species' u as a field."""
+        """Wrap this rank's block of the main species (u, or else the first) as a field."""
         return self.domain.wrap_as_field(values, self.boundary.constant_far_field)
 
     def fields(self, blocks: Mapping[str, Array]) -> dict[str, Field]:
@@ -81,7 +81,10 @@ class Problem:
         return values if Field(self.grid, values).any() else None
 
     def initial_state(self, initial: Mapping[str, FieldSource], reaction: Reaction) -> Array:
-        """Return the initial stack v = u − background, and check the reaction on it."""
+        """Return each species' initial u minus its constant far field, as [species, *block].
+
+        The reaction is checked on that state.
+        """
         keys = {s.name: f"{self.key_prefix(s.name)}initial" for s in self.species}
         u = np.stack([self.domain.values(initial[name], key) for name, key in keys.items()])
         v = self.domain.apply_mask(u - self.background)

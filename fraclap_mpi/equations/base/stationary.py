@@ -45,11 +45,11 @@ class StationaryEquation(Equation[ResultT], Generic[SolverT, ResultT]):
 
     @abstractmethod
     def store(self, run: Run, result: ResultT) -> None:
-        """Add the result's statistics to the run's summary, and call `run.finish`."""
+        """Save the result in the run directory, with its statistics, by calling `run.finish`."""
 
     @abstractmethod
     def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> ResultT:
-        """Make the result of a finished run, from its stored fields and its summary."""
+        """Load the result of a finished run, from its stored fields and its summary."""
 
     def run(self, problem: Problem, request: RunRequest | None) -> ResultT:
         solving = problem.solving(partial(self.make_solver, problem))

@@ -1,9 +1,9 @@
 """The boundary correction on any domain, from the signed distance t to its boundary, in cells.
 
 In a half-space, φ = t₊^s has (−Δ)^s φ = 0, with s = α/2. Split φ into a smooth g and a remainder
-that decays within a few cells. On g the matrix A acts as it does in the half-space, where it gives
-h^(−α)·E(t), which is tabulated. On the remainder, one product tells what it does at this very
-boundary. So (A + D)φ = 0 for
+that decays within a few cells. Then Aφ = Ag − A(g − φ). As g is smooth, Ag ≈ h^(−α)·E(t), the
+tabulated value for a flat boundary. A(g − φ) is computed by one FFT product on the actual domain.
+So (A + D)φ = 0 for
 
     D = (A(g − φ) − h^(−α)·E) / φ.
 """
@@ -66,7 +66,7 @@ class SignedDistance:
 def correction(
     domain: Domain, signed: SignedDistance, stencil: DuoZhangStencil, apply: Product
 ) -> Array:
-    """Return D on this rank's block, with zeros outside the domain. Collective.
+    """Return the boundary correction's diagonal on this rank's block, 0 outside. Collective.
 
     `apply` is the product with A on the signed distance's padded grid.
     """
@@ -83,6 +83,7 @@ def correction(
         lookup, profile = _TableLookup(depth), depth**s
         # The stencil is not quite isotropic, and the table is for a normal along an axis.
         response = lookup(tables.response)
+        # `tilts` is Σ n_a⁴ − 1 for the normal n, which is 0 along an axis.
         response += signed.measures.tilts[piece] * lookup(tables.anisotropy)
         # Beyond the table, E decays like t^(−2−s).
         response *= np.minimum(_DEPTH ** (2 + s) / (depth * depth * profile), 1)
@@ -113,7 +114,10 @@ class _HalfSpaceTables:
 
 @functools.lru_cache(maxsize=8)
 def _half_space_tables(ndim: int, alpha: float, gamma: float) -> _HalfSpaceTables:
-    """Tabulate g and E, the stencil's response to g in a half-space."""
+    """Tabulate the smoothed boundary profile g ≈ t₊^(α/2), and E, the stencil applied to g.
+
+    Both are functions of the signed distance t from a flat boundary.
+    """
     stencil, s, reach = DuoZhangStencil(ndim, alpha, gamma, n=2**12), alpha / 2, 2**10
     t = np.arange(-MARGIN * _ENTRIES, (_DEPTH + reach + 1) * _ENTRIES) / _ENTRIES
     count = (MARGIN + _DEPTH + 1) * _ENTRIES
@@ -147,9 +151,11 @@ def _smoothed_power(t: Array, s: float) -> Array:
 
 
 def _anisotropy(stencil: DuoZhangStencil, t: Array, smooth: Array, count: int) -> Array:
-    """Tabulate E's derivative by Σ n_a⁴, where n is the boundary's normal.
+    """Tabulate how E, the stencil applied to a flat boundary's profile, varies with the normal n.
 
-    That is twice the difference between E for a normal along an axis and E for a face diagonal,
+    The table holds E's derivative by Σ n_a⁴.
+
+    It is twice the difference between E for a normal along an axis and E for a face diagonal,
     where Σ n_a⁴ = ½. The stencil's far part is isotropic, so a round window may cut it off.
     """
     if stencil.ndim == 1:

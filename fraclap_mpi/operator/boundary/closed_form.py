@@ -1,4 +1,4 @@
-"""The boundary correction on a box or an ellipsoid: a diagonal D, exact for one boundary layer.
+"""The boundary correction on a box or an ellipsoid: a diagonal D, exact for one known solution.
 
 Solutions behave like dist^(α/2) at the boundary. For a φ that does so and has
 (−Δ)^(α/2) φ = 1, the choice D = (1 − Aφ)/φ gives (A + D)φ = 1 at every node.
@@ -27,7 +27,9 @@ Decay = Callable[[Array], Array]
 def correction(
     domain: Domain, stencil: DuoZhangStencil, apply: Product, decay: Decay | None
 ) -> Array:
-    """Return D on this rank's block, with zeros outside the domain. Collective.
+    """Return the boundary correction's diagonal D on a box or an ellipsoid. Collective.
+
+    The result is this rank's block, with zeros outside the domain.
 
     `apply` is the product with A for the plain kernel. A box takes the sum of its slabs' D.
     """
@@ -73,7 +75,10 @@ def _profile_constant(ellipsoid: Ellipsoid, alpha: float) -> float:
 
 
 def _slab_correction(grid: Grid, axis: int, line: Array, alpha: float) -> Array:
-    """Return D for the slab a < x < b between two faces, where φ = ((x − a)(b − x))^s/Γ(1 + α)."""
+    """Return the boundary correction's diagonal for the slab a < x < b between two faces.
+
+    It makes the scheme exact for the solution ((x − a)(b − x))^(α/2)/Γ(1 + α).
+    """
     x, (lower, upper) = grid.axis(axis), grid.box[axis]
     profile = ((x - lower) * (upper - x)) ** (alpha / 2) / math.gamma(1 + alpha)
     circulant = np.r_[line[: len(x)], 0, line[len(x) - 1 : 0 : -1]]

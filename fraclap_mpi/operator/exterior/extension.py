@@ -53,12 +53,12 @@ class _ExteriorSample:
         self._weights *= self.has_data / np.maximum(total, least)
 
     def entries(self, factor: Array | float) -> list[Entry]:
-        """Return the matrix entries of factor·g(p), with one row for each point p."""
+        """Return the matrix entries that interpolate the data to each point, times `factor`."""
         return list(zip(self._nodes, factor * self._weights, strict=True))
 
 
 class Extension(ABC):
-    """Linear extrapolation to some nodes, as a sparse matrix that acts on the data. Collective.
+    """Base class that extrapolates exterior data into the domain by a sparse matrix. Collective.
 
     The data lies on `grid`. `rows` yields the matrix's rows in batches, one row for each node.
     """
@@ -69,21 +69,24 @@ class Extension(ABC):
         self._grid, self._vector = grid, objects.vector(self._values)
 
     def __call__(self, data: Array) -> Array:
-        """Return G on this rank's block, with zeros outside the domain."""
+        """Return the data's extension into the domain on this rank's block, with zeros outside."""
         with PetscObjects(self._grid) as scratch:
             self._matrix.mult(scratch.vector(data), self._vector)
         return self._fill_domain(self._values)
 
     @abstractmethod
     def _fill_domain(self, values: Array) -> Array:
-        """Make this rank's block of G from the extrapolated values, one for each row."""
+        """Make this rank's block of the extension from the values at the extrapolated nodes."""
 
 
 class RadialExtension(Extension):
-    """The extension into an ellipsoid along rays from its centre: G(ρ) = 2·g(ρ₀) − g(2ρ₀ − ρ).
+    """Extends exterior data smoothly into an ellipsoid, as the boundary correction needs.
 
-    ρ is the radius, scaled to be 1 on the boundary, and ρ₀ lies just outside. The data is given
-    less its far field, so a point for which the box leaves no room takes the far field's value.
+    It extrapolates the data g along rays from the centre: G(ρ) = 2·g(ρ₀) − g(2ρ₀ − ρ).
+
+    ρ is the radius, scaled to be 1 on the boundary, and ρ₀ lies just outside. The input is the
+    exterior data minus the constant far field. A sample point with no exterior node around it, as
+    where the ellipsoid touches the box, gets 0, which stands for the far field.
     """
 
     def __init__(self, objects: PetscObjects, domain: Domain) -> None:
@@ -100,7 +103,7 @@ class RadialExtension(Extension):
 
 
 class NormalExtension(Extension):
-    """The extension into any domain, along the normals of its boundary.
+    """Extends exterior data into any domain along the normals, for the boundary correction.
 
     Only a band of nodes near the boundary is extrapolated. Further in, where the correction is
     small, G is the mean of those values, weighted by the operator's kernel. The data comes on the
@@ -145,7 +148,10 @@ class NormalExtension(Extension):
 
 
 def _radial_rows(grid: Grid, ellipsoid: Ellipsoid, flat_indices: Array) -> list[Entry]:
-    """Return the matrix rows of 2·g(ρ₀) − g(2ρ₀ − ρ), for some nodes of this rank's block."""
+    """Return the matrix rows that extrapolate exterior data radially to nodes in an ellipsoid.
+
+    A node at the scaled radius ρ gets 2·g(ρ₀) − g(2ρ₀ − ρ), where ρ₀ lies just outside.
+    """
     lower = [lower for lower, _ in grid.box]
     origin, centre, radii = np.array([lower, ellipsoid.center, ellipsoid.radii])[..., None]
 

@@ -24,7 +24,7 @@ from fraclap_mpi.operator.toeplitz import Product, ToeplitzMatrix
 from fraclap_mpi.parallel.collective import collective_errors, global_max
 from fraclap_mpi.parallel.mpi import MPI
 
-_RINGS = 34  # they reach 10¹⁰ margins, and a geometric series stands for the rest
+_RINGS = 34  # they reach 10¹⁰ padding widths, and a geometric series stands for the rest
 _POINTS_PER_MARGIN = {1: 512, 2: 64, 3: 18}  # along one axis, by the number of axes
 # Factors on the spacing of three trapezoidal rules. They are in no ratio of small whole numbers to
 # each other or to the box, so periodic data that is too fine for them is still sampled at all its
@@ -64,7 +64,7 @@ class FarFieldQuadrature:
         self.warns = True
 
     def product(self, data: ExteriorFunction) -> Array:
-        """Return the operator applied to g alone, on this rank's block of the box."""
+        """Apply the operator to data that is given beyond the box, and return this rank's block."""
         padded, stencil = self._padding.grid, self._stencil
         near = self._padding.evaluate_in_margin(data, self._name)
         self._padded_product = self._padded_product or self._product_on(padded)
@@ -85,7 +85,9 @@ class FarFieldQuadrature:
         self._padded_product = None
 
     def _sum_of_rings(self, data: ExteriorFunction, size: float) -> Array:
-        """Sum the rings' integrals at the Chebyshev points. `size` is max |g| near the box.
+        """Integrate kernel times data over all rings around the box, at Chebyshev points in it.
+
+        `size` is the largest absolute value of the data near the box.
 
         One trapezoidal rule serves if a second agrees with it on the first data. Otherwise each
         ring takes the median of three rules, and a large spread gets one warning.
@@ -111,7 +113,7 @@ class FarFieldQuadrature:
         return np.asarray(middle.sum(axis=0))
 
     def _window(self, x: Array, axis: int, ring: int) -> Array:
-        """Evaluate the factor of the window w_ring along one axis."""
+        """Evaluate one axis's factor of a ring's smooth cut-off, which is 1 on the box."""
         from scipy.special import erfc
 
         lower, upper = self._edges[axis]
@@ -171,13 +173,16 @@ class FarFieldQuadrature:
     def _ring_integral(
         self, data: ExteriorFunction, ring: int, spacing: float, must_be_finite: bool
     ) -> tuple[Array, float]:
-        """Return this rank's part of a ring's integral at its Chebyshev points, and of a bound.
+        """Integrate kernel times data over this rank's part of one ring around the box.
+
+        Return the integral at the ring's Chebyshev points, and this rank's part of a bound on it.
 
         As a sum of Gaussians the kernel is separable, so the sum is taken one axis at a time.
         """
         grid, margin = self._grid, self._margin * 2**ring
         step = spacing * margin / _POINTS_PER_MARGIN[grid.ndim]
-        # Seen from afar, a jump in g runs through the box's centre. The points straddle it evenly.
+        # At a far ring's coarse spacing, a jump such as sign(x) is practically at the box's centre.
+        # So the points are symmetric about the centre, with none on it.
         counts = (math.ceil(((high - low) / 2 + margin) / step) for low, high in self._edges)
         sides = zip(self._edges, counts, strict=True)
         axes = [np.mean(edges) + step * (np.arange(-count, count) + 0.5) for edges, count in sides]
@@ -239,5 +244,5 @@ class FarFieldQuadrature:
 
 
 def _have_decayed(sizes: Sequence[float]) -> bool:
-    """Tell whether the latest ring is negligible beside the largest so far."""
+    """Tell whether the last of the rings' contributions is negligible beside the largest."""
     return len(sizes) > 1 and sizes[-1] < 1e-13 * max(sizes)

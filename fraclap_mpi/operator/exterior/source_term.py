@@ -39,14 +39,17 @@ class ExteriorSource:
             self._extension = NormalExtension(objects, operator, self._padding)
 
     def total(self, time: float) -> Array:
-        """Return s at a time, on this rank's block."""
+        """Return what the exterior data adds to the right-hand side, on this rank's block."""
         source, extension = self.parts(time)
         if extension is not None:
             source += self._operator.correction * extension
         return source
 
     def parts(self, time: float) -> tuple[Array, Array | None]:
-        """Return −χ·A·g and G at a time. G is None without the boundary correction."""
+        """Return the exterior data's uncorrected source term, and its extension into the domain.
+
+        They are −χ·A·g and G at this time. G is None without the boundary correction.
+        """
         operator, offset = self._operator, self._boundary.offset(time)
         known = np.zeros(operator.grid.local_shape) if offset is None else offset
         product = known.copy() if offset is None else operator.box_product(known)

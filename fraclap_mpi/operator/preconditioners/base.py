@@ -1,8 +1,8 @@
 """The interface of a preconditioner, and the choice between its two basic kinds.
 
 `sine` and `multigrid` serve a constant order, coefficient and shift. The others build on those:
-`shift_blend` for a shift that varies in space, `by_order` for an order and `scaled` for a
-coefficient that does.
+`shift_blend` for a shift that varies in space, `by_order` for a varying order. That for a varying
+coefficient is in `operator/varying_coefficient.py`.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ class Preconditioner(Protocol):
     """An approximate inverse of shift + K, for a discrete operator K. Collective."""
 
     def set_shift(self, shift: Any) -> None:
-        """Choose the shift, which starts as 0. The sine and multigrid ones take only a number."""
+        """Set the shift in (shift + K)⁻¹, at first 0. Sine and multigrid take only a number."""
 
     def apply(self, source: Array, target: Array) -> None:
         """Set target ≈ (shift + K)⁻¹·source."""
@@ -34,13 +34,14 @@ class PreconditionerRequest:
     objects: PetscObjects
     kind: str  # "auto", "sine" or "multigrid"
     large_shift: bool = False  # the shift dominates the low frequencies, as 2/dt does in a step
-    double_precision: bool = False  # single precision would slow MINRES down without bound
+    double_precision: bool = False  # force float64, since MINRES stalls with a float32 one
 
 
 def choose_kind(kind: str, alpha: float, n: int, is_masked: bool, large_shift: bool) -> str:
     """Resolve "auto" to "sine" or "multigrid", for n nodes on the shortest side.
 
-    Multigrid pays where the sine transform misses the boundary and no shift hides that.
+    Multigrid is faster on a fine masked domain, whose boundary the sine preconditioner ignores,
+    unless a large shift makes the system well conditioned anyway.
     """
     if kind != "auto":
         return kind

@@ -25,7 +25,9 @@ def frequency_range(mesh: Mesh) -> tuple[float, float]:
 def preconditioning_orders(
     mesh: Mesh, least: float, most: float, values: list[float] | None = None
 ) -> list[float]:
-    """Choose the orders α_j between two bounds, or α's own `values` if those are few.
+    """Choose the constant orders whose preconditioners are combined for an α that varies.
+
+    They lie between `least` and `most`, or are α's own `values` if those are few.
 
     They are so close that between two of them, (k/k₀)^α changes by a bounded factor on any grid.
     """
@@ -69,8 +71,8 @@ class RegionSweep(OrderBlend):
 
     An additive sum would jump where α does, and the higher order would magnify that jump without
     bound as h → 0. So each order is solved for on its own region, from the lowest upwards, with the
-    residual that the others have left. What the higher orders leave is magnified in the same way,
-    so all but the lowest are visited a second time.
+    residual that the others have left. The sweep runs over α_1 < … < α_m and then again over α_2 …
+    α_m, since the higher orders' solves leave new jumps.
     """
 
     def set_shift(self, shift: Shift) -> None:

@@ -125,7 +125,7 @@ class MultigridLevel:
         target += self._work
 
     def _compute_residual(self, source: Array, guess: Array) -> None:
-        """Put source − (shift + A + D)·guess into the work array."""
+        """Put this level's residual, source − (shifted operator)·guess, into the work array."""
         # No mask is needed: the guess vanishes outside, and what follows ignores those rows.
         self._convolution.apply(guess, self._work, None, self._diagonal)
         np.subtract(source, self._work, out=self._work)
@@ -136,7 +136,7 @@ class MultigridLevel:
         return self._coarse.work / 2**self._matrix.grid.ndim
 
     def _positive_correction(self) -> Array:
-        """Return max(D, 0) on this rank's block."""
+        """Return the positive part of the operator's added diagonal term, on this rank's block."""
         if self._correction is None:
             return np.zeros(self._matrix.grid.local_shape)
         return np.maximum(self._correction, 0)
@@ -154,7 +154,7 @@ class MultigridLevel:
         self._jacobi = self._domain.apply_mask(1 / damped)
 
     def _build_interpolation(self, coarse: _CoarseGrid) -> Any:
-        """Assemble the prolongation P, scaled down at nodes where a large D holds u near 0."""
+        """Assemble the prolongation, damped where a large boundary correction holds u near 0."""
 
         def entries(nodes: Sequence[Array]) -> list[Entry]:
             return multilinear(coarse.split.shape, [(index - 1) / 2 for index in nodes])
@@ -167,7 +167,7 @@ class MultigridLevel:
         return matrix
 
     def _galerkin_row_sums(self) -> Array:
-        """Return the row sums of R·(A + D)·P, on the coarse grid."""
+        """Return the row sums of the Galerkin coarse matrix, restriction·operator·prolongation."""
         self._coarse.work[...] = self._coarse.inside
         self._interpolation.mult(self._coarse.vector, self._vector)
         self._convolution.apply(self._work, self._work, None, self._correction)

@@ -48,7 +48,11 @@ class ShiftBlend:
         self._weights: dict[float, Array] = {}  # w_j by s_j, and empty if one shift serves
 
     def set_shift(self, shift: Shift) -> None:
-        """Choose the s_j and w_j. One shift serves if s + λ varies by less than a factor of 2."""
+        """Choose the constant shifts that stand for a varying one, and their blending weights.
+
+        One serves if shift + λ varies by less than a factor of 2, with λ the operator's smallest
+        eigenvalue.
+        """
         self._weights = {}
         if not isinstance(shift, np.ndarray):
             self._inverse.set_shift(shift)
@@ -79,5 +83,5 @@ class ShiftBlend:
 
 
 def hat_functions(values: Array, nodes: list[float]) -> list[Array]:
-    """Evaluate the piecewise linear functions that are 1 at one node and 0 at the others."""
+    """Evaluate at `values` the piecewise linear hat function of each knot in `nodes`."""
     return [np.interp(values, nodes, unit) for unit in np.eye(len(nodes))]

@@ -15,7 +15,10 @@ from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
 
 
 class SinePreconditioner:
-    """(shift + K)⁻¹ ≈ w·(shift + τ)⁻¹·w, for a constant shift. Collective.
+    """The sine-transform preconditioner for shift + K, with a constant shift. Collective.
+
+    It is w·(shift + τ)⁻¹·w, where τ approximates the operator and is diagonalised by that
+    transform.
 
     The weight w = χ·(1 + D₊/(shift + diag A))^(−1/2) applies the mask χ, and is a symmetric Jacobi
     scaling for the positive part D₊ of `diagonal`. That is huge at a node that almost touches the

@@ -2,8 +2,8 @@
 
 It is from *Accurate numerical methods for two and three dimensional integral fractional Laplacian
 with applications*. With p = γ − d − α, I_k is the integral of |ξ|^p over the unit cell with lower
-corner k, and T_m sums I_k over the cells k ≥ 0 that touch node m. The entry for the offset m, with
-z zeros, is
+corner k, and T_m sums I_k over the cells k ≥ 0 that touch node m. The entry for an offset m, of
+whose components z are 0, is
 
     t_m = −c·2^(z−d)·T_m / |m|^γ.
 
@@ -98,7 +98,7 @@ def tempering_factor(order: float, tempering: float, log_rates: Array) -> Array:
 
 
 class DuoZhangStencil:
-    """The entries t_m on a grid with n intervals, for offsets m ≥ 0.
+    """Duo and Zhang's finite-difference weights t_m, for offsets m ≥ 0 and n intervals.
 
     >>> DuoZhangStencil(ndim=2, alpha=2.0, gamma=2.0, n=8).block((slice(0, 2),) * 2).tolist()
     [[4.0, -1.0], [-1.0, 0.0]]
@@ -132,7 +132,7 @@ class DuoZhangStencil:
         return 2 * self.diagonal
 
     def block(self, offsets: Block) -> Array:
-        """Return t_m for a block of offsets, with work and memory in proportion to the block."""
+        """Return the stencil's weights for a block of offsets, at a cost in proportion to it."""
         if self.is_classical:
             entries = np.zeros(shape_of(offsets))
         else:
@@ -146,7 +146,7 @@ class DuoZhangStencil:
         return entries
 
     def _entry_near_origin(self, ones: int, regular_part: float) -> float:
-        """Return t_m at a vertex m of the singular cell, whose offset has that many ones."""
+        """Return the stencil's weight at an offset in {0, 1}^d that has `ones` components of 1."""
         if ones == 0:
             return self.diagonal
         if self.is_classical:
@@ -154,13 +154,16 @@ class DuoZhangStencil:
         return regular_part - self.constant * 2.0**-ones * self._origin_weight(ones)
 
     def _origin_weight(self, ones: int) -> float:
-        """Return what the singular cell adds to T_m/|m|^γ at a vertex m with that many ones."""
+        """Return the origin cell's share in the quadrature weight of one of its vertices.
+
+        The vertex m ∈ {0, 1}^d has `ones` components of 1, and the share is added to T_m/|m|^γ.
+        """
         # For γ = 2 the integrand's limit at the origin comes from the d nearest neighbours.
         multiple = 1.0 if self.gamma < 2 else 2**self.ndim / self.ndim if ones == 1 else 0.0
         return (multiple * self._origin_cell - self._cells.at_origin) / ones ** (self.gamma / 2)
 
     def _diagonal_sums(self, n: int) -> tuple[float, float]:
-        """Return B(n) and B(∞), where the diagonal entry is c·B(n).
+        """Return B(n) and B(∞): the stencil's diagonal entry divided by the kernel's constant.
 
         B(n) = Σ_m T_m/|m|^γ + 2^d·R(n), with the sum over [0, n]^d. R(n) integrates |ξ|^(−d−α) over
         the rest of the positive orthant. A large n is reached by Richardson extrapolation.
@@ -175,7 +178,7 @@ class DuoZhangStencil:
         outer = 2**d * d * _face_integral(d, -d - alpha) / alpha  # R(n) = d·F(−d−α)·n^(−α)/α
 
         def summed(size: int) -> float:
-            """Return B(size), by direct summation."""
+            """Return the unscaled diagonal entry for `size` intervals, by direct summation."""
             return float(by_cell[(slice(0, size),) * d].sum() + origin + outer * size**-alpha)
 
         def powers(size: int) -> list[float]:
@@ -214,11 +217,11 @@ class CellIntegrals:
         self.at_origin = float(self.cube(1).sum())
 
     def cube(self, size: int) -> Array:
-        """Return I_k for k in {0 … size − 1}^d."""
+        """Return the integrals over the unit cells with lower corners in {0 … size − 1}^d."""
         return separable_sum(self._weights, [self._along_axis(np.arange(size))] * self._ndim)
 
     def means_around_nodes(self, nodes: Block) -> Array:
-        """Return 2^(z−d)·T_m, the mean of I_k over the 2^d cells around m, mirrored ones too."""
+        """Return the mean of the integrals over the 2^d cells around each node, mirrored too."""
         spans = [(axis.start, axis.stop) for axis in nodes]
         for start, stop in set(spans) - self._means.keys():
             cells = self._along_axis(np.maximum(np.arange(start - 1, stop), 0))

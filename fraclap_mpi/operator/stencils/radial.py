@@ -36,18 +36,21 @@ class RadialPower:
     radius: float
 
     def __call__(self, r: Array) -> Array:
-        """Evaluate f at radii r, without the cut-off."""
+        """Evaluate the radial function at radii r, without the cut-off."""
         return np.asarray(r**self.power * np.exp(-self.rate * r))
 
     def over_cut_cells(self, corners: Array) -> Array:
-        """Integrate f over unit cells that the sphere cuts, given by lower corners [cell, axis]."""
+        """Integrate the function over unit cells that the cut-off sphere passes through.
+
+        `corners` holds their lower corners, as [cell, axis].
+        """
         steps, signs = self._vertices()
         vertices = np.sort(corners[:, None] + steps, axis=-1).reshape(-1, self.ndim)
         distinct, places = np.unique(vertices, axis=0, return_inverse=True)
-        return np.asarray(self._corners(distinct, 32)[places].reshape(-1, len(signs)) @ signs)
+        return np.asarray(self._over_orthants(distinct, 32)[places].reshape(-1, len(signs)) @ signs)
 
     def over_origin_cell(self) -> float:
-        """Integrate f over the unit cell [0, 1]^d, in which it may be singular."""
+        """Integrate the function over the unit cell [0, 1]^d, in which it may be singular."""
         from scipy.special import gammainc
 
         near = self._truncated(math.sqrt(self.ndim))
@@ -56,17 +59,17 @@ class RadialPower:
         ball = near.radius**q / q
         if decay > 1e-17:
             ball = math.gamma(q) * gammainc(q, decay) * self.rate**-q
-        return float(_ORTHANT[self.ndim] * ball + near._corners(steps[1:], 64) @ signs[1:])
+        return float(_ORTHANT[self.ndim] * ball + near._over_orthants(steps[1:], 64) @ signs[1:])
 
     def beyond_block(self, extent: Sequence[int]) -> float:
-        """Integrate f over the positive orthant, without the block from the origin to `extent`."""
+        """Integrate the function over the positive orthant, less the block from 0 to `extent`."""
         near = self._truncated(math.hypot(*extent))
         steps, signs = self._vertices()
-        between = -near._corners(steps[1:] * extent, 200) @ signs[1:]
+        between = -near._over_orthants(steps[1:] * extent, 200) @ signs[1:]
         return float(between + _ORTHANT[self.ndim] * self._radial_tail(near.radius))
 
     def _radial_tail(self, start: float) -> float:
-        """Return ∫ r^(d−1)·f(r) dr from `start` to the radius, for a power that decays."""
+        """Integrate r^(d−1) times the function from `start` to the cut-off, if it decays."""
         q = self.power + self.ndim
         if not self.rate:
             return float(start**q * math.expm1(q * math.log(self.radius / start)) / q)
@@ -85,10 +88,13 @@ class RadialPower:
         steps = np.array(list(itertools.product((0, 1), repeat=self.ndim)))
         return steps, (-1.0) ** steps.sum(axis=1)
 
-    def _corners(self, corners: Array, points: int) -> Array:
-        """Return W(c) for corners [corner, axis], by a Gauss rule with that many points.
+    def _over_orthants(self, corners: Array, points: int) -> Array:
+        """Integrate the radial function over the orthant ξ ≥ c, for each corner c.
 
-        The substitution r = |c|·(radius/|c|)^(s²) smooths the solid angle's roots at r = |c|.
+        `corners` is [corner, axis], and the Gauss rule in the radius has `points` points.
+
+        The substitution r = |c|·(radius/|c|)^(s²) removes the solid angle's square-root singularity
+        at r = |c|.
         """
         result, distance = np.zeros(len(corners)), np.linalg.norm(corners, axis=1)
         within = distance < self.radius

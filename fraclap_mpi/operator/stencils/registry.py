@@ -20,14 +20,14 @@ class Stencil(Protocol):
     far_terms: list[tuple[float, float]]
     tempering: float
     horizon: float
-    least_margin: int  # that form holds for data that a window smooths over so many cells
+    least_margin: int  # the least padding, in cells, beyond which `far_terms` is accurate
 
     @property
     def eigenvalue_bound(self) -> float:
         """An upper bound on the matrix's eigenvalues."""
 
     def block(self, offsets: Block) -> Array:
-        """Return t_m for a block of offsets m ≥ 0, as a new array."""
+        """Return the stencil's weights for a block of offsets m ≥ 0, as a new array."""
 
 
 DEFAULT = "duo-zhang"

@@ -22,7 +22,7 @@ _SUMMED_OFFSETS = 128
 
 
 class SpectralStencil:
-    """The entries t_m whose symbol is exactly |k|^α, up to the grid's highest frequency.
+    """The stencil whose Fourier symbol is exactly |k|^α, up to the grid's highest frequency.
 
     At α = 2 in 1D, it is minus the second derivative of sinc interpolation:
 
@@ -48,7 +48,7 @@ class SpectralStencil:
         self.eigenvalue_bound = (ndim * math.pi**2) ** (alpha / 2)
 
     def block(self, offsets: Block) -> Array:
-        """Return t_m for a block of offsets m ≥ 0."""
+        """Return the stencil's weights for a block of offsets m ≥ 0."""
         factors = [self._along_axis(np.arange(axis.start, axis.stop)) for axis in offsets]
         entries = np.zeros([len(plain) for plain, _ in factors])
         for squared in range(self.ndim):

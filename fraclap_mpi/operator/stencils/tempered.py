@@ -17,14 +17,14 @@ from fraclap_mpi.operator.stencils import duo_zhang
 from fraclap_mpi.operator.stencils.duo_zhang import LEAST_REACH, CellIntegrals, DuoZhangStencil
 from fraclap_mpi.operator.stencils.radial import RadialPower
 
-# The diagonal entry sums the cells up to n, as the plain stencil's does. Across a thin box that
-# would outweigh all other work, so an integral takes over beyond so many cells, or beyond four
-# times the box's width if that is more.
+# The diagonal entry sums the cells up to n, as the plain stencil's does. For a thin box, that sum
+# would cost more than the solve. So each axis is summed over this many cells, or four times the
+# box's width if that is more, and the rest is integrated.
 _LEAST_SUMMED = 128
 
 
 class TemperedStencil(DuoZhangStencil):
-    """The entries t_m for a tempered or truncated kernel, with α < 2.
+    """The finite-difference weights for a tempered or truncated kernel, with α < 2.
 
     Making one is collective, since the ranks divide the diagonal entry's sum among them.
     """
@@ -49,7 +49,10 @@ class TemperedStencil(DuoZhangStencil):
         self.diagonal = self.constant * self._diagonal_sum(grid)
 
     def plane_integral_ratio(self, distances: Array) -> Array:
-        """Return the kernel's integral over a plane at each distance, over the plain kernel's."""
+        """Return the ratio of this kernel's integral over a plane to the plain kernel's.
+
+        There is one plane at each of the `distances` from the origin.
+        """
         tabulated = np.geomspace(0.01, 1e7, 1000)
         angles = (np.arange(200) + 0.5) * math.pi / 400 * (self.ndim > 1)
         weights = np.cos(angles) ** self.alpha * np.sin(angles) ** max(self.ndim - 2, 0)
@@ -58,7 +61,10 @@ class TemperedStencil(DuoZhangStencil):
         return np.asarray(np.interp(distances, tabulated, ratios))
 
     def _diagonal_sum(self, grid: Grid) -> float:
-        """Return t_0/c = Σ_m T_m/|m|^γ + 2^d·R: summed over a block, and integrated beyond it."""
+        """Return the stencil's diagonal entry divided by the kernel's constant. Collective.
+
+        It is Σ_m T_m/|m|^γ + 2^d·R: summed over a block, and integrated beyond it.
+        """
         d, reach = self.ndim, min(grid.n, self.horizon + 1, 2 + 45 / (self.tempering or 1e-99))
         extent = tuple(int(min(reach, max(4 * count + 4, _LEAST_SUMMED))) for count in grid.shape)
         total = 0.0
@@ -83,7 +89,7 @@ class _TruncatedCells(CellIntegrals):
         self._table = self._along_axis(np.arange(1))
 
     def block(self, cells: Block) -> Array:
-        """Return I_k for a block of cells."""
+        """Return the radial function's integral over each unit cell of a block."""
         return self._integrals([np.arange(axis.start, axis.stop) for axis in cells])
 
     def means_around_nodes(self, nodes: Block) -> Array:
@@ -91,7 +97,7 @@ class _TruncatedCells(CellIntegrals):
         return _neighbour_means(self._integrals(cells))
 
     def _integrals(self, axes: list[Array]) -> Array:
-        """Return I_k on the tensor product of the given cells along each axis."""
+        """Integrate the radial function over each cell of the tensor product of `axes`."""
         weight = self._weight
         if (needed := max(axis[-1] for axis in axes) + 1) > len(self._table):
             more = self._along_axis(np.arange(len(self._table), needed))

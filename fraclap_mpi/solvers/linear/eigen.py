@@ -51,8 +51,9 @@ class EigenSolver:
         self.vectors = [operator.domain.apply_mask(guess) for guess in guesses]
         self.values = np.zeros(count)
         self.iterations, self.residual = 0, math.inf
-        # LOBPCG breaks down on huge eigenvalues, so it gets the matrix in units of the box.
-        self._unit = min(grid.shape) ** operator.orders[0] / operator.diagonal_entry
+        # LOBPCG breaks down on huge eigenvalues, so the matrix is scaled to make its smallest
+        # eigenvalue O(1).
+        self._scale = min(grid.shape) ** operator.orders[0] / operator.diagonal_entry
         # It also needs a definite one, so the potential's minimum is subtracted.
         self._potential, self._least_potential = potential, 0.0
         self._tolerance_factor = 1.0
@@ -62,7 +63,7 @@ class EigenSolver:
             diagonal = potential - self._least_potential + (0.0 if diagonal is None else diagonal)
             potential_range = largest - self._least_potential
         diagonal = matrix.definite_diagonal(operator, diagonal, potential_range)
-        shell = matrix.operator_matrix(objects, operator, diagonal, self._unit)
+        shell = matrix.operator_matrix(objects, operator, diagonal, self._scale)
         self._eps = eps = objects.manage(SLEPc.EPS().create(grid.comm))
         eps.setOperators(shell)
         eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
@@ -155,7 +156,7 @@ class EigenSolver:
             raise self._failure("rtol") from None  # at round-off the block loses its rank
 
     def _failure(self, remedy: str) -> ConvergenceError:
-        """Make the error for eigenvalues that have not converged. `remedy` is what to raise."""
+        """Make the error for unconverged eigenvalues. `remedy` names the settings to increase."""
         return ConvergenceError(
             f"The eigenvalues did not converge: the largest relative residual is "
             f"{self.residual:.2e} after {self.iterations} iterations, and rtol is "
@@ -177,7 +178,7 @@ class EigenSolver:
         return value, size, (product - value * u).norm() / math.sqrt(squares)
 
     def _fit_preconditioner(self, smallest: float) -> None:
-        """Let the preconditioner approximate K + max(V − λ, 0), for the smallest λ so far."""
+        """Shift the preconditioner by max(potential − λ, 0), for the least eigenvalue λ so far."""
         if self._potential is not None and self._inverse is not None:
             self._inverse.set_shift(np.maximum(self._potential - smallest, 0))
 
@@ -188,7 +189,7 @@ class EigenSolver:
         self.iterations = self._iterations_before + iteration
         self.residual = float(max(errors[: self._count]))
         if iteration.bit_count() == 1:  # at the iterations 1, 2, 4, 8, …
-            smallest = min(np.real(values[: self._count])) / self._unit + self._least_potential
+            smallest = min(np.real(values[: self._count])) / self._scale + self._least_potential
             self._fit_preconditioner(smallest)
         if self.residual < self._last_halving[1] / 2:
             self._last_halving = self.iterations, self.residual

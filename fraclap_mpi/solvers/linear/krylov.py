@@ -24,7 +24,10 @@ from fraclap_mpi.solvers.species import Species
 
 @dataclass
 class _Attempt:
-    """One call of KSPSolve. Its recursive residual can be too small, and then another follows."""
+    """The state of one call of KSPSolve.
+
+    If the true residual is still above rtol afterwards, KSPSolve is called again.
+    """
 
     target: float  # the relative residual at which it ends
     iterations_before: int
@@ -66,7 +69,7 @@ class KrylovSolver:
         self._vectors: tuple[Any, ...] = ()
 
     def set_potential(self, potential: Array, shift: Shift) -> None:
-        """Set V, which is zero outside the domain, and its stand-in in the preconditioner."""
+        """Set the potential, 0 outside the domain, and the `shift` that preconditions for it."""
         assert self._diagonal is not None
         diagonal = self._operator.diagonal
         np.add(potential, 0.0 if diagonal is None else diagonal, out=self._diagonal)
@@ -193,9 +196,9 @@ class BoundaryValueSolver(KrylovSolver):
 
     The exterior data is moved to the right-hand side, which overwrites `f`.
 
-    The unknown is w = u − far_field − G, which vanishes outside the domain. G is the exterior data
-    less the far field. Inside the domain it is 0, or with the boundary correction the data's
-    extension.
+    It solves for w = u − background − ĝ, which vanishes outside the domain. `background` is the
+    constant far field, or 0 if that is a formula. Outside, ĝ is the exterior data minus
+    `background`. Inside, it is the extension of that if the boundary correction is on, and else 0.
     """
 
     def __init__(
@@ -218,7 +221,7 @@ class BoundaryValueSolver(KrylovSolver):
             if self._extension is not None:
                 self.rhs -= operator.domain.apply_mask(operator.box_product(self._extension))
         if potential is not None:
-            # The preconditioner must be definite, so the mean depth of V's wells stands for them.
+            # The preconditioner needs a shift ≥ 0, so it gets max(V, 0) + mean(max(−V, 0)).
             depth = operator.domain.mean(np.maximum(-potential, 0))
             self.set_potential(potential, np.maximum(potential, 0) + depth)
             known = boundary.background + (0.0 if self._extension is None else self._extension)

@@ -52,16 +52,16 @@ def petsc_matrix(operator: FractionalLaplacian) -> Any:
 
 
 def definite_diagonal(
-    operator: DiscreteOperator, inside: Array | None, largest_potential: float = 0.0
+    operator: DiscreteOperator, diagonal: Array | None, largest_potential: float = 0.0
 ) -> Array | None:
     """Extend a diagonal term from the domain to the box, so that the matrix stays definite.
 
     The rows outside the domain get a value above the spectrum, where an eigensolver ignores them.
     """
     if operator.domain.inside is None:
-        return inside
+        return diagonal
     outside = 2 * operator.diagonal_entry + largest_potential
-    return np.where(operator.domain.inside, 0.0 if inside is None else inside, outside)
+    return np.where(operator.domain.inside, 0.0 if diagonal is None else diagonal, outside)
 
 
 def operator_matrix(

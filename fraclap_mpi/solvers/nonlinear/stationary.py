@@ -1,12 +1,14 @@
 """A globalised Newton method for the stationary equation K·v = r(u, x) + s.
 
-Here v = u − far_field, r is the reaction, and s the exterior data's source term. Three strategies
-follow each other, each where the one before has failed:
+Here v = u − background, where background is the constant far field, or 0 if that is a formula. r is
+the reaction, and s the exterior data's source term. Three strategies follow each other, each where
+the one before has failed:
 
-1. A backtracking line search on the residual's norm. It restarts once, from the multiple of the
-   guess that is orthogonal to its own residual, as a solution is.
+1. A backtracking line search on the residual's norm. It restarts once, from t·guess, with t such
+   that guess·residual(t·guess) = 0 (Nehari scaling).
 2. Bounded (trust-region) steps, which are accepted even if the residual grows. They follow a
-   curved valley of the residual, as when a soliton has to move to its place.
+   curved valley of the residual, as when a soliton has to move to its place. They add a small
+   shift to the Jacobian, except after a shifted step that has cut the residual by less than 30 %.
 3. Pseudo-transient continuation: linearly implicit Euler steps of v_t = −K·v + r + s. They
    lengthen as the residual falls, until they are Newton's own.
 """
@@ -44,7 +46,7 @@ _VANISHED = 1e-13
 
 @dataclass
 class _Iterate:
-    """An approximate solution v, with the equation's terms and its residual there."""
+    """One Newton iterate v = u − background, with the equation's terms and residual there."""
 
     v: Array
     rate: Array  # r
@@ -55,11 +57,14 @@ class _Iterate:
 
 @dataclass
 class _Strategy:
-    """The state that decides the kind of the next step. Checkpoints store these names."""
+    """Decides if Newton's next step is a line search, a bounded step or a pseudo-time step.
+
+    Checkpoints store these names.
+    """
 
     is_rescaled: bool = False  # the restart from a multiple of the guess has been tried
     bounded_steps: int = 0  # how many are left, or 0 during the line search
-    is_on_floor: bool = False  # damped steps have reached a valley's floor, so the next is undamped
+    is_on_floor: bool = False  # the last bounded step gained little, so the next is unshifted
     damping: float = 0.0  # 1/τ for the pseudo-time step τ, or 0 before the continuation
 
 
@@ -90,7 +95,8 @@ class StationaryNewton:
         self._scale = self._max_norm(guess) + abs(boundary.background)
         self._has_trivial_solution = self._is_solved_by_zero()
         self._current = self._evaluate(guess)
-        self._stalled_at = guess  # and later the iterate at which the line search has failed
+        # The iterate to fall back on: the guess, and later that at which the line search failed.
+        self._stalled_at = guess
         self._strategy, self._least_residual = _Strategy(), math.inf
         self.iterations = self.krylov_iterations = 0
 
@@ -125,6 +131,7 @@ class StationaryNewton:
 
     def state(self) -> State:
         """Return the iterate, the one to fall back on and the strategy, for a checkpoint."""
+        # Stored checkpoints hold the strategy under the key "way".
         numbers = {"way": asdict(self._strategy), "krylov_iterations": self.krylov_iterations}
         return {"iterate": self._current.v, "stalled_at": self._stalled_at}, numbers
 
@@ -140,7 +147,7 @@ class StationaryNewton:
         return self._boundary.solution(self._current.v)
 
     def _step(self) -> None:
-        """Take one step, with the first of the three strategies that has not failed."""
+        """Take one step by line search, or once that fails a bounded one, or one in pseudo-time."""
         if not self._strategy.damping:
             jacobian = self._reaction_jacobian(self._current)
             if not self._strategy.bounded_steps and self._line_search(jacobian):
@@ -172,7 +179,9 @@ class StationaryNewton:
         return False
 
     def _nehari_factor(self, v: Array) -> float | None:
-        """Find the t nearest to 1 at which v·(r(t·v) + s − t·K·v) changes its sign, if any.
+        """Find the factor t nearest to 1 for which the residual at t·v is orthogonal to v.
+
+        Return None if there is none.
 
         Then t·v lies on the Nehari manifold, as every solution does.
         """
@@ -226,7 +235,11 @@ class StationaryNewton:
         raise self._failure("every step leaves the range where the reaction is finite and smooth")
 
     def _newton_step(self, jacobian: Array, damping: float) -> Array:
-        """Solve (damping + K − ∂r/∂u)·δ = defect inexactly, and return δ."""
+        """Return Newton's update from an inexact Krylov solve, shifted by `damping`.
+
+        It solves (damping + K − jacobian)·δ = defect, where `jacobian` is the reaction's
+        derivative.
+        """
         krylov, domain = self._krylov, self._operator.domain
         potential = domain.apply_mask(damping - jacobian)
         krylov.set_potential(potential, domain.mean(np.maximum(potential, 0)))
@@ -243,7 +256,7 @@ class StationaryNewton:
         return krylov.iterate
 
     def _rate(self, v: Array) -> Array:
-        """Return the reaction r at u = v + far_field, with zeros outside the domain."""
+        """Return the reaction at u = v + the constant far field, with zeros outside the domain."""
         u = v + self._boundary.background
         return self._operator.domain.apply_mask(self._reaction.rate(u[None], 0.0)[0])
 
@@ -261,7 +274,7 @@ class StationaryNewton:
         return _Iterate(v, rate, defect, norm, norm / max(*terms, 1e-300))
 
     def _reaction_jacobian(self, current: _Iterate) -> Array:
-        """Return the diagonal matrix ∂r/∂u at an iterate, by central differences."""
+        """Return the reaction's derivative by u at each node, by central differences."""
         u = (current.v + self._boundary.background)[None]
         scale, rate = np.array([self._max_norm(u[0])]), current.rate[None]
         # A one-sided difference would hide the sign of an eigenvalue near 0.
@@ -269,7 +282,7 @@ class StationaryNewton:
         return self._operator.domain.apply_mask((next(sides) + next(sides))[0, 0] / 2)
 
     def _is_solved_by_zero(self) -> bool:
-        """Tell whether v = 0 solves the equation, to round-off."""
+        """Tell whether u equal to the constant far field solves the equation, to round-off."""
         zero = self._evaluate(np.zeros(self._operator.grid.local_shape))
         jacobian = self._reaction_jacobian(zero)
         noise = 4 * _EPSILON * abs(self._boundary.background) * self._max_norm(jacobian)
