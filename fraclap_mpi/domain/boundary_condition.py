@@ -82,7 +82,8 @@ class BoundaryCondition:
         self.background = require_number(f"{owner}far_field", far_field if far is None else far)
         self.is_uniform = constant == self.background and not self.has_far_formula
         self._exterior_uses_time = self._exterior is not None and self._exterior.uses_time
-        self.uses_time = any(f.uses_time for f in (self._exterior, self._far_field) if f)
+        self.functions = [f for f in (self._exterior, self._far_field) if f]  # the user's
+        self.uses_time = any(function.uses_time for function in self.functions)
         # Varying exterior data may jump to the constant far field at the box's edge.
         self._may_be_cut_off = constant is None and not self.has_far_formula
         self._initial_offset: Array | None = None

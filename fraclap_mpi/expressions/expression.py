@@ -8,8 +8,8 @@ from __future__ import annotations
 import ast
 import functools
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,15 @@ _ALL_CONSTANTS = {**CONSTANTS, **vocabulary.OTHER_SPELLINGS}
 Term = Callable[[Mapping[str, Any]], Any]
 
 
+class Operation(NamedTuple):
+    """One function call or operator within an expression."""
+
+    term: Term
+    variables: frozenset[str]  # those that its value depends on
+    rough_in: frozenset[str]  # those in which it may have a pole, a branch point, a kink or a jump
+    branch: Term | None  # if it jumps, a term that is constant between its jumps
+
+
 class Expression:
     """A formula in `variables`, which is called with their values in that order.
 
@@ -40,6 +49,7 @@ class Expression:
         constant          its value if that is one real number, and otherwise None
         is_complex        whether its values are complex
         is_discontinuous  whether it compares or rounds anything, so that round-off matters
+        operations        its operations that are not constant, each after its arguments
 
     >>> float(Expression("-x^2 + 2^3^2", ["x"])(3.0))
     503.0
@@ -58,6 +68,8 @@ class Expression:
         self._constants = {} if constants is None else constants
         self.used: set[str] = set()
         self.is_discontinuous = False
+        self.operations: list[Operation] = []
+        self._variables_of: dict[Term, frozenset[str]] = {}
         self._complex_terms: set[Term] = set()
         try:
             if len(text) > MAX_LENGTH:
@@ -97,14 +109,18 @@ class Expression:
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self._compile_sum(node, depth)
             case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int(count))) if 2 <= count <= 4:
-                return self._apply(_small_power(count), terms(node.left), ufunc=np.power)
+                return self._apply(_small_power(count), terms(node.left), ufunc=np.multiply)
             case ast.BinOp(op=op) if type(op) in OPERATORS:
                 return self._apply(OPERATORS[type(op)], terms(node.left, node.right))
             case ast.BoolOp(op=op):
                 return self._apply(variadic(OPERATORS[type(op)]), terms(*node.values))
             case ast.Compare(ops=ops) if all(type(op) in OPERATORS for op in ops):
                 self.is_discontinuous = True
-                return self._apply(_chained_comparison(ops), terms(node.left, *node.comparators))
+                sides = terms(node.left, *node.comparators)
+                links = [
+                    self._apply(OPERATORS[type(op)], sides[k : k + 2]) for k, op in enumerate(ops)
+                ]
+                return self._apply(variadic(np.logical_and), links) if ops[1:] else links[0]
             case ast.IfExp():
                 return self._apply(np.where, terms(node.test, node.body, node.orelse))
             case ast.Call(func=ast.Name(id=name)):
@@ -129,6 +145,7 @@ class Expression:
             return result
 
         terms = [first, *(term for _, term in rest)]
+        self._record(total, np.add, terms)
         return self._fold_constants(total, terms, not self._complex_terms.isdisjoint(terms))
 
     def _compile_number(self, number: complex) -> Term:
@@ -141,7 +158,7 @@ class Expression:
         """Compile the name of a variable or a constant, and refuse any other name."""
         if name in self.variables:
             self.used.add(name)
-            return lambda values: values[name]
+            return self._depending_on([name], lambda values: values[name])
         if name in self._constants:
             self.used.add(name)
             value = self._constants[name]
@@ -161,7 +178,7 @@ class Expression:
             reason = f"{formula.name} varies in space, and a number is needed here."
             raise ExpressionError(reason, position)
         self.is_discontinuous |= formula.is_discontinuous
-        return lambda values: formula._term(values)
+        return self._depending_on(formula.variables, lambda values: formula._term(values))
 
     def _compile_call(self, name: str, arguments: list[Term], position: int) -> Term:
         """Compile a function call, after checking its name and its number of arguments."""
@@ -186,7 +203,9 @@ class Expression:
         if not (axes and isinstance(seed, _Constant) and seed.value == abs(int(seed.value.real))):
             raise ExpressionError("noise takes a whole number as its seed, as in noise(1).")
         number = int(seed.value)
-        return lambda values: noise(*(values[axis] for axis in axes), seed=number)
+        return self._depending_on(
+            axes, lambda values: noise(*(values[a] for a in axes), seed=number)
+        )
 
     def _apply(
         self, function: Callable[..., Any], arguments: list[Term], ufunc: np.ufunc | None = None
@@ -210,7 +229,28 @@ class Expression:
             # Truth values become 0 and 1, so that (x > 0) + (y > 0) counts.
             return np.asanyarray(function(*(argument(values) for argument in arguments)), dtype)
 
+        self._record(term, ufunc or function, arguments)
         return self._fold_constants(term, arguments, is_complex)
+
+    def _depending_on(self, variables: Iterable[str], term: Term) -> Term:
+        """Note which variables a term depends on, and return it."""
+        self._variables_of[term] = frozenset(variables)
+        return term
+
+    def _record(self, term: Term, function: Callable[..., Any], arguments: list[Term]) -> None:
+        """Add the application of a function to the `operations`, unless it is constant."""
+        by_argument = [self._variables_of.get(argument, frozenset()) for argument in arguments]
+        if not (variables := frozenset().union(*by_argument)):
+            return
+        rough_in = frozenset() if function in vocabulary.SMOOTH else variables
+        branch = term if function in (*vocabulary.DISCONTINUOUS, *vocabulary.COMPARISONS) else None
+        if function is np.divide:
+            rough_in = by_argument[1]
+        elif function in (np.mod, np.fmod):
+            branch = lambda values: np.floor(arguments[0](values) / arguments[1](values))  # noqa: E731
+        self.operations.append(
+            Operation(self._depending_on(variables, term), variables, rough_in, branch)
+        )
 
     def _fold_constants(self, term: Term, arguments: list[Term], is_complex: bool) -> Term:
         """Evaluate a term at once if its arguments are constant, and record if it is complex."""
@@ -250,14 +290,3 @@ def _small_power(count: int) -> Callable[[Any], Any]:
     """Return the function base ↦ base^count, computed by repeated multiplication."""
     # This is tens of times faster than pow, which matters for u^3 in every Newton step.
     return lambda base: functools.reduce(np.multiply, [base] * count)
-
-
-def _chained_comparison(comparisons: Sequence[ast.cmpop]) -> Callable[..., Any]:
-    """Return the function that evaluates a chain such as a < b <= c, as (a < b) and (b <= c)."""
-
-    def compare(*values: Any) -> Any:
-        """Tell where every comparison between neighbouring values holds."""
-        links = zip(comparisons, values, values[1:], strict=False)
-        return variadic(np.logical_and)(*(OPERATORS[type(op)](a, b) for op, a, b in links))
-
-    return compare

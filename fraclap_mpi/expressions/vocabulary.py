@@ -101,3 +101,15 @@ ACCEPT_COMPLEX = (
 )
 # The functions with jumps, at which round-off in an argument can change the result by much.
 DISCONTINUOUS = (np.sign, np.floor, np.ceil, np.trunc, np.rint, np.mod, np.fmod, heaviside, _round)
+
+
+COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal)
+# The functions that are smooth on the whole real line.
+_ENTIRE = "sin cos sinh cosh tanh exp expm1 erf erfc"
+SMOOTH = (
+    np.add,
+    np.subtract,
+    np.multiply,
+    np.negative,
+    *(FUNCTIONS[f][0] for f in _ENTIRE.split()),
+)

@@ -66,8 +66,14 @@ class NodeFunction:
         if isinstance(function, np.vectorize) and function.otypes is None:
             function = _vectorised(function.pyfunc)
         self._function, self.grid, self.name = function, grid, name
-        expression = function if isinstance(function, Expression) else None
-        self.uses_time = "t" in (expression.used if expression else self._arguments)
+        self.expression = expression = function if isinstance(function, Expression) else None
+        used = expression.used if expression else self._arguments
+        self.uses_time = "t" in used
+        self.used_states = {index for index, state in enumerate(states) if state in used}
+        # Whether it is known to have no pole, branch point, kink or jump in any state.
+        self.is_smooth_in_states = not self.used_states or bool(
+            expression and all(op.rough_in.isdisjoint(states) for op in expression.operations)
+        )
         self.constant = expression.constant if expression else None
         self.formula = expression.canonical if expression else None
         # Tracking round-off is costly, so it stops if the first call compares or rounds nothing.
@@ -90,6 +96,10 @@ class NodeFunction:
         coordinates = self.grid.coordinates if at is None else at
         shape = np.broadcast_shapes(*(x.shape for x in coordinates))
         values: dict[str, Any] = dict(zip(self._states, () if u is None else u, strict=True), t=t)
+        for index in () if self.expression or u is None else self.used_states:
+            values[self._states[index]] = np.array(
+                values[self._states[index]]
+            )  # it may work in place
         for axis, x, edges in zip(AXES, coordinates, self.grid.box, strict=False):
             # An expression broadcasts by itself, and so computes sin(x) once for each x.
             values[axis] = x if self.formula else np.broadcast_to(x, shape)
