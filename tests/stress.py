@@ -51,6 +51,7 @@ RUNS = {
         [],
     ),
 }
+RUNS["adaptive-wave"] = (*RUNS["wave"][:2], ["time.tolerance=1e-6"])
 
 
 def half_written():

@@ -20,6 +20,7 @@ from fraclap_mpi.grid.mesh import Array, cache_blocked
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.output import Destination, request_for
+from fraclap_mpi.solvers.nonlinear.node_matrix import NodeMatrix
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 
@@ -36,6 +37,8 @@ def solve_allen_cahn(
     end: float,
     damped_start: bool = False,
     tolerance: float | None = None,
+    absolute_tolerance: float | None = None,
+    max_dt: float | None = None,
     observer: Observer | None = None,
     exterior: FieldSource = _OUTER_PHASE,
     far_field: FarField = None,
@@ -51,7 +54,8 @@ def solve_allen_cahn(
 
         ∂u/∂t = −(−Δ)^(α/2) u − u·(u² − 1)/δ^α.
 
-    The time scheme is fully implicit Crank–Nicolson.
+    Fixed steps are fully implicit Crank–Nicolson. With a `tolerance`, steps are backward
+    differences of order 1 to 5, which mostly reach a given error much sooner.
 
     {field_like}
 
@@ -63,6 +67,7 @@ def solve_allen_cahn(
     delta : float
         The width δ of the interfaces between the phases u = −1 and u = 1.
     {dt_end}
+    {damped_start}
     {step_control}
     {observer}
     {exterior}
@@ -91,7 +96,18 @@ def solve_allen_cahn(
     True
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
-    equation = AllenCahn(delta, initial, dt, end, damped_start, exact, observer, tolerance)
+    equation = AllenCahn(
+        delta,
+        initial=initial,
+        dt=dt,
+        end=end,
+        tolerance=tolerance,
+        absolute_tolerance=absolute_tolerance,
+        max_dt=max_dt,
+        observer=observer,
+        damped_start=damped_start,
+        exact=exact,
+    )
     return equation.solve(
         discrete_operator(A), settings, request_for(output), ExteriorData(exterior, far_field)
     )
@@ -107,8 +123,8 @@ class AllenCahn(ParabolicEquation):
     }
     default_exterior = -1.0
 
-    def __init__(self, delta: float, *shared: Any, **named: Any) -> None:
-        super().__init__(*shared, **named)
+    def __init__(self, delta: float, **shared: Any) -> None:
+        super().__init__(**shared)
         self.delta = require_positive("delta", delta)
 
     def make_reaction(self, problem: Problem) -> Reaction:
@@ -121,7 +137,7 @@ class AllenCahn(ParabolicEquation):
         if not system.linear.is_symmetric:  # the equation is then no gradient flow
             return {}
         density = self._well.potential(scheme.v + system.background)
-        return {"energy": system.energy(scheme.v, scheme.product, density, scheme.time)}
+        return {"energy": system.energy(scheme.v, scheme.quadratic_form(), density, scheme.time)}
 
 
 class DoubleWell(Reaction):
@@ -141,13 +157,13 @@ class DoubleWell(Reaction):
 
     def jacobian(
         self, u: Array, time: float, rate: Array, scale: Array, relative_step: float = 0.0
-    ) -> Array:
+    ) -> NodeMatrix:
         result = np.empty(u.shape)
         for derivative, values, strength in self._cache_blocks(result, u):
             np.multiply(values, values, out=derivative)
             derivative *= -3 * strength
             derivative += strength
-        return result[None]
+        return {(0, 0): result[0]}
 
     def potential(self, u: Array) -> Array:
         """Return W(u) at each node."""

@@ -21,18 +21,23 @@ from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
 
+# This very object marks that the caller has not given a reaction.
+_NO_REACTION = float("0")
+
 
 @with_shared_entries
 def solve_reaction_diffusion(
     A: FractionalLaplacian,
     initial: FieldSource | None = None,
-    reaction: FieldSource = DEFAULT_EXTERIOR,
+    reaction: FieldSource = _NO_REACTION,
     *,
     species: Mapping[str, Mapping[str, Any]] | None = None,
     dt: float,
     end: float,
     damped_start: bool = False,
     tolerance: float | None = None,
+    absolute_tolerance: float | None = None,
+    max_dt: float | None = None,
     observer: Observer | None = None,
     exterior: FieldSource = DEFAULT_EXTERIOR,
     far_field: FarField = None,
@@ -50,7 +55,8 @@ def solve_reaction_diffusion(
 
     For one unknown, give `initial` and `reaction`. For a system, give `species` instead: each
     species then has its own equation of this form, and its r may depend on all of them.
-    The time scheme is fully implicit Crank–Nicolson.
+    Fixed steps are fully implicit Crank–Nicolson. With a `tolerance`, steps are backward
+    differences of order 1 to 5, which mostly reach a given error much sooner.
 
     {field_like}
 
@@ -65,9 +71,11 @@ def solve_reaction_diffusion(
         and needs no derivative. Any other field is a source that does not change.
     species : dict, optional
         For each species' name, a dictionary with its "initial" and "reaction", and if wanted
-        its own "alpha", "coefficient", "exterior", "far_field" and "exact". A reaction's
-        arguments are the species in order, or any of the species, x, y, z and t by name.
+        its own "alpha", "coefficient", "exterior", "far_field", "exact" and
+        "absolute_tolerance". A reaction's arguments are the species in order,
+        or any of the species, x, y, z and t by name.
     {dt_end}
+    {damped_start}
     {step_control}
     {observer}
     {exterior}
@@ -110,12 +118,16 @@ def solve_reaction_diffusion(
         "end": end,
         "damped_start": damped_start,
         "tolerance": tolerance,
+        "absolute_tolerance": absolute_tolerance,
+        "max_dt": max_dt,
     }
     equation: ParabolicEquation
     is_keyed = isinstance(initial, Mapping) or isinstance(reaction, Mapping)
     if species is None and initial is not None and not is_keyed:
-        equation = ReactionDiffusion(reaction, initial, exact=exact, observer=observer, **steps)
-    elif species is not None and initial is None and reaction is DEFAULT_EXTERIOR and exact is None:
+        equation = ReactionDiffusion(
+            reaction, initial=initial, exact=exact, observer=observer, **steps
+        )
+    elif species is not None and initial is None and reaction is _NO_REACTION and exact is None:
         equation = System(species, observer=observer, **steps)
     else:
         raise InputError(
@@ -132,8 +144,8 @@ class ReactionDiffusion(ParabolicEquation):
     name = "reaction-diffusion"
     keys: ClassVar[Mapping[str, Key]] = {**ParabolicEquation.keys, **REACTION}
 
-    def __init__(self, reaction: FieldSource, *shared: Any, **named: Any) -> None:
-        super().__init__(*shared, **named)
+    def __init__(self, reaction: FieldSource, **shared: Any) -> None:
+        super().__init__(**shared)
         self._given = reaction
 
     def make_reaction(self, problem: Problem) -> Reaction:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,13 +20,13 @@ from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint, fingerprint_in_time
 from fraclap_mpi.runs.output import Destination, request_for
-from fraclap_mpi.solvers.timestepping.clock import Schedule
-from fraclap_mpi.solvers.timestepping.conservative import ConservativeCrankNicolson
+from fraclap_mpi.solvers.timestepping.adaptive.runge_kutta import DormandPrince
+from fraclap_mpi.solvers.timestepping.fixed.conservative import ConservativeCrankNicolson
 from fraclap_mpi.solvers.timestepping.potential import Potential
 from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 from fraclap_mpi.solvers.timestepping.wave import Interaction, WaveSystem
 
-# Mass and energy are conserved as well as the steps are solved.
+# Mass and energy are conserved only up to each step's residual, hence the tight default.
 _RTOL = 1e-13
 
 
@@ -37,6 +37,9 @@ def solve_schrodinger(
     *,
     dt: float,
     end: float,
+    tolerance: float | None = None,
+    absolute_tolerance: float | None = None,
+    max_dt: float | None = None,
     potential: FieldSource | None = None,
     interaction: float = 0.0,
     power: float = 1.0,
@@ -53,8 +56,9 @@ def solve_schrodinger(
 
         i·∂ψ/∂t = (−Δ)^(α/2) ψ + V·ψ + g·|ψ|^(2p)·ψ.
 
-    The time scheme is the form of Crank–Nicolson that conserves mass and energy, by Delfour,
-    Fortin and Payre.
+    Fixed steps are the form of Crank–Nicolson that conserves mass and energy, by Delfour, Fortin
+    and Payre. With a `tolerance`, steps are explicit, by Dormand and Prince's pair of order 8.
+    That is much faster on the coarse grids that smooth waves need, and a warning says where not.
 
     {field_like}
 
@@ -63,10 +67,8 @@ def solve_schrodinger(
     {A}
     initial : field_like
         The values of ψ at t = 0, which may be complex.
-    dt : float
-        The length of a time step. It must resolve the fastest phase that matters.
-    end : float
-        The final time.
+    {dt_end}
+    {step_control}
     potential : field_like, optional
         The real potential V, which may depend on t. The default is 0.
     interaction : float, default 0
@@ -75,7 +77,7 @@ def solve_schrodinger(
         The exponent p. The default gives the cubic equation.
     {observer}
     rtol : float, default 1e-13
-        The bound on each step's relative residual. Mass and energy are conserved that well.
+        The bound on a fixed step's relative residual. Mass and energy are conserved that well.
     {solver}
     {exact}
     {output}
@@ -97,7 +99,19 @@ def solve_schrodinger(
     True
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
-    equation = Schrodinger(initial, dt, end, potential, interaction, power, exact, observer)
+    equation = Schrodinger(
+        initial,
+        potential,
+        interaction,
+        power,
+        dt=dt,
+        end=end,
+        tolerance=tolerance,
+        absolute_tolerance=absolute_tolerance,
+        max_dt=max_dt,
+        observer=observer,
+        exact=exact,
+    )
     return equation.solve(discrete_operator(A), settings, request_for(output), ExteriorData())
 
 
@@ -121,17 +135,15 @@ class Schrodinger(TimeDependentEquation):
     def __init__(
         self,
         initial: FieldSource,
-        dt: float,
-        end: float,
         potential: FieldSource | None,
         interaction: float,
         power: float,
-        exact: FieldSource | None = None,
-        observer: Observer | None = None,
-        snapshot_times: Sequence[float] | None = None,
+        **stepping: Any,
     ) -> None:
-        super().__init__(Schedule(dt, end), snapshot_times, observer)
-        self._initial, self._given_potential, self.exact = initial, potential, exact
+        super().__init__(**stepping)
+        self._initial, self._given_potential = initial, potential
+        if self.schedule.tolerance:
+            self.fields_in_memory, self.fields_in_state = 44, 2
         self.interaction = require_number("interaction", interaction)
         self.power = require_positive("power", power)
 
@@ -142,12 +154,14 @@ class Schrodinger(TimeDependentEquation):
 
     def make_scheme(self, problem: Problem, objects: PetscObjects) -> TimeScheme:
         (wave,), interaction = problem.species, Interaction(self.interaction, self.power)
-        system = WaveSystem(objects, wave, self._potential.at, interaction)
+        system = WaveSystem(objects, wave, self._potential, interaction)
+        if self.schedule.tolerance:
+            return DormandPrince(system, self.schedule)
         return ConservativeCrankNicolson(system, self.schedule, problem.settings)
 
     def measure(self, scheme: TimeScheme) -> dict[str, float]:
         assert isinstance(scheme.system, WaveSystem)
-        return scheme.system.invariants(scheme.v, scheme.product, scheme.time)
+        return scheme.system.invariants(scheme.v, scheme.quadratic_form(), scheme.time)
 
     def identity(self, problem: Problem) -> Identity:
         grid, potential = problem.grid, self._potential
@@ -158,5 +172,4 @@ class Schrodinger(TimeDependentEquation):
             "problem.potential": fingerprint_in_time(
                 grid, potential.at, self.end * potential.uses_time, potential.formula
             ),
-            "time.dt": self.schedule.dt,
         }

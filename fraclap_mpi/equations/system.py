@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -37,14 +38,35 @@ class System(ParabolicEquation):
         "exterior": Key("field", None, of_time=True),
         "far_field": Key("formula", None, of_time=True),
         "exact": Key("field", None, of_time=True),
+        "absolute_tolerance": Key("number", None),
     }
 
-    def __init__(self, species: Mapping[str, Mapping[str, Any]], **shared: Any) -> None:
-        super().__init__(0.0, **shared)
+    def __init__(
+        self,
+        species: Mapping[str, Mapping[str, Any]],
+        absolute_tolerance: float | None,
+        **stepping: Any,
+    ) -> None:
         self._species = _checked_species(species)
+        absolute = [
+            keys.get("absolute_tolerance", absolute_tolerance) for keys in self._species.values()
+        ]
+        super().__init__(0.0, absolute_tolerance=absolute, **stepping)
         self.initial_values = {name: given["initial"] for name, given in self._species.items()}
-        # Each species stores a row of ∂r/∂u, and GMRES takes the place of conjugate gradients.
-        self.fields_in_memory += len(species) - 1 + GMRES_FIELDS_IN_A_STEP * (len(species) > 1)
+        if len(species) > 1 and not self.schedule.tolerance:  # GMRES replaces conjugate gradients
+            self.fields_in_memory += GMRES_FIELDS_IN_A_STEP
+        # ∂r/∂u has an entry for each species in a reaction. A function counts as using them all.
+        texts = [
+            getattr(r := keys.get("reaction", ""), "text", r) for keys in self._species.values()
+        ]
+        named = [
+            set(re.findall(r"\w+", text.lower())) if isinstance(text, str) else None
+            for text in texts
+        ]
+        names = {name.lower() for name in species}
+        self.fields_in_memory += (
+            sum(len(names if n is None else n & names) for n in named) / len(names) - 1
+        )
 
     def species(self, operator: DiscreteOperator, outside: ExteriorData) -> list[Species]:
         found = []

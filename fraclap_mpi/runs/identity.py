@@ -19,7 +19,13 @@ from fraclap_mpi.grid.noise import noise
 Identity = dict[str, Any]
 
 # These say how a run steps, not what it solves. They may change after a failure, or on request.
-STEPPING_KEYS = ("time.dt", "time.damped_start", "time.tolerance")
+STEPPING_KEYS = (
+    "time.dt",
+    "time.damped_start",
+    "time.tolerance",
+    "time.absolute_tolerance",
+    "time.max_dt",
+)
 # Sums differ by this much between rank counts and machines.
 _ROUND_OFF = 1e-11
 # The sampled times are this number times powers of √2. Users' functions tend to jump or vanish at

@@ -49,6 +49,7 @@ def checks() -> Iterator[Check]:
     yield run_on_cube_grids(2, 16, _check_adaptive_steps)
     yield run_on_cube_grids(1, 2048, _check_steady_soliton, half_width=128.0)
     yield run_on_cube_grids(2, 48, _check_wave, half_width=6.0)
+    yield run_on_cube_grids(2, 32, _check_adaptive_wave, half_width=6.0)
     if importlib.util.find_spec("slepc4py"):
         yield run_on_cube_grids(2, 128, _check_eigenvalue)
         yield run_on_cube_grids(1, 256, _check_oscillator, half_width=24.0)
@@ -206,6 +207,15 @@ def _check_wave(cube: CubeGrids) -> Check:
     potential = 1 - _sampled(A.grid, image) / start - start**2
     end = solve_schrodinger(A, start, potential=potential, interaction=1, dt=0.02, end=1).u
     return Check("Schrodinger: the phase of a bound state", -cmath.phase(start.dot(end)), 1, 1e-4)
+
+
+def _check_adaptive_wave(cube: CubeGrids) -> Check:
+    """Check Schrödinger's adaptive steps on a Gaussian in a trap, whose centre is at cos 2t."""
+    A = FractionalLaplacian(cube(32), 2, stencil="spectral")
+    start, trap = "exp(-((x - 1)^2 + y^2)/2)/sqrt(pi)", "x^2 + y^2"
+    end = solve_schrodinger(A, start, potential=trap, dt=0.1, end=1, tolerance=1e-6).u
+    centre = (abs(end) ** 2 * A.grid.field("x")).integral()
+    return Check("Schrodinger, adaptive: a packet swings", centre, math.cos(2), 1e-6)
 
 
 def _check_oscillator(cube: CubeGrids) -> Check:

@@ -69,7 +69,9 @@ def test_the_diagnostics_are_the_discrete_mass_and_energy(ndim, n, power):
 
 @pytest.mark.slow
 def test_mass_and_energy_are_conserved_over_1000_steps():
-    result = fl.run_case(write(bundled_cases()["wave-packet"]), overrides={"grid.n": 64})
+    result = fl.run_case(
+        write(bundled_cases()["wave-packet"]), overrides={"grid.n": 64, "time.tolerance": 0}
+    )
     assert result.steps == 1000 and drift(result) < 1e-10
 
 
@@ -144,10 +146,13 @@ def test_a_run_resumes_and_keeps_its_complex_field():
         ({"problem.potential": "sqrt(0.03 - t)"}, "At t = 0.035, potential must be finite"),
         ({"problem.power": 0}, "power must be greater than 0"),
         ({"problem.initial": "exp(i*x)"}, "write 1j"),
-        ({"time.tolerance": 1e-3}, "no meaning"),
+        ({"time.damped_start": True}, "no meaning"),
         ({"domain.far_field": 1}, "u = 0 outside"),
     ],
 )
 def test_bad_keys_are_refused(keys, message):
     with pytest.raises(fl.InputError, match=message):
-        fl.run_case(write(bundled_cases()["wave-packet"]), overrides={"grid.n": 8, **keys})
+        fl.run_case(
+            write(bundled_cases()["wave-packet"]),
+            overrides={"grid.n": 8, "time.tolerance": 0, **keys},
+        )

@@ -65,8 +65,9 @@ def test_l_shape_holds_its_data_outside():
 
 def test_the_fisher_front_grows_exponentially():
     """Its radius goes like exp(t/(d + α)) (Cabré and Roquejoffre), and the mass like the area."""
-    mass = example("fisher-kpp", 160).diagnostics["mass"]
-    assert math.log(mass[90] / mass[70]) / 2 == pytest.approx(2 / 3, rel=0.1)
+    history = example("fisher-kpp", 160).diagnostics
+    earlier, later = np.interp([7, 9], history["time"], history["mass"])
+    assert math.log(later / earlier) / 2 == pytest.approx(2 / 3, rel=0.1)
 
 
 def test_the_drum_has_the_discs_first_eigenvalue_and_a_double_second():

@@ -19,12 +19,18 @@ a function of x, y, z, an array over all nodes, a `Field`, a `pathlib.Path` or a
     The length of a time step. With a `tolerance`, it is only the first that is tried.
 end : float
     The final time. The run starts at t = 0, and its last step ends exactly here.""",
-    "step_control": """damped_start : bool, default False
-    Replace each of the first two steps by two backward Euler steps of half the length.
-    This damps the oscillations that Crank–Nicolson shows on rough initial data.
-tolerance : float, optional
-    Choose each step so that its local error stays below this fraction of the largest
-    absolute value of each species. Without it, all steps have the length `dt`.""",
+    "damped_start": """damped_start : bool, default False
+    With fixed steps, replace each of the first two by two backward Euler steps of half the
+    length. This damps the oscillations that Crank–Nicolson shows on rough initial data.""",
+    "step_control": """tolerance : float, optional
+    Let the steps adapt, so that the error is roughly this fraction of the largest absolute
+    value of each unknown. Without it, the steps have the length `dt`, and a warning says
+    if their estimated error exceeds 1 %.
+absolute_tolerance : float, optional
+    With a `tolerance`, an error that is accepted in any step, in the units of the unknown.
+    The default is round-off, relative to the largest size that the unknown reaches.
+max_dt : float, optional
+    The longest step. Give one if a function of t has a pulse that a step might pass over.""",
     "observer": """observer : callable, optional
     Called on every rank with a `Step`, at t = 0 and after each step. If it returns
     True on any rank, the run stops, and the result's ``finished`` is False.""",

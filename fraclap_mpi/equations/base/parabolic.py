@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from fraclap_mpi.equations.base import identity
 from fraclap_mpi.equations.base.keys import EXACT, Key
 from fraclap_mpi.equations.base.problem import Problem
-from fraclap_mpi.equations.base.time_dependent import Observer, TimeDependentEquation
+from fraclap_mpi.equations.base.time_dependent import TimeDependentEquation
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.runs.identity import Identity, fingerprint
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
-from fraclap_mpi.solvers.timestepping.adaptive import AdaptiveCrankNicolson
-from fraclap_mpi.solvers.timestepping.clock import Schedule
-from fraclap_mpi.solvers.timestepping.crank_nicolson import CrankNicolson
+from fraclap_mpi.solvers.timestepping.adaptive.bdf import MAX_ORDER, BackwardDifferences
+from fraclap_mpi.solvers.timestepping.fixed.crank_nicolson import CrankNicolson
 from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
 
-TIME = {
-    **TimeDependentEquation.keys,
-    "time.damped_start": Key("flag", False),
-    "time.tolerance": Key("number", None),
-}
+TIME = {**TimeDependentEquation.keys, "time.damped_start": Key("flag", False)}
 
 
 class ParabolicEquation(TimeDependentEquation):
@@ -34,23 +29,11 @@ class ParabolicEquation(TimeDependentEquation):
     fields_in_memory = 19.5
     fields_in_state = 2
 
-    def __init__(
-        self,
-        initial: FieldSource,
-        dt: float,
-        end: float,
-        damped_start: bool = False,
-        exact: FieldSource | None = None,
-        observer: Observer | None = None,
-        tolerance: float | None = None,
-        snapshot_times: Sequence[float] | None = None,
-    ) -> None:
-        schedule = Schedule(dt, end, damped_start, 0.0 if tolerance is None else tolerance)
-        super().__init__(schedule, snapshot_times, observer)
-        self.initial_values, self.exact = {"u": initial}, exact
-        if schedule.tolerance:  # one more state, with its product
-            self.fields_in_memory += 2
-            self.fields_in_state += 1
+    def __init__(self, initial: FieldSource, **stepping: Any) -> None:
+        super().__init__(**stepping)
+        self.initial_values = {"u": initial}
+        if self.schedule.tolerance:
+            self.fields_in_memory, self.fields_in_state = 22, MAX_ORDER + 1
 
     @abstractmethod
     def make_reaction(self, problem: Problem) -> Reaction:
@@ -65,7 +48,7 @@ class ParabolicEquation(TimeDependentEquation):
         self.initial_state = problem.initial_state(self.initial_values, self.reaction)
 
     def make_scheme(self, problem: Problem, objects: PetscObjects) -> TimeScheme:
-        scheme = AdaptiveCrankNicolson if self.schedule.tolerance else CrankNicolson
+        scheme = BackwardDifferences if self.schedule.tolerance else CrankNicolson
         system = SemiDiscreteSystem(objects, problem.species, self.reaction)
         return scheme(system, self.schedule, problem.settings)
 
@@ -77,8 +60,7 @@ class ParabolicEquation(TimeDependentEquation):
         schedule, keys = self.schedule, super().identity(problem)
         for unknown, v in zip(problem.species, self.initial_state, strict=True):
             keys[problem.key(unknown.name, "initial")] = fingerprint(problem.grid, v)
-        keys |= {"time.dt": schedule.dt, "time.damped_start": schedule.damped_start}
-        return keys | ({"time.tolerance": schedule.tolerance} if schedule.tolerance else {})
+        return keys | {"time.damped_start": schedule.damped_start}
 
     def reaction_identity(self, problem: Problem) -> Identity:
         """Return the fingerprints of the user's reactions, which a resumed run must match."""

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import logging
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -19,11 +19,13 @@ from fraclap_mpi.equations.base.recording import DirectoryRecorder, MemoryRecord
 from fraclap_mpi.equations.base.results import Evolution, Step
 from fraclap_mpi.errors import ConvergenceError, InputError, StorageError
 from fraclap_mpi.fields.field import Field
+from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.runs.checkpoints import Checkpoint
+from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.lock import LockLost
 from fraclap_mpi.runs.output import RunRequest, checked_times
 from fraclap_mpi.runs.run import Run
@@ -41,16 +43,60 @@ class TimeDependentEquation(Equation[Evolution]):
     keys: ClassVar[Mapping[str, Key]] = {
         "time.dt": Key("number"),
         "time.end": Key("number"),
+        "time.tolerance": Key("number", None),
+        "time.absolute_tolerance": Key("number", None),
+        "time.max_dt": Key("number", None, is_a_bound=True),
         "output.snapshot_times": Key("numbers", None),
     }
     is_time_dependent = True
     initial_state: Array  # the stack v at t = 0
 
     def __init__(
-        self, schedule: Schedule, snapshot_times: Sequence[float] | None, observer: Observer | None
+        self,
+        dt: float,
+        end: float,
+        *,
+        tolerance: float | None = None,
+        absolute_tolerance: Any = None,
+        max_dt: float | None = None,
+        damped_start: bool = False,
+        snapshot_times: Sequence[float] | None = None,
+        observer: Observer | None = None,
+        exact: FieldSource | None = None,
     ) -> None:
-        self.schedule = replace(schedule, stops=checked_times(snapshot_times))
-        self.end, self._observer = schedule.end, observer
+        """`absolute_tolerance` is one for all species, or a list with one for each."""
+        absolute = (
+            absolute_tolerance if isinstance(absolute_tolerance, list) else [absolute_tolerance]
+        )
+        if tolerance is None and any(absolute):
+            raise InputError(
+                "absolute_tolerance is for steps that adapt. Give a relative tolerance too."
+            )
+        self.schedule = Schedule(
+            dt,
+            end,
+            damped_start,
+            0.0 if tolerance is None else tolerance,
+            checked_times(snapshot_times),
+            [0.0 if value is None else value for value in absolute],
+            math.inf if max_dt is None else max_dt,
+        )
+        self.end, self._observer, self.exact = self.schedule.end, observer, exact
+
+    def identity(self, problem: Problem) -> Identity:
+        """Add how the run steps. Keys that earlier releases lack stand only where they are set."""
+        schedule = self.schedule
+        optional = {
+            "time.tolerance": schedule.tolerance,
+            "time.absolute_tolerance": any(schedule.absolute_tolerance)
+            and schedule.absolute_tolerance,
+            "time.max_dt": schedule.max_dt < math.inf and schedule.max_dt,
+        }
+        return (
+            super().identity(problem)
+            | {"time.dt": schedule.dt}
+            | {key: value for key, value in optional.items() if value}
+        )
 
     @abstractmethod
     def make_scheme(self, problem: Problem, objects: PetscObjects) -> TimeScheme:
@@ -58,7 +104,10 @@ class TimeDependentEquation(Equation[Evolution]):
 
     @abstractmethod
     def measure(self, scheme: TimeScheme) -> dict[str, float]:
-        """Compute the equation's diagnostics of the current state, a mass first. Collective."""
+        """Compute the diagnostics of the current state, by column name. Collective.
+
+        One name must start with "mass", since the progress line shows it.
+        """
 
     def run(self, problem: Problem, request: RunRequest | None) -> Evolution:
         if request is None:

@@ -1,8 +1,11 @@
-"""The linear part K of an equation in time, and Newton's matrix K + σ − ∂r/∂u built on it."""
+"""The linear part K of an equation in time, and Newton's matrix K + σ − ∂r/∂u built on it.
+
+σ comes from the time scheme, and is 2/dt for Crank–Nicolson. A *stack* is an array
+[species, ix, iy, iz] of this rank's blocks.
+"""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,13 +18,14 @@ from fraclap_mpi.operator.preconditioners.base import (
 )
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
+from fraclap_mpi.solvers.nonlinear.node_matrix import NodeMatrix
 
 
-class Diffusion:
+class LinearPart:
     """The block-diagonal matrix of the species' operators, on stacks. All methods are collective.
 
-    After `linearise` it also applies Newton's matrix K + local, where local = σ − ∂r/∂u is a small
-    matrix [i, j] at each node.
+    After `linearise` it also applies Newton's matrix K + pointwise, where pointwise = σ − ∂r/∂u is
+    a small matrix [i, j] at each node.
     """
 
     def __init__(self, operators: Sequence[DiscreteOperator]) -> None:
@@ -29,8 +33,9 @@ class Diffusion:
         self.shape = (len(operators), *self.grid.local_shape)
         self.is_symmetric = len(operators) == 1 and operators[0].is_symmetric
         self._preconditioners: list[Preconditioner] = []
-        self._local = np.empty(0)
-        self.round_off = 0.0  # a residual below this times ε·‖u‖ is accepted, whatever rtol is
+        self._pointwise: NodeMatrix = {}
+        # A residual below ε·‖u‖ times this counts as converged, whatever rtol is.
+        self.round_off_factor = 0.0
 
     def build_preconditioner(self, objects: PetscObjects, settings: SolverSettings) -> None:
         """Make one preconditioner for each species."""
@@ -52,76 +57,84 @@ class Diffusion:
         self.multiply(source, target)
         return target
 
+    def quadratic_form(self, v: Array, product: Array) -> float:
+        """Return vᵀ·K·v, from the `product` that `multiply` has made of v."""
+        return float(self.grid.comm.allreduce(float(np.vdot(v, product))))
+
     def error_scales(self, sizes: Array) -> Array:
-        """From the size of each row of a stack, return the size that its errors are relative to."""
+        """Map each species' norm to the scale for its tolerance, which here is the same.
+
+        The two parts of a complex field share one scale instead.
+        """
         return sizes
 
-    def linearise(self, local: Array, sigma: float) -> list[float]:
-        """Take over `local` for Newton's matrix, and return each preconditioner's shift."""
-        self._local, shifts = (
-            local,
-            [self._preconditioner_shift(local, i, sigma) for i in range(len(local))],
-        )
+    def linearise(self, pointwise: NodeMatrix, sigma: float) -> list[float]:
+        """Take over `pointwise` for Newton's matrix, and return each preconditioner's shift."""
+        shifts = [
+            self._preconditioner_shift(pointwise, i, sigma) for i in range(len(self.operators))
+        ]
+        self._pointwise = pointwise
         for index, operator in enumerate(self.operators):
             if operator.diagonal is not None:
-                local[index, index] += operator.diagonal
+                pointwise[index, index] += operator.diagonal
         for inverse, shift in zip(self._preconditioners, shifts, strict=False):
             inverse.set_shift(shift)
         return shifts
 
-    def _preconditioner_shift(self, local: Array, index: int, sigma: float) -> float:
+    def _preconditioner_shift(self, pointwise: NodeMatrix, index: int, sigma: float) -> float:
         """Return the constant that stands for σ − ∂r/∂u in one species' preconditioner.
 
         For one species it is the mean. In a system, a fast reversible reaction makes the diagonal
         entry large although the sum of the species changes slowly. So the first terms of the Schur
-        complement, local[i, j]·local[j, i]/local[j, j], are subtracted, and the result is kept
-        within three times its least value.
+        complement, pointwise[i, j]·pointwise[j, i]/pointwise[j, j], are subtracted, and the result
+        is kept within three times its least value.
         """
-        entry, domain = local[index, index], self.domain
-        if len(local) == 1:
+        entry, domain = pointwise[index, index], self.domain
+        if len(self.operators) == 1:
             shift = domain.mean(entry)
         else:
-            for other in set(range(len(local))) - {index}:
-                coupling = np.maximum(local[index, other] * local[other, index], 0)
-                entry = entry - coupling / np.maximum(local[other, other], sigma)
+            partners = (j for i, j in pointwise if i == index != j and (j, i) in pointwise)
+            for other in sorted(partners):
+                coupling = np.maximum(pointwise[index, other] * pointwise[other, index], 0)
+                entry = entry - coupling / np.maximum(pointwise[other, other], sigma)
             entry = domain.apply_mask(np.maximum(entry, sigma))
             shift = min(domain.mean(entry), 3 * domain.extremes(entry)[0])
         return max(shift, 0.01 * sigma) if shift < np.inf else sigma
 
     def release(self) -> None:
         """Free the memory of the last linearisation."""
-        self._local = np.empty(0)
+        self._pointwise = {}
 
     def multiply_jacobian(
         self, source: Array, target: Array, single_precision: Sequence[bool]
     ) -> None:
-        """Set target = (K + local)·source, with each species' K in the precision given for it."""
+        """Set target = (K + pointwise)·source, with each K in the precision given for it."""
         for index, operator in enumerate(self.operators):
             operator.multiply(
-                source[index], target[index], self._local[index, index], single_precision[index]
+                source[index], target[index], self._pointwise[index, index], single_precision[index]
             )
-        for i, j in itertools.permutations(range(len(source)), 2):
-            target[i] += self._local[i, j] * source[j]
+        for (i, j), entry in self._pointwise.items():
+            if i != j:
+                target[i] += entry * source[j]
 
     def jacobian_diagonal(self, target: Array) -> None:
-        """Fill `target` with the diagonal of K + local."""
+        """Fill `target` with the diagonal of K + pointwise."""
         for index, operator in enumerate(self.operators):
-            target[index] = operator.local_diagonal_entry + self._local[index, index]
+            target[index] = operator.local_diagonal_entry + self._pointwise[index, index]
 
     def precondition(self, source: Array, target: Array) -> None:
-        """Set target ≈ (K + local)⁻¹·source."""
+        """Set target ≈ (K + pointwise)⁻¹·source."""
         for inverse, block, result in zip(self._preconditioners, source, target, strict=True):
             inverse.apply(block, result)
 
 
-class Dispersion(Diffusion):
+class WaveLinearPart(LinearPart):
     """The matrix i·K, on a stack of the real and the imaginary part of one complex field."""
 
     def __init__(self, operator: DiscreteOperator) -> None:
         super().__init__([operator, operator])
-        self.round_off = (
-            8 * operator.diagonal_entry
-        )  # conservation asks for the least that the grid allows
+        # Conservation needs an rtol near ε, which the round-off of K·u may not allow.
+        self.round_off_factor = 8 * operator.diagonal_entry
 
     def build_preconditioner(self, objects: PetscObjects, settings: SolverSettings) -> None:
         self._preconditioners = [
@@ -134,27 +147,32 @@ class Dispersion(Diffusion):
         super().multiply(source[::-1], target)
         target[0] *= -1
 
+    def quadratic_form(self, v: Array, product: Array) -> float:
+        return super().quadratic_form(v[0], product[1]) - super().quadratic_form(v[1], product[0])
+
     def error_scales(self, sizes: Array) -> Array:
         return np.full(2, np.hypot(*sizes))
 
-    def linearise(self, local: Array, sigma: float) -> list[float]:
-        self._local, self._sigma = local, sigma
+    def linearise(self, pointwise: NodeMatrix, sigma: float) -> list[float]:
+        self._pointwise, self._sigma = pointwise, sigma
         for inverse in self._preconditioners:
-            potential = np.nan_to_num((local[1, 0] - local[0, 1]) / 2, posinf=0)
+            potential = np.nan_to_num((pointwise[1, 0] - pointwise[0, 1]) / 2, posinf=0)
             inverse.set_shift(sigma + np.maximum(potential, 0))
-        local[0, 1] *= -1
+        pointwise[0, 1] *= -1
         if (diagonal := self.operators[0].diagonal) is not None:
-            local[0, 1] += diagonal
-            local[1, 0] += diagonal
+            pointwise[0, 1] += diagonal
+            pointwise[1, 0] += diagonal
         return [sigma, sigma]
 
     def multiply_jacobian(
         self, source: Array, target: Array, single_precision: Sequence[bool]
     ) -> None:
         for i, j in ((0, 1), (1, 0)):
-            self.operators[0].multiply(source[j], target[i], self._local[i, j], single_precision[0])
-        np.subtract(self._local[0, 0] * source[0], target[0], out=target[0])
-        target[1] += self._local[1, 1] * source[1]
+            self.operators[0].multiply(
+                source[j], target[i], self._pointwise[i, j], single_precision[0]
+            )
+        np.subtract(self._pointwise[0, 0] * source[0], target[0], out=target[0])
+        target[1] += self._pointwise[1, 1] * source[1]
 
     def jacobian_diagonal(self, target: Array) -> None:
         target[...] = self._sigma

@@ -13,7 +13,8 @@ from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc import shells
 from fraclap_mpi.petsc.objects import PetscObjects, readonly_view, reason_name, writable_view
 from fraclap_mpi.petsc.settings import SolverSettings
-from fraclap_mpi.solvers.nonlinear.linear_part import Diffusion
+from fraclap_mpi.solvers.nonlinear.linear_part import LinearPart
+from fraclap_mpi.solvers.nonlinear.node_matrix import largest_entries
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 
 _EPSILON = float(np.finfo(float).eps)
@@ -24,15 +25,16 @@ STALLED_ITERATIONS = 300
 
 
 class Newton:
-    """Inexact Newton for one implicit step. Each species must meet rtol relative to its own terms.
+    """Inexact Newton for one implicit step.
 
+    Each species must reach ‖residual‖ ≤ rtol·max(‖b‖, ‖b + r‖), and that maximum is its reference.
     The stacks `v` and `product` = K·v hold the guess before `solve`, and the solution after it.
     """
 
     def __init__(
         self,
         objects: PetscObjects,
-        linear: Diffusion,
+        linear: LinearPart,
         reaction: Reaction,
         background: Array,
         settings: SolverSettings,
@@ -99,7 +101,8 @@ class Newton:
         self.krylov_iterations += self._snes.getLinearSolveIterations()
         if self._snes.getConvergedReason() <= 0:
             raise ConvergenceError(self._failure())
-        if self._evaluations == 1:  # K·v is still extrapolated, unlike in a resumed run
+        # Without a Newton step, K·v is still the caller's guess. A resumed run would compute it.
+        if self._evaluations == 1:
             self._linear.multiply(self.v, self.product)
 
     def remedy(self) -> str | None:
@@ -133,7 +136,7 @@ class Newton:
             linear.multiply(v, self.product)
         np.add(v, self._background, out=self._u)
         self._rate = linear.domain.apply_mask(self._reaction.rate(self._u, self._time))
-        # A species may have no terms at all until the others have moved.
+        # In a system, a species' b and r may both be 0 at the guess, so this is taken anew.
         if not self._evaluations or len(v) > 1:
             np.add(self._rhs, self._rate, out=residual)
             self._reference = np.maximum(self._size_of_rhs, self._sizes(residual))
@@ -167,7 +170,7 @@ class Newton:
         reasons, self._norm = self._objects.PETSc.SNES.ConvergedReason, norms[2]
         if len(self.v) == 1:
             self._norms = np.array([self._norm])
-        # One iteration at least, or changes below the tolerance would never add up.
+        # Always take one step, or a solution that changes by less than the tolerance would freeze.
         if (self._norms <= (self._tolerances if iteration else _TINY)).all():
             return int(reasons.CONVERGED_FNORM_ABS)
         return 0 if math.isfinite(self._norm) else int(reasons.DIVERGED_LOCAL_MIN)
@@ -176,19 +179,20 @@ class Newton:
         """SNES's callback: prepare J = K + σ − ∂r/∂u at the point of the last residual."""
         linear, sigma = self._linear, self._sigma
         linear.release()
-        local = self._reaction.jacobian(self._u, self._time, self._rate, self._scale)
-        entries = linear.domain.apply_mask(local).reshape(*local.shape[:2], -1)
-        steepest = global_max(
-            linear.grid.comm, np.maximum(entries.max(axis=2), -entries.min(axis=2))
+        pointwise = self._reaction.jacobian(
+            self._u, self._time, self._rate, self._difference_scale()
         )
-        np.negative(local, out=local)
-        for index in range(len(local)):
-            linear.domain.apply_mask(np.add(local[index, index], sigma, out=local[index, index]))
-        shifts = linear.linearise(local, sigma)
+        for entry in pointwise.values():
+            np.negative(linear.domain.apply_mask(entry), out=entry)
+        steepest = largest_entries(linear.grid.comm, pointwise, len(self.v))
+        for index in range(len(self.v)):
+            entry = pointwise.setdefault((index, index), np.zeros(linear.grid.local_shape))
+            linear.domain.apply_mask(np.add(entry, sigma, out=entry))
+        shifts = linear.linearise(pointwise, sigma)
         # As v → 0, rounding u = v + far_field limits how well r can be known.
         noise = 2 * _EPSILON * self._scale * math.sqrt(linear.domain.size)
         self._round_off = np.minimum(steepest, sigma) @ noise
-        self._round_off += linear.round_off * _EPSILON * self._reference / sigma
+        self._round_off += linear.round_off_factor * _EPSILON * self._reference / sigma
         # Solving more exactly than Newton's own quadratic error would waste products.
         aim, quadratic = self._tolerances.max(), min(0.01, 0.3 * min(self._relative_residual, 1))
         rtol = min(0.1, max(0.5 * aim / self._norm, quadratic))
@@ -196,6 +200,14 @@ class Newton:
         self._in_single_precision = [
             self._allows_single_precision(rtol, *each) for each in enumerate(shifts)
         ]
+
+    def _difference_scale(self) -> Array:
+        """Return each species' size. For one that has been zero so far, it is that in this step."""
+        if self._scale.all():
+            return self._scale
+        reached = np.abs(self._u) + np.abs(self._rate) / self._sigma
+        sizes = global_max(self._linear.grid.comm, reached.reshape(len(reached), -1).max(axis=1))
+        return np.where(self._scale > 0, self._scale, sizes)
 
     def _allows_single_precision(self, rtol: float, index: int, shift: float) -> bool:
         """Tell whether one species' K may be applied in single precision in this linear solve.

@@ -276,10 +276,12 @@ class StationaryNewton:
     def _reaction_jacobian(self, current: _Iterate) -> Array:
         """Return the reaction's derivative by u at each node, by central differences."""
         u = (current.v + self._boundary.background)[None]
-        scale, rate = np.array([self._max_norm(u[0])]), current.rate[None]
+        scale, rate = np.array([self._max_norm(u[0]) or 1.0]), current.rate[None]
         # A one-sided difference would hide the sign of an eigenvalue near 0.
         sides = (self._reaction.jacobian(u, 0.0, rate, scale, step) for step in (1e-6, -1e-6))
-        return self._operator.domain.apply_mask((next(sides) + next(sides))[0, 0] / 2)
+        return self._operator.domain.apply_mask(
+            np.add(*(side.get((0, 0), 0 * u[0]) for side in sides)) / 2
+        )
 
     def _is_solved_by_zero(self) -> bool:
         """Tell whether u equal to the constant far field solves the equation, to round-off."""

@@ -18,12 +18,13 @@ class Potential:
 
     def __init__(self, domain: Domain, source: FieldSource | None, times: Sequence[float]) -> None:
         self._domain, self.uses_time = domain, False
+        self.functions: list[NodeFunction] = []  # the user's, if V depends on t
         self.formula: str | None = None  # an expression in t, which a resumed run must match
         if is_function(source):
             self._function = NodeFunction(source, domain.grid, "potential", of_time=True)
             self.uses_time = self._function.uses_time
             if self.uses_time:
-                self.formula = self._function.formula
+                self.functions, self.formula = [self._function], self._function.formula
                 function_checks.require_reproducible(self._function, times)
             else:
                 function_checks.require_rank_independent(self._function, 0.0)

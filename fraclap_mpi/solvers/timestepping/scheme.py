@@ -29,10 +29,11 @@ class TimeScheme(ABC):
     # Counted over all steps since the scheme was made.
     newton_iterations = 0
     krylov_iterations = 0
+    has_warned = False  # of a large error
 
     def __init__(self, system: SemiDiscreteSystem, schedule: Schedule) -> None:
         self.system, self.schedule, self.clock = system, schedule, Clock(schedule.dt)
-        self.peaks = np.zeros(len(system.species))  # each species' largest |u| so far
+        self.peaks = np.zeros(len(system.species))  # a bound on each species' |u| so far
 
     @abstractmethod
     def start(self, v: Array) -> None:
@@ -47,18 +48,17 @@ class TimeScheme(ABC):
     def v(self) -> Array:
         """The current state, which the caller must not change."""
 
-    @property
     @abstractmethod
-    def product(self) -> Array:
-        """K·v for the current state, from which an energy is computed."""
+    def quadratic_form(self) -> float:
+        """Return vᵀ·K·v for the current state, if possible from products that are at hand."""
 
     @abstractmethod
-    def history(self) -> tuple[dict[str, Array], dict[str, Any]]:
+    def export_state(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """Return what the next step depends on: stacks by name, and numbers that JSON can hold."""
 
     @abstractmethod
-    def resume(self, stacks: dict[str, Array], numbers: Mapping[str, Any]) -> None:
-        """Go on from what `history` returned, perhaps under another schedule or scheme."""
+    def import_state(self, stacks: dict[str, Array], numbers: Mapping[str, Any]) -> None:
+        """Go on from what `export_state` returned, perhaps under another schedule or scheme."""
 
     @abstractmethod
     def advice(self) -> str:
@@ -85,7 +85,7 @@ class TimeScheme(ABC):
 
     def checkpoint(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """Return the whole state as a checkpoint stores it: blocks by dataset name, and numbers."""
-        stacks, numbers = self.history()
+        stacks, numbers = self.export_state()
         blocks = {
             name + suffix: block
             for name, stack in stacks.items()
@@ -100,7 +100,7 @@ class TimeScheme(ABC):
         self.peaks, self.clock = np.ravel(clock.pop("scale")), Clock(**clock)
         names = [name.removesuffix(suffixes[0]) for name in blocks if name.endswith(suffixes[0])]
         stacks = {name: np.stack([blocks.pop(name + end) for end in suffixes]) for name in names}
-        self.resume(stacks, numbers)
+        self.import_state(stacks, numbers)
 
     def failure(self, cause: object) -> StepFailure:
         """Make the error which says that the next step has failed for this cause."""

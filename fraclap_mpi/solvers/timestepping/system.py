@@ -1,11 +1,12 @@
 """The ordinary differential equations that remain once space has been discretised.
 
-The unknown v is u less its constant background value, on the nodes in the domain. It obeys
+The unknown v is u less its *background*, which is the constant far field, or 0 if the far field is
+a formula. On the nodes in the domain it obeys
 
     dv/dt = −K·v + r(u, t) + s(t),
 
-where K is the discrete operator, r the reaction and s the exterior source term. Every array here is
-a *stack*: this rank's block for each species, indexed [species, ix, iy, iz].
+where K is the discrete operator, r the reaction and s the exterior source term. A *stack* is an
+array of this rank's block for each species, indexed [species, ix, iy, iz].
 """
 
 from __future__ import annotations
@@ -14,13 +15,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fraclap_mpi.expressions.time_events import TimeEvents
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.exterior.source_term import ExteriorSource
+from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc.objects import PetscObjects
-from fraclap_mpi.solvers.nonlinear.linear_part import Diffusion
+from fraclap_mpi.solvers.nonlinear.linear_part import LinearPart
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species, backgrounds
+from fraclap_mpi.solvers.timestepping.clock import Schedule
 
 
 class SemiDiscreteSystem:
@@ -34,10 +38,10 @@ class SemiDiscreteSystem:
         objects: PetscObjects,
         species: Sequence[Species],
         reaction: Reaction,
-        linear: Diffusion | None = None,
+        linear: LinearPart | None = None,
     ) -> None:
         self.objects, self.species, self.reaction = objects, species, reaction
-        self.linear = linear or Diffusion([unknown.operator for unknown in species])
+        self.linear = linear or LinearPart([unknown.operator for unknown in species])
         self.grid, self.domain = self.linear.grid, self.linear.domain
         self.background = backgrounds(species)
         self._sources = {
@@ -46,19 +50,39 @@ class SemiDiscreteSystem:
             if not unknown.boundary.is_uniform
         }
         self._latest_sources: dict[int, tuple[float, Array]] = {}
+        functions = [*reaction.functions, *(f for s in species for f in s.boundary.functions)]
+        self._uses_time = any(function.uses_time for function in functions)
+        self.events = TimeEvents(filter(None, (f.expression for f in functions)), self.grid)
 
     def forcing(self, v: Array, time: float) -> Array:
         """Return r + s, which is dv/dt without the term −K·v."""
         rate = self.domain.apply_mask(self.reaction.rate(v + self.background, time))
         return self.add_exterior_source(rate, time)
 
+    def jumps_at(self, v: Array, time: float, schedule: Schedule) -> bool:
+        """Tell whether r + s jumps at a time, if that is a switch or one of the stops."""
+        sides = schedule.either_side(time)
+        if not (
+            self._uses_time and (schedule.has_stop_at(time) or self.events.switches_between(*sides))
+        ):
+            return False
+        with np.errstate(all="ignore"):
+            before, after = (self.forcing(v, side) for side in sides)
+            return bool((self.max_norms(after - before) > 1e-6 * self.max_norms(after)).any())
+
+    def exterior_source(self, index: int, time: float) -> Array | None:
+        """Return s(time) for one species, or None if it has no such term."""
+        if index not in self._sources:
+            return None
+        at = time if self.species[index].boundary.uses_time else 0.0
+        if index not in self._latest_sources or self._latest_sources[index][0] != at:
+            self._latest_sources[index] = at, self._sources[index].total(at)
+        return self._latest_sources[index][1]
+
     def add_exterior_source(self, stack: Array, time: float) -> Array:
         """Add s(time) to a stack in place, and return that stack."""
-        for index, source in self._sources.items():
-            at = time if self.species[index].boundary.uses_time else 0.0
-            if index not in self._latest_sources or self._latest_sources[index][0] != at:
-                self._latest_sources[index] = at, source.total(at)
-            stack[index] += self._latest_sources[index][1]
+        for index in self._sources:
+            stack[index] += self.exterior_source(index, time)
         return stack
 
     def fields(self, v: Array, time: float) -> dict[str, Field]:
@@ -68,17 +92,26 @@ class SemiDiscreteSystem:
 
     def max_norms(self, stack: Array) -> Array:
         """Return the largest absolute value of each species in a stack."""
-        return np.array([Field(self.grid, block).norm("max") for block in stack])
+        rows = stack.reshape(len(stack), -1)
+        return global_max(self.grid.comm, np.abs([rows.max(axis=1), rows.min(axis=1)]).max(axis=0))
+
+    def extremes(self, v: Array) -> Array:
+        """Return [species, 2]: the least and the largest of u in the domain and the background."""
+        rows = v.reshape(len(v), -1)  # outside the domain, v is 0
+        ends = global_max(
+            self.grid.comm, np.c_[-rows.min(axis=1, initial=0), rows.max(axis=1, initial=0)]
+        )
+        return np.asarray(ends * [-1, 1] + self.background.reshape(-1, 1))
 
     def mass_and_extremes(self, v: Array, index: int = 0) -> tuple[float, float, float]:
         """Return one species' mass h^d·Σ v, and its least and largest u in the domain."""
         (least, most), background = self.domain.extremes(v[index]), self.background[index].item()
         return float(Field(self.grid, v[index]).integral()), least + background, most + background
 
-    def energy(self, v: Array, product: Array, density: Array, time: float) -> float:
-        """Return h^d·(½·vᵀKv − sᵀv + Σ W) of one species. `product` is K·v, and `density` W."""
+    def energy(self, v: Array, quadratic_form: float, density: Array, time: float) -> float:
+        """Return h^d·(½·vᵀKv − sᵀv + Σ W) of one species, given vᵀKv and the `density` W."""
         grid, inside = self.grid, self.domain.inside
-        local = np.vdot(v, product) / 2 + np.sum(density, where=True if inside is None else inside)
+        local = np.sum(density, where=True if inside is None else inside)
         if self._sources:
             local -= np.vdot(v, self.add_exterior_source(np.zeros_like(v), time))
-        return float(grid.h**grid.ndim * grid.comm.allreduce(local))
+        return float(grid.h**grid.ndim * (quadratic_form / 2 + grid.comm.allreduce(local)))

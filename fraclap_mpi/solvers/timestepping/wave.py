@@ -1,21 +1,23 @@
-"""The semi-discrete wave equation i·dψ/dt = K·ψ + (V + F′(ρ))·ψ, with the density ρ = |ψ|².
+"""The semi-discrete nonlinear Schrödinger equation, i·dψ/dt = K·ψ + (V + F′(ρ))·ψ, for ρ = |ψ|².
 
-PETSc is built for real numbers, so ψ is a stack of its real and its imaginary part.
+ψ is the manual's u. PETSc is built for real numbers, so ψ is a stack of its two parts.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fraclap_mpi.fields.field import Field
+from fraclap_mpi.fields.node_function import NodeFunction
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.petsc.objects import PetscObjects
-from fraclap_mpi.solvers.nonlinear.linear_part import Dispersion
+from fraclap_mpi.solvers.nonlinear.linear_part import WaveLinearPart
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species
+from fraclap_mpi.solvers.timestepping.potential import Potential
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
 
 
@@ -42,10 +44,13 @@ class Interaction:
 
 
 class ConservativeReaction(Reaction):
-    """The term −i·(V + (F(ρ⁺) − F(ρ))/(ρ⁺ − ρ))·(ψ⁺ + ψ) of one step, as a function of ψ⁺."""
+    """The term −i·(V + (F(ρ⁺) − F(ρ))/(ρ⁺ − ρ))·(ψ⁺ + ψ) of one step, as a function of ψ⁺.
 
-    def __init__(self, interaction: Interaction) -> None:
-        self._interaction = interaction
+    It stands for r⁺ + r, the two ends of the step together, and so has no factor ½.
+    """
+
+    def __init__(self, interaction: Interaction, functions: Sequence[NodeFunction]) -> None:
+        self._interaction, self.functions = interaction, functions
 
     def begin_step(self, psi: Array, potential: Array) -> None:
         """Fix ψ at the step's start, and V at its middle."""
@@ -62,7 +67,10 @@ class ConservativeReaction(Reaction):
 
 
 class WaveSystem(SemiDiscreteSystem):
-    """The wave equation as a real system, whose two "species" are the parts of ψ."""
+    """The Schrödinger equation as a real system, whose two "species" are the parts of ψ.
+
+    Here `linear` applies i·K, and `forcing` gives the rest of dψ/dt at one instant.
+    """
 
     reaction: ConservativeReaction
 
@@ -70,28 +78,40 @@ class WaveSystem(SemiDiscreteSystem):
         self,
         objects: PetscObjects,
         wave: Species,
-        potential: Callable[[float], Array],
+        potential: Potential,
         interaction: Interaction,
     ) -> None:
-        self._name, self.potential, self.interaction = wave.name, potential, interaction
+        self._name, self.potential, self.interaction = wave.name, potential.at, interaction
         parts = [replace(wave, name=part) for part in ("real", "imag")]
         super().__init__(
-            objects, parts, ConservativeReaction(interaction), Dispersion(wave.operator)
+            objects,
+            parts,
+            ConservativeReaction(interaction, potential.functions),
+            WaveLinearPart(wave.operator),
         )
+
+    def local_frequency(self, psi: Array, time: float) -> Array:
+        """Return V + F′(ρ), the rate at which the phase turns at each node without K."""
+        potential, interaction = self.potential(time), self.interaction
+        if not interaction.strength:
+            return potential
+        return np.asarray(potential + interaction.strength * density_of(psi) ** interaction.power)
+
+    def forcing(self, v: Array, time: float) -> Array:
+        rate = v[::-1] * self.local_frequency(v, time)
+        rate[1] *= -1
+        return rate
 
     def fields(self, v: Array, time: float) -> dict[str, Field]:
         return {self._name: self.domain.wrap_as_field(v[0] + 1j * v[1], far_field=0.0)}
 
-    def invariants(self, psi: Array, product: Array, time: float) -> dict[str, float]:
-        """Return the mass h^d·Σ ρ, the energy h^d·Σ (ψ̄·Kψ + V·ρ + F(ρ)) and the extremes of |ψ|.
-
-        `product` is i·K·ψ.
-        """
+    def invariants(self, psi: Array, quadratic_form: float, time: float) -> dict[str, float]:
+        """Return the mass h^d·Σ ρ, the energy h^d·Σ (ψ̄·Kψ + V·ρ + F(ρ)) and the extremes of |ψ|."""
         density = density_of(psi)
-        energy = psi[0] * product[1] - psi[1] * product[0] + self.interaction(density)
-        energy += self.potential(time) * density
+        local_energy = self.interaction(density) + self.potential(time) * density
         least, most = np.sqrt(self.domain.extremes(density)).tolist()
-        mass, energy = (Field(self.grid, values).integral() for values in (density, energy))
+        mass, energy = (Field(self.grid, values).integral() for values in (density, local_energy))
+        energy += self.grid.h**self.grid.ndim * quadratic_form
         return {"mass": mass, "energy": energy, "min": least, "max": most}
 
 

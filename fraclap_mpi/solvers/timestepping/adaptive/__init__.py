@@ -1,0 +1,1 @@
+"""Time schemes whose steps follow a tolerance."""

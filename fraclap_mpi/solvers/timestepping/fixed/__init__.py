@@ -1,0 +1,1 @@
+"""Time schemes with fixed steps."""
