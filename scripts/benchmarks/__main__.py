@@ -23,7 +23,9 @@ BENCHMARKS = {
     "outline-cost": on_two_ranks("outlines", "cost"),
     "operators": on_two_ranks("equations", "operators"),
     "equations": on_two_ranks("equations", "iterations"),
-    "coarsening": on_two_ranks("equations", "coarsening"),
+    "time": on_two_ranks("time_steps", "against_release"),
+    "time-scipy": on_two_ranks("time_steps", "against_scipy"),
+    "ring": on_two_ranks("time_steps", "ring"),
     "plan": whole_runs.plan,
     "large": whole_runs.large,
 }

@@ -9,7 +9,6 @@ from typing import Any
 import fraclap_mpi as fl
 from benchmarks import timing
 from fraclap_mpi.operator.laplacian import discrete_operator
-from fraclap_mpi.parallel.mpi import MPI
 
 Rows = Iterator[dict[str, Any]]
 SIZES = (128, 256, 512, 1024)
@@ -69,7 +68,9 @@ def iterations(_folder: Path) -> Rows:
         "gray-scott to t = 600, a step and species": partial(
             example, "gray-scott", **{"time.end": 600}
         ),
-        "wave-packet, a step": partial(example, "wave-packet", **{"time.end": 0.1}),
+        "wave-packet, a fixed step": partial(
+            example, "wave-packet", **{"time.end": 0.1, "time.tolerance": 0}
+        ),
         "Poisson, V = r²": lambda n: products(fl.solve_poisson, n, source, potential="x^2 + y^2"),
         "Poisson, V = −0.5": lambda n: products(fl.solve_poisson, n, source, potential=-0.5),
         "3 eigenvalues, V = r²": lambda n: products(fl.solve_eigen, n, 3, potential="x^2 + y^2"),
@@ -79,31 +80,3 @@ def iterations(_folder: Path) -> Rows:
     }
     for name, count in problems.items():
         yield {"products": name, **{f"n = {n}": count(n) for n in SIZES[:3]}}
-
-
-def coarsening(_folder: Path) -> Rows:
-    """Allen–Cahn from noise until the last domains are left. Errors are in the 2-norm at the end.
-
-    The fixed step shrinks by √2 until its error is as small as the adaptive run's.
-    """
-    for ndim, n, delta, end in ((1, 1024, 0.004, 0.5), (2, 192, 0.005, 0.05)):
-        comm = MPI.COMM_SELF if ndim == 1 else MPI.COMM_WORLD
-        A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * ndim, n, comm=comm), 1.5)
-        solve = partial(fl.solve_allen_cahn, A, "0.3*noise(1)", delta=delta, end=end, rtol=1e-6)
-        reference, dt, fixed = solve(dt=1e-6, tolerance=2e-6).u, delta**1.5 * 2**0.5, []
-        for tolerance in (1e-2, 1e-3):
-            ours = _measured(solve(dt=1e-6, tolerance=tolerance), reference)
-            while not fixed or (fixed[-1][1] > ours[1] and fixed[-1][0] < 10 * ours[0]):
-                dt /= 2**0.5
-                fixed.append(_measured(solve(dt=dt), reference))
-            yield {
-                "axes": ndim,
-                "tolerance": tolerance,
-                **dict(zip(("products", "error"), ours, strict=True)),
-                **dict(zip(("fixed: products", "fixed: error"), fixed[-1], strict=True)),
-                "ratio": round(ours[0] / fixed[-1][0], 2),
-            }
-
-
-def _measured(result: fl.Evolution, reference: fl.Field) -> tuple[int, float]:
-    return int(result.diagnostics["operator_applications"].sum()), (result.u - reference).norm()
