@@ -8,6 +8,7 @@ apart.
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 
@@ -143,7 +144,7 @@ class FixedStepError:
         """Add the last step's error, and that of the steps which had too few states for theirs."""
         times, states = np.array(self._times), self._states
         # The means of successive states are free of ringing.
-        means = [(old + new) / 2 for old, new in zip(states, states[1:], strict=False)]
+        means = [(old + new) / 2 for old, new in itertools.pairwise(states)]
         middles = (times[1:] + times[:-1]) / 2
         speed, second, third = (
             math.factorial(k) * self._norms(_divided_difference(middles[-k - 1 :], means[-k - 1 :]))
