@@ -1,7 +1,7 @@
 """An approximate inverse of Newton's matrix σ + K − J, where J = ∂r/∂u may be stiff.
 
 K is easy to invert by fast transforms, and J node by node. The alternating-direction iteration of
-Peaceman and Rachford joins the two. From y = 0, each sweep with the parameters q and p solves
+Peaceman and Rachford joins the two. Each sweep with the parameters q and p solves
 
     (q + K)·z = b + (q − σ + J)·y,
     (p + σ − J)·y = b + (p − K)·z.
@@ -10,6 +10,10 @@ K·z is known from the first line, so a sweep takes no product with K. If λ is 
 μ one of σ − J, a sweep multiplies the error by (λ − p)/(λ + q) · (μ − q)/(μ + p). That is small
 when q is near μ, or p near λ. So a few sweeps, with parameters in a geometric sequence, serve for
 all pairs of them.
+
+One species starts from y = 0. A system starts from the second equation with z = 0, and with p at
+the top of K's spectrum. That balances the fast reactions first. The solve with K would otherwise
+spread their large residual, unequally among the species, into sums that the reactions conserve.
 """
 
 from __future__ import annotations
@@ -76,7 +80,10 @@ class AlternatingDirections:
         So each block of y holds first z, then that right-hand side, and then the new y.
         """
         sigma = self._sigma
-        for sweep, q in enumerate(self._parameters):
+        if is_system := len(y) > 1:
+            y[...] = b
+            solve_shifted(self._highest + sigma, jacobian, y)
+        for sweep, q in enumerate(self._parameters, start=is_system):
             p = np.clip(q, self._lowest, self._highest)
             coupling = {index: (q - sigma) * y[index] for index in self._inverses} if sweep else {}
             for (i, j), entry in jacobian.items():
