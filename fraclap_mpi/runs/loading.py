@@ -52,13 +52,13 @@ def load(directory: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None
     >>> from importlib.resources import files
     >>> import fraclap_mpi as fl
     >>> case = files("fraclap_mpi.examples") / "fisher-kpp.toml"
-    >>> keys = {"grid.n": 32, "time.dt": 0.1, "time.end": 0.4, "output.snapshot_every": 2}
+    >>> keys = {"grid.n": 32, "time.end": 2}
     >>> _ = fl.run_case(case, "front", overrides=keys)
     >>> run = fl.load("front")
     >>> run.finished, run.time
-    (True, 0.4)
-    >>> [snapshot.step for snapshot in run.snapshots]
-    [0, 2, 4]
+    (True, 2.0)
+    >>> [snapshot.time for snapshot in run.snapshots]
+    [0.0, 1.0, 2.0]
     """
     check_launcher()
     return LoadedRun(RunDirectory(directory), MPI.COMM_WORLD if comm is None else comm)

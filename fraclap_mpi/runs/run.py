@@ -145,7 +145,10 @@ class Run:
     # During the solve
 
     def open_time_series(self, step: int) -> TimeSeries:
-        """Open the diagnostics and the snapshots, to continue them from a step."""
+        """Return the writer of the diagnostics and snapshots, to continue from a step. Collective.
+
+        It deletes the rows of diagnostics.csv from that step on, and the snapshots after it.
+        """
         names, is_complex = self._metadata.names, self._metadata.is_complex
         return TimeSeries(self.directory, self._grid, step, names, is_complex)
 
