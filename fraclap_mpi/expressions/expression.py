@@ -36,6 +36,7 @@ class Operation(NamedTuple):
     variables: frozenset[str]  # those that its value depends on
     rough_in: frozenset[str]  # those in which it may have a pole, a branch point, a kink or a jump
     branch: Term | None  # if it jumps, a term that is constant between its jumps
+    entangled: frozenset[str]  # those that it joins other than by a sum or a product
 
 
 class Expression:
@@ -244,12 +245,13 @@ class Expression:
             return
         rough_in = frozenset() if function in vocabulary.SMOOTH else variables
         branch = term if function in (*vocabulary.DISCONTINUOUS, *vocabulary.COMPARISONS) else None
+        entangled = frozenset() if function in vocabulary.SUMS_AND_PRODUCTS else variables
         if function is np.divide:
-            rough_in = by_argument[1]
+            rough_in = entangled = by_argument[1]
         elif function in (np.mod, np.fmod):
             branch = lambda values: np.floor(arguments[0](values) / arguments[1](values))  # noqa: E731
         self.operations.append(
-            Operation(self._depending_on(variables, term), variables, rough_in, branch)
+            Operation(self._depending_on(variables, term), variables, rough_in, branch, entangled)
         )
 
     def _fold_constants(self, term: Term, arguments: list[Term], is_complex: bool) -> Term:

@@ -71,7 +71,10 @@ class TimeEvents:
         return found
 
     def _search(self, start: float, end: float, switches_only: bool) -> float | None:
-        """Return an event in the interval, if one sampling of it shows any."""
+        """Sample an interval once, and return a time in it at which a step should end, or None.
+
+        It is a time of the kind that `first` returns, but need not be the earliest.
+        """
         end -= 1e-12 * end  # an event there is the interval's own end
         landmarks: list[float] = []
         for operation in self._operations if start < end else ():

@@ -86,6 +86,7 @@ OPERATORS: dict[type, np.ufunc] = {
     ast.Eq: np.equal, ast.NotEq: np.not_equal,
     ast.And: np.logical_and, ast.Or: np.logical_or, ast.Not: np.logical_not,
 }  # fmt: skip
+SUMS_AND_PRODUCTS = (np.add, np.subtract, np.multiply, np.negative)
 CONSTANTS = {"pi": math.pi, "e": math.e}
 # The constants of muParser and C, and truth values. Error messages do not list them.
 OTHER_SPELLINGS = {
@@ -107,9 +108,6 @@ COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, n
 # The functions that are smooth on the whole real line.
 _ENTIRE = "sin cos sinh cosh tanh exp expm1 erf erfc"
 SMOOTH = (
-    np.add,
-    np.subtract,
-    np.multiply,
-    np.negative,
+    *SUMS_AND_PRODUCTS,
     *(FUNCTIONS[f][0] for f in _ENTIRE.split()),
 )

@@ -120,3 +120,43 @@ def test_a_long_chain_fills_from_its_first_species():
     result = fl.solve_reaction_diffusion(A, species=species, dt=1, end=3, tolerance=1e-3)
     found = [u.max() for u in result.species.values()]
     np.testing.assert_allclose(found, stats.poisson.pmf(range(12), 3), rtol=1e-3)
+
+
+def test_the_work_does_not_grow_with_the_rate_of_a_reversible_binding():
+    A, results = laplacian_on_cube(1, 16, 1.5, coefficient=0.1), []
+    for rate in (1e6, 1e10):
+        binding = f"{rate}*(a*b - 0.01*c)"
+        species = {
+            "a": {"initial": "2*(x < 0)", "reaction": f"-{binding}"},
+            "b": {"initial": "x > -0.3", "reaction": f"-{binding}", "coefficient": 0},
+            "c": {"initial": 0, "reaction": f"{binding} - 0.1*c", "coefficient": 0},
+        }
+        results.append(fl.solve_reaction_diffusion(A, species=species, dt=1, end=3, tolerance=1e-3))
+    assert results[1].iterations < 1.3 * results[0].iterations
+    assert results[1]["a"].max() == pytest.approx(results[0]["a"].max(), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("species", "end", "exact"),
+    [
+        ({"a": (1, "where(t < 10, -6, 6)*a")}, 20, 1),
+        # A drug d wears off. The exponent is 50 − 50·(1 − exp(−50)).
+        ({"a": (1, "(1 - 50*d)*a"), "d": (1, "-d")}, 50, 1),
+        # Each breeds only the other.
+        ({"a": (1, "b - where(t < 4, 11, 0)*a"), "b": (1, "a - where(t < 4, 11, 0)*b")}, 44, 1),
+    ],
+    ids=["season", "drug", "pair"],
+)
+def test_a_species_grows_again_from_far_below_round_off(species, end, exact):
+    A = laplacian_on_cube(1, 2, 1, coefficient=0)
+    keys = {name: {"initial": v, "reaction": r} for name, (v, r) in species.items()}
+    result = fl.solve_reaction_diffusion(A, species=keys, dt=1, end=end, tolerance=1e-4)
+    assert result["a"].max() == pytest.approx(exact, rel=3e-3)
+
+
+def test_a_species_that_cannot_grow_again_is_not_followed_to_underflow():
+    A = laplacian_on_cube(1, 2, 1, coefficient=0)
+    species = {n: {"initial": v, "reaction": "-1e6*a*b"} for n, v in (("a", 1), ("b", 2))}
+    result = fl.solve_reaction_diffusion(A, species=species, dt=1, end=1, tolerance=1e-3)
+    assert result["b"].max() == pytest.approx(1, rel=1e-6)
+    assert result.steps < 300

@@ -158,3 +158,31 @@ def all_in_2d():
 @pytest.mark.mpi
 def test_the_same_holds_in_2d_on_three_ranks():
     on_ranks(3, all_in_2d)
+
+
+def test_daylight_in_a_function_is_not_passed_over_by_night():
+    def daylight(u, t):
+        return max(0, -math.cos(2 * math.pi * t))
+
+    A = laplacian_on_cube(1, 2, 1, coefficient=0)
+    result = fl.solve_reaction_diffusion(A, 0, daylight, dt=0.01, end=10, tolerance=1e-3)
+    assert result.u.max() == pytest.approx(10 / math.pi, rel=2e-3)
+
+
+def check_scanning_beam(ndim):
+    """It dwells on each node for a time of 0.1, and never on the box's centre or corners."""
+    A, beam = (
+        laplacian_on_cube(ndim, 10, 1, coefficient=0),
+        "(0.1 < x < 0.7)*(abs(t - 10*x) < 0.05)",
+    )
+    u = fl.solve_reaction_diffusion(A, 0, beam, dt=0.1, end=10, tolerance=1e-3).u
+    assert (u - A.grid.field("0.1*(0.1 < x < 0.7)")).norm("max") < 2e-4
+
+
+def test_a_beam_that_scans_part_of_the_box_heats_each_node():
+    check_scanning_beam(1)
+
+
+@pytest.mark.mpi
+def test_a_scanning_beam_in_2d_on_three_ranks():
+    on_ranks(3, check_scanning_beam, 2)

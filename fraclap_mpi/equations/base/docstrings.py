@@ -28,9 +28,11 @@ end : float
     if their estimated error exceeds 1 %.
 absolute_tolerance : float, optional
     With a `tolerance`, an error that is accepted in any step, in the units of the unknown.
-    The default is round-off, relative to the largest size that the unknown reaches.
+    The default is round-off, relative to the largest size that the unknown reaches,
+    or none for an unknown that could grow again after it has all but died out.
 max_dt : float, optional
-    The longest step. Give one if a function of t has a pulse that a step might pass over.""",
+    The longest step. Give one if a Python function of t has a pulse shorter than `dt`,
+    or than a thousandth of the run.""",
     "observer": """observer : callable, optional
     Called on every rank with a `Step`, at t = 0 and after each step. If it returns
     True on any rank, the run stops, and the result's ``finished`` is False.""",

@@ -17,6 +17,7 @@ import numpy as np
 
 from fraclap_mpi.expressions.time_events import TimeEvents
 from fraclap_mpi.fields.field import Field
+from fraclap_mpi.fields.node_function import NodeFunction
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.exterior.source_term import ExteriorSource
 from fraclap_mpi.parallel.collective import global_max
@@ -30,6 +31,7 @@ from fraclap_mpi.solvers.timestepping.clock import Schedule
 class SemiDiscreteSystem:
     """The terms of dv/dt = −K·v + r + s, for a time scheme to evaluate. All methods are collective.
 
+    v is u less its constant far field, r the reaction, and s the source due to exterior data.
     `linear` applies K. By default it consists of the species' own operators.
     """
 
@@ -51,7 +53,8 @@ class SemiDiscreteSystem:
         }
         self._latest_sources: dict[int, tuple[float, Array]] = {}
         functions = [*reaction.functions, *(f for s in species for f in s.boundary.functions)]
-        self._uses_time = any(function.uses_time for function in functions)
+        self.uses_time = any(function.uses_time for function in functions)
+        self.may_hide_pulses = any(map(_may_hide_pulses, functions))
         self.events = TimeEvents(filter(None, (f.expression for f in functions)), self.grid)
 
     def forcing(self, v: Array, time: float) -> Array:
@@ -63,7 +66,7 @@ class SemiDiscreteSystem:
         """Tell whether r + s jumps at a time, if that is a switch or one of the stops."""
         sides = schedule.either_side(time)
         if not (
-            self._uses_time and (schedule.has_stop_at(time) or self.events.switches_between(*sides))
+            self.uses_time and (schedule.has_stop_at(time) or self.events.switches_between(*sides))
         ):
             return False
         with np.errstate(all="ignore"):
@@ -115,3 +118,10 @@ class SemiDiscreteSystem:
         if self._sources:
             local -= np.vdot(v, self.add_exterior_source(np.zeros_like(v), time))
         return float(grid.h**grid.ndim * (quadratic_form / 2 + grid.comm.allreduce(local)))
+
+
+def _may_hide_pulses(function: NodeFunction) -> bool:
+    """Tell whether a function depends on t in a way that `TimeEvents` cannot search in full."""
+    if function.expression is None:
+        return function.uses_time
+    return any(operation.entangled > {"t"} for operation in function.expression.operations)

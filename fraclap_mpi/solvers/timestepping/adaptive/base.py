@@ -9,6 +9,7 @@ from typing import Any
 
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.solvers.timestepping import diagnosis
+from fraclap_mpi.solvers.timestepping.adaptive.pulses import up_to_first_pulse
 from fraclap_mpi.solvers.timestepping.clock import Schedule, TimeStep
 from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
@@ -55,6 +56,7 @@ class AdaptiveScheme(TimeScheme):
             step = clock.next_adaptive_step(
                 self.schedule, self.system.events, min(length, self.schedule.max_dt)
             )
+            step = up_to_first_pulse(self.system, self.schedule, self.v, step)
             try:
                 error = self.attempt(step)
             except ConvergenceError as failure:
@@ -86,7 +88,10 @@ class AdaptiveScheme(TimeScheme):
         self._window_start = stored.get("window", [tries, self.rejected_steps, self.time])
 
     def _has_stalled(self) -> bool:
-        """At the end of each window of tries, tell whether the run is getting nowhere."""
+        """Tell whether the last window of tries barely advanced the time, and often failed.
+
+        It is False until the window is full. Then the window is judged, and the next one begins.
+        """
         tries, failures, time = self._window_start
         if self.clock.step + self.rejected_steps < tries + _WINDOW:
             return False

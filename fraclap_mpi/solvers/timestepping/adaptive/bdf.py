@@ -13,6 +13,7 @@ error is a known multiple of v − P. The same estimate for k − 1 and k + 1 ch
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from contextlib import suppress
@@ -26,6 +27,7 @@ from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.timestepping.adaptive.base import AdaptiveScheme
 from fraclap_mpi.solvers.timestepping.adaptive.corrector import Corrector, CorrectorMemory
 from fraclap_mpi.solvers.timestepping.adaptive.history import StateHistory, extrapolation_weights
+from fraclap_mpi.solvers.timestepping.adaptive.regrowth import can_regrow
 from fraclap_mpi.solvers.timestepping.clock import Schedule, TimeStep
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
 
@@ -37,8 +39,11 @@ _SAFETY = 0.8
 # The corrector may leave this fraction of the error allowed.
 _CORRECTOR_SHARE = 0.3
 # Below these fractions of its largest size so far, and of the size that it is heading for, a
-# species counts as nothing, and its error is no longer relative to its own size.
+# species counts as nothing, and its error is no longer relative to its own size. The first does not
+# apply to a species that can grow again.
 _DIED_OUT, _NOT_YET_THERE = 1e-14, 1e-9
+# Whether a species can grow again is examined below this fraction of its largest size.
+_DYING = 1e-6
 # In a step below the first of these times t, the round-off of t shows. A species then counts as
 # nothing below the second, in place of both fractions above.
 _VERY_SHORT_STEP, _VERY_SHORT_FLOOR = 1e-10, 1e-3
@@ -63,6 +68,9 @@ class BackwardDifferences(AdaptiveScheme):
         )
         self._order, self._steps_at_order, self._failures = 1, 0, 0
         self._expected_sizes, self._scouted_until = np.zeros(len(system.species)), 0.0
+        self._can_regrow = functools.lru_cache(1)(
+            lambda peaks: can_regrow(system, np.array(peaks), schedule.end)
+        )
         self._slope: Array | None = None  # dv/dt at a start, where there is no earlier state
 
     def start(self, v: Array) -> None:
@@ -183,7 +191,11 @@ class BackwardDifferences(AdaptiveScheme):
 
     def _allowed_errors(self, sizes: Array, sigma: float) -> Array:
         """Return the error that a step may make in each species, for species of these sizes."""
-        floors = np.maximum(_DIED_OUT * self.peaks, _NOT_YET_THERE * self._expected_sizes)
+        floors = np.where(
+            self._must_be_followed,
+            0.0,
+            np.maximum(_DIED_OUT * self.peaks, _NOT_YET_THERE * self._expected_sizes),
+        )
         if sigma * _VERY_SHORT_STEP * self.time > 1:
             floors = _VERY_SHORT_FLOOR * np.maximum(self.peaks, self._expected_sizes)
         allowed = self._local_tolerance * np.maximum(sizes, floors) + self._absolute_tolerances
@@ -234,6 +246,11 @@ class BackwardDifferences(AdaptiveScheme):
         """Take each species' size and sign from its least and its largest value."""
         self._sizes, self._is_nonnegative = np.abs(extremes).max(axis=1), extremes[:, 0] >= 0
         self.peaks = np.maximum(self.peaks, self._sizes)
+        self._must_be_followed = (self._sizes > 0) & (self._sizes < _DYING * self.peaks)
+        if self._must_be_followed.any():
+            # Powers of 2 change seldom, so that the answer can be reused.
+            rounded_peaks = np.ldexp(np.sign(self.peaks), np.frexp(self.peaks)[1])
+            self._must_be_followed &= self._can_regrow(tuple(rounded_peaks))
 
 
 def _error_constant(distances: Array) -> float:
