@@ -40,3 +40,9 @@ def write_stl(name, triangles, as_text=False):
             b"solid".ljust(80) + struct.pack("<I", len(records)) + records.tobytes()
         )
     return Path(name)
+
+
+def outwards(triangles):
+    """The triangles of a convex body, each with its corners in the order that faces outwards."""
+    from_centre = triangles - triangles.mean(axis=(0, 1))
+    return np.where(np.linalg.det(from_centre)[:, None, None] > 0, triangles, triangles[:, ::-1])

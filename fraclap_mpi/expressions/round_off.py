@@ -27,6 +27,8 @@ _NON_AMPLIFYING = (np.add, np.subtract, np.negative, np.absolute, np.minimum, np
 # Each of these jumps at the multiples of the given spacing, or for None at zero alone.
 _JUMPS = {np.sign: None, np.heaviside: None, np.floor: 1, np.ceil: 1, np.trunc: 1, np.rint: 0.5}
 _DIVISIONS = (np.remainder, np.fmod, np.floor_divide)
+# These have neither a pole nor a jump.
+_CONTINUOUS = (np.multiply, np.square, np.sqrt, np.cbrt)
 
 _is_enabled = ContextVar("is_enabled", default=True)
 
@@ -123,9 +125,18 @@ def _propagated_error(ufunc: np.ufunc, values: list[Any], errors: list[Any], res
         if np.ndim(values[index]) or len(values) == 1:
             moved = [*values[:index], values[index] + error, *values[index + 1 :]]
             total = total + abs(ufunc(*moved) - result)
-    # A large change means a pole or a jump, as in 1/x and atan2. To count it as an error would
-    # make every later comparison a tie.
-    return np.where(total < 0.1 * np.maximum(abs(result), 1), total, 0.0)
+    # The change at a pole or a jump, as in 1/x and atan2, is no error. To count it as one would
+    # make every later comparison a tie. Products, quotients and powers may carry units, so the
+    # size of the change cannot decide for them.
+    if ufunc in _CONTINUOUS:
+        is_regular = np.True_
+    elif ufunc in (np.divide, np.reciprocal):
+        is_regular = errors[-1] < 0.1 * abs(values[-1])
+    elif ufunc in (np.power, np.float_power):
+        is_regular = (values[1] > 0) | (errors[0] < 0.1 * abs(values[0]))
+    else:
+        is_regular = total < 0.1 * np.maximum(abs(result), 1)
+    return np.where(is_regular & np.isfinite(total), total, 0.0)
 
 
 def _snap_to_jump(values: Array, error: Any, spacing: float | None) -> Array:

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError, require_number, require_positive
-from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
+from fraclap_mpi.grid.mesh import (
+    AXES,
+    COORDINATE_ERROR,
+    Array,
+    Block,
+    Mesh,
+    format_coordinate,
+    uncertainty,
+)
 
 # A point this close to a boundary, relative to the shape's size, lies on it but for round-off.
 _ON_BOUNDARY = 1e-11
@@ -19,6 +27,7 @@ class Shape(ABC):
     """A domain whose boundary is known exactly."""
 
     precision = 1e-13  # of the shape's coordinates, relative to their size
+    rounding = 0.0  # how far the storage of its coordinates in a file may have moved them
 
     @abstractmethod
     def bounds(self) -> Array:
@@ -45,6 +54,23 @@ class Shape(ABC):
         -------
         numpy.ndarray of bool
             An entry for each node of the block. It is False for a node on the boundary.
+        """
+
+    @abstractmethod
+    def points_inside(self, mesh: Mesh, points: Array) -> Array:
+        """Tell which points lie strictly inside the shape, by the same test as for nodes.
+
+        Parameters
+        ----------
+        mesh : Grid
+            The grid whose box holds the points.
+        points : numpy.ndarray
+            The coordinates, indexed by axis and then by point.
+
+        Returns
+        -------
+        numpy.ndarray of bool
+            An entry for each point. It is False for a point on the boundary.
         """
 
     def outlines(self, cut: Mapping[int, float]) -> list[Array] | None:
@@ -91,12 +117,13 @@ class Shape(ABC):
                 f"The {kind}'s points have {len(bounds)} coordinates, and the box has "
                 f"{mesh.ndim} axes. Give one for each."
             )
+        slack = max(mesh.h * uncertainty(mesh, self.precision), self.rounding)
         for name, (lower, upper), (low, high) in zip(AXES, mesh.box, bounds, strict=False):
-            slack = max(_ON_BOUNDARY * (upper - lower), self.precision * max(-low, high))
-            if max(lower - low, high - upper) > slack:
+            if max(lower - low, high - upper) > max(_ON_BOUNDARY * (upper - lower), slack):
+                ends = [format_coordinate(x, upper - lower) for x in (low, high, lower, upper)]
                 raise InputError(
-                    f"The {kind} sticks out of the box: in {name} it spans [{low:g}, {high:g}] "
-                    f"and the box [{lower:g}, {upper:g}]. Enlarge the box or shrink the {kind}."
+                    f"The {kind} sticks out of the box: in {name} it spans [{ends[0]}, {ends[1]}] "
+                    f"and the box [{ends[2]}, {ends[3]}]. Enlarge the box or shrink the {kind}."
                 )
 
 
@@ -185,7 +212,9 @@ class Ellipsoid(Shape):
         >>> fl.Ball((0, 0), 1).contains([np.array([0.5, 1, 2]), 0]).tolist()
         [True, False, False]
         """
-        return self.depth(coordinates) > _ON_BOUNDARY
+        # On the boundary, an error δ in x_a changes the depth by at most 2δ/r_a.
+        error = 2 * COORDINATE_ERROR * np.linalg.norm(np.divide(self.center, self.radii))
+        return np.asarray(self.depth(coordinates) > max(_ON_BOUNDARY, float(error)))
 
     def outlines(self, cut: Mapping[int, float]) -> list[Array]:
         # The section is an ellipse, whose semi-axes are the ellipsoid's times √depth.
@@ -202,6 +231,9 @@ class Ellipsoid(Shape):
 
     def nodes_inside(self, mesh: Mesh, block: Block) -> Array:
         return self.contains(mesh.coordinates_of(block))
+
+    def points_inside(self, mesh: Mesh, points: Array) -> Array:
+        return self.contains(list(points))
 
     def identity(self) -> dict[str, Any]:
         return {

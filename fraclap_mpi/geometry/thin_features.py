@@ -9,7 +9,7 @@ import numpy as np
 
 from fraclap_mpi.geometry.crossings import Crossings, Predicate, bisect
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
-from fraclap_mpi.grid.mesh import AXES, Array
+from fraclap_mpi.grid.mesh import AXES, Array, format_coordinate
 from fraclap_mpi.parallel.mpi import MPI
 
 # In cells: a feature below the first width gets a warning, which advises an n for the second.
@@ -64,8 +64,9 @@ def warn_if_too_thin(grid: DistributedMesh, *features: Feature) -> None:
     width, position = grid.comm.allreduce(min(features), MPI.MIN)
     if width < _LEAST_WIDTH and grid.comm.rank == 0:
         advised_n = math.ceil(grid.n * _ADVISED_WIDTH / width)
-        axes = zip(AXES, grid.box, position, strict=False)
-        where = ", ".join(f"{name} = {low + grid.h * (1 + x):.3g}" for name, (low, _), x in axes)
+        point = [low + grid.h * (1 + x) for (low, _), x in zip(grid.box, position, strict=True)]
+        texts = [format_coordinate(x, grid.n * grid.h, digits=3) for x in point]
+        where = ", ".join(f"{name} = {text}" for name, text in zip(AXES, texts, strict=False))
         logging.getLogger(__name__).warning(
             f"The domain has a part or a gap only {width * grid.h:.2g} wide, near {where}, which "
             f"is too thin for h = {grid.h:.2g}. n = {advised_n} would do."

@@ -16,6 +16,10 @@ BlockReader = Callable[[Block], Array]  # returns a field's values on any block
 AXES = "xyz"
 # The size of the pieces in `cache_blocked`. On smaller ones, calls cost more than the cache saves.
 CACHE_BLOCK_ITEMS = 2**17
+# The relative error of a node's coordinate, which takes in the rounding of both of the box's edges.
+COORDINATE_ERROR = 2 * float(np.finfo(float).eps)
+# A box within so many of its own lengths from the origin counts as near it.
+_NEAR_ORIGIN = 16
 
 
 class Mesh:
@@ -36,10 +40,18 @@ class Mesh:
         self.ndim = len(self.box)
         sides = [upper - lower for lower, upper in self.box]
         self.h = max(sides) / self.n
-        self.shape = tuple(_interval_count(side / self.h) - 1 for side in sides)
+        if self.h < math.ulp(reach := np.abs(self.box).max()):
+            raise InputError(
+                f"Double precision cannot tell nodes apart that are h = {self.h:.3g} from each "
+                f"other and {reach:.3g} from the origin. Move the origin into the box."
+            )
+        error = uncertainty(self)
+        self.shape = tuple(_interval_count(side / self.h, error) - 1 for side in sides)
         self.size = math.prod(self.shape)
-        covered = zip(self.shape, sides, strict=True)
-        self.fills_box = all(math.isclose((count + 1) * self.h, side) for count, side in covered)
+        self.fills_box = all(
+            math.isclose(count + 1, side / self.h, abs_tol=error)
+            for count, side in zip(self.shape, sides, strict=True)
+        )
         if min(self.shape) < 1:
             raise InputError(
                 f"The box is empty: its {AXES[sides.index(min(sides))]} side holds no node at "
@@ -95,6 +107,23 @@ class Mesh:
         return f"{type(self).__name__}({list(self.box)}, n={self.n})"
 
 
+def uncertainty(mesh: Mesh, precision: float = 0.0) -> float:
+    """Return the distance, in cells, within which a point cannot be told from a node.
+
+    `precision` is the relative error of the point's coordinates. Far from the origin it is taken
+    relative to the box's size, and only the rounding of double precision grows with the distance.
+    """
+    reach, side = float(np.abs(mesh.box).max()), mesh.n * mesh.h
+    length = reach if reach <= _NEAR_ORIGIN * side else side
+    return max(precision * length / mesh.h, min(COORDINATE_ERROR * reach / mesh.h, 0.01))
+
+
+def format_coordinate(x: float, size: float, digits: int = 6) -> str:
+    """Format a coordinate for a message, so that it has these digits within an object of a size."""
+    leading = math.floor(math.log10(abs(x) / size)) if 0 < size < abs(x) < math.inf else 0
+    return f"{x:.{min(digits + leading, 16)}g}"
+
+
 def shape_of(block: Block) -> tuple[int, ...]:
     """Return the number of nodes that a block has along each axis."""
     return tuple(len(range(nodes.start, nodes.stop, nodes.step or 1)) for nodes in block)
@@ -145,10 +174,11 @@ def format_shape(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape))
 
 
-def _interval_count(ratio: float) -> int:
-    """Round side/h up to a whole number of intervals, unless it is whole but for round-off."""
+def _interval_count(ratio: float, error: float) -> int:
+    """Round side/h up to a whole number of intervals, unless it is whole but for its error."""
     nearest = round(ratio)
-    return nearest if math.isclose(ratio, nearest, rel_tol=1e-11) else math.ceil(ratio)
+    is_whole = math.isclose(ratio, nearest, rel_tol=1e-11, abs_tol=error)
+    return nearest if is_whole else math.ceil(ratio)
 
 
 def _checked_box(box: Box) -> tuple[tuple[float, float], ...]:
