@@ -18,6 +18,7 @@ from fraclap_mpi.fields import reductions
 from fraclap_mpi.fields.numpy_functions import dispatch, unsupported
 from fraclap_mpi.fields.reductions import Axis
 from fraclap_mpi.fields.sources import FieldSource, evaluate
+from fraclap_mpi.geometry.cut_cells import interpolate_in_domain
 from fraclap_mpi.geometry.shapes import Shape
 from fraclap_mpi.grid import access
 from fraclap_mpi.grid.arrays import block_for_arithmetic, float_or_complex, number_array, real_array
@@ -693,7 +694,9 @@ class Field(FieldData):
         """Interpolate multilinearly between the nodes. Collective.
 
         A field with a `far_field` has that value on the box's edge and beyond. Any other field is
-        extrapolated from its outermost nodes up to the edge, and has no values beyond it.
+        extrapolated from its outermost nodes up to the edge, and has no values beyond it. If the
+        field has an exact `boundary`, a point on or beyond it takes its value from the nodes
+        outside the domain alone.
 
         Parameters
         ----------
@@ -724,7 +727,7 @@ class Field(FieldData):
                 f"and got {len(point)}. For an array with a point in each row, write u(*points.T)."
             )
         coordinates = [real_array(x, "A coordinate") for x in point]
-        values = access.interpolate(self.grid, self.local, coordinates, self.far_field)
+        values = interpolate_in_domain(self, coordinates)
         return values if values.ndim else values.item()
 
     def save(self, path: FilePath) -> None:

@@ -15,7 +15,15 @@ from fraclap_mpi.grid.arrays import float_or_complex
 from fraclap_mpi.grid.decomposition import balanced_slice
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.interpolation import cell_corners
-from fraclap_mpi.grid.mesh import AXES, Array, Block, overlap, shape_of
+from fraclap_mpi.grid.mesh import (
+    AXES,
+    Array,
+    Block,
+    format_coordinate,
+    overlap,
+    shape_of,
+    uncertainty,
+)
 from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.mpi import MPI
 
@@ -107,11 +115,8 @@ def interpolate(
     The box's edge and all beyond it have the value `far_field`. Without one, the outermost
     cells are extrapolated up to the edge, and points beyond it are refused.
     """
-    extrapolate = far_field is None
-    with collective_errors(grid.comm):
-        positions = [_fractional_index(grid, a, x, extrapolate) for a, x in enumerate(point)]
-    positions = list(np.broadcast_arrays(*positions))
-    total = np.zeros(())
+    extrapolate, total = far_field is None, np.zeros(())
+    positions = fractional_indices(grid, point, extrapolate)
     for nodes, weight, is_on_grid in cell_corners(grid.shape, positions, extrapolate):
         values = take_nodes(grid, local, nodes)
         if far_field is not None:
@@ -121,24 +126,41 @@ def interpolate(
     return total
 
 
-def _fractional_index(grid: DistributedMesh, axis: int, x: Array, within_box: bool) -> Array:
-    """Convert coordinates to fractional node indices. The box's edges are −1 and the node count.
+def fractional_indices(
+    grid: DistributedMesh, point: Sequence[Array], extrapolate: bool
+) -> list[Array]:
+    """Convert points x, y, z to positions among the nodes, for interpolation. Collective."""
+    with collective_errors(grid.comm):
+        positions = [_fractional_index(grid, a, x, extrapolate) for a, x in enumerate(point)]
+    return list(np.broadcast_arrays(*positions))
 
-    Points beyond the box are refused if `within_box` is set, and otherwise moved to its edge.
+
+def _fractional_index(grid: DistributedMesh, axis: int, x: Array, extrapolate: bool) -> Array:
+    """Convert coordinates to fractional node indices, from −1 to the node count.
+
+    With `extrapolate`, points beyond that range are refused. Otherwise its ends stand for the box's
+    edges and all beyond, even if the last node is closer than h to the edge.
     """
     lower, upper = grid.box[axis]
-    count = grid.shape[axis]
+    count, error = grid.shape[axis], max(_AT_NODE, uncertainty(grid))
     position = (x - lower) / grid.h - 1
     if np.isnan(position).any():
         raise InputError(f"A point has {AXES[axis]} = nan. Give numbers.")
-    beyond = (position < -1 - _AT_NODE) | (position > count + _AT_NODE)
-    if within_box and beyond.any():
+    beyond = (position < -1 - error) | (position > count + error)
+    if extrapolate and beyond.any():
+        texts = [format_coordinate(v, upper - lower) for v in (x[beyond].flat[0], lower, upper)]
         raise InputError(
-            f"{AXES[axis]} = {x[beyond].flat[0]:g} lies outside the box, [{lower:g}, {upper:g}], "
+            f"{AXES[axis]} = {texts[0]} lies outside the box, [{texts[1]}, {texts[2]}], "
             "where this field has no values. Choose points in the box."
         )
     position = np.clip(position, -1, count)
-    return np.where(abs(position - position.round()) < _AT_NODE, position.round(), position)
+    position = np.where(abs(position - position.round()) < error, position.round(), position)
+    last_width = (upper - lower) / grid.h - count
+    if extrapolate or last_width > 1 - error:
+        return position
+    past_last = position - (count - 1)
+    fraction = np.where(past_last > last_width - error, 1.0, past_last / last_width)
+    return np.where(past_last > 0, count - 1 + fraction, position)
 
 
 def _owning_ranks(grid: DistributedMesh, nodes: Array) -> Array:
