@@ -17,7 +17,7 @@ from fraclap_mpi.domain.boundary_condition import DEFAULT_EXTERIOR, ExteriorData
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.equations.base.results import Result
 from fraclap_mpi.fields.field import Field, Grid
-from fraclap_mpi.files.fieldfile import FieldFile
+from fraclap_mpi.files.fieldfile import FieldFile, is_geojson
 from fraclap_mpi.files.input_consistency import require_same_everywhere
 from fraclap_mpi.grid.arrays import float_or_complex
 from fraclap_mpi.operator.factory import make_operator
@@ -129,9 +129,11 @@ def execute(
     if request is not None:
         request.case_text, request.inputs = case.to_toml(), dict(inputs)
         if domain_file is not None:
-            # The boundary correction needs the boundary between the nodes, which a mask lacks.
-            path = Path(domain_file.path)
-            request.inputs[domain_key] = path if is_corrected else Field(grid, domain.mask)
+            # A mask lacks the boundary between the nodes. The correction needs that, and a run
+            # on polygons is identified by their vertices.
+            needs_file = is_corrected or (domain.shape is not None and domain.shape.identity())
+            copy = Path(domain_file.path) if needs_file else Field(grid, domain.mask)
+            request.inputs[domain_key] = copy
     operator = make_operator(domain, case.definition(inputs=inputs))
     exterior = case.source("domain.exterior", inputs)
     exterior = DEFAULT_EXTERIOR if exterior is None else exterior
@@ -151,7 +153,7 @@ def _available_files(case: Case, run: RunDirectory, prefer_copies: bool) -> dict
     """Return the case's input files by key, with the run's copy in place of any that has gone.
 
     With `prefer_copies`, a copy also replaces a file that still exists. The boundary correction
-    takes the verbatim copy if there is one, and otherwise the copy is the values on the grid.
+    and GeoJSON take the verbatim copy if there is one. Any other copy is the values on the grid.
     """
     files = case.files()
     has_case = file_system.exists(run.identity) and file_system.exists(run.case)
@@ -162,7 +164,8 @@ def _available_files(case: Case, run: RunDirectory, prefer_copies: bool) -> dict
         # Use the copy only if the file's name is the one that the run recorded.
         if needs_copy and key in recorded and Path(recorded[key].path).name == path.name:
             verbatim = run.verbatim_copy(key, path)
-            if case["domain.boundary_correction"] and file_system.exists(verbatim):
+            is_corrected = case["domain.boundary_correction"]
+            if (is_corrected and file_system.exists(verbatim)) or is_geojson(verbatim):
                 files[key] = replace(source, path=verbatim)
             elif file_system.exists(run.input_copy(key)):
                 files[key] = FieldFile(run.input_copy(key))

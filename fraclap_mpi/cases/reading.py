@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -140,7 +141,7 @@ class CaseReader:
             return value
         folder = self._path.parent if self._path and key not in self._overridden else Path()
         path = Path(str(value.path).replace("\\", "/")).expanduser()
-        return FieldFile((folder / path).absolute(), value.dataset, value.axes)
+        return replace(value, path=(folder / path).absolute())
 
     def _default(self, key: str) -> Any:
         """Return the default of a key that is not given, or raise if the key is required."""

@@ -14,9 +14,10 @@ from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.errors import InputError, require_number
 from fraclap_mpi.files.fieldfile import FieldFile
 
-_SUFFIXES = "(np[yz]|h5|hdf5|nc|mat|[ct]sv|txt|dat|xlsx|png|tiff?|jpe?g|stl)"
+_SUFFIXES = "(np[yz]|h5|hdf5|nc|mat|[ct]sv|txt|dat|xlsx|png|tiff?|jpe?g|stl|(geo)?json)"
 _SYNONYMS = dict.fromkeys(("disc", "disk", "circle", "sphere"), "ball") | {"ellipse": "ellipsoid"}
-_FILE_OPTIONS = ("file", "dataset", "axes")
+_TEXT_OPTIONS, _NUMBER_OPTIONS = ("file", "dataset", "axes"), ("scale", "shift")
+_FILE_OPTIONS = _TEXT_OPTIONS + _NUMBER_OPTIONS
 
 # Takes a key and its formula, and returns the number, or the formula itself if it varies in space.
 Evaluate = Callable[[str, str], float | str]
@@ -32,6 +33,12 @@ def convert(name: str, key: Key, value: Any, evaluate: Evaluate) -> Any:
         _field(name, value)  # refuses a file's name
     if key.kind in ("number", "integer", "numbers", "points", "box", "quantity"):
         value = _evaluated(name, value, evaluate)
+    if key.kind == "field" and isinstance(value, Mapping):
+        options = [option for option in value if normal_key(option) in _NUMBER_OPTIONS]
+        value = {
+            **value,
+            **{option: _evaluated(name, value[option], evaluate) for option in options},
+        }
     converted = _CONVERTERS[key.kind](name, value)
     if key.kind == "formula" and isinstance(converted, FieldFile):
         raise InputError(f"{name} must be a number or an expression, and not a file.")
@@ -107,9 +114,13 @@ def _field(key: str, value: Any) -> float | str | FieldFile:
     if unknown := [name for name in options if name not in _FILE_OPTIONS]:
         name = unknown[0]
         raise InputError(f"{key} has no option '{name}'. {errors.suggestion(name, _FILE_OPTIONS)}")
-    if "file" not in options or not all(isinstance(v, str | os.PathLike) for v in options.values()):
+    texts = [options[name] for name in _TEXT_OPTIONS if name in options]
+    if "file" not in options or not all(isinstance(text, str | os.PathLike) for text in texts):
         raise InputError(f'{key} must name its file in quotes, as in {{ file = "f.npy" }}.')
-    return FieldFile(options["file"], options.get("dataset"), options.get("axes"))
+    try:
+        return FieldFile(options.pop("file"), **options)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 _CONVERTERS: dict[str, Callable[[str, Any], Any]] = {

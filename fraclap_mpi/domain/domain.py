@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import itertools
 import os
+from collections.abc import Mapping
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -15,19 +17,19 @@ from fraclap_mpi.fields.node_function import NodeFunction, is_function
 from fraclap_mpi.fields.sources import FieldSource, evaluate, evaluate_function
 from fraclap_mpi.fields.validation import require_at_every_node, require_finite
 from fraclap_mpi.files.fieldfile import FieldFile
-from fraclap_mpi.geometry import thin_features
+from fraclap_mpi.geometry import geo_interface, thin_features
 from fraclap_mpi.geometry.contour import Contour
 from fraclap_mpi.geometry.crossings import Crossings, Predicate, crossings_by_bisection
 from fraclap_mpi.geometry.facets import Faceted
 from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.arrays import real_array
-from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.mesh import Array, uncertainty
 from fraclap_mpi.parallel.collective import collective_errors, global_max
 from fraclap_mpi.parallel.mpi import MPI
 
-# A domain as the user gives it: a shape, a mask or a predicate, or None for the whole box.
-Region = Shape | FieldSource | None
+# A domain as the user gives it: a shape, GeoJSON, a mask or a predicate, or None for the whole box.
+Region = Shape | Mapping[str, Any] | FieldSource | None
 # What error messages call the region.
 _LABEL = "The domain's mask"
 
@@ -46,9 +48,14 @@ class Domain:
         self.is_box = region is None
         self._predicate = NodeFunction(region, grid, _LABEL) if is_function(region) else None
         self._contour: Contour | None = None
-        source = FieldFile(region) if isinstance(region, os.PathLike) else region
+        source: Any = FieldFile(region) if isinstance(region, os.PathLike) else region
         if isinstance(source, FieldFile):
             source = source.read_boundary(grid, _LABEL, smooth) or source
+        elif geo_interface.is_geometry(source):
+            try:
+                source = geo_interface.to_shape(source)
+            except InputError as error:
+                raise InputError(f"domain: cannot use this geometry. {error}") from None
         self.shape = source if isinstance(source, Shape) else None
         self.ellipsoid = source if isinstance(source, Ellipsoid) else None
         self.inside = None if source is None else self._nodes_inside(source)
@@ -181,7 +188,8 @@ def _settle_boundary_nodes(function: NodeFunction, inside: Array) -> None:
     if grid.comm.allreduce(bool(((function() != 0) != inside).any()), MPI.LOR):
         return  # the predicate is random, so a changed answer would tell nothing
     # The components differ in size, so that no nudge runs along a diagonal edge.
-    sizes = 64 * round_off.EPSILON * np.abs(grid.box).max() * np.array([1, 1.37, 1.71])[: grid.ndim]
+    size = grid.h * max(uncertainty(grid, 64 * round_off.EPSILON), 4 * uncertainty(grid))
+    sizes = size * np.array([1, 1.37, 1.71])[: grid.ndim]
     for nudge in itertools.product(*zip(sizes, -sizes, strict=True)):
         nudged = [x + step for x, step in zip(grid.coordinates, nudge, strict=True)]
         on_boundary |= (function(at=nudged) != 0) != inside

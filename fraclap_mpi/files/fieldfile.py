@@ -6,19 +6,21 @@ import errno
 import json
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from fraclap_mpi.errors import InputError
-from fraclap_mpi.files.formats import excel, image, matlab, netcdf, npy, stl, table
+import numpy as np
+
+from fraclap_mpi.errors import InputError, require_number, require_positive
+from fraclap_mpi.files.formats import excel, geojson, image, matlab, netcdf, npy, stl, table
 from fraclap_mpi.files.input_consistency import require_same_everywhere
 from fraclap_mpi.files.placement import mask_contour, node_values
 from fraclap_mpi.files.raster import Raster, ReadRequest
 from fraclap_mpi.geometry.contour import Contour
-from fraclap_mpi.geometry.facets import Surface
+from fraclap_mpi.geometry.shapes import Shape
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh
 from fraclap_mpi.parallel.collective import collective_errors
@@ -53,11 +55,12 @@ class FieldFile:
     """A file from which to read a field or a domain.
 
     It is accepted wherever a *field_like* is, and as a domain. A plain `pathlib.Path` does the
-    same if neither `dataset` nor `axes` is needed. The file is opened only when it is used, and
+    same if no other argument is needed. The file is opened only when it is used, and
     each rank then keeps just its own block of the values.
 
     The content decides the format: NumPy's ``.npy`` and ``.npz``, HDF5, NetCDF, MATLAB, a table
-    as text or as Excel's ``.xlsx``, or an image. An STL surface can serve as a domain.
+    as text or as Excel's ``.xlsx``, or an image. An STL surface or the polygons of a GeoJSON file
+    can serve as a domain.
 
     An array with coordinates is interpolated multilinearly onto the grid, and an image is
     stretched over the box. Any other array needs one value for each interior node, or two more
@@ -72,11 +75,22 @@ class FieldFile:
     axes : str, optional
         The order of the file's axes, such as ``"yx"`` for an array with a row for each y.
         It overrides the names in the file. Axes without names are taken as x, y, z.
+    scale : float, optional
+        For STL or GeoJSON, the file's unit of length in the grid's units, such as ``1e-3`` for
+        millimetres on a grid in metres. The default is 1.
+    shift : sequence of float, optional
+        For STL or GeoJSON, a displacement in the grid's units, with one number for each axis.
+        The file's point x lies at ``scale*x + shift``.
 
     Attributes
     ----------
-    path, dataset, axes
-        The arguments, as they were given. They cannot be changed.
+    path, dataset, axes, scale, shift
+        The arguments, with `shift` as a tuple. They cannot be changed.
+
+    Raises
+    ------
+    InputError
+        If `scale` is not a positive number, or `shift` is not a list of numbers.
 
     Examples
     --------
@@ -95,6 +109,17 @@ class FieldFile:
     path: str | os.PathLike[str]
     dataset: str | None = None
     axes: str | None = None
+    scale: float | None = None
+    shift: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        """Check `scale` and `shift`, and convert them to plain floats."""
+        if self.scale is not None:
+            object.__setattr__(self, "scale", require_positive("scale", self.scale))
+        if self.shift is not None:
+            if not isinstance(self.shift, list | tuple) and np.ndim(self.shift) != 1:
+                raise InputError(f"shift must list one number an axis, not {self.shift!r}.")
+            object.__setattr__(self, "shift", tuple(require_number("shift", x) for x in self.shift))
 
     def read_block(self, grid: DistributedMesh, name: str, as_mask: bool = False) -> Array:
         """Read the values on this rank's nodes. Collective.
@@ -128,7 +153,7 @@ class FieldFile:
 
     def read_boundary(
         self, grid: DistributedMesh, name: str, smooth: bool
-    ) -> Surface | Contour | None:
+    ) -> Shape | Contour | None:
         """Read the boundary of the domain that the file describes. Collective.
 
         `FractionalLaplacian` calls this for a file that is given as its domain. It raises the
@@ -145,19 +170,17 @@ class FieldFile:
 
         Returns
         -------
-        Surface, Contour or None
-            The triangles of an STL file, or a mask's smoothed outline. None means that the mask
-            is to be read node by node: `smooth` is false, or its pixels are the grid's nodes.
+        Shape, Contour or None
+            The shape in an STL or GeoJSON file, or a mask's smoothed outline. None means that the
+            mask is to be read node by node: `smooth` is false, or its pixels are the grid's nodes.
         """
         path = Path(self.path)
 
-        def read_outline(request: ReadRequest) -> Surface | Contour | None:
-            """Make one attempt to read the surface or the contour."""
-            if (head := _first_bytes(path)) is not None and stl.recognises(path, head):
-                return stl.read(path)
-            if not smooth:
-                return None
-            return mask_contour(_open_raster(path, request), grid, grid.local_slices, self.axes)
+        def read_outline(request: ReadRequest) -> Shape | Contour | None:
+            """Make one attempt to read the shape or the contour."""
+            if (shape := read_shape(self)) is not None or not smooth:
+                return shape
+            return mask_contour(self._open_array(request), grid, grid.local_slices, self.axes)
 
         require_same_everywhere(path, grid.comm, name)
         with collective_errors(grid.comm):
@@ -185,12 +208,19 @@ class FieldFile:
 
         def read_values(request: ReadRequest) -> Array:
             """Make one attempt to open the file and put its array on the block."""
-            raster = _open_raster(Path(self.path), request)
+            raster = self._open_array(request)
             if raster.is_stored_result and self.axes not in (None, AXES[: mesh.ndim]):
                 raise InputError("A run's result knows its own axes. Leave out `axes`.")
             return node_values(raster, mesh, block, self.axes and str(self.axes), as_mask)
 
         return self._read_with_retries(read_values, mesh, name, as_mask)
+
+    def _open_array(self, request: ReadRequest) -> Raster:
+        """Open the file as an array of values, to which `scale` and `shift` do not apply."""
+        raster = _open_raster(Path(self.path), request)
+        if self.scale is not None or self.shift is not None:
+            raise InputError("Only STL and GeoJSON take `scale` and `shift`. Leave them out.")
+        return raster
 
     def _read_with_retries(
         self, task: Callable[[ReadRequest], T], mesh: Mesh, name: str, as_mask: bool
@@ -216,6 +246,31 @@ class FieldFile:
             raise (fault if fault.is_transient else InputError(f"{name}: {fault}")) from None
 
 
+def read_shape(file: FieldFile) -> Shape | None:
+    """Read the shape in an STL or GeoJSON file on this rank, or return None for another format."""
+    path = Path(file.path)
+    if (head := _first_bytes(path)) is None:
+        return None
+    reader = next((module for module in (stl, geojson) if module.recognises(path, head)), None)
+    if reader is None:
+        return None
+    if reader is geojson and (file.dataset or file.axes):
+        raise InputError("GeoJSON is read whole, as x and y. Leave out `dataset` and `axes`.")
+    shift = (0.0,) * reader.NDIM if file.shift is None else file.shift
+    if len(shift) != reader.NDIM:
+        raise InputError(f"shift needs {reader.NDIM} numbers, one for each axis, not {len(shift)}.")
+    shape: Shape = reader.read(path, file.scale or 1.0, shift)
+    return shape
+
+
+def is_geojson(path: Path) -> bool:
+    """Tell whether a file exists and is GeoJSON."""
+    head = file_system.exists(path) and file_system.with_retries(
+        "read", path, lambda: _first_bytes(path)
+    )
+    return bool(head and geojson.recognises(path, head))
+
+
 def _first_bytes(path: Path) -> bytes | None:
     """Return enough of a file's start to recognise its format, or None for a folder."""
     if stat.S_ISDIR(path.stat().st_mode):
@@ -230,6 +285,8 @@ def _open_raster(path: Path, request: ReadRequest) -> Raster:
         return _open_folder(path, request)
     if stl.recognises(path, head):
         raise InputError("An STL surface has no values. Give it as the domain.")
+    if geojson.recognises(path, head):
+        raise InputError("JSON is read only as GeoJSON's polygons. Give those as the domain.")
     for signature, refusal in _REFUSED_FORMATS.items():
         if head.startswith(signature):
             raise InputError(refusal)

@@ -40,8 +40,9 @@ class FractionalLaplacian:
     gamma : float, default 2
         The splitting parameter of Duo and Zhang's scheme, with α < γ ≤ 2. The default is the
         most accurate.
-    domain : Ball, Ellipsoid, Polygon, path or field_like, optional
-        A shape, an STL file, or a field that is true inside. The default is the whole box.
+    domain : Ball, Ellipsoid, Polygon, geometry, path or field_like, optional
+        A shape, polygons as a GeoJSON mapping or with ``__geo_interface__`` (such as Shapely's), an
+        STL or GeoJSON file, or a field that is true inside. The default is the whole box.
     boundary_correction : bool, default False
         Add a diagonal term that improves the accuracy for solutions that behave like
         ``dist^(α/2)`` at the boundary, as most do.

@@ -12,7 +12,7 @@ from typing import Any
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.text import open_text
-from fraclap_mpi.geometry.facets import Polygon
+from fraclap_mpi.geometry.facets import MultiPolygon, Polygon
 from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.mesh import Mesh
 from fraclap_mpi.runs.lock import is_live
@@ -90,13 +90,15 @@ class RunDirectory:
         raise InputError(f"{self.path} holds no field yet. Wait for a snapshot or a checkpoint.")
 
     def geometry(self) -> tuple[Mesh, Shape | None]:
-        """Read the run's mesh, and its domain if that is a polygon or an ellipsoid."""
+        """Read the run's mesh, and its domain if that is made of polygons or is an ellipsoid."""
         keys = read_json(self.identity).get("keys")
         if not keys:
             return read_header(self.state_files()[0]).mesh, None
         mesh = Mesh(keys["grid.box"], keys["grid.n"])
         if "domain.vertices" in keys:
             return mesh, Polygon(keys["domain.vertices"], keys["domain.holes"])
+        if parts := keys.get("domain.inside (polygons)"):
+            return mesh, MultiPolygon([Polygon(outline, holes) for outline, *holes in parts])
         radii = keys.get("domain.radius (domain.radii)")
         return mesh, Ellipsoid(keys["domain.center"], radii) if radii else None
 

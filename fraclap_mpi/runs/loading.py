@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import os
+import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, overload
@@ -13,13 +15,19 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError, StorageError, suggestion
 from fraclap_mpi.fields.field import Field, Grid
+from fraclap_mpi.files.fieldfile import FieldFile, read_shape
 from fraclap_mpi.geometry.shapes import Shape
 from fraclap_mpi.grid.decomposition import best_decomposition
 from fraclap_mpi.parallel.collective import check_launcher, on_root
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.runs.directory import RunDirectory, step_files
+from fraclap_mpi.runs.directory import CASE_HEADER, RunDirectory, step_files
 from fraclap_mpi.storage import field_store, file_system
 from fraclap_mpi.storage.safe_reading import DamagedFileError, Header, read_header
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 
 def load(directory: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None) -> LoadedRun:
@@ -199,6 +207,7 @@ class LoadedRun:
         columns = on_root(comm, directory.read_diagnostics)
         self.diagnostics = {name: np.array(values) for name, values in columns.items()}
         mesh, self._boundary = on_root(comm, directory.geometry)
+        self._boundary = self._boundary or on_root(comm, partial(_copied_surface, directory))
         # A grid that is too small to distribute, as any in 1D is, goes to every rank whole.
         is_distributed = best_decomposition(mesh.shape, comm.size, "auto") is not None
         self.grid = Grid(mesh.box, mesh.n, comm=comm if is_distributed else MPI.COMM_SELF)
@@ -259,3 +268,16 @@ class LoadedRun:
                 if comm.rank == 0:
                     logging.getLogger(__name__).warning(f"{error} An earlier state is used.")
         return Snapshot(oldest, self.grid, self._boundary)
+
+
+def _copied_surface(directory: RunDirectory) -> Shape | None:
+    """Read the STL surface that a case with the boundary correction has left in its run, if any."""
+    # The results can be read without it, so a missing or damaged copy is no error.
+    with suppress(InputError, OSError, ValueError):
+        text = (file_system.read_bytes(directory.case) or b"").decode()
+        domain = tomllib.loads(text).get("domain", {}) if text.startswith(CASE_HEADER) else {}
+        for name in ("inside", "mask") if domain.get("boundary_correction") else ():
+            if isinstance(file := domain.get(name), dict):
+                path = directory.verbatim_copy(f"domain.{name}", Path(file["file"]))
+                return read_shape(FieldFile(path, scale=file.get("scale"), shift=file.get("shift")))
+    return None

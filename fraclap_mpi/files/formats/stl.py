@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from array import array
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from fraclap_mpi.files.text import open_text
 from fraclap_mpi.geometry.facets import Surface
 from fraclap_mpi.grid.mesh import Array
 
+NDIM = 3
 MAX_TRIANGLES = 5_000_000
 _HEADER_BYTES = 84  # 80 bytes of text, and the number of triangles
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("extra", "<u2")])
@@ -22,11 +24,14 @@ _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("extra", 
 def recognises(path: Path, head: bytes) -> bool:
     """Tell from its suffix, its size or its first bytes whether a file is an STL surface."""
     is_text = re.match(rb"\W*solid\b.*\s+facet\b", head, re.IGNORECASE)
-    return path.suffix.lower() == ".stl" or _is_binary(path, head) or bool(is_text)
+    # Files of other formats may have zeros where the count stands, so those need a further sign.
+    is_plausible = any(head[80:_HEADER_BYTES]) or re.search(rb"(?i)\b(solid|stl)", head[:80])
+    is_binary = is_plausible and _is_binary(path, head)
+    return path.suffix.lower() == ".stl" or bool(is_binary or is_text)
 
 
-def read(path: Path) -> Surface:
-    """Read all the triangles of an STL file as a surface."""
+def read(path: Path, scale: float, shift: Sequence[float]) -> Surface:
+    """Read an STL file as a surface, with each point x moved to scale·x + shift."""
     with open(path, "rb") as file:
         if _is_binary(path, file.read(_HEADER_BYTES)):
             _require_limit((path.stat().st_size - _HEADER_BYTES) // _RECORD.itemsize)
@@ -35,16 +40,18 @@ def read(path: Path) -> Surface:
             triangles = _text_triangles(path)
     if not np.isfinite(triangles).all():
         raise InputError("A corner is not finite. Export the surface again.")
-    return Surface(triangles.astype(float))
+    return Surface(triangles.astype(float), scale, shift)
 
 
 def _is_binary(path: Path, head: bytes) -> bool:
     """Tell whether a file's size fits the number of triangles in a binary STL header.
 
     The first word cannot decide, since some binary files start with "solid" as text files do.
+    Programs that write as a stream leave the number at 0, and then any whole number fits.
     """
     count = int.from_bytes(head[80:_HEADER_BYTES], "little")
-    return count > 0 and path.stat().st_size == _HEADER_BYTES + count * _RECORD.itemsize
+    records, rest = divmod(path.stat().st_size - _HEADER_BYTES, _RECORD.itemsize)
+    return records > 0 and rest == 0 and count in (0, records)
 
 
 def _text_triangles(path: Path) -> Array:
