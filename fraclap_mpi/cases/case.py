@@ -134,8 +134,8 @@ class Case:
                 sections[1] = self.species[sections[1]]
             value = self._reader.as_written(key)
             if isinstance(value, FieldFile):
-                options = {"file": str(value.path), "dataset": value.dataset, "axes": value.axes}
-                value = _without_none(options)
+                options = dict(vars(value))
+                value = _without_none({"file": str(options.pop("path")), **options})
             table = tables
             for section in sections:
                 table = table.setdefault(section, {})
