@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.path import Path as Outline
 from second_release_program import described, digest, measured, stored
 from support import (
     TESTS,
@@ -203,4 +204,10 @@ def contents(thing):
 def test_a_pickle_loads_with_its_values(name):
     shutil.copytree(DATA / "runs" / "system", "out")  # a loaded run points to its directory
     thing = pickle.loads((DATA / "pickles" / f"{name}.pickle").read_bytes())
-    assert_kept(contents(thing), PICKLES[name], name)
+    expected = PICKLES[name]
+    if name == "field-on-polygon":
+        # The point (0.1, −0.2) lies 0.1 deep in the polygon's hole, where u is 0 by definition.
+        # The release interpolated 0.013 there from nodes of the domain.
+        assert Outline(thing.boundary.holes[0]).contains_point((0.1, -0.2))
+        expected = [[*expected[0][:2], digest(0.0)], *expected[1:]]
+    assert_kept(contents(thing), expected, name)
