@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.fields.node_function import sample_beyond_box
 from fraclap_mpi.grid.mesh import Array
@@ -44,8 +45,7 @@ def of_grid_and_domain(operator: DiscreteOperator, is_corrected: bool) -> Identi
     if domain.shape is not None and (keys := domain.shape.identity()):
         identity |= keys
     elif domain.inside is not None:
-        signature = _domain_signature(operator, is_corrected)
-        identity["domain.inside (domain.mask)"] = fingerprint(grid, signature)
+        identity["domain.inside (domain.mask)"] = _domain_fingerprint(domain, is_corrected)
     return identity
 
 
@@ -92,15 +92,21 @@ def of_potential(grid: Grid, potential: Array | None) -> Identity:
     return {} if potential is None else {"problem.potential": fingerprint(grid, potential)}
 
 
-def _domain_signature(operator: DiscreteOperator, is_corrected: bool) -> Array:
-    """Return the domain's mask as numbers, whose fingerprint identifies the domain.
+def _domain_fingerprint(domain: Domain, is_corrected: bool) -> dict[str, Any]:
+    """Return the fingerprint of a domain's mask, and with the correction of its boundary too.
 
-    The boundary correction also depends on where the boundary runs between the nodes. So with
-    it, the mask is scaled by a hash of the boundary's crossings with the grid.
+    The boundary correction depends on where the boundary runs between the nodes. So a hash of its
+    crossings with the grid's lines, to 2⁻¹⁶ cells, is a further sample. Only the samples that two
+    fingerprints share are compared, so a stored run without this one resumes.
     """
-    signature = operator.domain.mask.astype(float)
-    if is_corrected:
-        # Whole numbers add up alike in any order.
-        ticks = np.rint(operator.domain.crossings.points * 2**16).astype(np.int64)
-        signature *= 1 + operator.grid.comm.allreduce(int((ticks % 1009).sum())) % 1009 / 1009
-    return signature
+    grid, mask = domain.grid, domain.mask.astype(float)
+    if not is_corrected:
+        return fingerprint(grid, mask)
+    # Whole numbers add up alike in any order.
+    ticks = np.rint(domain.crossings.points * 2**16).astype(np.int64)
+    # Stored runs have the mask scaled by this checksum, in which mirror images cancel.
+    checksum = grid.comm.allreduce(int((ticks % 1009).sum())) % 1009
+    found = fingerprint(grid, mask * (1 + checksum / 1009))
+    hashes = (noise(*ticks) * 2**31).astype(np.int64)
+    found["samples"]["boundary"] = [1.0, grid.comm.allreduce(int(hashes.sum())) % 2**32 / 2**32]
+    return found
