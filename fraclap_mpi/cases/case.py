@@ -11,6 +11,7 @@ from fraclap_mpi.cases import species
 from fraclap_mpi.cases.reading import CaseReader, last_part
 from fraclap_mpi.cases.shapes import complete_domain
 from fraclap_mpi.cases.text import parse_toml, read_case_text
+from fraclap_mpi.domain.boundary_condition import DEFAULT_EXTERIOR, DefaultExterior, ExteriorData
 from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.fieldfile import FieldFile
@@ -100,20 +101,19 @@ class Case:
         }
         return OperatorDefinition(**_without_none(keys))
 
-    def exterior_sources(self, prefix: str = "") -> tuple[Any, Any]:
-        """Return an unknown's `exterior` and `far_field`: its own if it sets one, else [domain]'s.
-
-        The one that a species leaves unset is None.
-        """
-        if f"{prefix}exterior" not in self.values and f"{prefix}far_field" not in self.values:
-            prefix = "domain."
-        return self.source(f"{prefix}exterior"), self.source(f"{prefix}far_field")
+    def exterior_data(self, prefix: str = "") -> ExteriorData:
+        """Return the exterior data of the case, or of a species whose keys start with `prefix`."""
+        exterior = self.source("domain.exterior")
+        exterior = DEFAULT_EXTERIOR if exterior is None else exterior
+        keys = {key: self.source(prefix + key) for key in ("exterior", "far_field")}
+        of_case = ExteriorData(exterior, self.source("domain.far_field"))
+        return of_case.for_species(_without_none(keys))
 
     def has_exterior_data(self, prefix: str = "") -> bool:
         """Whether an unknown's values outside the domain may be anything but one constant."""
-        exterior, far_field = self.exterior_sources(prefix)
-        is_constant = isinstance(exterior, float) and far_field in (None, exterior)
-        return callable(far_field) or not is_constant
+        data = self.exterior_data(prefix)
+        exterior = data.in_box(is_whole_box=not self.is_masked)
+        return not (isinstance(exterior, float) and data.far_field in (None, exterior))
 
     def files(self) -> dict[str, FieldFile]:
         """Return the input files, by the key that names each."""
@@ -158,9 +158,10 @@ class Case:
         """Fill in domain.exterior and domain.far_field, and check that the equation allows them."""
         values, equation = self.values, self._equation_class
         default = equation.default_exterior
+        unset = ExteriorData(DefaultExterior(default), self.source("domain.far_field"))
         # If far_field is a formula (a callable), exterior stays unset and takes that formula.
-        if not callable(self.source("domain.far_field")):
-            values.setdefault("domain.exterior", default)
+        if not callable(in_box := unset.in_box(is_whole_box=not self.is_masked)):
+            values.setdefault("domain.exterior", in_box)
         exterior = self.source("domain.exterior")
         values.setdefault("domain.far_field", exterior if isinstance(exterior, float) else default)
         if equation.vanishes_outside and (self.has_exterior_data() or exterior != 0):

@@ -52,7 +52,7 @@ def memory_factors(case: Case, prefix: str, at_least: bool = False) -> MemoryFac
         is_masked=case.is_masked,
         needs_signed_distance=case.is_masked and not isinstance(case.shape, Ellipsoid),
         has_exterior_data=case.has_exterior_data(prefix),
-        has_far_formula=callable(case.exterior_sources(prefix)[1]),
+        has_far_formula=callable(case.exterior_data(prefix).far_field),
     )
 
 

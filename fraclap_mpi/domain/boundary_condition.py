@@ -26,7 +26,7 @@ _NEGLIGIBLE_JUMP = 1e-4
 
 
 class DefaultExterior(float):
-    """A number that marks `exterior` as not given, so that a formula in `far_field` replaces it."""
+    """A number that marks `exterior` as not given, so that `far_field` may replace it."""
 
 
 DEFAULT_EXTERIOR = DefaultExterior(0)
@@ -39,7 +39,7 @@ class ExteriorData:
 
     `exterior` holds on the box's nodes outside the domain, and `far_field` beyond the box. If only
     one is given, a constant `exterior` is also the far field, and a `far_field` formula is also the
-    exterior data.
+    exterior data. If the domain is the whole box, `far_field` alone gives all the data.
     """
 
     exterior: FieldSource = DEFAULT_EXTERIOR
@@ -50,6 +50,12 @@ class ExteriorData:
         if "far_field" in keys or isinstance(keys.get("exterior"), numbers.Real):
             return ExteriorData(keys.get("exterior", DEFAULT_EXTERIOR), keys.get("far_field"))
         return ExteriorData(keys.get("exterior", self.exterior), self.far_field)
+
+    def in_box(self, is_whole_box: bool) -> FieldSource:
+        """Return the data for the box's nodes: `exterior`, or `far_field` if that replaces it."""
+        if not isinstance(self.exterior, DefaultExterior) or self.far_field is None:
+            return self.exterior
+        return self.far_field if is_whole_box or is_function(self.far_field) else self.exterior
 
 
 class BoundaryCondition:
@@ -70,8 +76,10 @@ class BoundaryCondition:
         """
         self._domain = domain
         grid, name = domain.grid, f"{owner}exterior"
-        data, far_field = given.exterior, given.far_field
-        data = far_field if isinstance(data, DefaultExterior) and is_function(far_field) else data
+        data, far_field = given.in_box(domain.inside is None), given.far_field
+        if far_field is not None and not is_function(far_field):
+            require_number(f"{owner}far_field", far_field)
+        self._owner = owner
         self._exterior, constant = _function_or_constant(data, grid, name)
         self._far_field, far = _function_or_constant(far_field, grid, f"{owner}far_field")
         self.has_far_formula = self._far_field is not None
@@ -79,20 +87,24 @@ class BoundaryCondition:
             far = 0.0
         elif far_field is None:
             far = default_far if constant is None else constant
-        self.background = require_number(f"{owner}far_field", far_field if far is None else far)
+        self.background = require_number(f"{owner}far_field", far)
         self.is_uniform = constant == self.background and not self.has_far_formula
         self._exterior_uses_time = self._exterior is not None and self._exterior.uses_time
         self.functions = [f for f in (self._exterior, self._far_field) if f]  # the user's
         self.uses_time = any(function.uses_time for function in self.functions)
         # Varying exterior data may jump to the constant far field at the box's edge.
         self._may_be_cut_off = constant is None and not self.has_far_formula
+        # So does the default, which the user may not have meant to keep.
+        is_default = isinstance(data, DefaultExterior) and domain.size < grid.size
+        self._differing_default = constant if is_default and not self.is_uniform else None
         self._initial_offset: Array | None = None
         if self.is_uniform or (domain.inside is None and self.has_far_formula):
             self._exterior, self._exterior_uses_time = None, False
         elif domain.inside is None:
             raise InputError(
-                "The domain is the whole box, so no node is left to hold the exterior data. Give "
-                "it as far_field, or enlarge the box and set a domain inside it."
+                "The domain is the whole box, so no node is left to hold the exterior data. Leave "
+                f"out {name} and give the data as {owner}far_field alone, or enlarge the box and "
+                "set a domain inside it."
             )
         else:
             source = self._exterior or real_values(grid, data, name)
@@ -134,6 +146,12 @@ class BoundaryCondition:
             function_checks.require_reproducible(self._exterior, times)
         elif self._exterior is not None:
             function_checks.require_rank_independent(self._exterior, 0.0)
+        if self._differing_default is not None and self._domain.grid.comm.rank == 0:
+            logging.getLogger(__name__).warning(
+                f"{self._owner}far_field = {self.background:g} holds only beyond the box. Between "
+                f"the domain and the box's edge, u keeps its default, {self._differing_default:g}. "
+                f"Set {self._owner}exterior to the value that u has there."
+            )
         if not self._may_be_cut_off:
             return
         grid, jump, size = self._domain.grid, 0.0, 0.0
