@@ -1,16 +1,18 @@
 """What data g beyond the box adds to the operator on the box's nodes.
 
-Smooth windows w₀ ≤ w₁ ≤ … are 1 on the box, and fall to 0 over margins that double. The near part
-w₀·g goes through the stencil, on a padded grid. Each *ring* (w_k − w_(k−1))·g keeps its distance
-from the box, so its integral against the kernel is smooth there. That is computed by the
-trapezoidal rule for a few Chebyshev points in the box, and interpolated to the nodes.
+A partition of unity splits g into a near part and rings (see `rings`). The near part goes through
+the stencil, on a padded grid. Each ring is integrated by the midpoint rule for a few Chebyshev
+points in the box, and interpolated to the nodes. The farthest rings are the `tail`.
+
+Which rules serve is decided anew for each g, so no result depends on an earlier one.
 """
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -19,21 +21,17 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.fields.validation import require_finite_at
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.stencils.duo_zhang import double_exponential_rule, tempering_factor
+from fraclap_mpi.operator.exterior import refinement
+from fraclap_mpi.operator.exterior.rings import OBLONG_CELLS, SQUARE_CELLS, Lattice, Rings
+from fraclap_mpi.operator.exterior.tail import Tail, growth_error
 from fraclap_mpi.operator.toeplitz import Product, ToeplitzMatrix
 from fraclap_mpi.parallel.collective import collective_errors, global_max
-from fraclap_mpi.parallel.mpi import MPI
 
-_RINGS = 34  # they reach 10¹⁰ padding widths, and a geometric series stands for the rest
-_POINTS_PER_MARGIN = {1: 512, 2: 64, 3: 18}  # along one axis, by the number of axes
-# Factors on the spacing of three trapezoidal rules. They are in no ratio of small whole numbers to
-# each other or to the box, so periodic data that is too fine for them is still sampled at all its
-# phases, by some of the rules at least.
-_SPACINGS = (0.9870, 0.9549, 0.9199)
-# Data grows too fast if the rings' contributions shrink by no more than this factor each.
-_SLOWEST_DECAY = 0.995
-# Relative differences between two rules: one that calls for the third, and one for a warning.
+_RINGS = 34  # they reach 10¹⁰ padding widths, where the tail begins
+_MOST_REFINED_RINGS = 8
+# Relative errors: one that calls for three rules, and one for finer rules and then for a warning.
 _RULES_DISAGREE, _WARNING_THRESHOLD = 1e-5, 1e-3
+_NEGLIGIBLE = 1e-13  # a ring's size, relative to that of the largest
 _LONGEST_HORIZON = 2  # in units of the box's side
 
 
@@ -55,194 +53,191 @@ class FarFieldQuadrature:
                 "that varies. Lower the horizon, or leave it out."
             )
         margin = margin_for_far_field(grid.shape, stencil.least_margin, stencil.horizon)
-        self._padding, self._margin = PaddedGrid(grid, margin), margin * grid.h
+        self._padding, self._rings = PaddedGrid(grid, margin), Rings(matrix, margin)
         self._product_on = product_on
         self._padded_product: Product | None = None
-        axes = zip(grid.box, grid.shape, strict=True)
-        self._edges = [(lower, lower + (count + 1) * grid.h) for (lower, _), count in axes]
-        self._needs_all_rules: bool | None = None  # the first data decides
         self.warns = True
 
     def product(self, data: ExteriorFunction) -> Array:
         """Apply the operator to data that is given beyond the box, and return this rank's block."""
-        padded, stencil = self._padding.grid, self._stencil
+        padded, stencil, rings = self._padding.grid, self._stencil, self._rings
         near = self._padding.evaluate_in_margin(data, self._name)
         self._padded_product = self._padded_product or self._product_on(padded)
         if stencil.horizon < math.inf:  # the kernel reaches no further than the margin
             return self._padding.from_padded(self._padded_product(near))
-        size = float(global_max(padded.comm, np.abs(near).max()))
-        near *= math.prod(self._window(x, axis, 0) for axis, x in enumerate(padded.coordinates))
+        largest = float(global_max(padded.comm, np.abs(near).max()))
+        near *= rings.window(rings.offsets(padded.coordinates), 0)
         near_part = self._padding.from_padded(self._padded_product(near))
         if not stencil.far_terms:
             return near_part
-        rings = self._sum_of_rings(data, size)
-        for axis, x in enumerate(self._grid.coordinates):
-            rings = self._interpolate(rings, axis, x.ravel())
-        return np.asarray(near_part + self._coefficient * rings)
+        size = largest / rings.half_sides.min() ** stencil.alpha
+        far_part, uncertainty = _RingSum(rings, data, self._name, size).total()
+        if uncertainty and self.warns:
+            self.warns = False
+            if self._grid.comm.rank == 0:
+                logging.getLogger(__name__).warning(
+                    f"{self._name} changes too quickly far from the box, so its part in the "
+                    f"equation is uncertain by about {self._coefficient * uncertainty:.1g}, on any "
+                    "n. A larger box lessens that."
+                )
+        far_part = rings.interpolate(far_part, rings.offsets(self._grid.coordinates))
+        return np.asarray(near_part + self._coefficient * far_part)
 
     def release(self) -> None:
         """Free the operator on the padded grid, until it is needed again."""
         self._padded_product = None
 
-    def _sum_of_rings(self, data: ExteriorFunction, size: float) -> Array:
-        """Integrate kernel times data over all rings around the box, at Chebyshev points in it.
 
-        `size` is the largest absolute value of the data near the box.
+class _RingSum:
+    """The integral of kernel times one function over all the rings, with error control. Collective.
 
-        One trapezoidal rule serves if a second agrees with it on the first data. Otherwise each
-        ring takes the median of three rules, and a large spread gets one warning.
+    Errors count relative to the integral or to `size`, whichever is larger. Arrays of the rings'
+    integrals are [ring − 1, *point], at the first ring's Chebyshev points.
+    """
+
+    def __init__(self, rings: Rings, data: ExteriorFunction, name: str, size: float) -> None:
+        self._rings, self._data, self._name, self._size = rings, data, name, size
+        self._comm = rings.grid.comm
+        self._search = cache(partial(refinement.roughness, rings, data=data))
+        self._shape = [len(rings.targets(axis, 1)) for axis in range(rings.grid.ndim)]
+        self._bounds: list[float] = []  # on each ring's integral, by the first rule
+        self._count = sum(rings.tempering * rings.margin(k + 1) <= 400 for k in range(_RINGS))
+
+    def total(self) -> tuple[Array, float]:
+        """Return the integral at the Chebyshev points, and its uncertainty, or 0 if that is small.
+
+        One rule serves if a search on other points confirms it. Otherwise each ring takes the
+        median of three rules. If errors remain large, the worst rings get graded rules.
         """
-        by_rule = [self._ring_integrals(data, _SPACINGS[0])]
-        if self._needs_all_rules is False:
-            return np.asarray(by_rule[0].sum(axis=0))
-        by_rule.append(self._ring_integrals(data, _SPACINGS[1]))
-        size *= (2 / min(np.ptp(self._grid.box, axis=1))) ** self._stencil.alpha
-        size = max(size, np.abs(by_rule[0].sum(axis=0)).max())
-        disagree = np.abs((by_rule[0] - by_rule[1]).sum(axis=0)).max() > _RULES_DISAGREE * size
-        self._needs_all_rules = self._needs_all_rules or bool(disagree)
-        if not self._needs_all_rules:
-            return np.asarray(by_rule[0].sum(axis=0))
-        low, middle, high = np.sort([*by_rule, self._ring_integrals(data, _SPACINGS[2])], axis=0)
-        uncertainty = float(np.minimum(middle - low, high - middle).sum(axis=0).max())
-        if uncertainty > _WARNING_THRESHOLD * size and self.warns and self._grid.comm.rank == 0:
-            logging.getLogger(__name__).warning(
-                f"{self._name} changes too quickly far from the box, so its part in the equation "
-                f"is uncertain by about {uncertainty:.1g}, on any n. A larger box lessens that."
-            )
-        self.warns &= uncertainty <= _WARNING_THRESHOLD * size
-        return np.asarray(middle.sum(axis=0))
+        integrals, errors = self._first_rule()
+        if errors.sum() > _RULES_DISAGREE * self._scale(integrals):
+            misses = np.where(self._is_aliasing(errors), 0.0, errors)
+            others = (self._by_rule(cells) for cells in SQUARE_CELLS[1:])
+            integrals, errors = self._median([integrals, *others])
+            if max(misses.sum(), math.hypot(*errors)) > _WARNING_THRESHOLD * self._scale(integrals):
+                integrals, errors = self._median([self._by_rule(cells) for cells in OBLONG_CELLS])
+                searched = slice(refinement.SEARCHED_RINGS)
+                errors[searched] = np.maximum(errors, misses)[searched]
+                self._refine(integrals, errors)
+        tail, tail_error = 0.0, 0.0
+        if len(integrals) == _RINGS:
+            beyond = Tail(self._rings, _RINGS + 1, self._name)
+            tail, tail_error = beyond.integral(self._data, self._scale(integrals))
+        total, uncertainty = integrals.sum(axis=0) + tail, math.hypot(tail_error, *errors)
+        is_small = uncertainty <= _WARNING_THRESHOLD * max(self._size, np.abs(total).max())
+        return total, 0.0 if is_small else uncertainty
 
-    def _window(self, x: Array, axis: int, ring: int) -> Array:
-        """Evaluate one axis's factor of a ring's smooth cut-off, which is 1 on the box."""
-        from scipy.special import erfc
+    def _scale(self, integrals: Array) -> float:
+        """Return the size that errors are compared with."""
+        return max(self._size, float(np.abs(integrals.sum(axis=0)).max()))
 
-        lower, upper = self._edges[axis]
-        depth = np.maximum(lower - x, x - upper) / (self._margin * 2**ring)
-        return np.asarray((erfc(8 * depth.clip(0, 1) - 4) - erfc(4)) / (erfc(-4) - erfc(4)))
-
-    def _chebyshev_points(self, axis: int, ring: int) -> Array:
-        """Return Chebyshev points across the box: fewer for a farther ring, which is smoother."""
-        lower, upper = self._edges[axis]
-        count = math.ceil(7 + 8 * (upper - lower) / (self._margin * 2 ** (ring - 1)))
-        return lower + (upper - lower) * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-
-    def _interpolate(self, values: Array, axis: int, x: Array) -> Array:
-        """Interpolate along one axis, from Chebyshev points to the coordinates x."""
-        (lower, upper), count = self._edges[axis], values.shape[axis]
-        degrees = np.arange(count)
-        # The discrete cosine transform from values to Chebyshev coefficients.
-        analysis = np.cos(np.pi * np.outer(degrees, degrees + 0.5) / count) * 2 / count
-        analysis[0] /= 2
-        angles = np.arccos(np.clip(1 - 2 * (x - lower) / (upper - lower), -1, 1))
-        matrix = np.cos(np.outer(angles, degrees)) @ analysis
-        return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
-
-    def _ring_integrals(self, data: ExteriorFunction, spacing: float) -> Array:
-        """Integrate each ring by one trapezoidal rule, and refuse data that grows too fast.
-
-        The result is [ring, *point], at the first ring's Chebyshev points. Its last row stands for
-        all that lies beyond the rings.
-        """
-        grid, alpha = self._grid, self._stencil.alpha
-        shape = [len(self._chebyshev_points(axis, 1)) for axis in range(grid.ndim)]
-        integrals = np.zeros([_RINGS + 1, *shape])
-        sizes: list[float] = []  # a bound on each ring's integral
-        for ring in range(1, _RINGS + 1):
-            if self._stencil.tempering * self._padding.margin * 2**ring > 400:
+    def _first_rule(self) -> tuple[Array, Array]:
+        """Return the rings' integrals by one rule, and rough errors from a search of each ring."""
+        rings, integrals, misses = self._rings, [], []
+        for ring in range(1, self._count + 1):
+            offsets, masses = self._masses(ring, rings.lattice(ring, SQUARE_CELLS[0]))
+            bound = self._comm.allreduce(self._local_bound(ring, masses))
+            if not math.isfinite(bound):
                 break
-            with collective_errors(grid.comm):
-                integral, size = self._ring_integral(data, ring, spacing, not _have_decayed(sizes))
-            sizes.append(grid.comm.allreduce(size))
-            if not math.isfinite(sizes[-1]):  # a formula can give 0·∞ long after it has decayed
-                break
-            if ring > 1:
-                for axis in range(grid.ndim):
-                    integral = self._interpolate(integral, axis, self._chebyshev_points(axis, 1))
-            integrals[ring - 1] = integral
-        grid.comm.Allreduce(MPI.IN_PLACE, integrals)
-        if len(sizes) == _RINGS and sizes[-1] > _SLOWEST_DECAY**4 * sizes[-5] > 0:
-            exponent = alpha + math.log2(sizes[-1] / sizes[-5]) / 4
-            raise self._growth_error(f"like |x|^{exponent:.2g}")
-        # If the last three rings decay geometrically, the sum of that series is the rest.
-        third, second, last = (integral.mean() for integral in integrals[-4:-1])
-        ratio = last / second if second else 0.0
-        if 0 < ratio < 1 and math.isclose(second, ratio * third, rel_tol=1e-3):
-            integrals[-1] = last * ratio / (1 - ratio)
-        return integrals
+            self._bounds.append(bound)
+            integrals.append(self._convolve(ring, offsets, masses))
+            found = self._masses(ring, refinement.search_lattice(rings, ring))
+            moment = partial(refinement.moment, rings, ring)
+            misses.append(moment(*found) - moment(offsets, masses))
+        self._count = len(integrals)
+        integral, miss = np.reshape(integrals, (-1, *self._shape)), np.array(misses)
+        return self._comm.allreduce(integral), np.nan_to_num(np.abs(self._comm.allreduce(miss)))
 
-    def _ring_integral(
-        self, data: ExteriorFunction, ring: int, spacing: float, must_be_finite: bool
-    ) -> tuple[Array, float]:
-        """Integrate kernel times data over this rank's part of one ring around the box.
+    def _by_rule(self, spacings: Sequence[float]) -> Array:
+        """Return the rings' integrals by the rule with these factors on the usual spacing."""
+        rings = range(1, self._count + 1)
+        return self._integrals((ring, self._rings.lattice(ring, spacings)) for ring in rings)
 
-        Return the integral at the ring's Chebyshev points, and this rank's part of a bound on it.
+    def _median(self, by_rule: Sequence[Array]) -> tuple[Array, Array]:
+        """Return the median of three rules' integrals of each ring, and its error.
 
-        As a sum of Gaussians the kernel is separable, so the sum is taken one axis at a time.
+        That is their range, since only one rule may have hit a narrow feature. Where the data
+        oscillates, the odd rule is the one that aliases it, and the other two give the error.
         """
-        grid, margin = self._grid, self._margin * 2**ring
-        step = spacing * margin / _POINTS_PER_MARGIN[grid.ndim]
-        # At a far ring's coarse spacing, a jump such as sign(x) is practically at the box's centre.
-        # So the points are symmetric about the centre, with none on it.
-        counts = (math.ceil(((high - low) / 2 + margin) / step) for low, high in self._edges)
-        sides = zip(self._edges, counts, strict=True)
-        axes = [np.mean(edges) + step * (np.arange(-count, count) + 0.5) for edges, count in sides]
-        rows_per_rank = len(axes[0]) // grid.comm.size + 1
-        rows = np.arange(grid.comm.rank, rows_per_rank * grid.comm.size, grid.comm.size)
-        # A rank without rows of its own repeats the last one, with no weight.
-        is_counted = (rows < len(axes[0])).reshape(-1, *[1] * (grid.ndim - 1))
-        axes[0] = axes[0][rows.clip(max=len(axes[0]) - 1)]
-        points = np.ix_(*axes)
-        outer, inner = (
-            math.prod(self._window(x, a, k) for a, x in enumerate(points)) for k in (ring, ring - 1)
-        )
-        window = (outer - inner) * step**grid.ndim * is_counted
-        values = np.where(window > 0, data(points), 0.0)
-        if must_be_finite:
-            if np.isinf(values).any():
-                raise self._growth_error("beyond what double precision holds")
-            require_finite_at(points, values, self._name)
-        values *= window
-        size = float(np.abs(values).sum()) * margin ** (-grid.ndim - self._stencil.alpha)
-        targets = (self._chebyshev_points(axis, ring) for axis in range(grid.ndim))
-        squares = [(target[:, None] - x) ** 2 for target, x in zip(targets, axes, strict=True)]
-        integral = np.zeros([len(table) for table in squares])
-        if not 0 < size < math.inf:
-            return integral, size
-        reach = math.sqrt(sum(np.ptp(edges) ** 2 for edges in self._edges)) + 2 * margin
-        for rate, factor in self._gaussians(margin / 24, reach):
-            term = values
-            for table in squares:  # each contraction moves an axis to the end
-                term = np.tensordot(term, np.exp(-rate * table), (0, 1))
-            integral += factor * term
-        return integral, size
+        low, middle, high = np.sort(by_rule, axis=0)
+        gaps = np.array([high - low, 2 * np.minimum(middle - low, high - middle)])
+        ranges, of_closest = gaps.reshape(2, self._count, -1).max(axis=2)
+        return middle, np.where(self._is_aliasing(ranges), of_closest, ranges)
 
-    def _gaussians(self, near: float, far: float) -> list[tuple[float, float]]:
-        """Return pairs (τ, c) for which Σ c·exp(−τr²) is the kernel between two distances.
+    def _is_aliasing(self, errors: Array) -> Array:
+        """Tell for each ring whether oscillating data explains a difference between rules.
 
-        This is the trapezoidal rule in u for r^(−2p) = ∫ τ^p·exp(−τr²) d(ln τ)/Γ(p), with
-        ln τ = u − e^(−u) − ln far².
+        The ring's own search may alias the data too, so its neighbours' count as well.
         """
-        h, ndim, alpha = self._grid.h, self._grid.ndim, self._stencil.alpha
-        if tempering := self._stencil.tempering / h:  # the weights then die out below the rate λ²/4
-            far = min(max(far, 5 / tempering), 1e4 * far)
-        start, stop = -math.log(44 / (ndim + alpha)), math.log(20 * (far / near) ** 2)
-        nodes, weights = double_exponential_rule(start, stop, step=0.45)
-        rates = np.exp(nodes) / far**2
-        factors = np.zeros(len(rates))
-        for size, a in self._stencil.far_terms:
-            p = (ndim + a) / 2
-            plain = size * h ** (a - alpha) * rates**p / math.gamma(p)
-            factors += plain * tempering_factor(p, tempering, np.log(rates))
-        return list(zip(rates, weights * factors, strict=True))
-
-    def _growth_error(self, growth: str) -> InputError:
-        """Make the error for data that grows too fast for the integral to exist."""
-        return InputError(
-            f"{self._name} grows too fast, {growth}. The operator exists only for data that grows "
-            f"more slowly than |x|^alpha, with alpha = {self._stencil.alpha:g}."
+        least = _RULES_DISAGREE * self._size / _RINGS  # a smaller one is not worth a search
+        return np.array(
+            [
+                error > least
+                and any(error <= self._search(k).oscillation for k in self._near(ring))
+                for ring, error in enumerate(errors, start=1)
+            ]
         )
 
+    def _near(self, ring: int, inwards: int = 1) -> list[int]:
+        """Return a ring, so many rings before it, and the one after it, as far as they exist."""
+        return [k for k in (*range(ring, ring - inwards - 1, -1), ring + 1) if 0 < k <= self._count]
 
-def _have_decayed(sizes: Sequence[float]) -> bool:
-    """Tell whether the last of the rings' contributions is negligible beside the largest."""
-    return len(sizes) > 1 and sizes[-1] < 1e-13 * max(sizes)
+    def _refine(self, integrals: Array, errors: Array) -> None:
+        """Integrate the rings with the largest errors by graded rules, and update both arrays.
+
+        A feature lies in up to three rings, of which only one may have seen it. So the neighbours
+        of the worst ring follow it, as do those of a ring that changes by more than expected.
+        """
+        refined: list[int] = []
+        waiting: list[int] = []
+        while len(refined) < min(_MOST_REFINED_RINGS, self._count):
+            threshold = _WARNING_THRESHOLD * self._scale(integrals)
+            if not waiting:
+                if math.hypot(*errors) <= threshold:
+                    return
+                by_error = (np.argsort(-errors, kind="stable") + 1).tolist()
+                waiting = self._near(next(k for k in by_error if k not in refined))
+            ring = waiting.pop(0)
+            if ring in refined:
+                continue
+            refined.append(ring)
+            searches = [self._search(k) for k in self._near(ring, inwards=2)]
+            lattices = refinement.graded_lattices(self._rings, ring, searches)
+            low, value, high = np.sort(self._integrals((ring, x) for x in lattices), axis=0)
+            error, change = (high - low).max(), np.abs(value - integrals[ring - 1]).max()
+            if change > max(errors[ring - 1], error, threshold):
+                waiting += self._near(ring)
+            if error < max(errors[ring - 1], change):
+                integrals[ring - 1], errors[ring - 1] = value, error
+
+    def _integrals(self, rules: Iterable[tuple[int, Lattice]]) -> Array:
+        """Integrate each of some rings by the midpoint rule on the lattice that comes with it."""
+        local = [self._convolve(ring, *self._masses(ring, lattice)) for ring, lattice in rules]
+        return np.asarray(self._comm.allreduce(np.array(local)))
+
+    def _masses(self, ring: int, lattice: Lattice) -> tuple[list[Array], Array]:
+        """Return this rank's points of a ring's rule, and the data times the weights there.
+
+        The data must be finite unless it has decayed, since a formula can give 0·∞ after that.
+        """
+        rings, nearer = self._rings, self._bounds[: ring - 1]
+        offsets, weights = rings.local_rule(ring, lattice)
+        values = rings.sample(self._data, offsets, weights)
+        if not (nearer and nearer[-1] < _NEGLIGIBLE * max(nearer)):
+            with collective_errors(self._comm):
+                if np.isinf(values).any():
+                    growth = "beyond what double precision holds"
+                    raise growth_error(self._name, growth, rings.stencil.alpha)
+                require_finite_at(rings.points(offsets), values, self._name)
+        return offsets, np.multiply(values, weights, out=values)
+
+    def _local_bound(self, ring: int, masses: Array) -> float:
+        """Return the size of this rank's part of a ring's integral, if nothing in it cancelled."""
+        return float(np.abs(masses).sum()) * self._rings.kernel(self._rings.margin(ring))
+
+    def _convolve(self, ring: int, offsets: Sequence[Array], masses: Array) -> Array:
+        """Return this rank's part of a ring's integral, or 0 without the work if it is tiny."""
+        least = 1e-3 * _NEGLIGIBLE * max(self._bounds[:ring])
+        if least < self._local_bound(ring, masses) < math.inf:
+            return self._rings.convolve(ring, offsets, masses)
+        return np.zeros(self._shape)
