@@ -101,6 +101,7 @@ class Steady(SingleFieldEquation[StationaryNewton]):
 
     def prepare(self, problem: Problem) -> None:
         self._reaction = UserReaction(problem.grid, self._given)
+        self._is_root = problem.grid.comm.rank == 0
         if self._reaction.functions[0].uses_time:
             message = f"The reaction depends on t, but '{self.name}' has no time. Leave t out."
             raise InputError(message)
@@ -119,6 +120,11 @@ class Steady(SingleFieldEquation[StationaryNewton]):
         return StationaryNewton(objects, unknown, self._reaction, guess, problem.settings)
 
     def statistics(self, solver: StationaryNewton) -> dict[str, Any]:
+        if solver.is_beyond_a_pole and self._is_root:
+            logging.getLogger(__name__).warning(
+                "The reaction has a pole between the guess and the solution that was found. "
+                "That solution probably has no meaning, and there may be none on the guess's side."
+            )
         return {"trivial": solver.is_trivial, "krylov_iterations": solver.krylov_iterations}
 
     def run(self, problem: Problem, request: RunRequest | None) -> Solution:

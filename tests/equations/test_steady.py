@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from operators import laplacian_on_cube
 from scipy import optimize
-from support import fraclap, run, solution, summary, the_error, write
+from support import fraclap, on_ranks, run, solution, summary, the_error, write
 
 import fraclap_mpi as fl
 from fraclap_mpi.cli.example import bundled_cases
@@ -123,3 +123,53 @@ def test_the_ground_state_is_found_from_a_guess_too_high_or_out_of_place(guess):
         fl.solve_steady(A, g, "u^3 - u", rtol=1e-11).u for g in (guess, "1.5*exp(-x^2)")
     )
     assert (computed - expected).norm("max") < 1e-4
+
+
+def test_uptake_does_not_end_at_a_root_beyond_its_pole():
+    A = laplacian_on_cube(1, 32, 2)
+    u = fl.solve_steady(A, 1, "-10*u/(u + 0.01)", exterior=1, rtol=1e-12).u.local
+    np.testing.assert_allclose(dense.matrix(A.grid, 2) @ (u - 1), -10 * u / (u + 0.01), atol=1e-9)
+    assert u.min() == pytest.approx(5.1e-9, rel=0.01)
+
+
+@pytest.mark.parametrize("guess", [1e-30, 1e-6, 1e9])
+def test_a_sublinear_source_gives_the_positive_solution_from_a_guess_of_any_size(guess):
+    A, exact = laplacian_on_cube(1, 32, 1.5), np.ones(31)
+    for _ in range(60):  # a contraction
+        exact = np.linalg.solve(dense.matrix(A.grid, 1.5), np.sqrt(exact))
+    np.testing.assert_allclose(fl.solve_steady(A, guess, "sqrt(u)").u.local, exact, rtol=1e-6)
+
+
+def test_a_dead_core_has_its_classical_profile():
+    """u″ = 100·√u has the solution (25/3)²·(|x| − x₀)₊⁴."""
+    exact = "(25/3)^2 * max(abs(x) - 1 + sqrt(3)/5, 0)^4"
+    A = laplacian_on_cube(1, 100, 2)
+    result = fl.solve_steady(A, 1, "-100*sqrt(u)", exterior=1, exact=exact)
+    assert result.errors["max"] < 1e-3 and result.u.min() >= 0
+
+
+def check_obstacle(ndim, n):
+    A = laplacian_on_cube(ndim, n, 1.5)
+    factor = np.linalg.cholesky(dense.matrix(A.grid, 1.5)).T
+    load = np.linalg.solve(factor.T, np.full(A.grid.size, 10.0))
+    exact = optimize.lsq_linear(factor, load, (-np.inf, 1), "bvls").x
+    u = fl.solve_steady(A, 0, "10 - 1e9*max(u - 1, 0)").u
+    np.testing.assert_allclose(u.gather().ravel(), exact, atol=1e-7)
+
+
+def test_a_stiff_penalty_solves_the_obstacle_problem():
+    check_obstacle(1, 24)
+
+
+@pytest.mark.mpi
+def test_the_obstacle_problem_in_2d_on_three_ranks():
+    on_ranks(3, check_obstacle, 2, 8)
+
+
+def test_a_root_beyond_a_pole_gets_a_warning(caplog):
+    """The grid has one node, where K = 2."""
+    A = laplacian_on_cube(1, 2, 2)
+    assert fl.solve_steady(A, 0, "0.32/(1 - u)").u.max() == pytest.approx(0.2)
+    assert not caplog.text
+    assert fl.solve_steady(A, 0, "10 + 0.01/(1 - u)").u.max() > 1
+    assert "pole" in caplog.text

@@ -1,11 +1,12 @@
 """A globalised Newton method for the stationary equation K·v = r(u, x) + s.
 
-Here v = u − background, where background is the constant far field, or 0 if that is a formula. r is
-the reaction, and s the exterior data's source term. Three strategies follow each other, each where
-the one before has failed:
+The symbols are those of `stationary_equation`. Three strategies follow each other, each where the
+one before has failed:
 
-1. A backtracking line search on the residual's norm. It restarts once, from t·guess, with t such
-   that guess·residual(t·guess) = 0 (Nehari scaling).
+1. A line search. It backtracks on the residual's norm. Where r does not increase with u, the
+   solution minimises a convex energy, and it goes to the least energy along the step instead.
+   Otherwise it restarts once, from t·guess, with t such that guess·defect(t·guess) = 0 (Nehari
+   scaling).
 2. Bounded (trust-region) steps, which are accepted even if the residual grows. They follow a
    curved valley of the residual, as when a soliton has to move to its place. They add a small
    shift to the Jacobian, except after a shifted step that has cut the residual by less than 30 %.
@@ -16,7 +17,7 @@ the one before has failed:
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,35 +25,26 @@ import numpy as np
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.exterior.source_term import ExteriorSource
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor, State
 from fraclap_mpi.solvers.linear.krylov import KrylovSolver
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
+from fraclap_mpi.solvers.nonlinear.stationary_equation import Iterate, StationaryEquation
 from fraclap_mpi.solvers.species import Species
 
-_MAX_STEPS = 500
+# It gives up after so many steps in which neither the residual has halved nor the energy fallen.
+_PATIENCE = 500
 _MAX_BACKTRACKS = 5
 # The trust region's radius in the maximum norm, relative to the size of u.
 _TRUST_RADIUS = 0.3
 # The bounded steps that are allowed from an iterate near a solution, and from any other.
 _BOUNDED_STEPS_NEAR, _BOUNDED_STEPS_FAR = 300, 24
 _NEAR_RESIDUAL = 1e-2
-_EPSILON = float(np.finfo(float).eps)
+# The multiples of an iterate that Nehari scaling tries: first those near 1, and then all sizes.
+_NEAR_FACTORS, _FAR_FACTORS = 2 ** np.linspace(-5, 5, 41), 4.0 ** np.arange(-100, 101)
 # An iterate that has shrunk to this fraction of the guess is the solution v = 0, if that is one.
 _VANISHED = 1e-13
-
-
-@dataclass
-class _Iterate:
-    """One Newton iterate v = u − background, with the equation's terms and residual there."""
-
-    v: Array
-    rate: Array  # r
-    defect: Array  # r + s − K·v
-    norm: float  # the defect's 2-norm
-    residual: float  # that norm, relative to the larger of K·v and r + s
 
 
 @dataclass
@@ -83,18 +75,20 @@ class StationaryNewton:
         guess: Array,
         settings: SolverSettings,
     ) -> None:
-        self._operator, self._boundary = operator, boundary = unknown.operator, unknown.boundary
-        self._reaction, self._rtol = reaction, settings.rtol
+        self._operator, self._boundary = unknown.operator, unknown.boundary
+        self._rtol, self._max_steps = settings.rtol, max(settings.max_iterations, _PATIENCE)
         self._krylov = KrylovSolver(
-            objects, operator, np.zeros_like(guess), settings, has_potential=True, is_definite=False
+            objects,
+            self._operator,
+            np.zeros_like(guess),
+            settings,
+            has_potential=True,
+            is_definite=False,
         )
-        self._source: Array | float = 0.0
-        if not boundary.is_uniform:
-            with PetscObjects(operator.grid) as scratch:
-                self._source = ExteriorSource(scratch, operator, boundary).total(0.0)
-        self._scale = self._max_norm(guess) + abs(boundary.background)
-        self._has_trivial_solution = self._is_solved_by_zero()
-        self._current = self._evaluate(guess)
+        self._equation = equation = StationaryEquation(unknown, reaction, guess)
+        self._max_norm, self._guess = equation.max_norm, None if reaction.is_smooth else guess
+        self._has_trivial_solution = equation.is_solved_by_zero()
+        self._current = equation.evaluate(guess)
         # The iterate to fall back on: the guess, and later that at which the line search failed.
         self._stalled_at = guess
         self._strategy, self._least_residual = _Strategy(), math.inf
@@ -110,24 +104,28 @@ class StationaryNewton:
         """Whether the current iterate is v = 0, so that u equals the far field in the domain."""
         return self._max_norm(self._current.v) == 0
 
+    @property
+    def is_beyond_a_pole(self) -> bool:
+        """Whether r has a pole between the guess and the current iterate."""
+        guess = self._guess
+        return guess is not None and self._equation.has_pole_between(guess, self._current.v)
+
     def solve(self, monitor: Monitor | None = None) -> bool:
         """Take steps until the residual meets rtol, or return False if the monitor stops it."""
-        last = self.iterations + _MAX_STEPS
-        while True:
-            size = self._max_norm(self._current.v)
-            if self._has_trivial_solution and size <= _VANISHED * self._scale:
-                self._current.v[...] = self._current.residual = 0.0
-            if self.residual <= self._rtol:
-                return True
+        self._last_progress, residual_then = self.iterations, math.inf
+        while not self._has_converged():
             self._least_residual = min(self._least_residual, self.residual)
-            if self._strategy.damping and 0 < 1e3 * self._max_norm(self._stalled_at) < size:
-                raise self._failure("u grows without bound")
-            if self.iterations >= last:
-                raise self._failure(f"{_MAX_STEPS} steps were not enough")
+            if self.residual < residual_then / 2:
+                self._last_progress, residual_then = self.iterations, self.residual
+            if self.iterations >= self._last_progress + _PATIENCE:
+                raise self._failure(f"the last {_PATIENCE} steps have made no progress")
+            if self.iterations >= self._max_steps:
+                raise self._failure("its steps have reached the limit", "Raise max_iterations.")
             self._step()
             self.iterations += 1
             if monitor is not None and monitor.wants_state() and monitor.take_state():
                 return False
+        return True
 
     def state(self) -> State:
         """Return the iterate, the one to fall back on and the strategy, for a checkpoint."""
@@ -137,7 +135,7 @@ class StationaryNewton:
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
         """Resume from a checkpoint, with the strategy that was in use."""
-        self._current = self._evaluate(state.pop("iterate"))
+        self._current = self._equation.evaluate(state.pop("iterate"))
         self._stalled_at = state.pop("stalled_at")
         self._strategy = _Strategy(**numbers["way"])
         self.iterations, self.krylov_iterations = iterations, numbers["krylov_iterations"]
@@ -146,65 +144,125 @@ class StationaryNewton:
         """Return the current u on the whole box, exterior data included."""
         return self._boundary.solution(self._current.v)
 
+    def _has_converged(self) -> bool:
+        """Tell whether the iterate is a solution. One that has all but vanished is set to zero."""
+        current, equation = self._current, self._equation
+        has_vanished = self._max_norm(current.v) <= _VANISHED * equation.size_of_guess
+        if self._has_trivial_solution and has_vanished:
+            current.v[...] = current.residual = 0.0
+        elif self._rtol < current.residual < 1e-3:
+            residual = equation.residual_beyond_round_off(current)
+            current.residual = residual if residual <= self._rtol else current.residual
+        return current.residual <= self._rtol
+
     def _step(self) -> None:
         """Take one step by line search, or once that fails a bounded one, or one in pseudo-time."""
         if not self._strategy.damping:
-            jacobian = self._reaction_jacobian(self._current)
+            jacobian = self._equation.jacobian(self._current)
             if not self._strategy.bounded_steps and self._line_search(jacobian):
                 return
             if self._bounded_step(jacobian):
                 return
+        elif 0 < 1e3 * self._max_norm(self._stalled_at) < self._max_norm(self._current.v):
+            self._skip_growth()
+            return
         self._pseudo_transient_step()
+
+    def _trial(self, direction: Array, length: float = 1.0) -> Iterate:
+        """Evaluate the equation after a step, which is held at u = 0 if r is singular there."""
+        current = self._current
+        v = current.v + length * direction
+        is_held = self._equation.hold_at_zero(v)
+        # Newton's step runs against du/dt only if it heads for an unstable state, here u = 0.
+        if is_held and self._dot(direction, current.defect) < 0:
+            return replace(current, norm=math.inf, residual=math.inf)
+        return self._equation.evaluate(v)
 
     def _line_search(self, jacobian: Array) -> bool:
         """Halve Newton's step until the residual falls enough (Armijo's rule), and tell if it did.
 
-        The first failure restarts from a multiple of the guess instead, which counts as a step.
+        If it does not, a step to a lower energy will do, or once a restart from a multiple of the
+        guess.
         """
         current, direction = self._current, self._newton_step(jacobian, 0.0)
         for length in 0.5 ** np.arange(_MAX_BACKTRACKS + 1):
-            trial = self._evaluate(current.v + length * direction)
+            trial = self._trial(direction, length)
+            if trial.v is current.v:  # shorter steps would only creep towards that state
+                break
             if trial.norm <= (1 - 0.3 * length) * current.norm:
                 self._current = trial
                 return True
         self._require_above_round_off(jacobian)
+        if self._lower_energy(direction, jacobian):
+            return True
         if not self._strategy.is_rescaled:
             self._strategy.is_rescaled = True
-            if (factor := self._nehari_factor(self._stalled_at)) is not None:
-                self._current = self._evaluate(factor * self._stalled_at)
-                return True
+            for factors in (_NEAR_FACTORS, _FAR_FACTORS):
+                if (factor := self._nehari_factor(self._stalled_at, factors)) is not None:
+                    self._current = self._equation.evaluate(factor * self._stalled_at)
+                    return True
         self._stalled_at = current.v
         is_near = current.residual < _NEAR_RESIDUAL
         self._strategy.bounded_steps = _BOUNDED_STEPS_NEAR if is_near else _BOUNDED_STEPS_FAR
         return False
 
-    def _nehari_factor(self, v: Array) -> float | None:
-        """Find the factor t nearest to 1 for which the residual at t·v is orthogonal to v.
+    def _lower_energy(self, direction: Array, jacobian: Array) -> bool:
+        """If r nowhere increases with u, go to the least energy along a step, and return True.
 
-        Return None if there is none.
+        The defect is the energy's negative gradient, so bisection finds where it is orthogonal to
+        the step.
+        """
+        if self._max_norm(np.maximum(jacobian, 0)) > 0:
+            return False
+        start = self._current.v
+        target = start + direction
+        self._equation.hold_at_zero(target)
+        descent = self._equation.projected_defects(start, target - start)
+        low, high = 0.0, 1.0
+        if not descent(low) > 0:
+            return False
+        for _ in range(0 if descent(high) >= 0 else 50):
+            middle = (low + high) / 2
+            low, high = (middle, high) if descent(middle) > 0 else (low, middle)
+        # `high` lies just past the minimum, and so past any kink there, which the next step sees.
+        trial = self._equation.evaluate(start + high * (target - start))
+        if high < 1e-12 or math.isinf(trial.norm):
+            return False
+        if self._max_norm(trial.v - start) > 1e-12 * self._max_norm(start):
+            self._last_progress = self.iterations
+        self._current = trial
+        return True
+
+    def _nehari_factor(self, v: Array, factors: Array) -> float | None:
+        """Find the t nearest to 1, within `factors`, for which v·defect(t·v) = 0, or return None.
 
         Then t·v lies on the Nehari manifold, as every solution does.
         """
-        grid, factors = self._operator.grid, 2 ** np.linspace(-5, 5, 41)
-        field = Field(grid, v)
-        stiffness = field.dot(Field(grid, self._operator.product(v)))
-        with np.errstate(all="ignore"):
-            forcings = (Field(grid, self._rate(t * v) + self._source) for t in factors)
-            signs = np.sign([field.dot(forcing) for forcing in forcings] - factors * stiffness)
+        projected_defect = self._equation.projected_defects(np.zeros_like(v), v)
+        signs = np.sign([projected_defect(t) for t in factors])
         roots = np.sqrt(factors[1:] * factors[:-1])[signs[1:] * signs[:-1] < 0]
         return min(roots.tolist(), key=lambda t: abs(math.log(t)), default=None)
 
-    def _bounded_step(self, jacobian: Array) -> bool:
-        """Take a Newton step that is cut to the trust region, and tell whether it was accepted.
+    def _skip_growth(self) -> None:
+        """Go straight to the size at which a growing iterate would level off, if there is one."""
+        factor = self._nehari_factor(self._current.v, _FAR_FACTORS[_FAR_FACTORS >= 0.25])
+        if factor is None:
+            raise self._failure("u grows without bound")
+        self._current = self._equation.evaluate(factor * self._current.v)
+        self._stalled_at, self._strategy = self._current.v, _Strategy(is_rescaled=True)
 
-        When these steps are used up, or the residual overflows, the iterate returns to where they
-        began.
+    def _bounded_step(self, jacobian: Array) -> bool:
+        """Take one of a limited number of short Newton steps, even if the residual grows.
+
+        Return False if they are used up, or if the residual is not finite. The iterate then goes
+        back to where the line search failed.
         """
         damping = 0.0 if self._strategy.is_on_floor else 0.01 * self._max_norm(jacobian)
         current, direction = self._current, self._newton_step(jacobian, damping)
-        radius = _TRUST_RADIUS * self._max_norm(self._stalled_at) or self._scale or 1.0
+        radius = _TRUST_RADIUS * self._max_norm(self._stalled_at) or self._equation.size_of_guess
+        radius = radius or self._equation.size_of_step(current)
         length = min(1, radius / (self._max_norm(direction) or 1))
-        trial = self._evaluate(current.v + length * direction)
+        trial = self._trial(direction, length)
         self._strategy.bounded_steps -= 1
         self._strategy.is_on_floor = bool(damping) and trial.norm > 0.7 * current.norm
         if math.isfinite(trial.norm) and self._strategy.bounded_steps > 0:
@@ -212,7 +270,7 @@ class StationaryNewton:
                 self._require_above_round_off(jacobian)
             self._current = trial
             return True
-        self._current = self._evaluate(self._stalled_at)
+        self._current = self._equation.evaluate(self._stalled_at)
         return False
 
     def _pseudo_transient_step(self) -> None:
@@ -220,11 +278,11 @@ class StationaryNewton:
 
         The next step's length follows the ratio of the residuals (switched evolution relaxation).
         """
-        current, jacobian = self._current, self._reaction_jacobian(self._current)
+        current, jacobian = self._current, self._equation.jacobian(self._current)
         if not self._strategy.damping:  # start with enough to make the matrix definite
             self._strategy.damping = 2 * self._max_norm(jacobian) or self._operator.diagonal_entry
         for _ in range(12):
-            trial = self._evaluate(current.v + self._newton_step(jacobian, self._strategy.damping))
+            trial = self._trial(self._newton_step(jacobian, self._strategy.damping))
             if trial.norm < 3 * current.norm:
                 if not trial.norm < current.norm:
                     self._require_above_round_off(jacobian)
@@ -255,52 +313,15 @@ class StationaryNewton:
         self.krylov_iterations += krylov.iterations
         return krylov.iterate
 
-    def _rate(self, v: Array) -> Array:
-        """Return the reaction at u = v + the constant far field, with zeros outside the domain."""
-        u = v + self._boundary.background
-        return self._operator.domain.apply_mask(self._reaction.rate(u[None], 0.0)[0])
-
-    def _evaluate(self, v: Array) -> _Iterate:
-        """Compute the residual at v. It is infinite where the terms overflow or are NaN."""
-        with np.errstate(all="ignore"):
-            rate = self._rate(v)
-            product = self._operator.product(v)
-            defect = rate + self._source
-            terms = self._operator.weighted_norm(product), self._operator.weighted_norm(defect)
-            defect -= product
-            norm = math.sqrt(self._operator.grid.comm.allreduce(float(np.vdot(defect, defect))))
-        if not norm < 1e100:
-            return _Iterate(v, rate, defect, math.inf, math.inf)
-        return _Iterate(v, rate, defect, norm, norm / max(*terms, 1e-300))
-
-    def _reaction_jacobian(self, current: _Iterate) -> Array:
-        """Return the reaction's derivative by u at each node, by central differences."""
-        u = (current.v + self._boundary.background)[None]
-        scale, rate = np.array([self._max_norm(u[0]) or 1.0]), current.rate[None]
-        # A one-sided difference would hide the sign of an eigenvalue near 0.
-        sides = (self._reaction.jacobian(u, 0.0, rate, scale, step) for step in (1e-6, -1e-6))
-        return self._operator.domain.apply_mask(
-            np.add(*(side.get((0, 0), 0 * u[0]) for side in sides)) / 2
-        )
-
-    def _is_solved_by_zero(self) -> bool:
-        """Tell whether u equal to the constant far field solves the equation, to round-off."""
-        zero = self._evaluate(np.zeros(self._operator.grid.local_shape))
-        jacobian = self._reaction_jacobian(zero)
-        noise = 4 * _EPSILON * abs(self._boundary.background) * self._max_norm(jacobian)
-        return self._max_norm(zero.defect) <= noise < math.inf
-
     def _require_above_round_off(self, jacobian: Array) -> None:
         """Raise `ConvergenceError` if the residual is so near round-off that it cannot fall."""
-        size = self._max_norm(self._current.v) + abs(self._boundary.background)
-        noise = _EPSILON * size * (2 * self._operator.diagonal_entry + self._max_norm(jacobian))
-        if self._current.norm < 10 * noise * math.sqrt(self._operator.domain.size):
+        if self._equation.is_at_round_off(self._current, jacobian):
             advice = f"Round-off allows no less on this grid. Set rtol = {3 * self.residual:.0e}."
             raise self._failure("it has stalled", advice)
 
-    def _max_norm(self, values: Array) -> float:
-        """Return the largest absolute value of a block, over all ranks."""
-        return Field(self._operator.grid, values).norm("max")
+    def _dot(self, first: Array, second: Array) -> float:
+        """Return the inner product of two blocks, over all ranks."""
+        return float(self._operator.grid.comm.allreduce(float(np.vdot(first, second))))
 
     def _failure(self, cause: str, advice: str = "") -> ConvergenceError:
         """Make the error for a solve that has failed, with its cause and some advice."""
