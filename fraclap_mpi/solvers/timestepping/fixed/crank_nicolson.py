@@ -10,6 +10,7 @@ Without the bracket, the same equation is a backward Euler step of length τ/2.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from fraclap_mpi.solvers.timestepping.fixed.error_estimate import FixedStepError
 from fraclap_mpi.solvers.timestepping.fixed.sign_guard import SignGuard
 from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
+from fraclap_mpi.solvers.timestepping.wave import WaveSystem
 
 # Rannacher's start: this many steps are each two of backward Euler, which keeps order 2.
 DAMPED_STEPS = 2
@@ -184,14 +186,34 @@ class CrankNicolson(TimeScheme):
         self.system.add_exterior_source(rhs, time)
         last = self.clock.last_length
         self._set_guess(coefficient := step.length / last if step.length < 4 * last else 0.0)
-        try:
-            self._newton.solve(sigma, rhs, time, peaks)
-        except ConvergenceError:
-            if not coefficient:
-                raise
-            # The guess may have left the range where r is defined, or where Newton converges.
+        if coefficient:
+            # The guess may leave the range where r is defined, or where Newton converges.
+            with suppress(ConvergenceError):
+                return self._newton.solve(sigma, rhs, time, peaks)
             self._set_guess(0.0)
-            self._newton.solve(sigma, rhs, time, peaks)
+        return self._solve_implicit(sigma, rhs, time, peaks)
+
+    def _solve_implicit(self, sigma: float, rhs: Array, time: float, peaks: Array) -> None:
+        """Solve σ·v + K·v − r = rhs, from the guess that the Newton solver holds.
+
+        Its preconditioner treats each species alone. If stiff couplings defeat that, the adaptive
+        scheme's corrector takes over.
+        """
+        newton, system = self._newton, self.system
+        is_coupled = len(system.species) > 1 and not isinstance(system, WaveSystem)
+        guess = newton.v.copy() if is_coupled else None
+        try:
+            newton.solve(sigma, rhs, time, peaks)
+        except ConvergenceError as failure:
+            if guess is None or newton.remedy():
+                raise
+            rhs = rhs - system.add_exterior_source(np.zeros_like(rhs), time)
+            try:
+                self._sign_guard.solve(guess, sigma, rhs, time, peaks, keeps_signs=False)
+            except ConvergenceError:
+                raise failure from None
+            newton.v[...] = guess
+            system.linear.multiply(newton.v, newton.product)
 
     def _solve_two_euler_halves(self, step: TimeStep, peaks: Array) -> None:
         """Solve for two backward Euler steps, which make up one step of the damped start."""
@@ -199,4 +221,4 @@ class CrankNicolson(TimeScheme):
         self._set_guess(0.0)
         for time in ((step.start + step.end) / 2, step.evaluation_time):
             rhs = self.system.add_exterior_source(sigma * self._newton.v, time)
-            self._newton.solve(sigma, rhs, time, peaks)
+            self._solve_implicit(sigma, rhs, time, peaks)

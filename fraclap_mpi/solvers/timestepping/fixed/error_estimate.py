@@ -23,6 +23,8 @@ from fraclap_mpi.solvers.timestepping.wave import WaveSystem
 # An axis with more nodes than this is sampled at every third, which saves memory and time.
 _SAMPLED_FROM = 48
 _STATES = 5
+# Data that cannot be searched is sampled at this fraction of each step, the golden section.
+_UNALIASED = 0.382
 # A warning comes when the relative error exceeds the first, and its advice aims at the second.
 LARGE_ERROR, GOOD_ERROR = 1e-2, 1e-3
 # The errors of a rough start fade within so many steps.
@@ -133,12 +135,18 @@ class FixedStepError:
                 change
             )
             self._steps_waiting += 1
-        if (pulse := system.events.first(after_start, step.end)) is not None:  # no state shows it
+        pulse = system.events.first(after_start, step.end)
+        if pulse is None and system.may_hide_pulses:
+            pulse = step.start + _UNALIASED * step.length
+        if pulse is not None:  # no state shows it
             first, peak, last = (
                 system.forcing(old, t) for t in (step.start, pulse, step.evaluation_time)
             )
             unseen = peak - first - (last - first) * (pulse - step.start) / step.length
-            self._error += step.length / 2 * self._norms(unseen[self._nodes])
+            departure = self._norms(unseen[self._nodes])
+            # A smaller departure is the data's ordinary curvature, which the states do show.
+            is_unseen = departure > self._norms((last - first)[self._nodes]) / 2
+            self._error += step.length / 2 * departure * is_unseen
 
     def _add_differences(self, length: float) -> None:
         """Add the last step's error, and that of the steps which had too few states for theirs."""

@@ -55,8 +55,16 @@ class SignGuard:
                 has_crossed |= positivity.has_crossed_singularity(*where)
         return has_crossed
 
-    def solve(self, v: Array, sigma: float, rhs: Array, time: float, peaks: Array) -> None:
-        """Solve σ·v + K·v − r − s = rhs in place, by an iteration that never goes below zero."""
+    def solve(
+        self,
+        v: Array,
+        sigma: float,
+        rhs: Array,
+        time: float,
+        peaks: Array,
+        keeps_signs: bool = True,
+    ) -> None:
+        """Solve σ·v + K·v − r − s = rhs in place. With `keeps_signs`, marked species stay ≥ 0."""
         system, tolerance = self._system, max(self._settings.rtol, 1e-6)
         self._corrector = self._corrector or Corrector(system, self._settings, _CORRECTOR_PATIENCE)
         self._corrector.memory = CorrectorMemory()  # which no checkpoint holds
@@ -65,4 +73,6 @@ class SignGuard:
             return np.asarray(tolerance * np.maximum(sizes, _NEAR_ZERO * peaks) + 1e-280)
 
         sizes = np.abs(system.extremes(v)).max(axis=1)
-        self._corrector.solve(v, sigma, rhs, time, sizes, accuracy, self.is_nonnegative)
+        self._corrector.solve(
+            v, sigma, rhs, time, sizes, accuracy, self.is_nonnegative & keeps_signs
+        )
