@@ -160,3 +160,37 @@ def test_a_species_that_cannot_grow_again_is_not_followed_to_underflow():
     result = fl.solve_reaction_diffusion(A, species=species, dt=1, end=1, tolerance=1e-3)
     assert result["b"].max() == pytest.approx(1, rel=1e-6)
     assert result.steps < 300
+
+
+@pytest.mark.parametrize("damped_start", [False, True])
+def test_fixed_steps_solve_a_decay_chain_with_very_different_rates(damped_start):
+    rates = [1e-9, 10, 1e5, 1e-3, 1e7, 0]
+    flows = ["0", *(f"{rate}*c{k}" for k, rate in enumerate(rates))]
+    species = {
+        f"c{k}": {"initial": 6e23 * (k == 0), "reaction": f"{flows[k]} - {flows[k + 1]}"}
+        for k in range(6)
+    }
+    A = laplacian_on_cube(1, 2, 1, coefficient=0)
+    result = fl.solve_reaction_diffusion(
+        A, species=species, dt=1e7, end=1e8, damped_start=damped_start
+    )
+    assert result["c5"].max() == pytest.approx(-6e23 * np.expm1(-0.1), rel=1e-3)
+
+
+def test_ignition_does_not_run_backwards_at_a_loose_tolerance():
+    A, rate = laplacian_on_cube(1, 4, 1.5, coefficient=1e-4), "1e12*fuel*exp(-15000/heat)"
+    species = {
+        "heat": {"initial": "450 + 10*(abs(x) < 0.3)", "exterior": 450, "reaction": f"1500*{rate}"},
+        "fuel": {"initial": 1, "exterior": 1, "reaction": f"-{rate}"},
+    }
+    result = fl.solve_reaction_diffusion(A, species=species, dt=0.1, end=5, tolerance=1e-2)
+    np.testing.assert_allclose(result["heat"].local, [1950, 1960, 1950], rtol=1e-2)
+
+
+@pytest.mark.parametrize(("shift", "exterior"), [(0, 1), (1, 1), (1, 0)])
+def test_a_small_seed_grows_beside_a_large_far_field_or_on_a_large_state(shift, exterior):
+    A, w = laplacian_on_cube(1, 4, 2, coefficient=1e-14), f"(u - {shift})"
+    result = fl.solve_reaction_diffusion(
+        A, shift + 1e-6, f"{w}*(1 - {w})", exterior=exterior, dt=0.1, end=14, tolerance=1e-4
+    )
+    assert result.u.max() - shift == pytest.approx(1 / (1 + 1e6 * np.exp(-14)), rel=3e-3)

@@ -186,3 +186,9 @@ def test_a_beam_that_scans_part_of_the_box_heats_each_node():
 @pytest.mark.mpi
 def test_a_scanning_beam_in_2d_on_three_ranks():
     on_ranks(3, check_scanning_beam, 2)
+
+
+def test_fixed_steps_warn_of_a_function_that_they_always_meet_in_one_phase(caplog):
+    A = laplacian_on_cube(1, 4, 1, coefficient=0.01)
+    fl.solve_reaction_diffusion(A, 1, lambda u, t: math.sin(math.pi * t) ** 2, dt=1, end=12)
+    assert "dt = 1 is too long" in caplog.text

@@ -23,6 +23,7 @@ class Reaction:
     """A term r(u, t) that works node by node, on stacks [species, …] of this rank's blocks."""
 
     is_smooth = True  # whether it is known to have no pole, branch point or kink in u
+    depends_on_unknowns = True
     functions: Sequence[NodeFunction] = ()  # the user's, of which it consists
 
     def rate(self, u: Array, time: float) -> Array:
@@ -89,6 +90,7 @@ class UserReaction(Reaction):
                 )
             functions.append(function)
         self.is_smooth = all(function.is_smooth_in_states for function in functions)
+        self.depends_on_unknowns = any(function.used_states for function in functions)
 
     def rate(self, u: Array, time: float) -> Array:
         rates = np.empty(u.shape)

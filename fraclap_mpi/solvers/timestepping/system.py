@@ -106,6 +106,12 @@ class SemiDiscreteSystem:
         )
         return np.asarray(ends * [-1, 1] + self.background.reshape(-1, 1))
 
+    def sizes(self, v: Array) -> Array:
+        """Return each species' largest |u| in the domain."""
+        if not self.background.any():
+            return self.max_norms(v)
+        return self.max_norms(self.domain.apply_mask(v + self.background))
+
     def mass_and_extremes(self, v: Array, index: int = 0) -> tuple[float, float, float]:
         """Return one species' mass h^d·Σ v, and its least and largest u in the domain."""
         (least, most), background = self.domain.extremes(v[index]), self.background[index].item()

@@ -44,6 +44,9 @@ _CORRECTOR_SHARE = 0.3
 _DIED_OUT, _NOT_YET_THERE = 1e-14, 1e-9
 # Whether a species can grow again is examined below this fraction of its largest size.
 _DYING = 1e-6
+# Errors are relative to no more than the first of these times a species' change so far, as long as
+# that leaves them the second times its size.
+_CHANGE_WEIGHT, _LEAST_CHANGE = 30, 1e-11
 # In a step below the first of these times t, the round-off of t shows. A species then counts as
 # nothing below the second, in place of both fractions above.
 _VERY_SHORT_STEP, _VERY_SHORT_FLOOR = 1e-10, 1e-3
@@ -71,11 +74,14 @@ class BackwardDifferences(AdaptiveScheme):
         self._can_regrow = functools.lru_cache(1)(
             lambda peaks: can_regrow(system, np.array(peaks), schedule.end)
         )
+        # The sum over the steps of each species' largest change, without and with the one on trial.
+        self._change_so_far = self._change = np.zeros(len(system.species))
+        self._is_reacting = system.reaction.depends_on_unknowns
         self._slope: Array | None = None  # dv/dt at a start, where there is no earlier state
 
     def start(self, v: Array) -> None:
         self._states[0][...] = v
-        self._note_extremes(self.system.extremes(v))
+        self._note_state(self.system.sizes(v))
 
     def export_state(self) -> tuple[dict[str, Array], dict[str, Any]]:
         states = self._states
@@ -84,6 +90,7 @@ class BackwardDifferences(AdaptiveScheme):
             "lengths": states.lengths,
             "order": [self._order, self._steps_at_order],
             "expected": [self._expected_sizes.tolist(), self._scouted_until],
+            "change": self._change_so_far.clip(max=1e300).tolist(),
             "corrector": dataclasses.asdict(self._corrector.memory),
         }
         stacks = {_state_name(age): states[age] for age in range(len(states))}
@@ -98,6 +105,7 @@ class BackwardDifferences(AdaptiveScheme):
                 np.array(stored["expected"][0]),
                 stored["expected"][1],
             )
+            self._change_so_far = np.array(stored["change"])
             self._corrector.memory = CorrectorMemory(**stored["corrector"])
         for age in range(1, len(self._states)):
             self._states[age][...] = stacks.pop(_state_name(age))
@@ -129,10 +137,11 @@ class BackwardDifferences(AdaptiveScheme):
         sigma = (1 - _KAPPA[order]) * float((1 / distances[:order]).sum())
         states.combine([np.r_[0, value], np.r_[0, sigma * value - slope]], self._work)
         states.trial[...] = predictor
+        self._add_change(predictor)
         self._solve(states.trial, sigma, rhs, step.evaluation_time)
-        self._trial_extremes = self.system.extremes(states.trial)
-        sizes = np.maximum(self._sizes, np.abs(self._trial_extremes).max(axis=1))
-        self._allowed = self._allowed_errors(sizes, sigma)
+        self._add_change(states.trial)
+        self._trial_sizes = self.system.sizes(states.trial)
+        self._allowed = self._allowed_errors(np.maximum(self._sizes, self._trial_sizes), sigma)
         predictor -= states.trial
         return _error_constant(distances) * float(
             (self.system.max_norms(predictor) / self._allowed).max()
@@ -147,7 +156,8 @@ class BackwardDifferences(AdaptiveScheme):
         growth = {k: _growth(k, estimate) for k, estimate in errors.items()}
         self._change_order(max(growth, key=lambda k: growth[k]))
         states.accept_trial(step.length)
-        self._note_extremes(self._trial_extremes)
+        self._change_so_far = self._change
+        self._note_state(self._trial_sizes)
         self._slope = None
         # There is no Krylov method, so the counters hold evaluations of ∂r/∂u and corrections.
         self.newton_iterations, self.krylov_iterations = (
@@ -189,6 +199,13 @@ class BackwardDifferences(AdaptiveScheme):
 
         self._corrector.solve(v, sigma, rhs, time, self._sizes, accuracy, self._is_nonnegative)
 
+    def _add_change(self, new: Array) -> None:
+        """Count a step to a new state towards the change so far, while that still matters."""
+        if (_CHANGE_WEIGHT * self._change_so_far < self._sizes).any() or not self._sizes.all():
+            self._change = self._change_so_far + self.system.max_norms(new - self.v)
+        else:
+            self._change = self._change_so_far + math.inf
+
     def _allowed_errors(self, sizes: Array, sigma: float) -> Array:
         """Return the error that a step may make in each species, for species of these sizes."""
         floors = np.where(
@@ -198,7 +215,13 @@ class BackwardDifferences(AdaptiveScheme):
         )
         if sigma * _VERY_SHORT_STEP * self.time > 1:
             floors = _VERY_SHORT_FLOOR * np.maximum(self.peaks, self._expected_sizes)
-        allowed = self._local_tolerance * np.maximum(sizes, floors) + self._absolute_tolerances
+        # A state that has hardly changed may be unstable, and then its small change is what counts.
+        change = np.maximum(
+            _CHANGE_WEIGHT * self._change, _LEAST_CHANGE / self._local_tolerance * sizes
+        )
+        scales = np.maximum(np.where(self._is_reacting, np.minimum(sizes, change), sizes), floors)
+        allowed = self._local_tolerance * scales + self._absolute_tolerances
+        allowed += 100 * _EPSILON * np.abs(self.system.background.ravel())  # the rounding of u
         # No step can be more exact than the round-off in the terms of r, as in r = a − b for a = b.
         if steepest := self._corrector.memory.largest_jacobian:
             allowed += 100 * _EPSILON * (steepest @ sizes) / (sigma + np.diagonal(steepest))
@@ -210,7 +233,7 @@ class BackwardDifferences(AdaptiveScheme):
         Such a species has no size of its own to measure errors against. One backward Euler step
         to the next stop tells its order of magnitude.
         """
-        reached = np.abs(self._trial_extremes).max(axis=1)
+        reached = self._trial_sizes
         is_new = np.maximum(self.peaks, _NOT_YET_THERE * self._expected_sizes) < 1e-2 * reached
         if not is_new.any():
             return
@@ -220,7 +243,7 @@ class BackwardDifferences(AdaptiveScheme):
             trial[...] = self.v
             with suppress(ConvergenceError):
                 self._solve(trial, 1 / step.length, self.v / step.length, step.evaluation_time)
-                reached = np.maximum(reached, np.abs(self.system.extremes(trial)).max(axis=1))
+                reached = np.maximum(reached, self.system.sizes(trial))
         self._expected_sizes = np.maximum(
             self._expected_sizes, np.where(self.peaks < 1e-2 * reached, reached, 0)
         )
@@ -242,9 +265,9 @@ class BackwardDifferences(AdaptiveScheme):
         if order != self._order:
             self._order, self._steps_at_order = order, 0
 
-    def _note_extremes(self, extremes: Array) -> None:
-        """Take each species' size and sign from its least and its largest value."""
-        self._sizes, self._is_nonnegative = np.abs(extremes).max(axis=1), extremes[:, 0] >= 0
+    def _note_state(self, sizes: Array) -> None:
+        """Record each species' size and sign in the current state."""
+        self._sizes, self._is_nonnegative = sizes, self.system.extremes(self.v)[:, 0] >= 0
         self.peaks = np.maximum(self.peaks, self._sizes)
         self._must_be_followed = (self._sizes > 0) & (self._sizes < _DYING * self.peaks)
         if self._must_be_followed.any():
@@ -254,11 +277,14 @@ class BackwardDifferences(AdaptiveScheme):
 
 
 def _error_constant(distances: Array) -> float:
-    """Return a step's error over v − P. For equal steps it is κ_k·(1 + … + 1/k) + 1/(k + 1)."""
-    order = len(distances) - 1
-    return abs(
-        float(distances[0] * (_KAPPA[order] * (1 / distances[:-1]).sum() + 1 / distances[-1]))
-    )
+    """Return a step's error over v − P. For equal steps it is κ_k·(1 + … + 1/k) + 1/(k + 1).
+
+    For some unequal steps the two terms cancel, but the errors of higher order do not. So the
+    result is at least the share of the second term that is left for equal steps.
+    """
+    classical = distances[0] / distances[-1]
+    numerical = _KAPPA[len(distances) - 1] * (distances[0] / distances[:-1]).sum()
+    return float(max(abs(numerical + classical), 0.39 * classical))
 
 
 def _growth(order: int, error: float) -> float:
