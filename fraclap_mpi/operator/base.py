@@ -42,6 +42,9 @@ from fraclap_mpi.transforms.engines import choose_engine
 
 # The map from data g beyond the box to A·g on this rank's block.
 FarFieldProduct = Callable[[ExteriorFunction], Array]
+# From this α on, the plain kernel's correction removes two thirds of the error at a wall, or more,
+# however short the kernel's range.
+_LEAST_ORDER_FOR_PLAIN_LAYER = 1.4
 
 
 class DiscreteOperator(ABC):
@@ -79,7 +82,14 @@ class DiscreteOperator(ABC):
 
     @property
     def has_closed_form_correction(self) -> bool:
-        """Whether the boundary correction has a closed form, as on the box or an ellipsoid."""
+        """Whether the boundary correction has a closed form, as on the box or an ellipsoid.
+
+        That form is for the fractional Laplacian's boundary layer. A short-ranged kernel has
+        another, but at high orders it is close enough on a box whose walls lie on grid lines.
+        """
+        if self.definition.changes_boundary_layer(self.grid) and self.orders[0] < 2:
+            is_close = self.orders[0] >= _LEAST_ORDER_FOR_PLAIN_LAYER
+            return self.domain.is_box and self.grid.fills_box and is_close
         return self.domain.is_box or self.domain.ellipsoid is not None
 
     @property
@@ -99,6 +109,7 @@ class DiscreteOperator(ABC):
         self.grid.require_memory(needed, "The operator")
         with self.grid.timers.phase("setup"):
             self._build()
+            self._keep_row_sums_nonnegative()
         self._is_built = True
 
     def build_single_precision(self) -> bool:
@@ -141,9 +152,28 @@ class DiscreteOperator(ABC):
             values = values / (1 + np.maximum(self.correction, 0) / self.local_diagonal_entry)
         return math.sqrt(self.grid.comm.allreduce(float(np.vdot(values, values))))
 
+    def exterior_weights(self) -> Array:
+        """Return the row sums of χ·A·χ: at each node, the kernel's weight on all the exterior."""
+        return self.domain.apply_mask(self.box_product(self.domain.mask.astype(float)))
+
+    def _keep_row_sums_nonnegative(self) -> None:
+        """Raise D where a row of K has a negative sum, as the maximum principle needs.
+
+        That happens near corners if the kernel has little weight outside, as for α close to 2.
+        """
+        if self.correction is None or self.diagonal is None:
+            return
+        deficit = np.maximum(-self.exterior_weights() - self.correction, 0)
+        deficit[deficit < 1e-13 * self.local_diagonal_entry] = 0  # the product's round-off
+        self.correction += deficit
+        if self.diagonal is not self.correction:
+            self.diagonal += deficit
+
     def _signed_distance(self) -> SignedDistance | None:
         """Measure the distance to the boundary, unless the correction has a closed form."""
-        return None if self.has_closed_form_correction else SignedDistance(self.domain)
+        if self.has_closed_form_correction:
+            return None
+        return SignedDistance(self.domain, warn=not (self.domain.is_box or self.domain.ellipsoid))
 
     @abstractmethod
     def fft_product(

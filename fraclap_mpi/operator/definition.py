@@ -16,6 +16,8 @@ from fraclap_mpi.operator.stencils.duo_zhang import check_exponents
 # The boundary correction needs a kernel that reaches so many cells, since the boundary layer is no
 # wider than the kernel's range.
 LEAST_CORRECTED_RANGE = 4
+# A kernel that reaches so many cells has the fractional Laplacian's boundary layer on the grid.
+_UNBOUNDED_RANGE = 1e9
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,10 @@ class OperatorDefinition:
     def kernel_range(self) -> float:
         """The distance up to which the kernel is the fractional Laplacian's, roughly."""
         return min(self.horizon or math.inf, 1 / self.tempering if self.tempering else math.inf)
+
+    def changes_boundary_layer(self, mesh: Mesh) -> bool:
+        """Tell whether the kernel's range is short enough to matter to the boundary correction."""
+        return self.kernel_range < _UNBOUNDED_RANGE * mesh.h
 
     def checked(self, mesh: Mesh) -> OperatorDefinition:
         """Return a validated copy, with floats for numbers. An error records the key at fault."""

@@ -68,27 +68,28 @@ class UniformOperator(DiscreteOperator):
     def compute_correction(self, distance: any_domain.SignedDistance | None) -> Array:
         """Compute the boundary correction D, in closed form if no signed distance is given.
 
-        A short-ranged kernel has the same boundary layer as the plain one. So it takes the plain
-        kernel's D, times a factor that decays with the distance from the boundary.
+        The closed form is the plain kernel's. For a short-ranged one, it is multiplied by a factor
+        that decays with the distance from the boundary.
         """
-        plain = self
-        if self.definition.is_short_ranged:
+        source = self
+        has_own_layer = distance is not None and self.definition.changes_boundary_layer(self.grid)
+        if self.definition.is_short_ranged and not has_own_layer:
             definition = replace(self.definition, tempering=0.0, horizon=None)
-            plain = UniformOperator(self.domain, definition)
-        stencil, plain_stencil = self.matrix.stencil, plain.matrix.stencil
-        assert isinstance(plain_stencil, DuoZhangStencil)
-        product = plain._product_on(self.grid if distance is None else distance.padding.grid)
+            source = UniformOperator(self.domain, definition)
+        stencil = source.matrix.stencil
+        assert isinstance(stencil, DuoZhangStencil)
+        product = source._product_on(self.grid if distance is None else distance.padding.grid)
 
-        def unscaled_product(source: Array) -> Array:
-            result = product(source)
+        def unscaled_product(values: Array) -> Array:
+            result = product(values)
             return np.divide(result, self.coefficient, out=result)
 
-        decay = stencil.plane_integral_ratio if isinstance(stencil, TemperedStencil) else None
         if distance is None:
-            diagonal = closed_form.correction(self.domain, plain_stencil, unscaled_product, decay)
+            own = self.matrix.stencil
+            decay = own.plane_integral_ratio if isinstance(own, TemperedStencil) else None
+            diagonal = closed_form.correction(self.domain, stencil, unscaled_product, decay)
         else:
-            diagonal = any_domain.correction(self.domain, distance, plain_stencil, unscaled_product)
-            diagonal *= decay(distance.padding.from_padded(distance.distances)) if decay else 1
+            diagonal = any_domain.correction(self.domain, distance, stencil, unscaled_product)
         return np.multiply(diagonal, self.coefficient, out=diagonal)
 
     def _build(self) -> None:

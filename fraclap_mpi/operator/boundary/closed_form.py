@@ -31,7 +31,8 @@ def correction(
 
     The result is this rank's block, with zeros outside the domain.
 
-    `apply` is the product with A for the plain kernel. A box takes the sum of its slabs' D.
+    `apply` is the product with A for the plain kernel. A box takes the sum of its slabs' D,
+    each times `decay`.
     """
     grid = domain.grid
     diagonal = np.zeros(grid.local_shape)
@@ -45,17 +46,7 @@ def correction(
         depth = domain.apply_mask(domain.ellipsoid.depth(grid.coordinates))
         profile = depth ** (stencil.alpha / 2) / _profile_constant(domain.ellipsoid, stencil.alpha)
         np.divide(1 - apply(profile), profile, out=diagonal, where=domain.inside)
-        if decay:
-            diagonal *= decay(_approximate_distance(domain.ellipsoid, grid) / grid.h)
     return diagonal
-
-
-def _approximate_distance(shape: Ellipsoid, grid: Grid) -> Array:
-    """Return the distance to the boundary: exact for a ball, and near any ellipsoid's boundary."""
-    radius = np.sqrt(np.maximum(1 - shape.depth(grid.coordinates), 1e-12))
-    axes = zip(grid.coordinates, shape.center, shape.radii, strict=True)
-    gradient_norm = np.sqrt(sum(((x - c) / r**2) ** 2 for x, c, r in axes)) / radius
-    return np.asarray((1 - radius) / np.maximum(gradient_norm, 1 / max(shape.radii)))
 
 
 def _profile_constant(ellipsoid: Ellipsoid, alpha: float) -> float:
