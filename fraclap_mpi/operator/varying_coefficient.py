@@ -20,15 +20,18 @@ from fraclap_mpi.fields import function_checks
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.fields.node_function import NodeFunction, is_function
 from fraclap_mpi.fields.validation import real_values, require_at_every_node, require_at_points
-from fraclap_mpi.grid.access import take_nodes
-from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.access import fetch_block, take_nodes
+from fraclap_mpi.grid.mesh import Array, grow_block, shape_of
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
+from fraclap_mpi.operator.boundary import interfaces
 from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest, Shift
-from fraclap_mpi.parallel.collective import global_max
+from fraclap_mpi.parallel.collective import collective_errors, global_max
 
 # The preconditioner's scaling is exact for waves whose length is about the box's side over this.
 _MATCHED_WAVES = 25
+# The boundary correction still gains beside a jump of this size in ln √κ.
+_HARMLESS_JUMP = 0.02
 
 
 class VaryingCoefficientOperator(DiscreteOperator):
@@ -97,8 +100,22 @@ class VaryingCoefficientOperator(DiscreteOperator):
         product += far_field_product(lambda points: self._root_at(points) - far_value)
         self.diagonal = self.coefficient_diagonal = self.domain.apply_mask(-self.root * product)
         if unscaled.correction is not None:
-            self.correction = self.coefficient * unscaled.correction
+            self.correction = self.coefficient * unscaled.correction * self._factor_at_jumps()
             self.diagonal = self.coefficient_diagonal + self.correction
+
+    def _factor_at_jumps(self) -> Array | float:
+        """Return the factor that takes the boundary correction away where κ jumps near it."""
+        grid, axes = self.grid, []
+        halo = grow_block(grid.local_slices, interfaces.HALO)
+        for (lower, _), nodes in zip(grid.box, halo, strict=True):
+            axes.append(lower + grid.h * (1 + np.arange(nodes.start, nodes.stop)))
+        with collective_errors(grid.comm), np.errstate(all="ignore"):
+            root = self._root_at(np.ix_(*axes), is_checked=False)
+        logarithms = np.log(np.broadcast_to(np.maximum(root, 1e-300), shape_of(halo)))
+        if self.formula is None:  # an array's constant extension has a kink, but no jump
+            logarithms[~fetch_block(grid, np.ones(grid.local_shape, bool), halo)] = np.nan
+        strengths = interfaces.jump_strengths(logarithms, _HARMLESS_JUMP)
+        return interfaces.correction_factor(self.unscaled, strengths, "coefficient", self.root)
 
     def _root_at(self, points: Sequence[Array], is_checked: bool = True) -> Array:
         """Evaluate √κ on a tensor grid of points, which may lie beyond the box."""

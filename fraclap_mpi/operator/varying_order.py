@@ -23,6 +23,7 @@ from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.mesh import Array, Mesh, cache_blocks, grow_block
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
+from fraclap_mpi.operator.boundary import interfaces
 from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.preconditioners import by_order
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
@@ -34,6 +35,8 @@ from fraclap_mpi.parallel.collective import global_max
 _INTERPOLATION_ERROR = 1e-10
 # α counts as discontinuous if |Δα|·ln n exceeds this between neighbouring grid nodes.
 _JUMP = 1.5
+# The boundary correction still gains beside a jump of this size in α.
+_HARMLESS_JUMP = 0.1
 
 
 def node_count(mesh: Mesh, least: float, most: float) -> int:
@@ -83,12 +86,17 @@ class VaryingOrderOperator(DiscreteOperator):
         """Make the same operator with a constant order, without building it."""
         return UniformOperator(self.domain, replace(self.definition, alpha=alpha))
 
+    def _with_halo(self, width: int) -> Array:
+        """Return α on this rank's block and `width` nodes around it, NaN outside the domain."""
+        order = np.where(self.domain.mask, self.order, 0)
+        with_halo = fetch_block(self.grid, order, grow_block(self.grid.local_slices, width))
+        with_halo[with_halo == 0] = np.nan
+        return with_halo
+
     def has_jumps(self) -> bool:
         """Tell whether α changes so much between neighbouring nodes that it counts as a jump."""
-        order = np.where(self.domain.mask, self.order, 0)
-        with_halo = fetch_block(self.grid, order, grow_block(self.grid.local_slices, 1))
-        with_halo[with_halo == 0] = np.nan
-        differences = (np.abs(np.diff(with_halo, axis=axis)) for axis in range(order.ndim))
+        order = self._with_halo(1)
+        differences = (np.abs(np.diff(order, axis=axis)) for axis in range(order.ndim))
         steps = (np.nan_to_num(difference).max() for difference in differences)
         return bool(global_max(self.grid.comm, max(steps)) * math.log(self.grid.n) > _JUMP)
 
@@ -155,7 +163,10 @@ class VaryingOrderOperator(DiscreteOperator):
         if self.is_corrected:
             distance = self._signed_distance()
             corrections = (weight * term.compute_correction(distance) for term, weight in pairs)
-            self.diagonal = self.correction = sum(corrections, np.zeros(()))
+            correction = sum(corrections, np.zeros(()))
+            strengths = interfaces.jump_strengths(self._with_halo(interfaces.HALO), _HARMLESS_JUMP)
+            correction *= interfaces.correction_factor(self, strengths, "alpha")
+            self.diagonal = self.correction = correction
 
     def _lagrange_weight(self, node: float) -> Array:
         """Return, at each grid node, the interpolation weight of the constant order `node`.
