@@ -6,6 +6,11 @@ G is extrapolated linearly along a line that leaves the domain, from two points 
 
 g(p) is interpolated from the nodes outside the domain alone. The lines are the rays from the centre
 in `RadialExtension`, and the boundary's normals in `NormalExtension`.
+
+Rough data may jump between the boundary and p₂. It is extrapolated from the line's point p₀ on the
+boundary instead, with a gradient that a slope limiter keeps free of jumps:
+
+    G(x) = g(p₀) + ∇g(p₀)·(x − p₀).
 """
 
 from __future__ import annotations
@@ -13,6 +18,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,11 +31,17 @@ from fraclap_mpi.grid.interpolation import cell_corners
 from fraclap_mpi.grid.mesh import Array, node_indices
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.boundary.any_domain import SignedDistance
+from fraclap_mpi.operator.exterior.variation import Variation
+from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.sparse import Entry, matrix_from_rows
 
 # |p₁ − p₂| along a normal, in cells.
 _SAMPLE_SPACING = 1.5
+# p₀ lies so many cells beyond the boundary, which gives some weight to a corner outside.
+_FOOT_DISTANCE = 0.05
+# Rough data's gradient is followed for at most so many cells, since it may be noise.
+_LONGEST_STEP = 8
 # Rays are traced for so many nodes at a time, which bounds the memory.
 _BATCH_SIZE = 2**13
 
@@ -57,22 +69,62 @@ class _ExteriorSample:
         return list(zip(self._nodes, factor * self._weights, strict=True))
 
 
-class Extension(ABC):
-    """Base class that extrapolates exterior data into the domain by a sparse matrix. Collective.
+class ExtendedData(NamedTuple):
+    """Exterior data's extension into the domain."""
 
-    The data lies on `grid`. `rows` yields the matrix's rows in batches, one row for each node.
+    values: Array  # G on this rank's block, with zeros outside
+    least: float  # the data's range, which smooth data may attain on the boundary itself
+    most: float
+
+
+class Extension(ABC):
+    """Base class that extrapolates exterior data into the domain by sparse matrices. Collective.
+
+    The data lies on `grid`. `rows` and `foot_rows` yield the rows for smooth data's G and for
+    g(p₀), in batches. There is one row for each of the `nodes`, which are given as [axis, node].
     """
 
-    def __init__(self, objects: PetscObjects, grid: Grid, rows: Iterable[list[Entry]]) -> None:
-        self._matrix = matrix_from_rows(objects, grid.comm, grid.decomposition, rows)
-        self._values = np.empty(self._matrix.getLocalSize()[0])
-        self._grid, self._vector = grid, objects.vector(self._values)
+    def __init__(
+        self,
+        objects: PetscObjects,
+        grid: Grid,
+        rows: Iterable[list[Entry]],
+        foot_rows: Iterable[list[Entry]],
+        nodes: Array,
+    ) -> None:
+        self._grid = grid
+        self._linear = matrix_from_rows(objects, grid.comm, grid.decomposition, rows)
+        self._foot = matrix_from_rows(objects, grid.comm, grid.decomposition, foot_rows)
+        ones = np.ones(grid.local_shape)
+        # A row whose weights do not sum to 1 lacks a sample, and treats any data as rough.
+        self._has_samples = np.abs(self._apply(self._linear, ones) - 1) < 1e-6
+        self._has_foot = self._apply(self._foot, ones) > 0.5
+        # g(p₀) is a mean over nodes outside, so x − p₀ is measured from their centroid.
+        indices = (ones * index for index in np.ogrid[grid.local_slices])
+        self._steps = nodes - np.array([self._apply(self._foot, index) for index in indices])
+        self._steps /= np.maximum(np.linalg.norm(self._steps, axis=0) / _LONGEST_STEP, 1)
 
-    def __call__(self, data: Array) -> Array:
-        """Return the data's extension into the domain on this rank's block, with zeros outside."""
+    def __call__(self, data: Array, variation: Variation) -> ExtendedData:
+        """Extend data into the domain, given this rank's block of it and its variation."""
+        values, at_foot = self._apply(self._linear, data), self._apply(self._foot, data)
+        gradient = np.array([self._apply(self._foot, slopes) for slopes in variation.gradient])
+        limited = at_foot + (gradient * self._steps).sum(axis=0)
+        # A blend, unlike a switch, keeps the source term continuous in time.
+        values += (1 - variation.smoothness * self._has_samples) * (limited - values)
+        # Smooth data goes on for up to a cell, from the nodes outside to the boundary.
+        beyond = variation.smoothness * np.hypot.reduce(gradient, initial=0)
+        ends = (beyond + sign * at_foot for sign in (-1, 1))
+        local = [end.max(where=self._has_foot, initial=-np.inf) for end in ends]
+        minus_least, most = global_max(self._grid.comm, local)
+        least, most = min(-minus_least, variation.least), max(most, variation.most)
+        return ExtendedData(self._fill_domain(values), least, most)
+
+    def _apply(self, matrix: Any, data: Array) -> Array:
+        """Multiply data on the grid by one of the two matrices."""
+        values = np.empty(matrix.getLocalSize()[0])
         with PetscObjects(self._grid) as scratch:
-            self._matrix.mult(scratch.vector(data), self._vector)
-        return self._fill_domain(self._values)
+            matrix.mult(scratch.vector(data), scratch.vector(values))
+        return values
 
     @abstractmethod
     def _fill_domain(self, values: Array) -> Array:
@@ -93,8 +145,11 @@ class RadialExtension(Extension):
         assert domain.ellipsoid is not None
         self._mask, inside = domain.mask, np.flatnonzero(domain.mask)
         batches = np.array_split(inside, 1 + len(inside) // _BATCH_SIZE)
-        rows = (_radial_rows(domain.grid, domain.ellipsoid, batch) for batch in batches)
-        super().__init__(objects, domain.grid, rows)
+        rays = partial(_Rays, domain.grid, domain.ellipsoid)
+        rows = (rays(batch).linear_rows() for batch in batches)
+        foot_rows = (rays(batch).foot_rows() for batch in batches)
+        nodes = node_indices(inside, domain.grid.local_slices)
+        super().__init__(objects, domain.grid, rows, foot_rows, nodes)
 
     def _fill_domain(self, values: Array) -> Array:
         block = np.zeros(self._mask.shape)
@@ -120,17 +175,26 @@ class NormalExtension(Extension):
         normals = distance.measures.normals[:, is_inside]
         nodes = node_indices(self._band, distance.padding.grid.local_slices)
         nodes += padding.margin - distance.padding.margin
-        # p₁ lies one cell's diagonal beyond the boundary, so that all its corners are outside.
-        to_first = distance.distances.flat[self._band] + np.abs(normals).sum(axis=0)
+        depths = distance.distances.flat[self._band]
         del distance
+        # p₁ lies one cell's diagonal beyond the boundary, so that all its corners are outside.
+        to_first = depths + np.abs(normals).sum(axis=0)
+        lengths = depths + _FOOT_DISTANCE, to_first, to_first + _SAMPLE_SPACING
+        points = [nodes - normals * length for length in lengths]
         is_outside = partial(take_nodes, padding.grid, ~padding.to_padded(operator.domain.mask))
-        points = (nodes - normals * length for length in (to_first, to_first + _SAMPLE_SPACING))
-        first, second = (_ExteriorSample(padding.grid, p, is_outside, least=1e-3) for p in points)
-        # Where only one of the points has data, G is its value.
+        foot, first, second = (_ExteriorSample(padding.grid, p, is_outside, 1e-3) for p in points)
+        # Where only one of p₁ and p₂ has data, G is its value, and g(p₀) where neither has.
         c = np.where(first.has_data & second.has_data, to_first / _SAMPLE_SPACING, 0)
+        has_data = first.has_data | second.has_data
         rows = first.entries(1 + c) + second.entries(np.where(first.has_data, -c, 1))
-        super().__init__(objects, padding.grid, [rows])
-        self._is_extrapolated = self._band_to_block(first.has_data | second.has_data) > 0
+        rows += foot.entries(~has_data)
+        foot_rows = foot.entries(1) + first.entries(~foot.has_data)
+        foot_rows += second.entries(~foot.has_data & ~first.has_data)
+        super().__init__(objects, padding.grid, [rows], [foot_rows], nodes)
+        # At the box's walls a row without data gives 0, which stands for the constant far field.
+        last = np.array(padding.grid.shape)[:, None] - 1
+        is_at_wall = ((points[0] < 0) | (points[0] > last)).any(axis=0)
+        self._is_extrapolated = self._band_to_block(has_data | foot.has_data | is_at_wall) > 0
         self._kernel_sums = operator.box_product(self._is_extrapolated.astype(float))
 
     def _fill_domain(self, values: Array) -> Array:
@@ -147,23 +211,36 @@ class NormalExtension(Extension):
         return self._band_padding.from_padded(block)
 
 
-def _radial_rows(grid: Grid, ellipsoid: Ellipsoid, flat_indices: Array) -> list[Entry]:
-    """Return the matrix rows that extrapolate exterior data radially to nodes in an ellipsoid.
+class _Rays:
+    """The rays from an ellipsoid's centre through some of this rank's nodes inside it."""
 
-    A node at the scaled radius ρ gets 2·g(ρ₀) − g(2ρ₀ − ρ), where ρ₀ lies just outside.
-    """
-    lower = [lower for lower, _ in grid.box]
-    origin, centre, radii = np.array([lower, ellipsoid.center, ellipsoid.radii])[..., None]
+    def __init__(self, grid: Grid, ellipsoid: Ellipsoid, flat_indices: Array) -> None:
+        self._grid, self._ellipsoid = grid, ellipsoid
+        lower = [lower for lower, _ in grid.box]
+        origin, centre, radii = np.array([lower, ellipsoid.center, ellipsoid.radii])[..., None]
+        rays = origin + grid.h * (1 + node_indices(flat_indices, grid.local_slices)) - centre
+        rays[0] += 1e-9 * grid.h  # gives the centre itself a direction
+        self._rho = np.linalg.norm(rays / radii, axis=0)
+        # Counted in nodes, a ray's point at the scaled radius ρ is centre + ρ·direction.
+        self._centre, self._directions = (centre - origin) / grid.h - 1, rays / self._rho / grid.h
+        # What ρ gains over one cell's diagonal, so that all corners of a point there are outside.
+        self._diagonal = grid.h * np.sum(np.abs(rays / radii) / radii, axis=0) / self._rho
 
-    def is_outside(nodes: Sequence[Array]) -> Array:
-        axes = zip(lower, nodes, strict=True)
-        return ~ellipsoid.contains([start + grid.h * (1 + index) for start, index in axes])
+    def linear_rows(self) -> list[Entry]:
+        """Return the matrix rows for 2·g(ρ₀) − g(2ρ₀ − ρ), where ρ₀ lies just outside."""
+        rho_0 = 1 + self._diagonal
+        return self._sample(rho_0).entries(2) + self._sample(2 * rho_0 - self._rho).entries(-1)
 
-    rays = origin + grid.h * (1 + node_indices(flat_indices, grid.local_slices)) - centre
-    rays[0] += 1e-9 * grid.h  # gives the centre itself a direction
-    rho = np.linalg.norm(rays / radii, axis=0)
-    # ρ₀ lies one cell's diagonal beyond the boundary, so that all its corners are outside.
-    rho_0 = 1 + grid.h * np.sum(np.abs(rays / radii) / radii, axis=0) / rho
-    points = ((centre + rays * (r / rho) - origin) / grid.h - 1 for r in (rho_0, 2 * rho_0 - rho))
-    first, second = (_ExteriorSample(grid, p, is_outside, least=1e-300) for p in points)
-    return first.entries(2) + second.entries(-1)
+    def foot_rows(self) -> list[Entry]:
+        """Return the matrix rows for the data where the rays cross the boundary."""
+        return self._sample(1 + _FOOT_DISTANCE * self._diagonal).entries(1)
+
+    def _sample(self, rho: Array) -> _ExteriorSample:
+        """Sample the data at the scaled radius `rho` on each ray."""
+        grid = self._grid
+
+        def is_outside(nodes: Sequence[Array]) -> Array:
+            axes = zip(grid.box, nodes, strict=True)
+            return ~self._ellipsoid.contains([low + grid.h * (1 + i) for (low, _), i in axes])
+
+        return _ExteriorSample(grid, self._centre + rho * self._directions, is_outside, 1e-300)

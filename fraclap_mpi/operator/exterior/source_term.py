@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
 
 from fraclap_mpi.domain.boundary_condition import BoundaryCondition
-from fraclap_mpi.domain.padded_grid import PaddedGrid
-from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.domain.padded_grid import ExteriorFunction, PaddedGrid
+from fraclap_mpi.grid.mesh import Array, cache_blocks
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.exterior.extension import Extension, NormalExtension, RadialExtension
+from fraclap_mpi.operator.exterior.variation import measure_variation
+from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.petsc.objects import PetscObjects
 
 # The extension samples a far-field formula up to so many cells beyond the box.
@@ -22,6 +25,10 @@ class ExteriorSource:
 
     χ is the domain's mask and A the matrix on the box. The boundary correction D must act on u − G,
     which has the boundary layer, and not on u. Here G extends g smoothly into the domain.
+
+    K has no positive entry off its diagonal, and its row sums K·1 are not negative. So for f = 0,
+    m·K·1 ≤ s ≤ M·K·1 implies m ≤ u ≤ M. The corrected s is clipped to that, with the data's range
+    [m, M]. Clipping G would not do, since D is negative at some nodes.
     """
 
     def __init__(
@@ -37,6 +44,9 @@ class ExteriorSource:
             self._extension = RadialExtension(objects, operator.domain)
         elif operator.is_corrected:
             self._extension = NormalExtension(objects, operator, self._padding)
+        if operator.is_corrected:
+            self._is_outside = ~self._padding.to_padded(operator.domain.mask)
+            self._exterior_weights = operator.exterior_weights()
 
     def total(self, time: float) -> Array:
         """Return what the exterior data adds to the right-hand side, on this rank's block."""
@@ -46,18 +56,55 @@ class ExteriorSource:
         return source
 
     def parts(self, time: float) -> tuple[Array, Array | None]:
-        """Return the exterior data's uncorrected source term, and its extension into the domain.
+        """Return s − D·G, and the exterior data's extension G into the domain, at this time.
 
-        They are −χ·A·g and G at this time. G is None without the boundary correction.
+        The first is −χ·A·g, unless s is clipped. G is None without the boundary correction.
         """
         operator, offset = self._operator, self._boundary.offset(time)
         known = np.zeros(operator.grid.local_shape) if offset is None else offset
         product = known.copy() if offset is None else operator.box_product(known)
+        far_field = partial(self._boundary.far_field_at, time=time)
         if self._far_field_product is not None:
-            data = partial(self._boundary.far_field_at, time=time)
-            product += self._far_field_product(data)
-            if self._extension is not None:
-                known = self._padding.to_padded(known)
-                known = known + self._padding.evaluate_in_margin(data, "far_field")
-        extension = None if self._extension is None else self._extension(known)
-        return operator.domain.apply_mask(np.negative(product, out=product)), extension
+            product += self._far_field_product(far_field)
+        source = operator.domain.apply_mask(np.negative(product, out=product))
+        if self._extension is None:
+            return source, None
+        far_values = np.zeros(1)  # the data is counted from a constant far field
+        if self._far_field_product is not None:
+            known = self._padding.to_padded(known)
+            known = known + self._padding.evaluate_in_margin(far_field, "far_field")
+            far_values = self._far_field_samples(far_field)
+        variation = measure_variation(self._padding.grid, known, self._is_outside)
+        extension, least, most = self._extension(known, variation)
+        least, most = far_values.min(initial=least), far_values.max(initial=most)
+        del known, variation
+        self._clip(source, extension, least, most)
+        return source, extension
+
+    def _clip(self, source: Array, extension: Array, least: float, most: float) -> None:
+        """Change `source` in place, so that source + D·G lies between least·K·1 and most·K·1."""
+        operator = self._operator
+        assert operator.correction is not None
+        is_in_range = self._exterior_weights > 1e-10 * operator.local_diagonal_entry
+        for piece in cache_blocks(source.shape, 2**15):
+            weights, correction = self._exterior_weights[piece], operator.correction[piece]
+            # The data's kernel-weighted mean is in its range too, and covers what samples miss.
+            mean = np.full(weights.shape, least)
+            np.divide(source[piece], weights, out=mean, where=is_in_range[piece])
+            row_sums = np.maximum(weights + correction, 0)
+            lower, upper = np.minimum(mean, least) * row_sums, np.maximum(mean, most) * row_sums
+            total = source[piece] + correction * extension[piece]
+            source[piece] += np.clip(total, lower, upper) - total
+
+    def _far_field_samples(self, far_field: ExteriorFunction) -> Array:
+        """Return a far-field formula's finite values at some points, from the box to far away."""
+        grid = self._operator.grid
+        reach = min(self._operator.definition.horizon or math.inf, 1e4 * grid.n * grid.h)
+        gaps, across = np.geomspace(grid.h, reach, 12), 5
+        axes = (np.r_[np.linspace(a, b, across), a - gaps, b + gaps] for a, b in grid.box)
+        points = np.ix_(*axes)
+        with collective_errors(grid.comm), np.errstate(all="ignore"):
+            values = np.broadcast_to(far_field(points), np.broadcast(*points).shape)
+        is_valid = np.isfinite(values)
+        is_valid[(slice(across),) * grid.ndim] = False  # these lie in the box
+        return np.asarray(values[is_valid])
