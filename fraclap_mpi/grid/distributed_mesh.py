@@ -6,7 +6,7 @@ from typing import Any
 
 from fraclap_mpi.errors import InputError, Unsupported
 from fraclap_mpi.grid.decomposition import decompose
-from fraclap_mpi.grid.mesh import Box, Mesh, format_shape, shape_of
+from fraclap_mpi.grid.mesh import Box, Mesh, as_released, format_shape, shape_of
 from fraclap_mpi.parallel import machine
 from fraclap_mpi.parallel.collective import check_launcher, collective_errors
 from fraclap_mpi.parallel.communicators import Communicators
@@ -63,7 +63,7 @@ class DistributedMesh(Mesh):
                 f"A grid or a field on {self.comm.size} ranks cannot be pickled, since each holds "
                 "only its local block. Use the field's gather() or save()."
             )
-        return _on_one_rank, (type(self), self.box, self.n)
+        return _unpickle, (type(self), self.box, self.n)
 
     def nodes_and_cores(self) -> tuple[int, int]:
         """Count the machines that the ranks run on, and the cores that they may use. Collective.
@@ -116,5 +116,10 @@ class DistributedMesh(Mesh):
 
 
 def _on_one_rank(kind: type[DistributedMesh], box: Box, n: int) -> DistributedMesh:
+    """Rebuild a grid that version 0.1.0 has pickled. Those pickles refer to this name."""
+    return _unpickle(kind, as_released(Mesh(box, n)).box, n)
+
+
+def _unpickle(kind: type[DistributedMesh], box: Box, n: int) -> DistributedMesh:
     """Rebuild a pickled grid on this process alone. Pickles refer to this function by name."""
     return kind(box, n, comm=MPI.COMM_SELF)

@@ -118,6 +118,19 @@ def uncertainty(mesh: Mesh, precision: float = 0.0) -> float:
     return max(precision * length / mesh.h, min(COORDINATE_ERROR * reach / mesh.h, 0.01))
 
 
+def as_released(mesh: Mesh) -> Mesh:
+    """Return a mesh with the nodes that version 0.1.0 gave to the same box and n.
+
+    Far from the origin, it could count one more layer, on the box's upper side. The box is widened
+    by h to hold that layer, so that what was stored can be read whole.
+    """
+    box = [
+        (lower, upper + mesh.h * (_interval_count((upper - lower) / mesh.h, 0.0) > count + 1))
+        for (lower, upper), count in zip(mesh.box, mesh.shape, strict=True)
+    ]
+    return mesh if tuple(box) == mesh.box else Mesh(box, mesh.n)
+
+
 def format_coordinate(x: float, size: float, digits: int = 6) -> str:
     """Format a coordinate for a message, so that it has these digits within an object of a size."""
     leading = math.floor(math.log10(abs(x) / size)) if 0 < size < abs(x) < math.inf else 0

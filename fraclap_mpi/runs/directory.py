@@ -14,7 +14,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.text import open_text
 from fraclap_mpi.geometry.facets import MultiPolygon, Polygon
 from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
-from fraclap_mpi.grid.mesh import Mesh
+from fraclap_mpi.grid.mesh import Mesh, as_released
 from fraclap_mpi.runs.lock import is_live
 from fraclap_mpi.storage import atomic, file_system
 from fraclap_mpi.storage.hdf5 import require_version
@@ -42,7 +42,8 @@ class RunDirectory:
         self.log = self.path / "run.log"
         self.checkpoints = self.path / "checkpoints"
         self.snapshots = self.path / "snapshots"
-        self.points = self.path / "points.h5"
+        self.views = self.path / "views"
+        self.points = self.path / "points.h5"  # only with an index of version 1
         self.inputs = self.path / "inputs"
 
     def input_copy(self, key: str) -> Path:
@@ -59,7 +60,8 @@ class RunDirectory:
         Each comes before those that it needs, so that deleting them in order can be cut short.
         """
         paths = [self.summary, self.solution, *step_files(self.checkpoints).values()]
-        paths += [self.diagnostics, self.index, *step_files(self.snapshots).values(), self.points]
+        paths += [self.diagnostics, self.index, *step_files(self.views).values()]
+        paths += [*step_files(self.snapshots).values(), self.points]
         return list(filter(file_system.exists, paths))
 
     def pictures(self) -> list[Path]:
@@ -70,7 +72,7 @@ class RunDirectory:
 
     def partial_files(self) -> list[Path]:
         """List the temporary files that a killed writer has left unfinished."""
-        folders = self.path, self.checkpoints, self.snapshots, self.inputs
+        folders = self.path, self.checkpoints, self.snapshots, self.views, self.inputs
         paths = (folder / name for folder in folders for name in file_system.list_folder(folder))
         return [path for path in paths if path.match(f".*-*{atomic.PARTIAL_SUFFIX}*")]
 
@@ -95,6 +97,9 @@ class RunDirectory:
         if not keys:
             return read_header(self.state_files()[0]).mesh, None
         mesh = Mesh(keys["grid.box"], keys["grid.n"])
+        if as_released(mesh) is not mesh:  # only the stored fields tell which it is
+            with suppress(InputError):
+                mesh = read_header(self.state_files()[0]).mesh
         if "domain.vertices" in keys:
             return mesh, Polygon(keys["domain.vertices"], keys["domain.holes"])
         if parts := keys.get("domain.inside (polygons)"):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.mesh import Mesh
+from fraclap_mpi.grid.mesh import Mesh, as_released
 
 FORMAT = b"fraclap-mpi"
 FORMAT_VERSION = 1
@@ -99,4 +99,8 @@ def stored_mesh(file: Any, path: object) -> Mesh | None:
     if "format_version" not in file.attrs or mark not in ([FORMAT], [FORMAT.decode()]):
         return None
     require_version(path, file.attrs["format_version"].item(), FORMAT_VERSION)
-    return Mesh(file.attrs["box"].reshape(-1, 2).tolist(), file.attrs["n"].item())
+    mesh = Mesh(file.attrs["box"].reshape(-1, 2).tolist(), file.attrs["n"].item())
+    if (released := as_released(mesh)) is mesh:
+        return mesh
+    shapes = {getattr(item, "shape", ())[-mesh.ndim :] for item in file.values()}
+    return released if released.shape in shapes else mesh

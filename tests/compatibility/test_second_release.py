@@ -211,3 +211,11 @@ def test_a_pickle_loads_with_its_values(name):
         assert Outline(thing.boundary.holes[0]).contains_point((0.1, -0.2))
         expected = [[*expected[0][:2], digest(0.0)], *expected[1:]]
     assert_kept(contents(thing), expected, name)
+
+
+def test_fields_with_an_extra_layer_of_nodes_open_whole():
+    """That release gave the shape (19, 10) to a box of 0.6 × 0.3 in map coordinates, at n = 20."""
+    folder = shutil.copytree(TESTS / "data" / "second-release-far-box", Path("far"))
+    for u in fl.load(folder).u, pickle.loads((folder / "u.pickle").read_bytes()):
+        assert u.shape == (19, 10)
+        assert u.local.sum() == pytest.approx(5.041411034408057, rel=1e-14)
