@@ -6,25 +6,15 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.runs.directory import RunDirectory, step_files, step_name
 from fraclap_mpi.runs.throttle import Throttle
+from fraclap_mpi.runs.xdmf import XdmfIndex
 from fraclap_mpi.storage import atomic, field_store, file_system
 from fraclap_mpi.storage.safe_reading import DamagedFileError, read_header
-
-_XDMF_HEADER = """<?xml version="1.0"?>
-<Xdmf Version="2.0">
- <Domain>
-  <Grid Name="u" GridType="Collection" CollectionType="Temporal">"""
-_XDMF_FOOTER = """
-  </Grid>
- </Domain>
-</Xdmf>
-"""
 
 
 class TimeSeries:
@@ -41,9 +31,8 @@ class TimeSeries:
         self._unwritten, self._bytes_written = "", 0  # of diagnostics.csv
         self._throttle = Throttle(least_seconds=0)
         self._is_complex = is_complex  # XDMF cannot show complex values, so |u|² is stored too
-        self._index = XdmfIndex(directory.index, grid.shape, ["density"] if is_complex else names)
+        self._index = XdmfIndex(directory, grid, ["density"] if is_complex else names)
         self._snapshot_steps = on_root(grid.comm, lambda: self._truncate(step))
-        self._has_points = on_root(grid.comm, lambda: file_system.exists(directory.points))
 
     def add_row(self, row: Mapping[str, float]) -> None:
         """Append a row of diagnostics. On a slow disk it is buffered until `flush_to_disk`."""
@@ -77,9 +66,6 @@ class TimeSeries:
         step, directory, comm = int(attributes["step"]), self._directory, self._grid.comm
         if step in self._snapshot_steps:
             return
-        if not self._has_points:
-            field_store.write_points(directory.points, self._grid)
-            self._has_points = True
         on_root(comm, lambda: file_system.make_folder(directory.snapshots))
         path = directory.snapshots / step_name(step)
         more = {"density": abs(fields["u"].local) ** 2} if self._is_complex else {}
@@ -113,58 +99,5 @@ class TimeSeries:
         for number, path in snapshots.items():
             if number > step:
                 file_system.remove(path)
-        if times or file_system.exists(directory.index):
-            self._index.rewrite(times)
+        self._index.reset(times)
         return set(times)
-
-
-class XdmfIndex:
-    """The writer of snapshots.xdmf, which shows ParaView the snapshots as a time series.
-
-    Each launch first writes the whole file. After that, an entry overwrites only the closing tags.
-    """
-
-    def __init__(self, path: Path, shape: tuple[int, ...], datasets: Sequence[str]) -> None:
-        self._path, self._shape, self._datasets = path, shape, datasets
-        self._footer_offset: int | None = None  # where the closing tags start
-
-    def rewrite(self, times: Mapping[int, float]) -> None:
-        """Write the whole file anew, for the snapshots whose `times` are given by step."""
-        body = _XDMF_HEADER + "".join(
-            self._entry(step, time) for step, time in sorted(times.items())
-        )
-        atomic.write_text(self._path, body + _XDMF_FOOTER)
-        self._footer_offset = len(body)
-
-    def add(self, step: int, time: float) -> None:
-        """Append the entry of one snapshot."""
-        if self._footer_offset is None:
-            self.rewrite({step: time})
-            return
-        entry = self._entry(step, time)
-        file_system.write_at(self._path, self._footer_offset, (entry + _XDMF_FOOTER).encode())
-        self._footer_offset += len(entry)
-
-    def _entry(self, step: int, time: float) -> str:
-        """Return the XML that describes one snapshot: its time, its mesh and its datasets."""
-        # XDMF takes a regular mesh's last index for x, so this mesh lists every node's position.
-        ndim = max(len(self._shape), 2)
-        nodes = " ".join(map(str, (1, *self._shape)[-ndim:]))
-
-        def data_item(dimensions: str, source: str) -> str:
-            """Return the XML that points to an HDF5 dataset of doubles."""
-            kind = 'NumberType="Float" Precision="8" Format="HDF"'
-            return f'<DataItem Dimensions="{dimensions}" {kind}>{source}</DataItem>'
-
-        points = data_item(f"{nodes} {ndim}", "points.h5:/points")
-        fields = "".join(
-            f'\n    <Attribute Name="{name}" Center="Node">'
-            f"{data_item(nodes, f'snapshots/{step_name(step)}:/{name}')}</Attribute>"
-            for name in self._datasets
-        )
-        return f"""
-   <Grid Name="step {step}" GridType="Uniform">
-    <Time Value="{time!r}"/>
-    <Topology TopologyType="{ndim}DSMesh" Dimensions="{nodes}"/>
-    <Geometry GeometryType="{"XYZ"[:ndim]}">{points}</Geometry>{fields}
-   </Grid>"""

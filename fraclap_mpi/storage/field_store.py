@@ -25,7 +25,7 @@ from fraclap_mpi.grid.mesh import AXES, Array, Block, cache_blocks, shift_block
 from fraclap_mpi.grid.noise import SPLITMIX_INCREMENT, splitmix_finaliser
 from fraclap_mpi.parallel.collective import collective_errors, on_root
 from fraclap_mpi.storage import hdf5, parallel_writer, safe_reading
-from fraclap_mpi.storage.parallel_writer import CreateDatasets, LocalParts, Part
+from fraclap_mpi.storage.parallel_writer import Part
 
 # Fields are transferred in pieces of 8 MiB, since an MPI-IO transfer of 2 GiB fails. Small pieces
 # also bound the memory for the copy that is read back.
@@ -59,6 +59,9 @@ def write_fields(
 
     def lay_out(file: Any) -> None:
         """Create the metadata, the coordinates, the empty datasets and the attributes."""
+        file.attrs["format"] = np.bytes_(hdf5.FORMAT)
+        file.attrs["format_version"] = hdf5.FORMAT_VERSION
+        file.attrs.update(box=np.ravel(grid.box), n=grid.n, h=grid.h)
         file["metadata"] = np.bytes_(header)
         file["metadata"].attrs["crc32"] = np.uint32(zlib.crc32(header.encode()))
         axes = [_dimension_scale(file, AXES[axis], grid.axis(axis)) for axis in range(grid.ndim)]
@@ -83,7 +86,8 @@ def write_fields(
                 name, place = _locate(label, shift_block(piece, grid.local_slices))
                 yield name, place, block[piece][(None,) * (len(place) - grid.ndim)]
 
-    _write(Path(path), grid, lay_out, parts)
+    with grid.timers.phase("io"):
+        parallel_writer.write(Path(path), grid.comm, lay_out, parts)
 
 
 def write_unknowns(
@@ -96,20 +100,6 @@ def write_unknowns(
     first = next(iter(unknowns.values()))
     blocks = {name: u.local for name, u in unknowns.items()}
     write_fields(path, first.grid, {**blocks, **more}, inside=first.inside, **details)
-
-
-def write_points(path: Path, grid: DistributedMesh) -> None:
-    """Write every node's position, `points[ix, iy, iz, axis]`, for XDMF. Collective."""
-    shape = (*grid.shape, max(grid.ndim, 2))
-
-    def parts() -> Iterator[Part]:
-        """Yield the coordinates of this rank's nodes. XDMF needs two, so y is 0 in 1D."""
-        for piece in cache_blocks(grid.local_shape, TRANSFER_ITEMS // 16):
-            nodes = shift_block(piece, grid.local_slices)
-            axes = (*grid.coordinates_of(nodes), np.zeros(1))[: shape[-1]]
-            yield "points", (*nodes, slice(0, shape[-1])), np.stack(np.broadcast_arrays(*axes), -1)
-
-    _write(path, grid, lambda file: _empty_dataset(file, "points", shape, "f8"), parts)
 
 
 def read_metadata(path: Path) -> dict[str, Any]:
@@ -165,23 +155,6 @@ def read_domain_mask(path: Path, grid: DistributedMesh) -> Array | None:
 
     with collective_errors(grid.comm):
         return safe_reading.read_stored_file(path, read_mask)
-
-
-def _write(path: Path, grid: DistributedMesh, lay_out: CreateDatasets, parts: LocalParts) -> None:
-    """Write an HDF5 file from all ranks, marked with the format and the mesh. Collective.
-
-    Rank 0 calls `lay_out` to create the datasets, and `parts` yields each rank's values.
-    """
-
-    def lay_out_with_header(file: Any) -> None:
-        """Store the format's name and version and the mesh, and then create the datasets."""
-        file.attrs["format"] = np.bytes_(hdf5.FORMAT)
-        file.attrs["format_version"] = hdf5.FORMAT_VERSION
-        file.attrs.update(box=np.ravel(grid.box), n=grid.n, h=grid.h)
-        lay_out(file)
-
-    with grid.timers.phase("io"):
-        parallel_writer.write(path, grid.comm, lay_out_with_header, parts)
 
 
 def _empty_dataset(file: Any, name: str, shape: tuple[int, ...], dtype: str) -> Any:

@@ -52,7 +52,13 @@ LOOKUP_TABLE default
     yield b"\n"
 
 
-def _geometry(mesh: Mesh) -> tuple[tuple[int, ...], str, str]:
-    """Return the node counts, and the origin and spacing as text, padded to VTK's three axes."""
+def image_geometry(mesh: Mesh) -> tuple[list[int], list[float], list[float]]:
+    """Return the node counts, the first node and the spacings, padded to VTK's three axes."""
     origin = [*(lower + mesh.h for lower, _ in mesh.box), 0.0, 0.0][:3]
-    return (*mesh.shape, 1, 1)[:3], " ".join(map(repr, origin)), " ".join([repr(mesh.h)] * 3)
+    return [*mesh.shape, 1, 1][:3], origin, [mesh.h] * 3
+
+
+def _geometry(mesh: Mesh) -> tuple[list[int], str, str]:
+    """Return `image_geometry`, with the origin and the spacings as text."""
+    counts, origin, spacing = image_geometry(mesh)
+    return counts, " ".join(map(repr, origin)), " ".join(map(repr, spacing))
