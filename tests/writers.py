@@ -70,12 +70,12 @@ def images(u, white=255):
     return [Image.fromarray(page) for page in as_seen(u, white)]
 
 
-def matlab_73(path, fill):
+def matlab_73(path, fill, title=b"MATLAB 7.3 MAT-file"):
     """Write an HDF5 file with MATLAB's header, which `fill` gives its contents."""
     with load_h5py().File(path, "w", userblock_size=512) as file:
         fill(file)
     with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
+        file.write(title.ljust(124) + b"\0\2IM")
 
 
 PACKED = {"dtype": "i2", "scale_factor": 1 / 255, "add_offset": 100 / 255, "_FillValue": -999}
@@ -147,6 +147,11 @@ def _(p, u, x):
     matlab_73(p, lambda f: f.create_group("s").update({k: v.T for k, v in meshgrid(u, x).items()}))
 
 
+@writer("early 73.mat", (2, 3))
+def _(p, u, x):
+    matlab_73(p, lambda file: file.update(u=u.T), title=b"MATLAB 7.0 MAT-file")
+
+
 @writer("4.nc", has_coordinates=True)
 def _(p, u, x):
     backwards(u, x).to_netcdf(p, engine="h5netcdf")
@@ -175,6 +180,22 @@ def _(p, u, x):
 @writer("earth.nc", (2,), has_coordinates=True)
 def _(p, u, x):
     backwards(u, x).rename(x="lon", y="lat").to_netcdf(p, engine="h5netcdf")
+
+
+@writer("units.nc", (2, 3), has_coordinates=True)
+def _(p, u, x):
+    array = backwards(u, x)
+    for axis, units in zip(named(x), ("degrees_east", "degrees_north", "hPa"), strict=False):
+        array[axis].attrs["units"] = units
+    array.rename(dict(zip(named(x), "cab", strict=False))).to_netcdf(p, engine="h5netcdf")
+
+
+@writer("standard names.nc", (1, 2), has_coordinates=True)
+def _(p, u, x):
+    array = backwards(u, x)
+    for axis in named(x):
+        array[axis].attrs["standard_name"] = f"projection_{axis}_coordinate"
+    array.rename(dict(zip(named(x), "ba", strict=False))).to_netcdf(p, engine="scipy")
 
 
 @writer("a.txt", (1, 2))

@@ -10,7 +10,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields import function_checks
 from fraclap_mpi.fields.node_function import NodeFunction, is_function
 from fraclap_mpi.files.fieldfile import FieldFile
-from fraclap_mpi.files.formats.netcdf import data_array_values
+from fraclap_mpi.files.labelled_arrays import is_labelled, labelled_values
 from fraclap_mpi.grid.arrays import block_of_array, number_array
 from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.field_data import FieldData
@@ -25,7 +25,7 @@ def evaluate(source: FieldSource, grid: DistributedMesh, name: str, as_mask: boo
     """Evaluate a source of a field, as an array that broadcasts to this rank's block. Collective.
 
     The array may share memory with the source. `name` starts the error messages, and `as_mask` says
-    that data from a file or a DataArray describes a domain.
+    that data from a file or a labelled array describes a domain.
     """
     if is_function(source):
         return evaluate_function(NodeFunction(source, grid, name, may_be_complex=True))
@@ -45,15 +45,12 @@ def evaluate_function(function: NodeFunction, time: float = 0.0) -> Array:
 
 
 def _stored_values(source: Any, grid: DistributedMesh, name: str, as_mask: bool) -> Array:
-    """Return this rank's part of a source in memory: a field, a DataArray, an array or a number."""
+    """Return this rank's part of a source in memory: a field, any array or a number."""
     if isinstance(source, FieldData):
         if not grid.same_layout(source.grid):
             raise InputError(f"{name} is on {source.grid}, not on {grid}. Make it on that grid.")
         return source.local
-    if hasattr(source, "dims") and hasattr(source, "coords"):  # an xarray.DataArray
-        try:
-            return data_array_values(source, grid, as_mask)
-        except InputError as error:
-            raise InputError(f"{name}: cannot use this DataArray. {error}") from None
+    if is_labelled(source):
+        return labelled_values(source, grid, grid.local_slices, name, as_mask)
     values = number_array(source, name)
     return block_of_array(values, grid, grid.local_slices, name) if values.ndim else values

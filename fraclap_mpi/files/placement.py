@@ -122,7 +122,8 @@ def _order_from_names(raster: Raster) -> list[int]:
     if len(names) > 1 and (not are_understood or len(set(known) & set(wanted)) < len(known)):
         raise InputError(
             f"Its axes are called {', '.join(map(str, names))}, which does not say which is "
-            f'{" and which ".join(wanted)}. State their order, as in axes = "{wanted}".'
+            f'{" and which ".join(wanted)}. State their order, as in axes = "{wanted[::-1]}" '
+            f'if {names[0]} is {wanted[-1]}, or axes = "{wanted}" if it is x.'
         )
     unnamed = (index for index, letter in enumerate(letters) if not letter)
     return [letters.index(name) if name in known else next(unnamed) for name in wanted]

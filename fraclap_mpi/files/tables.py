@@ -21,7 +21,8 @@ from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, format_shape, shape_
 _NUMBER = re.compile(
     r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)|true|false", re.I
 )
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_COMMA_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_POINT_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 # The headings that pandas and R give to a column of row numbers.
 _INDEX_NAMES = ("", "index", "unnamed: 0")
 
@@ -117,12 +118,20 @@ class _Table:
             pass
         return [self._parse_number(cells[column], line, column) for column in columns]
 
-    def require_unambiguous_commas(self) -> None:
-        """Refuse numbers like 1,234 unless another cell has shown that commas are decimal."""
-        if self._ambiguous_comma and not self._has_decimal_comma:
+    def require_no_thousands_separators(self, columns: Sequence[int]) -> None:
+        """Refuse numbers like 1,234 unless commas have proved decimal, and like 1.234 if they have.
+
+        Call this once every row has been parsed.
+        """
+        doubtful, mark = self._ambiguous_comma, "comma"
+        if self._has_decimal_comma:
+            cells = ((line, row[c]) for line, row, _ in self for c in columns if c < len(row))
+            grouped = (cell for cell in cells if _POINT_THOUSANDS.fullmatch(cell[1]))
+            doubtful, mark = next(grouped, None), "point"
+        if doubtful:
             raise InputError(
-                "Line {}: '{}' may hold a decimal comma or a thousands separator. Save the "
-                "numbers with a decimal point and no grouping.".format(*self._ambiguous_comma)
+                f"Line {doubtful[0]}: '{doubtful[1]}' may hold a decimal {mark} or a thousands "
+                "separator. Save the numbers with a decimal point and no grouping."
             )
 
     def _parse_number(self, cell: str, line: int, column: int) -> float:
@@ -131,7 +140,7 @@ class _Table:
             where = f"cell {column + 1}"
             problem = f"'{cell[:40]}' in {where} is not a number" if cell else f"{where} is empty"
             raise InputError(f"Line {line}: {problem}. Give every node a plain number, or nan.")
-        if _MAYBE_THOUSANDS.fullmatch(cell):
+        if _COMMA_THOUSANDS.fullmatch(cell):
             self._ambiguous_comma = self._ambiguous_comma or (line, cell)
         elif "," in cell:
             self._has_decimal_comma = True
@@ -174,7 +183,7 @@ class _Matrix:
         rows = itertools.islice(table, self._header_rows, None)
         first_column = [table.parse_row(row, width, range(width))[0] for row in rows]
         labels = table.parse_row(self._top, width, self._columns) if self._has_labels else None
-        table.require_unambiguous_commas()
+        table.require_no_thousands_separators(range(width))
         names = [*map(str.strip, self._axis_names), None, None]
         count = len(first_column)
         fits_with_one_more_row = self._fits_grid(count + 1, width)
@@ -246,7 +255,7 @@ class _PointList:
                 raise InputError(f"Line {line} has no finite coordinates. Give it some.")
             seen = list(map(np.union1d, seen, points))
             count += len(lines)
-        self._table.require_unambiguous_commas()
+        self._table.require_no_thousands_separators(self._columns)
         # Merge coordinates that differ only by round-off.
         self._axes = [x[np.diff(x, prepend=-np.inf) > 1e-9 * np.ptp(x)] for x in seen]
         shape = tuple(map(len, self._axes))

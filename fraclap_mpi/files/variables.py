@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError, suggestion
+from fraclap_mpi.files import cf_conventions
 from fraclap_mpi.files.raster import Axis, LazyArray, Raster, ambiguity, axis_letter
 from fraclap_mpi.grid.mesh import AXES, Array, Block
 
-# What NetCDF writes where a variable without a _FillValue was never given a value.
-_DEFAULT_FILL_VALUE = 9.969209968386869e36
 # The direction in the name of a declared coordinate, such as xh, y_rho, nav_lon or XLAT.
 _DIRECTION = re.compile(r"(lon|lat)(?:g|gitude|itude)?(?:_|$)|^([xyz])(?:.|_.*)$")
 
@@ -34,8 +33,7 @@ class Variable:
 
     def attribute_text(self, attribute: str) -> str:
         """Return an attribute as a string, which is empty if the attribute is absent."""
-        value = self.attributes.get(attribute, "")
-        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        return cf_conventions.attribute_text(self.attributes, attribute)
 
     def decoded(self) -> Any:
         """Return the values as a lazy array, decoded by NetCDF's CF (Climate and Forecast) rules.
@@ -47,33 +45,7 @@ class Variable:
             return LazyArray(tuple(self.array.shape), self._read_complex, np.dtype(complex))
         if self.array.dtype.kind not in "iuf":
             return self.array
-
-        def numbers(name: str, *default: float) -> Array:
-            return np.ravel(self.attributes.get(name, default))
-
-        dtype = self.array.dtype
-        is_unsigned = self.attribute_text("_Unsigned").lower() == "true" and dtype.kind == "i"
-        packed_dtype = np.dtype(dtype.str.replace("i", "u")) if is_unsigned else dtype
-        missing = np.r_[numbers("_FillValue"), numbers("missing_value")].astype(float)
-        if dtype.kind == "f" and dtype.itemsize > 2:
-            missing = np.r_[missing, _DEFAULT_FILL_VALUE].astype(dtype)
-        min_and_max = (*numbers("valid_min", -np.inf), *numbers("valid_max", np.inf))
-        valid = numbers("valid_range", *min_and_max)
-        scale, offset = numbers("scale_factor", 1)[0], numbers("add_offset", 0)[0]
-        # Floating-point limits on packed integers can only refer to the unpacked values.
-        limits = map(numbers, ("valid_range", "valid_min", "valid_max"))
-        limits_unpacked = dtype.kind != "f" and any(x.size and x.dtype.kind == "f" for x in limits)
-
-        def read(block: Block) -> Array:
-            """Unpack a block, and put NaN where values are missing or out of the valid range."""
-            stored = np.asarray(self.array[block], dtype)
-            packed = stored.view(packed_dtype).astype(float)
-            values = packed if (scale, offset) == (1, 0) else packed * float(scale) + float(offset)
-            checked = values if limits_unpacked else packed
-            values[np.isin(stored, missing) | (checked < valid[0]) | (checked > valid[1])] = np.nan
-            return values
-
-        return LazyArray(tuple(self.array.shape), read)
+        return cf_conventions.unpacked(self.array, self.attributes)
 
     def _read_complex(self, block: Block) -> Array:
         """Read a block of (real, imaginary) pairs, as MATLAB stores them, as complex numbers."""
@@ -101,7 +73,9 @@ def choose_variable(variables: Mapping[str, Variable], name: str | None) -> str:
     ndims = {key: len(variable.squeezed_shape) for key, variable in variables.items()}
     ndim = max(ndims.values())
     largest = [key for key in variables if ndims[key] == ndim and key not in cell_bounds]
-    data = [key for key in largest if not axis_letter(_base_name(key))]
+    declared = " ".join(variable.attribute_text("coordinates") for variable in variables.values())
+    coordinates = {*declared.split(), *(d for v in variables.values() for d in v.dimensions)}
+    data = [key for key in largest if not axis_letter(_base_name(key)) and key not in coordinates]
     # If all are named like axes, the next letter holds the values: y(x) in 1D, Z(X, Y) in 2D.
     if not data and ndim < 3:
         data = [key for key in largest if axis_letter(_base_name(key)) == AXES[ndim]]
@@ -131,6 +105,8 @@ def raster_from_variables(variables: Mapping[str, Variable], name: str | None) -
         axis.name = _base_name(dimension)
         coordinate = variables.get(dimension) if dimension != name else None
         if coordinate is not None and coordinate.array.dtype.kind in "iuf":
+            if not axis_letter(axis.name):
+                axis.name = cf_conventions.declared_axis(coordinate.attributes) or axis.name
             axis.name = coordinate.attribute_text("axis") or axis.name
             axis.coordinates = coordinate.flat_values()
     # Vectors come in the order x, y, z, and so fill the axes of a square array in that order.
@@ -142,9 +118,12 @@ def raster_from_variables(variables: Mapping[str, Variable], name: str | None) -
 
 
 def _coordinate_letter(name: str, coordinate: Variable) -> str | None:
-    """Return x, y or z for a declared coordinate, from its "axis" attribute or its name."""
+    """Return x, y or z for a declared coordinate, from its attributes or its name."""
     found = _DIRECTION.search(name.lower())
-    return axis_letter(coordinate.attribute_text("axis") or (found and (found[1] or found[2])))
+    letter = axis_letter(coordinate.attribute_text("axis") or (found and (found[1] or found[2])))
+    declared = cf_conventions.declared_axis(coordinate.attributes)
+    # A height that is no dimension of its own is usually that of the terrain, and not an axis.
+    return letter or (declared if declared != "z" else None)
 
 
 def _attach_coordinate(axes: list[Axis], chosen: Variable, name: str, coordinate: Variable) -> None:

@@ -228,7 +228,7 @@ TABLE = labelled(VALUES, AXES).to_dataframe().reset_index()
 REFUSALS = {
     "runs from 0.125 to 0.5.*covers the box": netcdf(labelled(VALUES, AXES)[:4]),
     "axes time, x, y": netcdf(labelled(VALUES, AXES).expand_dims(time=2)),
-    "called r, s.*axes =": netcdf(labelled(VALUES, AXES).rename(x="r", y="s")),
+    "called r, s.*axes = .yx. if r is y": netcdf(labelled(VALUES, AXES).rename(x="r", y="s")),
     "neither rise nor fall": netcdf(labelled(VALUES, AXES)[[0, 2, 1, 3, 4, 5, 6]]),
     "turned or curved": lambda p: np.savez(p.open("wb"), u=VALUES, x=VALUES),
     "27 points do not fill": lambda p: TABLE.drop(5).to_csv(p),
@@ -241,6 +241,7 @@ REFUSALS = {
     "Line 1: cell 1 is empty": text(",2.5,3,4", *[ROW] * 6),
     "Line 1: 'NA' in cell 1": text("NA,NA,NA,4", *[ROW] * 6),
     "Line 2: '1_0'": text(ROW, "1_0,2,3,4", *[ROW] * 5),
+    "Line 7: '12.000' may hold a decimal point": text(*["1,5;2;3;4"] * 6, "1;12.000;3;4"),
     "in colour": lambda p: Image.new("RGB", (7, 4), "red").save(p, "png"),
     "one channel": lambda p: tifffile.imwrite(p, np.zeros((2, 4, 7), "u1"), imagej=True),
     r"\(7, 4, 5\).*number of axes": lambda p: tifffile.imwrite(p, np.zeros((5, 4, 7))),

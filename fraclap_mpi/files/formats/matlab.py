@@ -36,24 +36,31 @@ _CELL_CLASS, _STRUCT_CLASS, _SPARSE_CLASS, _DOUBLE_CLASS = 1, 2, 5, 6
 _NUMERIC_CLASSES = range(6, 16)
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _HEADER_BYTES = 128
+# The header's last bytes: the version, 1 for 5 to 7 or 2 for 7.3, and a mark of the byte order.
+_VERSION_FIELDS = (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")
 
 NamedArrays = Iterator[tuple[str, Any]]
 
 
 def recognises(path: Path, head: bytes) -> bool:
     """Tell from its name and its first bytes whether a file is a MAT-file."""
-    # Version 4 has no signature, but starts with a number whose bytes are mostly zero.
-    is_version_4 = path.suffix == ".mat" and head[:4].count(0) > 2
-    return head.startswith((b"MATLAB 5", b"MATLAB 7.3")) or is_version_4
+    # Version 4 has no signature, but starts with a number below 5000, in either byte order.
+    is_version_4 = path.suffix == ".mat" and head[:4].count(0) >= 2
+    # The header's text is free, and need not name the version.
+    has_header = head[124:128] in _VERSION_FIELDS or head.startswith((b"MATLAB 5", b"MATLAB 7.3"))
+    return has_header or is_version_4
 
 
 def read(path: Path, request: ReadRequest) -> Raster:
     """Open an array in a MAT-file. A struct's fields are named `s.name`, and cells `c{1}`."""
+    from scipy.io.matlab import matfile_version
+
     with open(path, "rb") as file:
         head = file.read(_HEADER_BYTES)
-    if head.startswith(b"MATLAB 7.3"):
+    version = 2 if head.startswith(b"MATLAB 7.3") else matfile_version(path, appendmat=False)[0]
+    if version == 2:
         arrays = _arrays_in_hdf5(request.files.enter_context(hdf5.open_file(path)), "")
-    elif head.startswith(b"MATLAB 5"):
+    elif version == 1:
         arrays = _arrays_in_version_5(path, "<" if head[-2:] == b"IM" else ">")
     else:
         arrays = _arrays_in_version_4(path)
@@ -105,7 +112,13 @@ def _arrays_in_hdf5(group: Any, prefix: str) -> NamedArrays:
     The file stores each array with its axes reversed.
     """
     for name, item in group.items():
-        if name.startswith("#") or item.attrs.get("MATLAB_class") in (b"char", b"cell"):
+        # An object, such as a string or a date, is stored as numbers that only refer to it.
+        is_object = "MATLAB_object_decode" in item.attrs
+        if (
+            name.startswith("#")
+            or is_object
+            or item.attrs.get("MATLAB_class") in (b"char", b"cell")
+        ):
             continue
         if "MATLAB_sparse" in item.attrs:
             rows, values = (item[k][...] if k in item else np.empty(0, int) for k in ("ir", "data"))

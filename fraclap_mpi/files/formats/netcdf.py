@@ -1,19 +1,20 @@
-"""Arrays with named dimensions: NetCDF, HDF5 (stored results too) and xarray's `DataArray`."""
+"""Arrays with named dimensions: NetCDF, and HDF5 with the package's stored results."""
 
 from __future__ import annotations
 
+from collections import ChainMap
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.files.placement import node_values
+from fraclap_mpi.files.cf_conventions import DEFAULT_FILL_VALUES, attribute_text
 from fraclap_mpi.files.raster import Axis, LazyArray, Raster, ReadRequest
 from fraclap_mpi.files.variables import Variable, choose_variable, raster_from_variables
-from fraclap_mpi.grid.distributed_mesh import DistributedMesh
-from fraclap_mpi.grid.mesh import Array, Block, Mesh
+from fraclap_mpi.grid.mesh import Array, Block, Mesh, shape_of
 from fraclap_mpi.storage import hdf5
 from fraclap_mpi.storage.safe_reading import stored_far_field, unknown_names
 
@@ -34,6 +35,10 @@ def read_hdf5(path: Path, request: ReadRequest) -> Raster:
                 variables[name] = variable
 
     file.visititems(visit)
+    # Older NetCDF libraries mark only the datasets of the dimensions.
+    scales = (file.get(name) for v in variables.values() for name in v.dimensions if name)
+    if "_NCProperties" in file.attrs or any(map(_is_netcdf_dimension, scales)):
+        variables = _as_in_netcdf_4(variables, request.as_mask)
     mesh = hdf5.stored_mesh(file, path)
     unknowns = unknown_names(file) if mesh else []
     if len(unknowns) > 1 and request.dataset is None:
@@ -64,19 +69,62 @@ def read_classic(path: Path, request: ReadRequest) -> Raster:
         """Describe a stored variable without keeping a reference to it."""
         stored = file.variables[name]
         array = LazyArray(stored.shape, partial(copy_block, name), stored.data.dtype)
-        return Variable(array, stored.dimensions, dict(stored._attributes))
+        described = Variable(array, stored.dimensions, dict(stored._attributes))
+        return _with_default_fill(described, request.as_mask)
 
     names = [name for name in file.variables if file.variables[name].shape]
     return raster_from_variables({name: variable(name) for name in names}, request.dataset)
 
 
-def data_array_values(array: Any, grid: DistributedMesh, as_mask: bool) -> Array:
-    """Return the values of an xarray `DataArray` on this rank's nodes, by its coordinates."""
-    coordinates = {str(name): x for name, x in array.coords.items() if x.ndim}
-    variables = {name: Variable(np.asarray(x), x.dims, x.attrs) for name, x in coordinates.items()}
-    variables["the array"] = Variable(array.variable, array.dims, array.attrs)
-    raster = raster_from_variables(variables, "the array")
-    return node_values(raster, grid, grid.local_slices, None, as_mask)
+def _is_netcdf_dimension(dataset: Any) -> bool:
+    """Tell whether an HDF5 dataset, which may be None, bears the marks of a NetCDF-4 dimension."""
+    attributes = getattr(dataset, "attrs", {})
+    is_bare = attribute_text(attributes, "NAME").startswith(_BARE_DIMENSION)
+    return is_bare or "_Netcdf4Dimid" in attributes
+
+
+def _with_default_fill(variable: Variable, as_mask: bool) -> Variable:
+    """Give a NetCDF variable the default `_FillValue` of its type, unless it states its own.
+
+    The bytes of a mask are exempt, since 255 means inside. So are `_Unsigned` integers, for which
+    that value lies in the middle of their range.
+    """
+    dtype = variable.array.dtype
+    is_exempt = (as_mask and dtype == np.uint8) or variable.attribute_text(
+        "_Unsigned"
+    ).lower() == "true"
+    default = {} if is_exempt else {"_FillValue": DEFAULT_FILL_VALUES.get(dtype.str[1:], ())}
+    return replace(variable, attributes=ChainMap(cast(Any, variable.attributes), default))
+
+
+def _as_in_netcdf_4(variables: dict[str, Variable], as_mask: bool) -> dict[str, Variable]:
+    """Return the HDF5 datasets of a NetCDF-4 file as the variables that they stand for.
+
+    A dataset ends at its last written record, whereas an unlimited dimension is as long as its
+    longest variable.
+    """
+    lengths: dict[str, int] = {}
+    for variable in variables.values():
+        for dimension, count in zip(variable.dimensions, variable.array.shape, strict=False):
+            lengths[dimension] = max(lengths.get(dimension, 0), count)
+
+    def completed(variable: Variable) -> Variable:
+        """Apply the default fill value, and add the unwritten records as missing values."""
+        dataset, shape = variable.array, tuple(lengths[name] for name in variable.dimensions)
+        # Where filling is turned off, any byte is a value.
+        if dataset.dtype.itemsize > 1 or (dataset.dtype.kind in "iu" and dataset.fillvalue):
+            variable = _with_default_fill(variable, as_mask)
+        if len(shape) != dataset.ndim or shape == dataset.shape or None not in dataset.maxshape:
+            return variable
+
+        def read(block: Block) -> Array:
+            values, written = np.full(shape_of(block), dataset.fillvalue), dataset[block]
+            values[tuple(map(slice, written.shape))] = written
+            return values
+
+        return replace(variable, array=LazyArray(shape, read, dataset.dtype))
+
+    return {name: completed(variable) for name, variable in variables.items()}
 
 
 def _dimension_names(dataset: Any) -> list[str]:
@@ -89,7 +137,7 @@ def _dimension_names(dataset: Any) -> list[str]:
 
 def _pandas_axis(labels: Any) -> Axis:
     """Describe the index or the columns of a pandas frame. Only floats count as coordinates."""
-    name = Variable(labels, attributes=labels.attrs).attribute_text("name")
+    name = attribute_text(labels.attrs, "name")
     # pandas stores a missing name as "N.", the pickle of None.
     return Axis(None if name == "N." else name, labels[...] if labels.dtype.kind == "f" else None)
 
