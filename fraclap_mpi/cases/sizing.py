@@ -50,7 +50,8 @@ def memory_factors(case: Case, prefix: str, at_least: bool = False) -> MemoryFac
         orders,
         stencils=min(len(values), node_count(case.mesh, *orders)),
         is_masked=case.is_masked,
-        needs_signed_distance=case.is_masked and not isinstance(case.shape, Ellipsoid),
+        needs_signed_distance=case.is_masked
+        and (definition.changes_boundary_layer(case.mesh) or not isinstance(case.shape, Ellipsoid)),
         has_exterior_data=case.has_exterior_data(prefix),
         has_far_formula=callable(case.exterior_data(prefix).far_field),
     )

@@ -81,9 +81,9 @@ def solver_bytes(
         fields += padded if stepping else padded - 3
     if corrected and (factors.needs_signed_distance or factors.has_far_formula):
         # Multigrid's arrays are allocated after the correction's have been freed.
-        fields += (0 if "multigrid" in kinds else 3) + (3 if factors.has_exterior_data else 0)
+        fields += (0 if "multigrid" in kinds else 3) + (6 if factors.has_exterior_data else 0)
     elif corrected and factors.has_exterior_data:
-        fields += {1: 17, 2: 26, 3: 36}[mesh.ndim]  # assembling the radial extension's matrix
+        fields += {1: 21, 2: 26, 3: 36}[mesh.ndim]  # assembling the radial extension's matrix
     # A single-precision operator, work arrays and interpolation, on each level.
     multigrid = (operator / 2 + 7 + 3 * 1.5**mesh.ndim) / (1 - 0.5**mesh.ndim)
     sizes = {"multigrid": multigrid, "sine": footprint.sine_bytes(split, engine) / field, "none": 0}
