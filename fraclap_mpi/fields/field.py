@@ -966,7 +966,7 @@ class Grid(DistributedMesh):
             - an expression in x, y, z, such as ``"exp(-x^2)"``. A string is never a path;
             - a function of x, y, z, which gets arrays and must work node by node;
             - an array of shape ``grid.shape``, or with the boundary nodes too, indexed
-              [ix, iy, iz], or an ``xarray.DataArray``;
+              [ix, iy, iz], or a labelled array of xarray or pandas;
             - a `Field` on this grid, whose values are copied;
             - a `pathlib.Path` or a `FieldFile`.
 

@@ -41,7 +41,7 @@ class XdmfIndex:
     """
 
     def __init__(self, directory: RunDirectory, mesh: Mesh, datasets: Sequence[str]) -> None:
-        self._path, self._views = directory.index, directory.path / "views"
+        self._path, self._views = directory.index, directory.views
         self._mesh, self._datasets = mesh, datasets
         self._footer_offset: int | None = None  # where the closing tags start
 
