@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
+from fraclap_mpi.domain.level import level_of
 from fraclap_mpi.errors import InputError, require_number
 from fraclap_mpi.fields import function_checks
 from fraclap_mpi.fields.field import Field, Grid
@@ -129,10 +130,22 @@ class BoundaryCondition:
         if (far := self._far_field) is not None:
             yield "far_field", partial(sample_beyond_box, far), far.uses_time, far.formula
 
-    def far_field_at(self, at: Sequence[Array], time: float) -> Array:
-        """Evaluate the far field's formula at the points with the coordinates `at`."""
+    def far_field_level(self, time: float) -> float:
+        """Return the constant to take out of a far-field formula, or 0 without one. Collective."""
+        if self._far_field is None:
+            return 0.0
+        grid = self._domain.grid
+        with collective_errors(grid.comm):
+            level = level_of(partial(self._far_field.at_points, t=time), grid.box)
+        return float(grid.comm.bcast(level))  # unlike machines may round differently
+
+    def far_field_at(self, at: Sequence[Array], time: float, level: float = 0.0) -> Array:
+        """Evaluate the far field's formula minus `level` at points with the coordinates `at`."""
         assert self._far_field is not None
-        return self._far_field.at_points(at, time)
+        values = self._far_field.at_points(at, time) - level
+        # The level's round-off would pass for rough data.
+        values[np.abs(values) < 4 * np.spacing(abs(level))] = 0
+        return values
 
     def check(self, times: Sequence[float]) -> None:
         """Check the user's functions at these times, and warn of a jump at the box's edge.
@@ -166,15 +179,18 @@ class BoundaryCondition:
                 "its formula as far_field."
             )
 
-    def offset(self, time: float = 0.0) -> Array | None:
-        """Return the exterior data minus the constant far field, 0 in the domain. Collective.
+    def offset(self, time: float = 0.0, level: float = 0.0) -> Array | None:
+        """Return the exterior data minus `background` and `level`, 0 in the domain. Collective.
 
         The result is None if it is 0 everywhere.
         """
+        offset = self._initial_offset
         if self._exterior_uses_time and time != 0:
             assert self._exterior is not None
-            return self._offset_of(self._exterior, time)
-        return self._initial_offset
+            offset = self._offset_of(self._exterior, time)
+        if offset is None or not level:
+            return offset
+        return np.where(self._domain.mask, 0.0, offset - level)
 
     def solution(self, unknowns: Array, time: float = 0.0) -> Field:
         """Assemble u on the whole box: add the constant far field and exterior data. Collective."""
