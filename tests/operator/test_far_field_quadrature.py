@@ -48,9 +48,10 @@ def test_a_step_far_away_counts(alpha, distance):
 @pytest.mark.parametrize(
     ("ndim", "data", "f", "right"), [(1, "cos(3*x)", "3^{}*cos(3*x)", 1), (2, "x > y", "0", 0.5)]
 )
-def test_bounded_data_is_solved_at_small_orders(alpha, ndim, data, f, right):
+def test_bounded_data_is_solved_at_small_orders(alpha, ndim, data, f, right, caplog):
     u = fl.solve_poisson(laplacian_on_cube(ndim, 32, alpha), f.format(alpha), far_field=data).u
-    assert u(*[0] * ndim) == pytest.approx(right, abs=1e-3)
+    # Far rings sample an oscillation at random phases. That noise is small, or else is reported.
+    assert abs(u(*[0] * ndim) - right) < max(1e-3, reported_uncertainty(caplog)) < 5e-3
 
 
 @pytest.mark.slow

@@ -112,14 +112,17 @@ def growth_error(name: str, growth: str, alpha: float) -> InputError:
 def rest_of_series(terms: Array, ratio: float) -> tuple[float, float]:
     """Estimate the sum of all the terms that follow the given ones, and the error of that.
 
-    One estimate is the geometric series with the given ratio, which suits bounded data. The others
+    Two estimates are geometric series with the given ratio, which suit bounded data. The others
     are Shanks's transformations of orders 1 to 3, by Wynn's ε-algorithm, which are exact for sums
     of powers and logarithms. The one that changes least over the last three blocks is taken.
     """
     blocks = _in_blocks(terms)
     sums, ratio = blocks.sum(axis=1), ratio ** blocks.shape[1]
     column = sums.cumsum() - sums.sum()
-    estimates, previous = [column + sums * ratio / (1 - ratio)], np.zeros(len(column))
+    # Each block's sum as it and the three before it predict it, which averages out noise.
+    smoothed = np.convolve(sums, ratio ** np.arange(4) / 4)[: len(sums)]
+    estimates = [column + last * ratio / (1 - ratio) for last in (sums, smoothed)]
+    previous = np.zeros(len(column))
     with np.errstate(all="ignore"):
         for step in range(1, 7):
             previous, column = column, previous[1 : len(column)] + 1 / np.diff(column)
