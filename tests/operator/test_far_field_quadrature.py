@@ -12,6 +12,7 @@ from support import on_ranks
 
 import fraclap_mpi as fl
 from fraclap_mpi.operator.exterior.tail import rest_of_series
+from fraclap_mpi.operator.laplacian import discrete_operator
 
 
 def exit_beyond(alpha, distance):
@@ -89,12 +90,14 @@ def test_the_rest_of_a_series_of_powers_and_logarithms():
     ("ndim", "distance", "radius"), [(1, 100, 0.01), (2, 30, 0.2), (2, 7, 0.05), (3, 10, 0.5)]
 )
 def test_a_small_far_target_is_found(ndim, distance, radius, caplog):
-    A = laplacian_on_cube(ndim, 16, 1, domain=fl.Ball([0] * ndim, 1), boundary_correction=True)
-    squares = " + ".join([f"(x - {distance})^2", "y^2", "z^2"][:ndim])
-    u = fl.solve_poisson(A, 0, far_field=f"{squares} < {radius}^2").u(*[0] * ndim)
-    # The unit ball's Poisson kernel at the target, times the target's volume.
-    right = 2 / (math.pi * ndim) * (radius / distance) ** ndim / math.sqrt(distance**2 - 1)
-    assert u == pytest.approx(right, rel=0.01)
+    A = laplacian_on_cube(ndim, 16, 1)
+    product = discrete_operator(A).far_field_product("far_field")(
+        lambda at: 1.0 * ((at[0] - distance) ** 2 + sum(x**2 for x in at[1:]) < radius**2)
+    )
+    # The kernel at the target, times the target's volume.
+    right = {1: 2 / math.pi, 2: 1 / 2, 3: 4 / (3 * math.pi)}[ndim] * radius**ndim
+    right /= distance ** (ndim + 1)
+    assert -product[(7,) * ndim] == pytest.approx(right, rel=0.01)
     assert reported_uncertainty(caplog) < 0.05 * right
 
 
