@@ -23,7 +23,7 @@ from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.runs.run import Run
-from fraclap_mpi.solvers.linear.eigen import EigenSolver, block_size
+from fraclap_mpi.solvers.linear.eigen import FIELDS_PER_VECTOR, EigenSolver, block_size
 
 
 @with_shared_entries
@@ -43,7 +43,8 @@ def solve_eigen(
 
         (−Δ)^(α/2) u + V·u = λ·u.
 
-    It is solved by SLEPc's LOBPCG, which finds every copy of a repeated eigenvalue.
+    It is solved by SLEPc's LOBPCG, which finds every copy of a repeated eigenvalue. A problem
+    with few nodes for its `count` is solved densely, which counts as one iteration.
 
     {field_like}
 
@@ -51,7 +52,8 @@ def solve_eigen(
     ----------
     {A}
     count : int, default 6
-        How many eigenvalues to find, counted with their multiplicity.
+        How many eigenvalues to find, counted with their multiplicity. It may be as large as the
+        number of nodes in the domain.
     potential : field_like, optional
         The potential V. The default is 0.
     rtol : float, default 1e-8
@@ -92,16 +94,21 @@ class Eigen(StationaryEquation[EigenSolver, Eigenpairs]):
     def __init__(self, count: int, potential: FieldSource | None) -> None:
         self._given_potential = potential
         self.count = require_integer("count", count, least=1)
-        self.fields_in_state = block_size(self.count)
-        self.fields_in_memory = 4 + 11.5 * self.fields_in_state + 6 * (potential is not None)
+        self._estimate_memory(block_size(self.count))
 
     def check(self, unknowns: int) -> None:
-        needed = 5 * block_size(self.count)  # LOBPCG's own limit
-        if needed > unknowns:
+        if self.count > unknowns:
             raise InputError(
-                f"count = {self.count} needs at least {needed} nodes, and the domain has no "
-                f"more than {unknowns}. Raise n, or lower count."
+                f"count = {self.count} needs at least as many nodes, and the domain has no more "
+                f"than {unknowns}. Raise n, or lower count."
             )
+        self._estimate_memory(min(block_size(self.count), unknowns))
+
+    def _estimate_memory(self, vectors: int) -> None:
+        """Count the fields for a block of so many vectors. The dense solver checks its own."""
+        self.fields_in_state = vectors
+        for_potential = 0 if self._given_potential is None else 6
+        self.fields_in_memory = 4 + FIELDS_PER_VECTOR * vectors + for_potential
 
     def prepare(self, problem: Problem) -> None:
         require_slepc()

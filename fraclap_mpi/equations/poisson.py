@@ -42,7 +42,8 @@ def solve_poisson(
         (−Δ)^(α/2) u + V·u = f.
 
     It is solved by preconditioned conjugate gradients, or by MINRES if V is negative
-    anywhere, or by GMRES if α varies.
+    anywhere, or by GMRES if α varies. If the sizes of the matrix's rows differ widely, as with a
+    penalty potential, the residual is also bounded with each row divided by its size.
 
     {field_like}
 

@@ -8,17 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.petsc import methods
 from fraclap_mpi.petsc.objects import PetscObjects, readonly_view, writable_view
 from fraclap_mpi.petsc.settings import SolverSettings
 
 # A linear map that reads its first argument and writes its second: blocks, or stacks of blocks.
 Apply = Callable[[Array, Array], None]
-
-# The Krylov methods that can test the unpreconditioned residual. Others keep their default norm.
-_TRUE_NORM_METHODS = (
-    "cg", "fcg", "pipecg", "groppcg", "cr", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "cgs",
-    "richardson", "chebyshev",
-)  # fmt: skip
 
 
 def shell_matrix(
@@ -32,7 +27,10 @@ def shell_matrix(
 
     `diagonal` fills such an array with the matrix's diagonal. Collective.
     """
-    shell = (_SymmetricShell if is_symmetric else _MatrixShell)(shape, multiply, diagonal)
+    kind = _SymmetricShell if is_symmetric else _MatrixShell
+    if is_symmetric and methods.chosen_method(objects, "cg") == "pipecgrr":
+        kind = _ShellWithNorm
+    shell = kind(shape, multiply, diagonal)
     Mat, sizes = objects.PETSc.Mat, objects.sizes_for(shape)
     matrix = objects.manage(Mat().createPython((sizes, sizes), shell, comm=objects.grid.comm))
     matrix.setUp()
@@ -60,14 +58,9 @@ def attach(objects: PetscObjects, pc: Any, shape: tuple[int, ...], precondition:
 def configure_krylov(
     objects: PetscObjects, ksp: Any, settings: SolverSettings, method: str
 ) -> None:
-    """Set a KSP's method and tolerances, with the unpreconditioned norm where it has one.
-
-    PETSc's options can override them later.
-    """
-    ksp.setType(method)
-    if objects.PETSc.Options().getString("ksp_type", method) in _TRUE_NORM_METHODS:
-        ksp.setNormType(objects.PETSc.KSP.NormType.UNPRECONDITIONED)
-    ksp.setTolerances(rtol=settings.rtol, atol=0.0, divtol=1e100, max_it=settings.max_iterations)
+    """Set up a KSP like `methods.configure`, for right-hand sides of any size."""
+    methods.configure(objects, ksp, settings, method)
+    methods.remove_absolute_threshold(objects, ksp, settings)
 
 
 @dataclass
@@ -91,6 +84,18 @@ class _SymmetricShell(_MatrixShell):
     """The context of a shell matrix that is its own transpose."""
 
     multTranspose = _MatrixShell.mult
+
+
+class _ShellWithNorm(_SymmetricShell):
+    """The context for pipecgrr, which estimates its round-off from the matrix's norm."""
+
+    def norm(self, matrix: Any, _kind: Any) -> float:
+        """Estimate the largest row sum by twice the largest diagonal entry."""
+        diagonal = matrix.getDiagonal()
+        diagonal.abs()
+        largest = diagonal.max()[1]
+        diagonal.destroy()
+        return float(2 * largest)
 
 
 class _PreconditionerShell:

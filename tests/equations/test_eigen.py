@@ -76,7 +76,7 @@ def test_a_stopped_solve_resumes_on_other_ranks():
 def test_too_many_eigenvalues_for_the_grid_are_refused():
     A = fl.FractionalLaplacian(fl.Grid([(0, 1)] * 2, 12), 1)
     with pytest.raises(fl.InputError, match="Raise n"):
-        fl.solve_eigen(A, 50)
+        fl.solve_eigen(A, 122)
 
 
 def test_missing_the_tolerance_is_an_error_that_says_what_to_raise():

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.petsc import methods
 from fraclap_mpi.petsc.objects import PetscObjects
 
 # What is added to the operator's diagonal: a number or a block of values, never negative.
@@ -35,6 +36,11 @@ class PreconditionerRequest:
     kind: str  # "auto", "sine" or "multigrid"
     large_shift: bool = False  # the shift dominates the low frequencies, as 2/dt does in a step
     double_precision: bool = False  # force float64, since MINRES stalls with a float32 one
+
+    @property
+    def needs_double_precision(self) -> bool:
+        """Whether float64 is asked for, or is needed by the method that PETSc's options name."""
+        return self.double_precision or methods.needs_exact_preconditioner(self.objects)
 
 
 def choose_kind(kind: str, alpha: float, n: int, is_masked: bool, large_shift: bool) -> str:

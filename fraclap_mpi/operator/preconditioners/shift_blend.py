@@ -8,6 +8,10 @@ partition of unity, as in an additive Schwarz method:
 
 The φ_j are hat functions of log(s + λ), where λ is A's smallest eigenvalue. The second factor makes
 the sum right at high frequencies. It is symmetric and positive definite, as CG needs.
+
+In a *wall*, where s is far above diag A, the true inverse couples a node to the others by 1/s, and
+that sum by 1/√s. The matrix would magnify the excess by s. So there the sum gives way to Jacobi's
+1/(s + diag A).
 """
 
 from __future__ import annotations
@@ -26,6 +30,8 @@ from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
 
 # The largest ratio between neighbouring constant shifts s_j + λ.
 _SHIFT_RATIO = 30
+# A wall begins where the shift is this many times the diagonal of the smallest row.
+_WALL = 100
 
 
 class ShiftBlend:
@@ -38,14 +44,15 @@ class ShiftBlend:
         domain: Domain,
         correction: Array | None,
     ) -> None:
-        if request.double_precision:
+        if request.needs_double_precision:
             matrix = ToeplitzMatrix(matrix.grid, matrix.definition, double_precision=True)
-        self._matrix, self._domain = matrix, domain
+        self._matrix, self._domain, self._correction = matrix, domain, correction
         n, is_masked = min(matrix.grid.shape), domain.inside is not None
         kind = choose_kind(request.kind, matrix.effective_order, n, is_masked, request.large_shift)
         make = partial(multigrid, request.objects) if kind == "multigrid" else SinePreconditioner
         self._inverse = make(matrix, domain, correction)
         self._weights: dict[float, Array] = {}  # w_j by s_j, and empty if one shift serves
+        self._jacobi: Array | None = None  # the diagonal term, if there is a wall
 
     def set_shift(self, shift: Shift) -> None:
         """Choose the constant shifts that stand for a varying one, and their blending weights.
@@ -53,7 +60,7 @@ class ShiftBlend:
         One serves if shift + λ varies by less than a factor of 2, with λ the operator's smallest
         eigenvalue.
         """
-        self._weights = {}
+        self._weights, self._jacobi = {}, None
         if not isinstance(shift, np.ndarray):
             self._inverse.set_shift(shift)
             return
@@ -69,17 +76,28 @@ class ShiftBlend:
         for level, hat in zip(levels, hat_functions(np.log(shift + lowest), levels), strict=True):
             constant = max(math.exp(level) - lowest, 0)
             self._weights[constant] = np.sqrt(hat * (constant + diagonal) / (shift + diagonal))
+        wall = _WALL * (least + diagonal)
+        if most > wall:
+            fraction = wall / np.maximum(shift, wall)  # of the inverse that the sum provides
+            self._jacobi = self._domain.apply_mask((1 - fraction) / (shift + self._row_diagonal()))
+            for weight in self._weights.values():
+                weight *= np.sqrt(fraction)
 
     def apply(self, source: Array, target: Array) -> None:
         if not self._weights:
             self._inverse.apply(source, target)
             return
         part = np.empty_like(target)
-        target.fill(0)
+        target[...] = 0 if self._jacobi is None else self._jacobi * source
         for shift, weight in self._weights.items():
             self._inverse.set_shift(shift)
             self._inverse.apply(weight * source, part)
             target += np.multiply(part, weight, out=part)
+
+    def _row_diagonal(self) -> Array | float:
+        """Return K's diagonal, without the negative part of the boundary correction."""
+        added = 0.0 if self._correction is None else np.maximum(self._correction, 0)
+        return self._matrix.diagonal_entry + added
 
 
 def hat_functions(values: Array, nodes: list[float]) -> list[Array]:

@@ -1,7 +1,15 @@
-"""Solves (K + V)·w = b by PETSc's Krylov methods, to a tolerance on the true residual."""
+"""Solves (K + V)·w = b by PETSc's Krylov methods, to a tolerance on the true residual.
+
+A penalty potential, a coefficient or a varying order can give the rows very different sizes. Then
+the large rows may hide the others' residual, so the *scaled residual*, with each row divided by its
+size, is bounded too. And their round-off may keep the plain residual above rtol for any w. Then
+the solve ends when iterative refinement stops lowering it, and the last correction, which estimates
+the error, decides.
+"""
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -14,26 +22,50 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.exterior.source_term import ExteriorSource
 from fraclap_mpi.operator.preconditioners.base import Shift
-from fraclap_mpi.petsc import shells
-from fraclap_mpi.petsc.objects import PetscObjects, reason_name, writable_view
+from fraclap_mpi.petsc import methods
+from fraclap_mpi.petsc.objects import PetscObjects, reason_name
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor, State
-from fraclap_mpi.solvers.linear.matrix import attach_preconditioner, operator_matrix
+from fraclap_mpi.solvers.linear.matrix import Scaling, attach_preconditioner, operator_matrix
+from fraclap_mpi.solvers.linear.scaling import RowSizes, euclidean_norm, power_of_two
 from fraclap_mpi.solvers.species import Species
+
+_EPSILON = float(np.finfo(float).eps)
+# The scaled residual may exceed rtol by this factor, so that ordinary problems need not compute it.
+_SLACK = 10
+# Rows whose sizes differ by more are extreme. GMRES scales them, unlike the symmetric methods.
+_EXTREME_RATIO = 1e7
+# Such rows may leave a relative error above rtol, with a warning. One above this is a failure.
+_LARGEST_ERROR = 1e-3
 
 
 @dataclass
 class _Attempt:
-    """The state of one call of KSPSolve.
+    """The state of one call of KSPSolve, whose unknown x gives the iterate offset + unit·x."""
 
-    If the true residual is still above rtol afterwards, KSPSolve is called again.
-    """
-
+    x: Array
+    unit: float
+    offset: Array | None
     target: float  # the relative residual at which it ends
     iterations_before: int
     residual_per_norm: float = math.nan  # turns KSP's norm into a relative residual
-    is_running: bool = True
     was_stopped: bool = False
+
+
+@dataclass
+class _Accuracy:
+    """The relative residuals of an iterate, and the relative size of its last correction."""
+
+    plain: float = math.inf
+    scaled: float = math.inf
+    correction: float = math.inf
+
+    def improves_on(self, best: _Accuracy) -> bool:
+        """Tell whether any measure is clearly below the best so far, and lower those in `best`."""
+        improved = [name for name, value in vars(self).items() if value < 0.8 * getattr(best, name)]
+        for name in improved:
+            setattr(best, name, getattr(self, name))
+        return bool(improved)
 
 
 class KrylovSolver:
@@ -54,19 +86,21 @@ class KrylovSolver:
         self._objects, self._operator, self.rhs = objects, operator, rhs
         self.iterate = np.zeros(operator.grid.local_shape)
         self.iterations, self.residual = 0, 1.0
-        self._attempt = _Attempt(target=0.0, iterations_before=0, is_running=False)
+        self._attempt: _Attempt | None = None  # the one that is running
         self._diagonal = np.zeros_like(rhs) if has_potential else operator.diagonal
         self._is_definite, self._largest_potential = is_definite, 0.0
+        self._scaling = scaling = Scaling()
         self._ksp = ksp = objects.manage(objects.PETSc.KSP().create(operator.grid.comm))
-        self._ksp.setOperators(operator_matrix(objects, operator, self._diagonal))
+        ksp.setOperators(operator_matrix(objects, operator, self._diagonal, scaling))
         method = "fgmres" if not operator.is_symmetric else "cg" if is_definite else "minres"
-        shells.configure_krylov(objects, self._ksp, settings, method)
-        double_precision = method == "minres"
-        self._inverse = attach_preconditioner(objects, ksp, operator, settings, double_precision)
+        methods.configure(objects, ksp, settings, method)
+        self._inverse = attach_preconditioner(
+            objects, ksp, operator, settings, scaling, double_precision=method == "minres"
+        )
         with objects.reporting_bad_options():
-            self._ksp.setFromOptions()
-        self.rtol, self._atol, _, self._max_iterations = self._ksp.getTolerances()
-        self._vectors: tuple[Any, ...] = ()
+            ksp.setFromOptions()
+        self._is_default_method = ksp.getType() == method
+        self.rtol, self._atol, _, self._max_iterations = ksp.getTolerances()
 
     def set_potential(self, potential: Array, shift: Shift) -> None:
         """Set the potential, 0 outside the domain, and the `shift` that preconditions for it."""
@@ -84,35 +118,31 @@ class KrylovSolver:
 
     def solve(self, monitor: Monitor | None = None) -> bool:
         """Iterate until the true residual meets rtol, or return False if the monitor stops it."""
-        self._last_iteration = self.iterations + self._max_iterations
-        self._vectors = self._vectors or tuple(map(self._objects.vector, (self.rhs, self.iterate)))
-        b, x = self._vectors
-        writable_view(b, self.rhs.shape)  # tells PETSc that it has changed
-        largest = Field(self._operator.grid, self.rhs).norm("max")
-        if largest == 0:
+        self._last_iteration, self._monitor = self.iterations + self._max_iterations, monitor
+        self._rhs_norm = euclidean_norm(self._operator.grid, self.rhs)
+        if self._rhs_norm == 0:
             self.iterate[...], self.residual = 0, 0.0
             return True
-        if not 1e-120 < largest < 1e120:
-            raise InputError(f"The right-hand side reaches {largest:g}. Rescale the problem.")
-        self._rhs_norm: float = b.norm()
-        self._monitor = monitor
+        self._rows = rows = RowSizes(self._operator, self._diagonal)
+        is_uneven = rows.differ_by(_SLACK)
+        self._scaled_rhs_norm = rows.scaled_norm(self.rhs) if is_uneven else self._rhs_norm
+        sizes = self._rhs_norm, self._scaled_rhs_norm / rows.least
+        if not all(1e-290 < size < 1e290 for size in sizes):
+            raise InputError(
+                f"The right-hand side has the norm {sizes[0]:g}, and the solution about "
+                f"{sizes[1]:g}. That is too near the limits of floating point. Rescale the problem."
+            )
         self._ksp.setConvergenceTest(self._convergence_test)
-        target = goal = max(self.rtol, self._atol / self._rhs_norm)
-        best = math.inf
-        while True:
-            self._attempt = _Attempt(target, self.iterations)
-            self._ksp.setInitialGuessNonzero(self.iterations > 0)
-            with self._objects.reporting_bad_options():
-                self._ksp.solve(b, x)
-            self._attempt.is_running = False
-            if self._attempt.was_stopped:
-                return False
-            self._verify_residual(x.norm())
-            if self.residual <= goal:
-                return True
-            if self._ksp.getConvergedReason() < 0 or not self.residual < 0.8 * best:
-                raise ConvergenceError(self._failure_message())
-            best, target = self.residual, target / 4
+        self._scales_rows = not self._operator.is_symmetric and rows.differ_by(_EXTREME_RATIO)
+        # Some of PETSc's methods have absolute thresholds, so an extreme matrix is scaled to 1.
+        self._scaling.rows = 1.0 if 1e-6 < rows.least < 1e12 else 1 / power_of_two(rows.least)
+        if self._scales_rows:
+            self._scaling.rows = self._scaling.rows * rows.weights()
+        if self.iterations == 0:
+            self.iterate[...], self.residual = 0, 1.0
+        else:
+            self.residual = self._measure().plain or _EPSILON
+        return self._iterate_to(max(self.rtol, self._atol / self._rhs_norm))
 
     def state(self) -> State:
         """Return the iterate, for a checkpoint."""
@@ -122,11 +152,108 @@ class KrylovSolver:
         """Restart the Krylov method from a checkpoint's iterate."""
         self.iterate[...], self.iterations = state.pop("iterate"), iterations
 
+    def current(self) -> Array:
+        """Return the current iterate w, also while KSP is running."""
+        if (attempt := self._attempt) is None:
+            return self.iterate
+        if self._ksp.getType() == "cg" and attempt.unit == 1 and attempt.offset is None:
+            return attempt.x
+        block = np.empty_like(self.iterate)  # GMRES and its like form the iterate on request
+        with PetscObjects(self._operator.grid) as scratch:
+            self._ksp.buildSolution(scratch.vector(block))
+        block *= attempt.unit
+        return block if attempt.offset is None else np.add(block, attempt.offset, out=block)
+
+    def _iterate_to(self, goal: float) -> bool:
+        """Call KSP until the iterate is accurate to `goal`, for as long as that improves it."""
+        target, best = goal, _Accuracy()
+        refines = self._scales_rows or self._ksp.getType() == "preonly"  # which takes no guess
+        while True:
+            correction = self._refine(goal) if refines else self._run_in_place(target)
+            if correction is None:
+                return False
+            accuracy = self._measure(is_recursive=not refines)
+            accuracy.correction = correction
+            self.residual = residual = max(accuracy.plain, accuracy.scaled / _SLACK)
+            if residual <= goal:
+                return True
+            is_round_off = self._has_converged() and accuracy.plain > best.plain / 2
+            if refines and is_round_off and self._accepts_at_round_off(accuracy, goal):
+                return True
+            if self.is_out_of_iterations or not accuracy.improves_on(best):
+                raise ConvergenceError(self._failure_message())
+            target, refines = target / 4, refines or self._rows.differ_by(_SLACK)
+
+    def _accepts_at_round_off(self, accuracy: _Accuracy, goal: float) -> bool:
+        """Judge an iterate whose residual refinement does not lower, by its estimated error.
+
+        If it stands, `residual` becomes its backward error: the scaled residual relative to w.
+        """
+        rows, grid, error = self._rows, self._operator.grid, accuracy.correction
+        scaled_defect = accuracy.scaled * self._scaled_rhs_norm / rows.least
+        backward_error = scaled_defect / (euclidean_norm(grid, self.iterate) or math.nan)
+        largest_error = max(_LARGEST_ERROR, goal) if rows.differ_by(_EXTREME_RATIO) else goal
+        if not (rows.differ_by(_SLACK) and backward_error <= goal and error <= largest_error):
+            return False
+        if error > _SLACK * goal and grid.comm.rank == 0:
+            logging.getLogger(__name__).warning(
+                f"Round-off leaves the solution with a relative error of about {error:.0e}, "
+                f"whatever rtol is: {self._describe_rows()}."
+            )
+        self.residual = backward_error
+        return True
+
+    def _run_in_place(self, target: float) -> float | None:
+        """Run KSP from the iterate. Return None if stopped, or else the unknown correction, ∞."""
+        is_done = self._run_ksp(self.rhs, self.iterate, self.residual * self._rhs_norm, target)
+        return math.inf if is_done else None
+
+    def _refine(self, goal: float) -> float | None:
+        """Take a step of iterative refinement. Return its relative size, or None if stopped."""
+        grid, defect, correction = self._operator.grid, self._defect(), np.zeros_like(self.iterate)
+        # What lies below the round-off of b cannot be removed, and would hide the smaller rows.
+        defect[np.abs(defect) < 4 * _EPSILON * np.abs(self.rhs)] = 0
+        if self._scales_rows:
+            defect *= self._rows.weights()
+        size = euclidean_norm(grid, defect)
+        if size == 0:
+            return 0.0
+        target = self.residual * min(max(goal / 4 / self.residual, 1e-9), 0.1)
+        if not self._run_ksp(defect, correction, size, target):
+            return None
+        self.iterate += correction
+        return euclidean_norm(grid, correction) / (euclidean_norm(grid, self.iterate) or math.nan)
+
+    def _run_ksp(self, b: Array, x: Array, residual_norm: float, target: float) -> bool:
+        """Call KSPSolve for the iterate or a correction x, and return False if it is stopped.
+
+        For PETSc's absolute thresholds, b and x are scaled in place so that the residual, which has
+        this norm at first, is near 1.
+        """
+        rhs_unit = 1.0 if 1e-2 < residual_norm < 1e8 else power_of_two(residual_norm)
+        factor = self._scaling.rows
+        if isinstance(factor, np.ndarray):  # b has the rows' weights, which are 1 at most
+            factor = self._operator.domain.extremes(factor)[1]
+        unit, offset = rhs_unit * factor, None if x is self.iterate else self.iterate
+        self._attempt = attempt = _Attempt(x, unit, offset, target, self.iterations)
+        self._ksp.setInitialGuessNonzero(offset is None and self.iterations > 0)
+        _scale(b, 1 / rhs_unit)
+        _scale(x, 1 / unit)
+        with PetscObjects(self._operator.grid) as scratch, self._objects.reporting_bad_options():
+            self._ksp.solve(scratch.vector(b), scratch.vector(x))
+        _scale(b, rhs_unit)
+        _scale(x, unit)
+        self._attempt = None
+        # A method such as preonly never calls the convergence test.
+        self.iterations = max(self.iterations, attempt.iterations_before + 1)
+        return not attempt.was_stopped
+
     def _convergence_test(self, ksp: Any, iteration: int, norm: float) -> int:
         """KSP's callback: record the progress, and return a reason to end, or 0 to go on."""
         reasons, attempt = self._objects.PETSc.KSP.ConvergedReason, self._attempt
-        if iteration == 0:
-            attempt.residual_per_norm = self._residual_per_norm(ksp, first_norm=norm)
+        assert attempt is not None
+        if math.isnan(attempt.residual_per_norm):  # the norm may be a preconditioned one
+            attempt.residual_per_norm = self.residual / (norm or 1)
         self.iterations = attempt.iterations_before + iteration
         self.residual = norm * attempt.residual_per_norm
         if self.residual <= attempt.target:
@@ -139,56 +266,72 @@ class KrylovSolver:
             return int(reasons.CONVERGED_RTOL)
         return int(reasons.DIVERGED_MAX_IT) if self.is_out_of_iterations else 0
 
-    def _residual_per_norm(self, ksp: Any, first_norm: float) -> float:
-        """Return the factor that turns KSP's norm into a relative residual.
+    def _has_converged(self) -> bool:
+        """Tell whether KSP's last call reached its target, by its own estimate of the residual."""
+        return bool(self._ksp.getConvergedReason() > 0)
 
-        A preconditioned norm has other units, so it is matched to the last true residual.
-        """
-        is_plain = ksp.getNormType() == self._objects.PETSc.KSP.NormType.UNPRECONDITIONED
-        return 1 / self._rhs_norm if is_plain or first_norm == 0 else self.residual / first_norm
+    def _measure(self, is_recursive: bool = False) -> _Accuracy:
+        """Return the true residuals. With `is_recursive`, CG's own may stand for them."""
+        may_hide_rows = self._rhs_norm > _SLACK * self._scaled_rhs_norm
+        if is_recursive and not may_hide_rows and self._trusts_recursive_residual():
+            return _Accuracy(self.residual, self.residual)
+        defect = self._defect()
+        plain = scaled = euclidean_norm(self._operator.grid, defect) / self._rhs_norm
+        if may_hide_rows or (plain > self.rtol and self._rows.differ_by(_SLACK)):
+            scaled = self._rows.scaled_norm(defect) / self._scaled_rhs_norm
+        return _Accuracy(plain, scaled)
 
-    def _verify_residual(self, iterate_norm: float) -> None:
-        """Replace the residual by the true one, unless CG's recursive one can be trusted.
+    def _trusts_recursive_residual(self) -> bool:
+        """Tell whether plain CG runs, with a residual well above its drift of ε·‖K‖·‖w‖."""
+        if self._ksp.getType() != "cg" or self._objects.PETSc.Options().hasName("ksp_norm_type"):
+            return False
+        size = 2 * self._operator.diagonal_entry + self._largest_potential
+        drift = _EPSILON * size * euclidean_norm(self._operator.grid, self.iterate)
+        return self.residual > 50 * drift / self._rhs_norm
 
-        That drifts from the true one by round-off, about ε·‖K‖·‖w‖.
-        """
-        operator, PETSc = self._operator, self._objects.PETSc
-        size = 2 * operator.diagonal_entry + self._largest_potential
-        drift = np.finfo(float).eps * size * iterate_norm / self._rhs_norm
-        is_plain_cg = self._ksp.getType() == "cg" and not PETSc.Options().hasName("ksp_norm_type")
-        if is_plain_cg and self.residual > 50 * drift:
-            return
-        work = np.empty_like(self.iterate)
-        operator.multiply(self.iterate, work, self._diagonal)
-        work -= self.rhs
-        squares = operator.grid.comm.allreduce(float(np.vdot(work, work)))
-        self.residual = math.sqrt(squares) / self._rhs_norm
+    def _defect(self) -> Array:
+        """Return b − (K + V)·w as a new block."""
+        defect = np.empty_like(self.iterate)
+        self._operator.multiply(self.iterate, defect, self._diagonal)
+        return np.subtract(self.rhs, defect, out=defect)
 
-    def current(self) -> Array:
-        """Return the current iterate w, also while KSP is running."""
-        if not self._attempt.is_running or self._ksp.getType() == "cg":
-            return self.iterate
-        block = np.empty_like(self.iterate)  # GMRES and its like form the iterate on request
-        with PetscObjects(self._operator.grid) as scratch:
-            self._ksp.buildSolution(scratch.vector(block))
-        return block
+    def _describe_rows(self) -> str:
+        """Say how much the sizes of the rows differ, as part of a sentence."""
+        return (
+            "the coefficient, the order or the potential makes the sizes of the matrix's rows "
+            f"differ by a factor of {self._rows.most / self._rows.least:.0e}"
+        )
 
     def _failure_message(self) -> str:
-        """Describe a solve that has not converged, with the likeliest remedy."""
-        reason = self._ksp.getConvergedReason()
+        """Describe a solve that has not converged, with its cause and the remedy."""
+        rows, method = self._rows, self._ksp.getType()
+        attainable = f"{3 * self.residual:.0e}"
         if self.is_out_of_iterations:
             advice = "Raise max_iterations, or rtol."
         elif self.residual < 1e-13 * self._operator.grid.n ** self._operator.orders[1]:
-            advice = f"Round-off allows no less on this grid. Set rtol = {2 * self.residual:.0e}."
+            advice = f"Round-off allows no less on this grid. Set rtol = {attainable}."
+        elif not self._is_default_method:
+            advice = f"PETSc's {method} makes no progress on this matrix. Try the default options."
+        elif rows.differ_by(_SLACK) and self._has_converged():
+            advice = f"Round-off allows no less: {self._describe_rows()}. Lower that contrast."
+            advice += f" Or set rtol = {attainable}." if self.residual < 0.1 else ""
+        elif self._has_converged():
+            advice = "Round-off allows no less, since the matrix is almost singular."
         else:
-            name = reason_name(self._objects.PETSc.KSP.ConvergedReason, reason)
-            advice = f"PETSc's {self._ksp.getType()} ended with {name}. Try the default options."
+            name = reason_name(self._objects.PETSc.KSP.ConvergedReason, self._ksp.reason)
+            advice = f"PETSc's {method} broke down with {name}. Try another preconditioner."
         if not self._is_definite:
             advice += " If the potential brings an eigenvalue to 0, there may be no solution."
         return (
             f"The linear solve did not converge: the relative residual is {self.residual:.2e} "
             f"after {self.iterations} iterations, and rtol is {self.rtol:g}. {advice}"
         )
+
+
+def _scale(block: Array, factor: float) -> None:
+    """Multiply a block in place, unless the factor is 1."""
+    if factor != 1:
+        block *= factor
 
 
 class BoundaryValueSolver(KrylovSolver):

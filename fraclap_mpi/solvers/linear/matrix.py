@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -64,26 +65,48 @@ def definite_diagonal(
     return np.where(operator.domain.inside, 0.0 if diagonal is None else diagonal, outside)
 
 
+@dataclass
+class Scaling:
+    """The factors on a shell matrix's `rows`, one number or one for each, and on its `columns`.
+
+    The matrix and its preconditioner share them, so that they can change between solves.
+    """
+
+    rows: float | Array = 1.0
+    columns: Array | None = None
+
+    @property
+    def keeps_rows(self) -> bool:
+        """Whether the rows stay as they are, which saves a pass over the data."""
+        return not isinstance(self.rows, np.ndarray) and self.rows == 1
+
+
 def operator_matrix(
-    objects: PetscObjects, operator: DiscreteOperator, diagonal: Array | None, factor: float = 1.0
+    objects: PetscObjects,
+    operator: DiscreteOperator,
+    diagonal: Array | None,
+    scaling: Scaling | None = None,
 ) -> Any:
-    """Make the shell matrix factor·K, with `diagonal` in place of K's own diagonal term.
+    """Make the shell matrix of the scaled K, with `diagonal` in place of K's diagonal term.
 
     The array is not copied, so later changes to it take effect.
     """
+    scaling = scaling or Scaling()
 
     def multiply(source: Array, target: Array) -> None:
-        """Set target = factor·K·source."""
+        """Set target to the scaled K times source."""
+        if scaling.columns is not None:
+            source = source * scaling.columns
         operator.multiply(source, target, diagonal)
-        if factor != 1:
-            target *= factor
+        if not scaling.keeps_rows:
+            target *= scaling.rows
 
     def fill_diagonal(target: Array) -> None:
-        """Set target to the diagonal of factor·K."""
+        """Set target to the diagonal of the scaled K."""
         target[...] = operator.local_diagonal_entry
         operator.domain.apply_mask(target)
         target += 0.0 if diagonal is None else diagonal
-        target *= factor
+        target *= scaling.rows * (1.0 if scaling.columns is None else scaling.columns)
 
     shape = operator.grid.local_shape
     return shells.shell_matrix(objects, shape, multiply, fill_diagonal, operator.is_symmetric)
@@ -94,6 +117,7 @@ def attach_preconditioner(
     ksp: Any,
     operator: DiscreteOperator,
     settings: SolverSettings,
+    scaling: Scaling,
     double_precision: bool = False,
 ) -> Preconditioner | None:
     """Give a KSP the operator's preconditioner and return it, unless another or none is wanted."""
@@ -103,5 +127,17 @@ def attach_preconditioner(
     kind = settings.preconditioner
     request = PreconditionerRequest(objects, kind, double_precision=double_precision)
     inverse = operator.preconditioner(request)
-    shells.attach(objects, pc, operator.grid.local_shape, inverse.apply)
+
+    def precondition(source: Array, target: Array) -> None:
+        """Apply the preconditioner of the scaled K."""
+        if isinstance(scaling.rows, np.ndarray):
+            inverse.apply(source / scaling.rows, target)
+        else:
+            inverse.apply(source, target)
+            if not scaling.keeps_rows:
+                target /= scaling.rows
+        if scaling.columns is not None:
+            target /= scaling.columns
+
+    shells.attach(objects, pc, operator.grid.local_shape, precondition)
     return inverse
