@@ -79,6 +79,7 @@ def test_a_small_problem_gives_up_to_all_of_its_modes(n, count):
     np.testing.assert_allclose(abs(result.functions[-1].local), abs(last), atol=1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(-12, 12), st.integers(-24, 24), st.booleans())
 def test_units_change_neither_the_values_nor_the_functions(

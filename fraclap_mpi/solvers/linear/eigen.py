@@ -222,20 +222,21 @@ class EigenSolver:
             coupling = diagonal * vector - operator.product(vector)
             np.divide(coupling, excess + diagonal, out=vector, where=is_wall)
 
-    def _rayleigh_quotient(self, vector: Array) -> tuple[float, float, float]:
+    def _rayleigh_quotient(self, u: Array) -> tuple[float, float, float]:
         """Return u's Rayleigh quotient λ, the same with |V| for V, and ‖(K + V)u − λu‖/‖u‖.
 
-        The second is the scale for the residual, since λ itself may be near 0.
+        The second is the scale for the residual, since λ itself may be near 0. It normalises u.
         """
         grid = self._operator.grid
-        u = vector / euclidean_norm(grid, vector)
+        u /= euclidean_norm(grid, u)
         product = self._operator.product(u)
         value = size = grid.comm.allreduce(float(np.vdot(u, product)))
         if self._potential is not None:
             size += grid.comm.allreduce(float(np.vdot(u, np.abs(self._potential) * u)))
             product += self._potential * u
             value = grid.comm.allreduce(float(np.vdot(u, product)))
-        return value, size, euclidean_norm(grid, product - value * u)
+        product -= value * u
+        return value, size, euclidean_norm(grid, product)
 
     def _failure(self, advice: str) -> ConvergenceError:
         """Make the error for unconverged eigenvalues."""

@@ -7,6 +7,7 @@ solves S·(K + V)·S·y = λ·S²·y for u = S·y, where the diagonal matrix S f
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -90,7 +91,7 @@ class Lobpcg:
             eps.setLOBPCGBlockSize(len(vectors))
             eps.setDimensions(self._count, 3 * len(vectors))
         eps.setTolerances(tolerance, _UNLIMITED)
-        self._fit_preconditioner(0.0)
+        self._fit_preconditioner(math.inf if self._wall_factors is None else 0.0)
         for vector in vectors if self._wall_factors is not None else ():
             vector /= self._wall_factors
         with PetscObjects(self._operator.grid) as scratch:
@@ -98,6 +99,7 @@ class Lobpcg:
             eps.setInitialSpace(shared)
             with self._objects.reporting_bad_options():
                 found = self._call_slepc()
+            del self._observer  # a cycle of references would keep the vectors alive
             for index, vector in enumerate(shared[:found]):
                 eps.getEigenvector(index, vector)
         for vector in vectors if self._wall_factors is not None else ():
@@ -132,7 +134,8 @@ class Lobpcg:
         if self._has_potential and self._inverse is not None and self._diagonal is not None:
             shift = self._diagonal - smallest
             shift -= 0.0 if self._operator.diagonal is None else self._operator.diagonal
-            self._inverse.set_shift(self._operator.domain.apply_mask(np.maximum(shift, 0)))
+            np.maximum(shift, 0, out=shift)
+            self._inverse.set_shift(self._operator.domain.apply_mask(shift))
 
     def _after_iteration(self, eps: Any, iteration: int, _: int, values: Any, errors: Any) -> None:
         """SLEPc's monitor: refit the preconditioner, and tell the observer."""
