@@ -51,19 +51,33 @@ class ExteriorSource:
     def total(self, time: float) -> Array:
         """Return what the exterior data adds to the right-hand side, on this rank's block."""
         source, extension = self.parts(time)
-        if extension is not None:
+        if extension is not None and self._extension is not None:
             source += self._operator.correction * extension
         return source
 
     def parts(self, time: float) -> tuple[Array, Array | None]:
+        """Return s − D·G and G at this time, where None stands for G = 0.
+
+        A maps a constant to zero only up to its truncation error. So the equation is that of u − c,
+        where c is a far-field formula's level: K·c joins s, and c joins G.
+        """
+        operator, level = self._operator, self._boundary.far_field_level(time)
+        source, extension = self._parts_above(level, time)
+        if not level:
+            return source, extension
+        constant = level * operator.domain.mask
+        source += operator.domain.apply_mask(operator.box_product(constant))
+        return source, constant if extension is None else extension + constant
+
+    def _parts_above(self, level: float, time: float) -> tuple[Array, Array | None]:
         """Return s − D·G, and the exterior data's extension G into the domain, at this time.
 
         The first is −χ·A·g, unless s is clipped. G is None without the boundary correction.
         """
-        operator, offset = self._operator, self._boundary.offset(time)
+        operator, offset = self._operator, self._boundary.offset(time, level)
         known = np.zeros(operator.grid.local_shape) if offset is None else offset
         product = known.copy() if offset is None else operator.box_product(known)
-        far_field = partial(self._boundary.far_field_at, time=time)
+        far_field = partial(self._boundary.far_field_at, time=time, level=level)
         if self._far_field_product is not None:
             product += self._far_field_product(far_field)
         source = operator.domain.apply_mask(np.negative(product, out=product))
