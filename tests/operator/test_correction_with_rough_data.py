@@ -145,3 +145,10 @@ def rough_problems_on_ranks():
 @pytest.mark.mpi
 def test_rough_problems_give_the_same_on_one_rank_and_on_three():
     on_ranks(3, rough_problems_on_ranks)
+
+
+def test_a_small_target_far_away_counts_towards_the_range_of_the_data():
+    """For α = 1, the Poisson kernel of (−1, 1) at its centre is 1/(π·|y|·√(y² − 1))."""
+    A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], 16), 1, boundary_correction=True)
+    u = fl.solve_poisson(A, 0, far_field="abs(x - 100) < 0.01").u
+    assert u(0) == pytest.approx(0.02 / (np.pi * 100 * np.sqrt(9999)), rel=1e-3)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from collections.abc import Sequence
+from functools import partial, reduce
 
 import numpy as np
 
 from fraclap_mpi.domain.boundary_condition import BoundaryCondition
 from fraclap_mpi.domain.padded_grid import ExteriorFunction, PaddedGrid
+from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array, cache_blocks
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.exterior.extension import Extension, NormalExtension, RadialExtension
 from fraclap_mpi.operator.exterior.variation import measure_variation
-from fraclap_mpi.parallel.collective import collective_errors
+from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc.objects import PetscObjects
 
 # The extension samples a far-field formula up to so many cells beyond the box.
@@ -78,19 +80,20 @@ class ExteriorSource:
         known = np.zeros(operator.grid.local_shape) if offset is None else offset
         product = known.copy() if offset is None else operator.box_product(known)
         far_field = partial(self._boundary.far_field_at, time=time, level=level)
+        recorder = _RangeRecorder(far_field, operator.grid)
         if self._far_field_product is not None:
-            product += self._far_field_product(far_field)
+            product += self._far_field_product(far_field if self._extension is None else recorder)
         source = operator.domain.apply_mask(np.negative(product, out=product))
         if self._extension is None:
             return source, None
-        far_values = np.zeros(1)  # the data is counted from a constant far field
+        far_least = far_most = 0.0  # the data is counted from a constant far field
         if self._far_field_product is not None:
             known = self._padding.to_padded(known)
             known = known + self._padding.evaluate_in_margin(far_field, "far_field")
-            far_values = self._far_field_samples(far_field)
+            far_least, far_most = recorder.extremes()
         variation = measure_variation(self._padding.grid, known, self._is_outside)
         extension, least, most = self._extension(known, variation)
-        least, most = far_values.min(initial=least), far_values.max(initial=most)
+        least, most = min(least, far_least), max(most, far_most)
         del known, variation
         self._clip(source, extension, least, most)
         return source, extension
@@ -110,15 +113,24 @@ class ExteriorSource:
             total = source[piece] + correction * extension[piece]
             source[piece] += np.clip(total, lower, upper) - total
 
-    def _far_field_samples(self, far_field: ExteriorFunction) -> Array:
-        """Return a far-field formula's finite values at some points, from the box to far away."""
-        grid = self._operator.grid
-        reach = min(self._operator.definition.horizon or math.inf, 1e4 * grid.n * grid.h)
-        gaps, across = np.geomspace(grid.h, reach, 12), 5
-        axes = (np.r_[np.linspace(a, b, across), a - gaps, b + gaps] for a, b in grid.box)
-        points = np.ix_(*axes)
-        with collective_errors(grid.comm), np.errstate(all="ignore"):
-            values = np.broadcast_to(far_field(points), np.broadcast(*points).shape)
-        is_valid = np.isfinite(values)
-        is_valid[(slice(across),) * grid.ndim] = False  # these lie in the box
-        return np.asarray(values[is_valid])
+
+class _RangeRecorder:
+    """A far-field formula that remembers the range of the finite values it gave beyond the box."""
+
+    def __init__(self, function: ExteriorFunction, grid: Grid) -> None:
+        self._function, self._grid = function, grid
+        self._least, self._most = math.inf, -math.inf
+
+    def __call__(self, points: Sequence[Array]) -> Array:
+        values = self._function(points)
+        sides = zip(points, self._grid.box, strict=True)
+        is_beyond = reduce(np.logical_or, ((x <= a) | (x >= b) for x, (a, b) in sides))
+        seen, counts = np.broadcast_arrays(values, is_beyond & np.isfinite(values))
+        self._least = seen.min(where=counts, initial=self._least)
+        self._most = seen.max(where=counts, initial=self._most)
+        return values
+
+    def extremes(self) -> tuple[float, float]:
+        """Return the least and the largest value over all ranks. Collective."""
+        minus_least, most = global_max(self._grid.comm, [-self._least, self._most])
+        return -minus_least, most
