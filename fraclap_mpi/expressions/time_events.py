@@ -24,8 +24,10 @@ from fraclap_mpi.grid.mesh import AXES, Array, Mesh
 _SAMPLES = np.r_[0, 1e-6, np.arange(1, 32) / 32, 1 - 1e-6, 1]
 _MAX_LANDMARKS = 8  # of each kind, in one operation and one interval
 _MAX_SEARCHES = 40
-# A step resolves a term if the cubic through the term's values at 0, ⅓, ⅔ and 1 of the step is off,
-# at each landmark, by less than this fraction of the term's range.
+# A step resolves a term if cubics through the term's values at these fractions of the step are off,
+# at each landmark, by less than `_RESOLVED` times the term's range. One cubic alone would take a
+# pulse on one of its own nodes for resolved.
+_CUBIC_NODES = np.array([[0, 1 / 3, 2 / 3, 1], [0, 0.19, 0.81, 1]])
 _RESOLVED = 0.1
 
 
@@ -97,8 +99,8 @@ class TimeEvents:
     def _landmarks(self, operation: Operation, times: Array) -> Iterator[float]:
         """Yield the first zeros and extrema of an operation's value."""
         values = self._values(operation.term, times)
-        for low, high, probe in _brackets(times, values[:, 1:] * values[:, :-1] < 0):
-            yield self._zoom(operation.term, probe, low, high, lambda v: _first_change(np.sign(v)))
+        for low, high, probe in _brackets(times, np.diff(values < 0)):
+            yield self._zoom(operation.term, probe, low, high, lambda v: _first_change(v < 0))
         for probe, row in enumerate(values):
             rises = np.diff(row)
             moving = np.flatnonzero(abs(rises) > 1e-13 * np.maximum(abs(row[1:]), abs(row[:-1])))
@@ -109,13 +111,16 @@ class TimeEvents:
 
     def _unresolved(self, start: float, end: float, landmarks: Array) -> float | None:
         """Return the first landmark at which some term departs from a cubic over the interval."""
-        thirds = np.linspace(0, 1, 4)
-        cubic = np.vander((landmarks - start) / (end - start), 4) @ np.linalg.inv(np.vander(thirds))
-        departs = np.zeros(len(landmarks), bool)
-        for operation in self._operations:
-            values = self._values(operation.term, np.r_[start + (end - start) * thirds, landmarks])
-            bound = _RESOLVED * np.ptp(values, axis=1) + 1e-12 * abs(values).max(axis=1)
-            departs |= (abs(values[:, 4:] - values[:, :4] @ cubic.T) > bound[:, None]).any(axis=0)
+        departs, fractions = np.zeros(len(landmarks), bool), (landmarks - start) / (end - start)
+        for nodes in _CUBIC_NODES:
+            cubic = np.vander(fractions, 4) @ np.linalg.inv(np.vander(nodes))
+            for operation in self._operations:
+                values = self._values(
+                    operation.term, np.r_[start + (end - start) * nodes, landmarks]
+                )
+                bound = _RESOLVED * np.ptp(values, axis=1) + 1e-12 * abs(values).max(axis=1)
+                misses = abs(values[:, 4:] - values[:, :4] @ cubic.T)
+                departs |= (misses > bound[:, None]).any(axis=0)
         return float(landmarks[departs][0]) if departs.any() else None
 
     def _zoom(

@@ -18,10 +18,12 @@ from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.parallel.collective import collective_errors
+from fraclap_mpi.parallel.startup import warn_on_first_process
 
 Function = Callable[..., Any]
 
 # How NumPy complains when an array meets `math.sin`, `if` or `max`.
+_LIKE_TIME = re.compile(r"_*(t+|tau|time)[_\d]*", re.IGNORECASE)
 _NOT_FOR_ARRAYS = re.compile(r"arrays can be converted to Python scalars|truth value of an array")
 
 
@@ -211,4 +213,8 @@ def _argument_order(
     if not fitting:
         accepted = " or ".join(dict.fromkeys(f"({', '.join(names)})" for names in signatures))
         raise InputError(f"{name} must be a function of {accepted}, not of ({', '.join(given)}).")
+    if fitting[-1][-1:] == ["t"] != fitting[0][-1:] and _LIKE_TIME.fullmatch(given[-1]):
+        warn_on_first_process(
+            f"{name} is given x as its argument '{given[-1]}'. To get the time, name it t."
+        )
     return fitting[0]

@@ -192,3 +192,22 @@ def test_fixed_steps_warn_of_a_function_that_they_always_meet_in_one_phase(caplo
     A = laplacian_on_cube(1, 4, 1, coefficient=0.01)
     fl.solve_reaction_diffusion(A, 1, lambda u, t: math.sin(math.pi * t) ** 2, dt=1, end=12)
     assert "dt = 1 is too long" in caplog.text
+
+
+def test_a_smooth_pulse_is_found_wherever_the_steps_happen_to_fall():
+    A, random = laplacian_on_cube(1, 2, 1, coefficient=0), np.random.default_rng(0)
+    for centre in [5.0, *random.uniform(2, 8, 7).round(1)]:
+        pulse = f"10*exp(-((t - {centre})/0.01)^2)"
+        u = fl.solve_reaction_diffusion(A, 1, pulse, dt=1, end=10, tolerance=1e-3).u
+        assert u.max() == pytest.approx(1 + 0.1 * math.sqrt(math.pi), rel=2e-3)
+
+
+def test_a_switch_does_not_inflate_the_estimated_error_of_fixed_steps(caplog):
+    A = laplacian_on_cube(1, 12, 1.5)
+    fl.solve_reaction_diffusion(A, "1 - x^2", "-u + 20*(2 < t < 2.1)", dt=0.025, end=3)
+    assert not caplog.text
+
+
+def test_an_argument_that_looks_like_the_time_but_gets_x_is_pointed_out(caplog):
+    fl.solve_reaction_diffusion(laplacian_on_cube(1, 4, 1), 0, lambda u, tau: tau, dt=1, end=0)
+    assert "name it t" in caplog.text

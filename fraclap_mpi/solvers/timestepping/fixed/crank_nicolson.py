@@ -88,7 +88,7 @@ class CrankNicolson(TimeScheme):
         step = self.clock.next_fixed_step(schedule, system.events)
         step.uses_left_limit = system.jumps_at(self.v, step.end, schedule)
         if system.jumps_at(self.v, step.start, schedule):
-            self._error.restart(self.v, step.start)
+            self._error.restart(self.v, step.start, at_jump=True)
             step = replace(step, start=schedule.either_side(step.start)[1])
         peaks = np.maximum(system.max_norms(self.v) + np.abs(system.background.ravel()), self.peaks)
         with np.errstate(all="ignore"):
@@ -116,7 +116,7 @@ class CrankNicolson(TimeScheme):
         schedule.end = min(schedule.end, self.schedule.end)
         adaptive = self._adaptive_scheme(schedule)
         if diagnosis.gets_further(adaptive, self.checkpoint(), max_steps=10_000):
-            cause = "the reaction is very steep or jumps in u"
+            cause = "earlier steps were too long, or the reaction is very steep or jumps in u"
             return f"Steps as short as {dt:g} fail too: {cause}. Try tolerance = 1e-3."
         return f"Steps as short as {dt:g} fail too. So {diagnosis.cause_of_standstill(adaptive)}"
 

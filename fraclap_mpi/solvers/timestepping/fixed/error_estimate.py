@@ -78,8 +78,10 @@ class FixedStepError:
             )
         )
 
-    def restart(self, v: Array, time: float) -> None:
+    def restart(self, v: Array, time: float, at_jump: bool = False) -> None:
         """Forget the earlier states, since the solution is not smooth across this time."""
+        if at_jump:  # derivatives that jump with the data do not amplify the earlier errors
+            self._envelope = 0 * self._envelope
         self._error = self._error + self._provisional
         self._provisional, self._steps_waiting = 0 * self._error, 0
         self._times, self._states = [time], [v[self._nodes].copy()]
