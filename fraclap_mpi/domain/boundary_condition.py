@@ -6,13 +6,14 @@ import logging
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.domain.level import level_of
+from fraclap_mpi.domain.outer_limit import away_from_box, away_from_domain, limit_from_outside
 from fraclap_mpi.errors import InputError, require_number
 from fraclap_mpi.fields import function_checks
 from fraclap_mpi.fields.field import Field, Grid
@@ -47,7 +48,11 @@ class ExteriorData:
     far_field: FarField = None
 
     def for_species(self, keys: Mapping[str, Any]) -> ExteriorData:
-        """Return the data of a species, whose own `keys` take precedence over the case's."""
+        """Return a species' exterior data, given its own `keys`.
+
+        A species that sets `far_field`, or sets `exterior` to a number, inherits neither of the
+        case's values. Any other inherits those that it does not set.
+        """
         if "far_field" in keys or isinstance(keys.get("exterior"), numbers.Real):
             return ExteriorData(keys.get("exterior", DEFAULT_EXTERIOR), keys.get("far_field"))
         return ExteriorData(keys.get("exterior", self.exterior), self.far_field)
@@ -126,7 +131,7 @@ class BoundaryCondition:
         if self._initial_offset is not None:
             uses_time = self._exterior_uses_time
             formula = self._exterior.formula if self._exterior and uses_time else None
-            yield "exterior", self.offset, uses_time, formula
+            yield "exterior", self._offset_on_nodes, uses_time, formula
         if (far := self._far_field) is not None:
             yield "far_field", partial(sample_beyond_box, far), far.uses_time, far.formula
 
@@ -142,7 +147,12 @@ class BoundaryCondition:
     def far_field_at(self, at: Sequence[Array], time: float, level: float = 0.0) -> Array:
         """Evaluate the far field's formula minus `level` at points with the coordinates `at`."""
         assert self._far_field is not None
-        values = self._far_field.at_points(at, time) - level
+        data, grid = partial(self._far_field.at_points, t=time), self._domain.grid
+        directions = away_from_box(grid, at) if self._far_field.may_jump else []
+        if any(signs.any() for signs in directions):
+            values = limit_from_outside(data, grid, at, directions) - level
+        else:
+            values = data(at) - level
         # The level's round-off would pass for rough data.
         values[np.abs(values) < 4 * np.spacing(abs(level))] = 0
         return values
@@ -174,9 +184,9 @@ class BoundaryCondition:
         jump, size = global_max(grid.comm, [jump, size])
         if jump > _NEGLIGIBLE_JUMP * size and grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
-                f"exterior is cut off at the box's edge, where it still differs from far_field = "
-                f"{self.background:g} by {jump:.2g}. If the data goes on beyond the box, give "
-                "its formula as far_field."
+                f"{self._owner}exterior is cut off at the box's edge, where it still differs from "
+                f"far_field = {self.background:g} by {jump:.2g}. If the data goes on beyond the "
+                "box, give its formula as far_field."
             )
 
     def offset(self, time: float = 0.0, level: float = 0.0) -> Array | None:
@@ -199,11 +209,33 @@ class BoundaryCondition:
             u += offset
         return self._domain.wrap_as_field(u, self.constant_far_field)
 
-    def _offset_of(self, data: NodeFunction | Array, time: float) -> Array:
+    @cached_property
+    def _directions(self) -> list[Array]:
+        """The directions out of the domain, at the nodes beside it. Collective."""
+        return away_from_domain(self._domain)
+
+    def _offset_on_nodes(self, time: float) -> Array | None:
+        """Return `offset` without the limits from outside, as stored runs identify it."""
+        if self._exterior is None:
+            return self._initial_offset
+        return self._offset_of(self._exterior, time, takes_limits=False)
+
+    def _offset_of(
+        self, data: NodeFunction | Array, time: float, takes_limits: bool = True
+    ) -> Array:
         """Evaluate data minus the constant far field outside the domain, 0 inside. Collective."""
         assert self._domain.inside is not None
-        with collective_errors(self._domain.grid.comm):
-            values = data if isinstance(data, np.ndarray) else data(t=time)
+        grid = self._domain.grid
+        may_jump = not isinstance(data, np.ndarray) and data.may_jump and takes_limits
+        directions = self._directions if may_jump else []
+        with collective_errors(grid.comm):
+            if isinstance(data, np.ndarray):
+                values = data
+            elif may_jump:
+                on_nodes = partial(data, None, time)
+                values = limit_from_outside(on_nodes, grid, grid.coordinates, directions)
+            else:
+                values = data(t=time)
         return np.where(self._domain.inside, 0.0, values - self.background)
 
 

@@ -79,8 +79,8 @@ class NodeFunction:
         self.constant = expression.constant if expression else None
         self.formula = expression.canonical if expression else None
         # Tracking round-off is costly, so it stops if the first call compares or rounds nothing.
-        may_branch = expression is None or expression.is_discontinuous
-        self._is_tracking = round_off.is_enabled() and may_branch
+        self.may_jump = expression is None or expression.is_discontinuous
+        self._is_tracking = round_off.is_enabled() and self.may_jump
         self._branches = round_off.BranchRecord()
 
     @property
@@ -125,7 +125,8 @@ class NodeFunction:
         was_tracking = self._is_tracking
         self._is_tracking = False
         try:
-            return self(None, t, at)
+            values = self(None, t, at)
+            return values.astype(float) if values.dtype.kind in "biu" else values
         finally:
             self._is_tracking = was_tracking
 
