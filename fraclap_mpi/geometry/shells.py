@@ -25,8 +25,8 @@ def watertight_mesh(triangles: Array) -> tuple[Array, Array]:
     """
     points = triangles.reshape(-1, 3)
     lowest, size, reach = points.min(axis=0), np.ptp(points, axis=0).max(), np.abs(points).max()
-    # The bits count from the surface's size, and then from the coordinates' own, unless that would
-    # merge corners that are well apart.
+    # If exact matching leaves the surface open, round the corners to 2⁻²⁰ of its size. Then try
+    # 2⁻²⁰ of the largest coordinate, unless the surface is so far out that this is too coarse.
     lattices = [(lowest, size), (0.0, reach)] if reach < 2**10 * size else [(lowest, size or 1.0)]
     for lattice in (None, *lattices):
         keys = points if lattice is None else np.rint((points - lattice[0]) / lattice[1] * 2**20)
@@ -72,9 +72,14 @@ def orientations(corners: Array, faces: Array) -> Array:
     is_undecided = flipped_areas > _MOST_FLIPPED * np.bincount(shells, areas)
     if is_open.any():
         signs[is_open | is_undecided[shells]] = 0
-    elif is_undecided.any():
-        volumes = np.bincount(shells, signs * np.einsum("ij,ij->i", triangles[:, 0], normals))
+        return signs
+    cones = np.einsum("ij,ij->i", triangles[:, 0], normals)
+    if is_undecided.any():
+        volumes = np.bincount(shells, signs * cones)
         _orient_by_nesting(triangles, signs, shells, volumes, np.flatnonzero(is_undecided))
+    volumes = np.bincount(shells, signs * cones)
+    if volumes.min() < 0 < volumes.max():
+        _turn_protruding_shells(triangles, normals, signs, shells, volumes)
     return signs
 
 
@@ -124,9 +129,7 @@ def _orient_by_nesting(
     triangles: Array, signs: Array, shells: Array, volumes: Array, undecided: Array
 ) -> None:
     """Turn the undecided shells outwards, or into cavities of the bodies around them, in place."""
-    members = np.split(np.argsort(shells, kind="stable"), np.bincount(shells).cumsum()[:-1])
-    lows = np.array([triangles[faces].min(axis=(0, 1)) for faces in members])
-    highs = np.array([triangles[faces].max(axis=(0, 1)) for faces in members])
+    members, lows, highs = _members_and_bounds(triangles, shells)
     sizes = np.abs(volumes)
     for shell in undecided[np.argsort(-sizes[undecided])]:
         faces, around = members[shell], 0
@@ -139,6 +142,40 @@ def _orient_by_nesting(
                 around += numbers.pop()
         if (volumes[shell] < 0) != (around > 0):
             signs[faces] *= -1
+
+
+def _turn_protruding_shells(
+    triangles: Array, normals: Array, signs: Array, shells: Array, volumes: Array
+) -> None:
+    """Turn outwards, in place, each inward shell that is near a body but sticks out of all.
+
+    It is no cavity, but a body that is inside out, as a mirrored copy is. Its winding number would
+    cancel that of the body which it overlaps.
+    """
+    members, lows, highs = _members_and_bounds(triangles, shells)
+    for shell in np.flatnonzero(volumes < 0):
+        bodies = (volumes > 0) & ((lows < highs[shell]) & (highs > lows[shell])).all(axis=1)
+        is_enclosed = ((lows <= lows[shell]) & (highs >= highs[shell])).all(axis=1)
+        is_within = ((lows >= lows[shell]) & (highs <= highs[shell])).all(axis=1)
+        if (bodies & is_enclosed).any() or not (bodies & ~is_within).any():
+            continue
+        faces = members[shell][:: len(members[shell]) // _PROBES + 1]
+        # The probes lie a little inside the shell, and so off any face that it shares.
+        inwards = signs[faces, None] * normals[faces]
+        inwards /= np.sqrt(np.linalg.norm(inwards, axis=1, keepdims=True)).clip(1e-300)
+        probes = triangles[faces].mean(axis=1) + 1e-4 * inwards
+        others = (bodies & ~is_within)[shells]
+        numbers = [_winding_number(triangles[others] - probe, signs[others]) for probe in probes]
+        if min(numbers) == 0:  # its own cavities turn with it
+            signs[(shells == shell) | (bodies & is_within)[shells]] *= -1
+
+
+def _members_and_bounds(triangles: Array, shells: Array) -> tuple[list[Array], Array, Array]:
+    """Return each shell's triangles by index, and the lower and upper corners of its box."""
+    members = np.split(np.argsort(shells, kind="stable"), np.bincount(shells).cumsum()[:-1])
+    lows = np.array([triangles[faces].min(axis=(0, 1)) for faces in members])
+    highs = np.array([triangles[faces].max(axis=(0, 1)) for faces in members])
+    return members, lows, highs
 
 
 def _winding_number(triangles: Array, signs: Array) -> int:

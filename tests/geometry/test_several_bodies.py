@@ -36,6 +36,7 @@ HOLLOW = f"{WHOLE} and not {within(0.38, 0.62)}"
 SOLIDS = {
     "overlapping": ([LOWER, UPPER], UNION),
     "overlapping, inside out": ([flipped(LOWER), flipped(UPPER)], UNION),
+    "overlapping, one inside out": ([LOWER, flipped(UPPER)], UNION),
     "overlapping, with flipped triangles": ([flipped(LOWER, [3]), flipped(UPPER, [0, 7])], UNION),
     "overlapping, not oriented": ([flipped(LOWER, HALF), flipped(UPPER, HALF)], UNION),
     "touching": ([LEFT, RIGHT], WHOLE),
