@@ -153,7 +153,7 @@ def check_obstacle(ndim, n):
     factor = np.linalg.cholesky(dense.matrix(A.grid, 1.5)).T
     load = np.linalg.solve(factor.T, np.full(A.grid.size, 10.0))
     exact = optimize.lsq_linear(factor, load, (-np.inf, 1), "bvls").x
-    u = fl.solve_steady(A, 0, "10 - 1e9*max(u - 1, 0)").u
+    u = fl.solve_steady(A, 0, "10 - 1e12*max(u - 1, 0)").u
     np.testing.assert_allclose(u.gather().ravel(), exact, atol=1e-7)
 
 
@@ -173,3 +173,20 @@ def test_a_root_beyond_a_pole_gets_a_warning(caplog):
     assert not caplog.text
     assert fl.solve_steady(A, 0, "10 + 0.01/(1 - u)").u.max() > 1
     assert "pole" in caplog.text
+
+
+def test_a_large_level_in_a_far_field_formula_does_not_end_the_iteration_early():
+    A = laplacian_on_cube(1, 64, 1.5)
+    raised = fl.solve_steady(A, 101325, "exp(u - 101325)/2", far_field="101325 + 0*x").u
+    np.testing.assert_allclose(raised - 101325, fl.solve_steady(A, 0, "exp(u)/2").u, atol=1e-7)
+
+
+def test_near_a_resonance_the_solution_is_right_and_at_it_there_is_none():
+    A = laplacian_on_cube(1, 32, 1.5)
+    matrix = dense.matrix(A.grid, 1.5)
+    lowest = np.linalg.eigvalsh(matrix)[0]
+    near = lowest * (1 - 1e-6)
+    exact = np.linalg.solve(matrix - near * np.eye(31), np.ones(31))
+    np.testing.assert_allclose(fl.solve_steady(A, 0, lambda u: near * u + 1).u, exact, rtol=1e-5)
+    with pytest.raises(fl.ConvergenceError):
+        fl.solve_steady(A, 0, lambda u: lowest * u + 1)

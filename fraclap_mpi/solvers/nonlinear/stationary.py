@@ -3,10 +3,9 @@
 The symbols are those of `stationary_equation`. Three strategies follow each other, each where the
 one before has failed:
 
-1. A line search. It backtracks on the residual's norm. Where r does not increase with u, the
-   solution minimises a convex energy, and it goes to the least energy along the step instead.
-   Otherwise it restarts once, from t·guess, with t such that guess·defect(t·guess) = 0 (Nehari
-   scaling).
+1. A line search, which backtracks on the residual's norm. If that fails and ∂r/∂u ≤ 0 at every
+   node, it minimises the convex energy along the Newton direction. If that does not apply or
+   fails, it restarts once from t·guess, where guess·defect(t·guess) = 0 (Nehari scaling).
 2. Bounded (trust-region) steps, which are accepted even if the residual grows. They follow a
    curved valley of the residual, as when a soliton has to move to its place. They add a small
    shift to the Jacobian, except after a shifted step that has cut the residual by less than 30 %.
@@ -29,11 +28,12 @@ from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor, State
 from fraclap_mpi.solvers.linear.krylov import KrylovSolver
+from fraclap_mpi.solvers.linear.lobpcg import BARRIER
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.nonlinear.stationary_equation import Iterate, StationaryEquation
 from fraclap_mpi.solvers.species import Species
 
-# It gives up after so many steps in which neither the residual has halved nor the energy fallen.
+# It gives up after this many steps in which neither the residual has halved nor the energy fallen.
 _PATIENCE = 500
 _MAX_BACKTRACKS = 5
 # The trust region's radius in the maximum norm, relative to the size of u.
@@ -88,9 +88,10 @@ class StationaryNewton:
         self._equation = equation = StationaryEquation(unknown, reaction, guess)
         self._max_norm, self._guess = equation.max_norm, None if reaction.is_smooth else guess
         self._has_trivial_solution = equation.is_solved_by_zero()
+        self._load = 0 if self._has_trivial_solution else equation.evaluate(0 * guess).norm
         self._current = equation.evaluate(guess)
         # The iterate to fall back on: the guess, and later that at which the line search failed.
-        self._stalled_at = guess
+        self._fallback = guess
         self._strategy, self._least_residual = _Strategy(), math.inf
         self.iterations = self.krylov_iterations = 0
 
@@ -131,12 +132,12 @@ class StationaryNewton:
         """Return the iterate, the one to fall back on and the strategy, for a checkpoint."""
         # Stored checkpoints hold the strategy under the key "way".
         numbers = {"way": asdict(self._strategy), "krylov_iterations": self.krylov_iterations}
-        return {"iterate": self._current.v, "stalled_at": self._stalled_at}, numbers
+        return {"iterate": self._current.v, "stalled_at": self._fallback}, numbers
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
         """Resume from a checkpoint, with the strategy that was in use."""
         self._current = self._equation.evaluate(state.pop("iterate"))
-        self._stalled_at = state.pop("stalled_at")
+        self._fallback = state.pop("stalled_at")
         self._strategy = _Strategy(**numbers["way"])
         self.iterations, self.krylov_iterations = iterations, numbers["krylov_iterations"]
 
@@ -153,7 +154,19 @@ class StationaryNewton:
         elif self._rtol < current.residual < 1e-3:
             residual = equation.residual_beyond_round_off(current)
             current.residual = residual if residual <= self._rtol else current.residual
-        return current.residual <= self._rtol
+        return current.residual <= self._rtol and self._is_determined()
+
+    def _is_determined(self) -> bool:
+        """Tell whether a small residual means a small error. At a resonance it does not.
+
+        There the two sides of the equation are huge, and cancel so far that the defect rivals the
+        load r + s at v = 0. Only then is Newton's next step computed, as an estimate of the error.
+        """
+        current = self._current
+        if not 0 < 1e-4 * self._load < current.norm:
+            return True
+        step = self._newton_step(self._equation.jacobian(current), 0.0)
+        return self._max_norm(step) <= 100 * self._rtol * self._max_norm(current.v)
 
     def _step(self) -> None:
         """Take one step by line search, or once that fails a bounded one, or one in pseudo-time."""
@@ -163,7 +176,7 @@ class StationaryNewton:
                 return
             if self._bounded_step(jacobian):
                 return
-        elif 0 < 1e3 * self._max_norm(self._stalled_at) < self._max_norm(self._current.v):
+        elif 0 < 1e3 * self._max_norm(self._fallback) < self._max_norm(self._current.v):
             self._skip_growth()
             return
         self._pseudo_transient_step()
@@ -173,7 +186,8 @@ class StationaryNewton:
         current = self._current
         v = current.v + length * direction
         is_held = self._equation.hold_at_zero(v)
-        # Newton's step runs against du/dt only if it heads for an unstable state, here u = 0.
+        # The defect is du/dt of the time-dependent equation. A Newton step that opposes it heads
+        # for an unstable stationary state, here u = 0, and is rejected by an infinite residual.
         if is_held and self._dot(direction, current.defect) < 0:
             return replace(current, norm=math.inf, residual=math.inf)
         return self._equation.evaluate(v)
@@ -198,10 +212,10 @@ class StationaryNewton:
         if not self._strategy.is_rescaled:
             self._strategy.is_rescaled = True
             for factors in (_NEAR_FACTORS, _FAR_FACTORS):
-                if (factor := self._nehari_factor(self._stalled_at, factors)) is not None:
-                    self._current = self._equation.evaluate(factor * self._stalled_at)
+                if (factor := self._nehari_factor(self._fallback, factors)) is not None:
+                    self._current = self._equation.evaluate(factor * self._fallback)
                     return True
-        self._stalled_at = current.v
+        self._fallback = current.v
         is_near = current.residual < _NEAR_RESIDUAL
         self._strategy.bounded_steps = _BOUNDED_STEPS_NEAR if is_near else _BOUNDED_STEPS_FAR
         return False
@@ -249,7 +263,7 @@ class StationaryNewton:
         if factor is None:
             raise self._failure("u grows without bound")
         self._current = self._equation.evaluate(factor * self._current.v)
-        self._stalled_at, self._strategy = self._current.v, _Strategy(is_rescaled=True)
+        self._fallback, self._strategy = self._current.v, _Strategy(is_rescaled=True)
 
     def _bounded_step(self, jacobian: Array) -> bool:
         """Take one of a limited number of short Newton steps, even if the residual grows.
@@ -259,7 +273,7 @@ class StationaryNewton:
         """
         damping = 0.0 if self._strategy.is_on_floor else 0.01 * self._max_norm(jacobian)
         current, direction = self._current, self._newton_step(jacobian, damping)
-        radius = _TRUST_RADIUS * self._max_norm(self._stalled_at) or self._equation.size_of_guess
+        radius = _TRUST_RADIUS * self._max_norm(self._fallback) or self._equation.size_of_guess
         radius = radius or self._equation.size_of_step(current)
         length = min(1, radius / (self._max_norm(direction) or 1))
         trial = self._trial(direction, length)
@@ -270,7 +284,7 @@ class StationaryNewton:
                 self._require_above_round_off(jacobian)
             self._current = trial
             return True
-        self._current = self._equation.evaluate(self._stalled_at)
+        self._current = self._equation.evaluate(self._fallback)
         return False
 
     def _pseudo_transient_step(self) -> None:
@@ -300,7 +314,10 @@ class StationaryNewton:
         """
         krylov, domain = self._krylov, self._operator.domain
         potential = domain.apply_mask(damping - jacobian)
-        krylov.set_potential(potential, domain.mean(np.maximum(potential, 0)))
+        shift = np.maximum(potential, 0)
+        # One number serves as the preconditioner's shift, unless a penalty makes a barrier.
+        has_barrier = self._max_norm(shift) - damping > BARRIER * self._operator.diagonal_entry
+        krylov.set_potential(potential, shift if has_barrier else domain.mean(shift))
         krylov.rhs[...] = self._current.defect
         krylov.iterations, krylov.residual = 0, 1.0
         # The forcing term: quadratic convergence, without solving further than rtol needs.
@@ -316,6 +333,9 @@ class StationaryNewton:
     def _require_above_round_off(self, jacobian: Array) -> None:
         """Raise `ConvergenceError` if the residual is so near round-off that it cannot fall."""
         if self._equation.is_at_round_off(self._current, jacobian):
+            if self.residual <= self._rtol:
+                advice = "The linearised equation is singular, as at a resonance."
+                raise self._failure("the residual is small, but not the error", advice)
             advice = f"Round-off allows no less on this grid. Set rtol = {3 * self.residual:.0e}."
             raise self._failure("it has stalled", advice)
 

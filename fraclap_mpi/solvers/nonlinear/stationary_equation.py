@@ -21,8 +21,8 @@ from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species
 
 _EPSILON = float(np.finfo(float).eps)
-# The steps of difference quotients, relative to |u| plus a share of its largest value. Each pair
-# serves at the nodes where the one before has straddled a kink.
+# Pairs (step, share) for the finite differences of r, whose increment is step·(|u| + share·max|u|).
+# The next pair is used at nodes where the forward and backward quotients disagree, as at a kink.
 _DIFFERENCE_STEPS = ((1e-6, 1.0), (1e-9, 1e-3), (1e-12, 1e-4))
 
 
@@ -54,13 +54,17 @@ class StationaryEquation:
         if not unknown.boundary.is_uniform:
             with PetscObjects(self._grid) as scratch:
                 self._source = ExteriorSource(scratch, self.operator, unknown.boundary).total(0.0)
+        # The level c of a far-field formula adds K·c to both sides, which must not count as size.
+        self._level = unknown.boundary.far_field_level(0.0)
+        if self._level:
+            self._source = self._source - self.operator.product(self._level * self._domain.mask)
         self.size_of_guess = self.max_norm(guess) + abs(self.background)
         self._stays_nonnegative = not reaction.is_smooth and self._is_above_a_subsolution(guess)
 
     def evaluate(self, v: Array) -> Iterate:
         """Compute the residual at v. It is infinite where the terms overflow or are NaN."""
         with np.errstate(all="ignore"):
-            rate, product = self._rate(v), self.operator.product(v)
+            rate, product = self._rate(v), self._product_above_level(v)
             defect = rate + self._source
             terms = self._norm(product), self._norm(defect)
             defect -= product
@@ -79,34 +83,35 @@ class StationaryEquation:
             np.array([self.max_norm(u[0]) or self.size_of_step(iterate)]),
             iterate.rate[None],
         )
-        jacobian, is_open = np.zeros_like(iterate.v), np.ones(iterate.v.shape, bool)
+        jacobian, is_unresolved = np.zeros_like(iterate.v), np.ones(iterate.v.shape, bool)
         for step, share in _DIFFERENCE_STEPS:
             forward, backward = (
                 self._reaction.jacobian(u, 0.0, rate, share * scale, side).get((0, 0), 0 * u[0])
                 for side in (step, -step)
             )
-            np.copyto(jacobian, (forward + backward) / 2, where=is_open)
+            np.copyto(jacobian, (forward + backward) / 2, where=is_unresolved)
             diagonal = abs(jacobian) + self.operator.diagonal_entry
-            is_open &= self._domain.mask & (abs(forward - backward) > 0.1 * diagonal)
-            if self._reaction.is_smooth or not self._grid.comm.allreduce(int(is_open.any())):
+            is_unresolved &= self._domain.mask & (abs(forward - backward) > 0.1 * diagonal)
+            if self._reaction.is_smooth or not self._grid.comm.allreduce(int(is_unresolved.any())):
                 break
         return self._domain.apply_mask(jacobian)
 
     def residual_beyond_round_off(self, iterate: Iterate) -> float:
-        """Return the relative residual, less what the rounding of u does to a steep r."""
+        """Return the relative residual, less what rounding u does, to a steep r or at a level."""
         if not 0 < iterate.norm < math.inf:
             return iterate.residual
         rounding = 2 * _EPSILON * (abs(iterate.v) + abs(self.background))
         with np.errstate(all="ignore"):
             noise = np.nan_to_num(abs(self._rate(iterate.v + rounding) - iterate.rate), posinf=0)
+        noise += 2 * _EPSILON * abs(self._level) * self.operator.diagonal_entry
         excess = np.maximum(abs(iterate.defect) - noise, 0)
         return iterate.residual * self._norm(excess) / iterate.norm
 
     def is_at_round_off(self, iterate: Iterate, jacobian: Array) -> bool:
         """Tell whether the residual is so near round-off that it cannot fall."""
         size = self.max_norm(iterate.v) + abs(self.background)
-        noise = _EPSILON * size * (2 * self.operator.diagonal_entry + self.max_norm(jacobian))
-        return iterate.norm < 10 * noise * math.sqrt(self._domain.size)
+        noise = _EPSILON * size * (2 * self.operator.diagonal_entry + abs(jacobian))
+        return self._norm(iterate.defect / (noise + 1e-300)) < 10 * math.sqrt(self._domain.size)
 
     def is_solved_by_zero(self) -> bool:
         """Tell whether v = 0 solves the equation, to round-off."""
@@ -153,11 +158,13 @@ class StationaryEquation:
         return bool(self._grid.comm.allreduce(int((peaks[-1] > 10 * peaks[-5]).any())))
 
     def projected_defects(self, start: Array, direction: Array) -> Callable[[float], float]:
-        """Return the function t ↦ direction·defect(start + t·direction), which needs no K."""
+        """Return the function t ↦ d·defect(start + t·d)/max|d|, where d is `direction`.
+
+        K is applied twice here, so that calling the function needs no further product.
+        """
         along = Field(self._grid, direction / (self.max_norm(direction) or 1))
-        constant, slope = (
-            along.dot(Field(self._grid, self.operator.product(v))) for v in (start, direction)
-        )
+        constant = along.dot(Field(self._grid, self._product_above_level(start)))
+        slope = along.dot(Field(self._grid, self.operator.product(direction)))
 
         def projected_defect(t: float) -> float:
             with np.errstate(all="ignore"):
@@ -175,6 +182,10 @@ class StationaryEquation:
         nodes = min(self._grid.shape) + 1
         lowest = self.operator.diagonal_entry * (2 / nodes) ** self.operator.orders[1]
         return float(self.max_norm(iterate.defect) / lowest) if lowest else 0.0
+
+    def _product_above_level(self, v: Array) -> Array:
+        """Return K·(v − c), where c is the level of a far-field formula."""
+        return self.operator.product(v - self._level * self._domain.mask if self._level else v)
 
     def _rate(self, v: Array) -> Array:
         """Return the reaction at u = v + background, with zeros outside the domain."""
