@@ -16,7 +16,8 @@ from fraclap_mpi.grid.mesh import Array
 
 # The data is sampled on the surfaces of boxes with these multiples of the box's sides.
 _NEAR, _FAR = (1.0, 2.0, 4.0), 1e30
-# The far values count fully within so many times the near ones' range, and not at all beyond twice.
+# The level is the mean of the far samples if they all lie within this many times the near samples'
+# range of the near mean. From twice that distance on it is the near mean, and in between a blend.
 _TRUSTED_RANGES = 8
 
 

@@ -53,7 +53,8 @@ def unpacked(array: Any, attributes: Mapping[str, Any]) -> LazyArray:
     """Return stored·scale_factor + add_offset as a lazy array, with NaN for missing values.
 
     A value is missing if it equals `_FillValue` or `missing_value`, or lies outside the valid
-    range. With `_Unsigned`, signed integers stand for the unsigned ones that have their bits.
+    range. In single and double precision, NetCDF's default fill value is always missing too. With
+    `_Unsigned`, the bits of signed integers are reinterpreted as unsigned integers.
     """
     dtype = array.dtype
     is_unsigned = attribute_text(attributes, "_Unsigned").lower() == "true" and dtype.kind == "i"

@@ -42,7 +42,10 @@ def _xarray_raster(array: Any) -> Raster:
     """Describe a DataArray as the NetCDF variable that it would be in a file."""
 
     def attributes(item: Any) -> dict[str, Any]:
-        """Return the attributes, without limits in the units that xarray has unpacked from."""
+        """Return the attributes, but drop integer valid limits if xarray has unpacked the data.
+
+        Such limits refer to the packed values.
+        """
         was_packed = {"scale_factor", "add_offset", "_Unsigned"} & set(item.encoding)
         stale = [k for k in VALID_LIMITS if np.asarray(item.attrs.get(k)).dtype.kind in "iu"]
         return {k: value for k, value in item.attrs.items() if not (was_packed and k in stale)}

@@ -72,8 +72,9 @@ class _Table:
         for row in remaining:
             if not row.is_comment and is_data_row(row.cells):
                 break
-            # A later row replaces the header, unless it is a note: a comment, or units below the
-            # names of axes. Even a note does so if it names axes, or if the header is a comment.
+            # The header is the last row above the numbers, not counting notes. A note is a comment,
+            # or a row (such as units) below a header that names an axis. A note does become the
+            # header if it names two axes, or if the header so far is missing or a comment.
             header: Row | None = self.header
             is_note = row.is_comment or (header and any(map(axis_letter, header.cells)))
             if not header or header.is_comment or not is_note or _names_axes(row.cells):
@@ -119,9 +120,10 @@ class _Table:
         return [self._parse_number(cells[column], line, column) for column in columns]
 
     def require_no_thousands_separators(self, columns: Sequence[int]) -> None:
-        """Refuse numbers like 1,234 unless commas have proved decimal, and like 1.234 if they have.
+        """Refuse numbers that may hold a thousands separator. Call it after parsing every row.
 
-        Call this once every row has been parsed.
+        If some cell, such as 0,5, clearly has a decimal comma, then 1.234 is refused. Otherwise
+        1,234 is refused.
         """
         doubtful, mark = self._ambiguous_comma, "comma"
         if self._has_decimal_comma:

@@ -75,7 +75,10 @@ class RayCaster:
         return Crossings.concatenate(by_axis)
 
     def _nudges_to_all_sides(self) -> Iterator[Array]:
-        """Yield a sideways nudge into each quadrant. One takes a point on the boundary outside."""
+        """Yield small offsets perpendicular to the rays, one for each combination of signs.
+
+        At least one of them moves a point on the boundary out of the solid.
+        """
         count = self.corners.shape[-1] - 1
         for signs in itertools.product((-1, 1), repeat=count):
             yield self.tolerance * _NUDGE_RATIOS[:count] * signs

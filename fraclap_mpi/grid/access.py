@@ -1,6 +1,6 @@
 """Access to the values that other ranks hold: blocks, single nodes, and points between nodes.
 
-Throughout, `local` is this rank's block of a distributed array, and *whole* is that array.
+Throughout, `local` is this rank's block of a distributed array.
 """
 
 from __future__ import annotations

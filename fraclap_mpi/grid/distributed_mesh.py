@@ -6,7 +6,7 @@ from typing import Any
 
 from fraclap_mpi.errors import InputError, Unsupported
 from fraclap_mpi.grid.decomposition import decompose
-from fraclap_mpi.grid.mesh import Box, Mesh, as_released, format_shape, shape_of
+from fraclap_mpi.grid.mesh import Box, Mesh, format_shape, mesh_of_version_0_1, shape_of
 from fraclap_mpi.parallel import machine
 from fraclap_mpi.parallel.collective import check_launcher, collective_errors
 from fraclap_mpi.parallel.communicators import Communicators
@@ -117,7 +117,7 @@ class DistributedMesh(Mesh):
 
 def _on_one_rank(kind: type[DistributedMesh], box: Box, n: int) -> DistributedMesh:
     """Rebuild a grid that version 0.1.0 has pickled. Those pickles refer to this name."""
-    return _unpickle(kind, as_released(Mesh(box, n)).box, n)
+    return _unpickle(kind, mesh_of_version_0_1(Mesh(box, n)).box, n)
 
 
 def _unpickle(kind: type[DistributedMesh], box: Box, n: int) -> DistributedMesh:

@@ -18,7 +18,7 @@ AXES = "xyz"
 CACHE_BLOCK_ITEMS = 2**17
 # The relative error of a node's coordinate, which takes in the rounding of both of the box's edges.
 COORDINATE_ERROR = 2 * float(np.finfo(float).eps)
-# A box within so many of its own lengths from the origin counts as near it.
+# A box within this many of its own lengths from the origin counts as near it.
 _NEAR_ORIGIN = 16
 
 
@@ -118,7 +118,7 @@ def uncertainty(mesh: Mesh, precision: float = 0.0) -> float:
     return max(precision * length / mesh.h, min(COORDINATE_ERROR * reach / mesh.h, 0.01))
 
 
-def as_released(mesh: Mesh) -> Mesh:
+def mesh_of_version_0_1(mesh: Mesh) -> Mesh:
     """Return a mesh with the nodes that version 0.1.0 gave to the same box and n.
 
     Far from the origin, it could count one more layer, on the box's upper side. The box is widened
@@ -132,7 +132,10 @@ def as_released(mesh: Mesh) -> Mesh:
 
 
 def format_coordinate(x: float, size: float, digits: int = 6) -> str:
-    """Format a coordinate for a message, so that it has these digits within an object of a size."""
+    """Format x for a message, with `digits` significant digits relative to the length `size`.
+
+    If |x| exceeds `size`, one more digit is printed for each factor of 10, up to 16 in all.
+    """
     leading = math.floor(math.log10(abs(x) / size)) if 0 < size < abs(x) < math.inf else 0
     return f"{x:.{min(digits + leading, 16)}g}"
 

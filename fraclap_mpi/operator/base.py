@@ -42,8 +42,8 @@ from fraclap_mpi.transforms.engines import choose_engine
 
 # The map from data g beyond the box to A·g on this rank's block.
 FarFieldProduct = Callable[[ExteriorFunction], Array]
-# From this α on, the plain kernel's correction removes two thirds of the error at a wall, or more,
-# however short the kernel's range.
+# For α at least this, a tempered or truncated kernel can use the fractional Laplacian's correction
+# on a box. It removes at least two thirds of the error at the box's faces, for any kernel range.
 _LEAST_ORDER_FOR_PLAIN_LAYER = 1.4
 
 
@@ -121,7 +121,8 @@ class DiscreteOperator(ABC):
     ) -> None:
         """Apply the operator K to this rank's block: set out = K·u.
 
-        That is how a solver adds a potential or a shift without a further pass over the data.
+        If `diagonal` is given, it replaces K's diagonal term `self.diagonal`. A solver can thus
+        include a potential or a shift without a further pass over the data.
         """
         self.applications += 1
         diagonal = self.diagonal if diagonal is None else diagonal

@@ -8,9 +8,9 @@ from typing import Any
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 
-# The methods that can test the unpreconditioned residual. Others keep their default norm, and so
-# does cr, which computes the other one wrongly in PETSc 3.18.
-_TRUE_NORM = (
+# The methods that can test convergence on the unpreconditioned residual. Others keep their default
+# norm. cr is left out because PETSc 3.18 computes its unpreconditioned norm wrongly.
+_UNPRECONDITIONED_NORM = (
     "cg", "fcg", "pipecg", "groppcg", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "cgs",
     "richardson", "chebyshev",
 )  # fmt: skip
@@ -25,7 +25,7 @@ def chosen_method(objects: PetscObjects, default: str) -> str:
     return str(objects.PETSc.Options().getString("ksp_type", default))
 
 
-def needs_exact_preconditioner(objects: PetscObjects) -> bool:
+def needs_double_precision(objects: PetscObjects) -> bool:
     """Tell whether the options name a method that stalls if the preconditioner is in float32."""
     return chosen_method(objects, "cg") not in _FLEXIBLE
 
@@ -36,7 +36,7 @@ def configure(objects: PetscObjects, ksp: Any, settings: SolverSettings, method:
     PETSc's options can override them later.
     """
     ksp.setType(method)
-    if chosen_method(objects, method) in _TRUE_NORM:
+    if chosen_method(objects, method) in _UNPRECONDITIONED_NORM:
         ksp.setNormType(objects.PETSc.KSP.NormType.UNPRECONDITIONED)
     ksp.setTolerances(rtol=settings.rtol, atol=0.0, divtol=1e100, max_it=settings.max_iterations)
 

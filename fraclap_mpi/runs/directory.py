@@ -14,7 +14,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.text import open_text
 from fraclap_mpi.geometry.facets import MultiPolygon, Polygon
 from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
-from fraclap_mpi.grid.mesh import Mesh, as_released
+from fraclap_mpi.grid.mesh import Mesh, mesh_of_version_0_1
 from fraclap_mpi.runs.lock import is_live
 from fraclap_mpi.storage import atomic, file_system
 from fraclap_mpi.storage.hdf5 import require_version
@@ -97,7 +97,7 @@ class RunDirectory:
         if not keys:
             return read_header(self.state_files()[0]).mesh, None
         mesh = Mesh(keys["grid.box"], keys["grid.n"])
-        if as_released(mesh) is not mesh:  # only the stored fields tell which it is
+        if mesh_of_version_0_1(mesh) is not mesh:  # only the stored fields tell which it is
             with suppress(InputError):
                 mesh = read_header(self.state_files()[0]).mesh
         if "domain.vertices" in keys:

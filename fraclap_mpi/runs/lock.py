@@ -21,7 +21,7 @@ from fraclap_mpi.storage import atomic, file_system
 
 LOCK_NAME = ".lock"
 HEARTBEAT_SECONDS = 2.0
-SILENT_BEATS = 10  # after so many missed heartbeats, a holder on another host counts as dead
+SILENT_BEATS = 10  # after this many missed heartbeats, a holder on another host counts as dead
 # `fraclap status` holds the lock for an instant, and a killed job's ranks linger for a moment.
 _PATIENCE_SECONDS = 1.0
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.grid.mesh import Mesh, as_released
+from fraclap_mpi.grid.mesh import Mesh, mesh_of_version_0_1
 
 FORMAT = b"fraclap-mpi"
 FORMAT_VERSION = 1
@@ -100,7 +100,7 @@ def stored_mesh(file: Any, path: object) -> Mesh | None:
         return None
     require_version(path, file.attrs["format_version"].item(), FORMAT_VERSION)
     mesh = Mesh(file.attrs["box"].reshape(-1, 2).tolist(), file.attrs["n"].item())
-    if (released := as_released(mesh)) is mesh:
+    if (released := mesh_of_version_0_1(mesh)) is mesh:
         return mesh
     shapes = {getattr(item, "shape", ())[-mesh.ndim :] for item in file.values()}
     return released if released.shape in shapes else mesh

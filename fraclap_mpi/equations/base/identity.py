@@ -104,7 +104,8 @@ def _domain_fingerprint(domain: Domain, is_corrected: bool) -> dict[str, Any]:
         return fingerprint(grid, mask)
     # Whole numbers add up alike in any order.
     ticks = np.rint(domain.crossings.points * 2**16).astype(np.int64)
-    # Stored runs have the mask scaled by this checksum, in which mirror images cancel.
+    # The mask is scaled by this checksum only to match the fingerprints of stored runs. Symmetric
+    # shifts of the boundary cancel in it, so the hash below is needed as well.
     checksum = grid.comm.allreduce(int((ticks % 1009).sum())) % 1009
     found = fingerprint(grid, mask * (1 + checksum / 1009))
     hashes = (noise(*ticks) * 2**31).astype(np.int64)

@@ -70,7 +70,7 @@ def _decode(path: Path, index: int) -> Pixels:
         white = 2**page.bitspersample - 1 if has_white else 1
         is_inverted = has_white and page.photometric == _WHITE_IS_ZERO and not _is_boolean(page)
         levels = white - samples if is_inverted else samples
-        return _without_missing(Pixels(levels, white), samples, page)
+        return _mark_missing(Pixels(levels, white), samples, page)
 
 
 def _is_boolean(page: Any) -> bool:
@@ -78,7 +78,7 @@ def _is_boolean(page: Any) -> bool:
     return bool(page.parent.is_shaped and page.bitspersample == 1)
 
 
-def _without_missing(pixels: Pixels, samples: Array, page: Any) -> Pixels:
+def _mark_missing(pixels: Pixels, samples: Array, page: Any) -> Pixels:
     """Mark the pixels whose stored `samples` all equal the page's tag GDAL_NODATA, if it has it."""
     if not (text := page.tags.valueof(_GDAL_NODATA, "").strip()):
         return pixels
@@ -114,7 +114,7 @@ def _decode_with_pillow(path: Path, index: int, page: Any) -> Pixels:
         samples = 255 - pixels.levels if page.photometric == _WHITE_IS_ZERO else pixels.levels
         pixels.levels = samples if _is_boolean(page) else pixels.levels
         samples = samples // (255 // (2**page.bitspersample - 1))
-    return _without_missing(pixels, samples, page)
+    return _mark_missing(pixels, samples, page)
 
 
 def _samples(page: Any) -> Array | None:

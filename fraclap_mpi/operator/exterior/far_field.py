@@ -29,7 +29,8 @@ from fraclap_mpi.parallel.collective import collective_errors, global_max
 
 _RINGS = 34  # they reach 10¹⁰ padding widths, where the tail begins
 _MOST_REFINED_RINGS = 8
-# Relative errors: one that calls for three rules, and one for finer rules and then for a warning.
+# Above the relative error _RULES_DISAGREE, the median of three quadrature rules is taken. Above
+# _WARNING_THRESHOLD the rules are refined, and a warning is given if the error stays above it.
 _RULES_DISAGREE, _WARNING_THRESHOLD = 1e-5, 1e-3
 _NEGLIGIBLE = 1e-13  # a ring's size, relative to that of the largest
 _LONGEST_HORIZON = 2  # in units of the box's side
@@ -109,7 +110,7 @@ class _RingSum:
         One rule serves if a search on other points confirms it. Otherwise each ring takes the
         median of three rules. If errors remain large, the worst rings get graded rules.
         """
-        integrals, errors = self._first_rule()
+        integrals, errors = self._rule_on_first_ring()
         if errors.sum() > _RULES_DISAGREE * self._scale(integrals):
             misses = np.where(self._is_aliasing(errors), 0.0, errors)
             others = (self._by_rule(cells) for cells in SQUARE_CELLS[1:])
@@ -131,17 +132,17 @@ class _RingSum:
         """Return the size that errors are compared with."""
         return max(self._size, float(np.abs(integrals.sum(axis=0)).max()))
 
-    def _first_rule(self) -> tuple[Array, Array]:
+    def _rule_on_first_ring(self) -> tuple[Array, Array]:
         """Return the rings' integrals by one rule, and rough errors from a search of each ring."""
         rings, integrals, misses = self._rings, [], []
         for ring in range(1, self._count + 1):
-            offsets, masses = self._masses(ring, rings.lattice(ring, SQUARE_CELLS[0]))
+            offsets, masses = self._weighted_samples(ring, rings.lattice(ring, SQUARE_CELLS[0]))
             bound = self._comm.allreduce(self._local_bound(ring, masses))
             if not math.isfinite(bound):
                 break
             self._bounds.append(bound)
             integrals.append(self._convolve(ring, offsets, masses))
-            found = self._masses(ring, refinement.search_lattice(rings, ring))
+            found = self._weighted_samples(ring, refinement.search_lattice(rings, ring))
             moment = partial(refinement.moment, rings, ring)
             misses.append(moment(*found) - moment(offsets, masses))
         self._count = len(integrals)
@@ -156,8 +157,9 @@ class _RingSum:
     def _median(self, by_rule: Sequence[Array]) -> tuple[Array, Array]:
         """Return the median of three rules' integrals of each ring, and its error.
 
-        That is their range, since only one rule may have hit a narrow feature. Where the data
-        oscillates, the odd rule is the one that aliases it, and the other two give the error.
+        The error is the range of the three values, since a narrow feature may have been sampled by
+        one rule alone. Where the data oscillates, the outlier is put down to aliasing, and the
+        error is twice the distance between the other two.
         """
         low, middle, high = np.sort(by_rule, axis=0)
         gaps = np.array([high - low, 2 * np.minimum(middle - low, high - middle)])
@@ -173,13 +175,15 @@ class _RingSum:
         return np.array(
             [
                 error > least
-                and any(error <= self._search(k).oscillation for k in self._near(ring))
+                and any(
+                    error <= self._search(k).oscillation for k in self._neighbouring_rings(ring)
+                )
                 for ring, error in enumerate(errors, start=1)
             ]
         )
 
-    def _near(self, ring: int, inwards: int = 1) -> list[int]:
-        """Return a ring, so many rings before it, and the one after it, as far as they exist."""
+    def _neighbouring_rings(self, ring: int, inwards: int = 1) -> list[int]:
+        """List `ring`, the `inwards` rings inside it and the next one outside, if they exist."""
         return [k for k in (*range(ring, ring - inwards - 1, -1), ring + 1) if 0 < k <= self._count]
 
     def _refine(self, integrals: Array, errors: Array) -> None:
@@ -196,26 +200,28 @@ class _RingSum:
                 if math.hypot(*errors) <= threshold:
                     return
                 by_error = (np.argsort(-errors, kind="stable") + 1).tolist()
-                waiting = self._near(next(k for k in by_error if k not in refined))
+                waiting = self._neighbouring_rings(next(k for k in by_error if k not in refined))
             ring = waiting.pop(0)
             if ring in refined:
                 continue
             refined.append(ring)
-            searches = [self._search(k) for k in self._near(ring, inwards=2)]
+            searches = [self._search(k) for k in self._neighbouring_rings(ring, inwards=2)]
             lattices = refinement.graded_lattices(self._rings, ring, searches)
             low, value, high = np.sort(self._integrals((ring, x) for x in lattices), axis=0)
             error, change = (high - low).max(), np.abs(value - integrals[ring - 1]).max()
             if change > max(errors[ring - 1], error, threshold):
-                waiting += self._near(ring)
+                waiting += self._neighbouring_rings(ring)
             if error < max(errors[ring - 1], change):
                 integrals[ring - 1], errors[ring - 1] = value, error
 
     def _integrals(self, rules: Iterable[tuple[int, Lattice]]) -> Array:
         """Integrate each of some rings by the midpoint rule on the lattice that comes with it."""
-        local = [self._convolve(ring, *self._masses(ring, lattice)) for ring, lattice in rules]
+        local = [
+            self._convolve(ring, *self._weighted_samples(ring, lattice)) for ring, lattice in rules
+        ]
         return np.asarray(self._comm.allreduce(np.array(local)))
 
-    def _masses(self, ring: int, lattice: Lattice) -> tuple[list[Array], Array]:
+    def _weighted_samples(self, ring: int, lattice: Lattice) -> tuple[list[Array], Array]:
         """Return this rank's points of a ring's rule, and the data times the weights there.
 
         The data must be finite unless it has decayed, since a formula can give 0·∞ after that.

@@ -46,9 +46,10 @@ def search_lattice(rings: Rings, ring: int) -> Lattice:
 
 
 def moment(rings: Rings, ring: int, offsets: Sequence[Array], masses: Array) -> float:
-    """Return a cheap stand-in for the sum of kernel times masses over points of a ring.
+    """Approximate a ring's integral cheaply, in order to compare two quadrature rules.
 
-    The kernel is replaced by its typical size, tilted so that odd errors do not cancel.
+    `masses` is the data times the quadrature weights. The kernel is replaced by a constant times a
+    linear function of each coordinate, so that errors of odd symmetry do not cancel.
     """
     margin = rings.margin(ring)
     for x, half_side in zip(offsets, rings.half_sides, strict=True):

@@ -18,7 +18,7 @@ from fraclap_mpi.operator.exterior.variation import measure_variation
 from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc.objects import PetscObjects
 
-# The extension samples a far-field formula up to so many cells beyond the box.
+# The extension samples a far-field formula up to this many cells beyond the box.
 _SAMPLED_CELLS = 10
 
 
@@ -60,8 +60,9 @@ class ExteriorSource:
     def parts(self, time: float) -> tuple[Array, Array | None]:
         """Return s − D·G and G at this time, where None stands for G = 0.
 
-        A maps a constant to zero only up to its truncation error. So the equation is that of u − c,
-        where c is a far-field formula's level: K·c joins s, and c joins G.
+        A maps a constant to zero only up to its truncation error. So s and G are computed for the
+        data g − c, where c is the far-field formula's level (see `domain.level`). To return to the
+        equation for u, K·c is then added to s, and c to G.
         """
         operator, level = self._operator, self._boundary.far_field_level(time)
         source, extension = self._parts_above(level, time)

@@ -39,7 +39,7 @@ class Tail:
     def __init__(self, rings: Rings, first: int, name: str) -> None:
         self._rings, self._first, self._name = rings, first, name
         self._alpha = rings.stencil.alpha
-        self._rules = [self._first_rule(cells) for cells in OBLONG_CELLS]
+        self._rules = [self._rule_on_first_ring(cells) for cells in OBLONG_CELLS]
 
     def integral(self, data: ExteriorFunction, size: float) -> tuple[float, float]:
         """Return the integral of kernel times data and its uncertainty, or refuse its growth.
@@ -64,7 +64,7 @@ class Tail:
         rest, error = rest_of_series(terms, 2**-self._alpha)
         return float(terms[len(nearer) :].sum() + rest), math.hypot(error, *errors)
 
-    def _first_rule(self, spacings: tuple[float, ...]) -> tuple[list[Array], Array, Array]:
+    def _rule_on_first_ring(self, spacings: tuple[float, ...]) -> tuple[list[Array], Array, Array]:
         """Return the first ring's offsets, their distances, and their weights times the kernel."""
         rings, margin = self._rings, self._rings.margin(self._first)
         offsets, weights = rings.local_rule(self._first, rings.lattice(self._first, spacings))

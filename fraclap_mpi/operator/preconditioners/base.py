@@ -40,7 +40,7 @@ class PreconditionerRequest:
     @property
     def needs_double_precision(self) -> bool:
         """Whether float64 is asked for, or is needed by the method that PETSc's options name."""
-        return self.double_precision or methods.needs_exact_preconditioner(self.objects)
+        return self.double_precision or methods.needs_double_precision(self.objects)
 
 
 def choose_kind(kind: str, alpha: float, n: int, is_masked: bool, large_shift: bool) -> str:

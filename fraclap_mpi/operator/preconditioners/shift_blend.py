@@ -9,9 +9,10 @@ partition of unity, as in an additive Schwarz method:
 The φ_j are hat functions of log(s + λ), where λ is A's smallest eigenvalue. The second factor makes
 the sum right at high frequencies. It is symmetric and positive definite, as CG needs.
 
-In a *wall*, where s is far above diag A, the true inverse couples a node to the others by 1/s, and
-that sum by 1/√s. The matrix would magnify the excess by s. So there the sum gives way to Jacobi's
-1/(s + diag A).
+A *barrier* is a region where s is far above diag A. The entries of the true inverse that couple a
+node in it to nodes outside it are O(1/s), but those of the sum above are O(1/√s). Multiplication by
+s + K would amplify that error by s. So in a barrier the sum is blended into the Jacobi
+preconditioner 1/(s + diag A).
 """
 
 from __future__ import annotations
@@ -30,8 +31,8 @@ from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
 
 # The largest ratio between neighbouring constant shifts s_j + λ.
 _SHIFT_RATIO = 30
-# A wall begins where the shift is this many times the diagonal of the smallest row.
-_WALL = 100
+# A barrier begins where the shift is this many times the diagonal of the smallest row.
+_BARRIER = 100
 
 
 class ShiftBlend:
@@ -52,7 +53,7 @@ class ShiftBlend:
         make = partial(multigrid, request.objects) if kind == "multigrid" else SinePreconditioner
         self._inverse = make(matrix, domain, correction)
         self._weights: dict[float, Array] = {}  # w_j by s_j, and empty if one shift serves
-        self._jacobi: Array | None = None  # the diagonal term, if there is a wall
+        self._jacobi: Array | None = None  # the diagonal term, if there is a barrier
 
     def set_shift(self, shift: Shift) -> None:
         """Choose the constant shifts that stand for a varying one, and their blending weights.
@@ -76,9 +77,9 @@ class ShiftBlend:
         for level, hat in zip(levels, hat_functions(np.log(shift + lowest), levels), strict=True):
             constant = max(math.exp(level) - lowest, 0)
             self._weights[constant] = np.sqrt(hat * (constant + diagonal) / (shift + diagonal))
-        wall = _WALL * (least + diagonal)
-        if most > wall:
-            fraction = wall / np.maximum(shift, wall)  # of the inverse that the sum provides
+        barrier = _BARRIER * (least + diagonal)
+        if most > barrier:
+            fraction = barrier / np.maximum(shift, barrier)  # of the inverse that the sum provides
             self._jacobi = self._domain.apply_mask((1 - fraction) / (shift + self._row_diagonal()))
             for weight in self._weights.values():
                 weight *= np.sqrt(fraction)

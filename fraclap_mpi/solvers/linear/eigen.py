@@ -16,7 +16,7 @@ from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor, State
 from fraclap_mpi.solvers.linear.dense_eigen import dense_eigenvectors, node_indices
-from fraclap_mpi.solvers.linear.lobpcg import WALL, Lobpcg
+from fraclap_mpi.solvers.linear.lobpcg import BARRIER, Lobpcg
 from fraclap_mpi.solvers.linear.scaling import euclidean_norm
 
 # The fields that LOBPCG needs for each vector of its block.
@@ -27,7 +27,8 @@ _PATIENCE = 40
 _CLUSTER_GAP = 0.05
 # A block of so many vectors grows no further, since its cost goes with the square.
 _LARGE_BLOCK = 256
-# Up to so many nodes, the dense solver takes over from a slow LOBPCG, and from one that has failed.
+# Up to this many nodes, the dense solver takes over from a slow LOBPCG, and from one that has
+# failed.
 _SMALL, _SMALL_ENOUGH = 1000, 3000
 
 
@@ -61,10 +62,10 @@ class EigenSolver:
         self.values, self._sizes = np.zeros(count), np.zeros(count)
         self.iterations, self.residual = 0, math.inf
         # Both solvers need a definite matrix, so they get the potential less its minimum.
-        self._potential, self._least_potential, self._has_walls = potential, 0.0, False
+        self._potential, self._least_potential, self._has_barriers = potential, 0.0, False
         if potential is not None:
             self._least_potential, most = operator.domain.extremes(potential)
-            self._has_walls = most - self._least_potential > WALL * operator.diagonal_entry
+            self._has_barriers = most - self._least_potential > BARRIER * operator.diagonal_entry
         self._patience, self._gap = _PATIENCE, math.inf
         self._milestone = 0, math.inf  # the iteration and the residual at its last tenfold fall
         self._lobpcg: Lobpcg | None = None
@@ -196,8 +197,8 @@ class EigenSolver:
     def _measure(self) -> None:
         """Sort the wanted vectors by their Rayleigh quotients, and find the largest residual."""
         wanted = [self._operator.domain.apply_mask(v) for v in self.vectors[: self._count]]
-        for vector in wanted if self._has_walls else ():
-            self._relax_in_walls(vector)
+        for vector in wanted if self._has_barriers else ():
+            self._relax_in_barriers(vector)
         values, sizes, residuals = np.transpose([self._rayleigh_quotient(v) for v in wanted])
         # The copies of a repeated eigenvalue keep their order, which round-off would shuffle.
         order = np.argsort((values[:, None] - values > 1e-12 * sizes).sum(axis=1), kind="stable")
@@ -205,7 +206,7 @@ class EigenSolver:
         self.values, self._sizes = np.sort(values), sizes[order]
         self.residual = float(np.max(residuals / sizes))
 
-    def _relax_in_walls(self, vector: Array) -> None:
+    def _relax_in_barriers(self, vector: Array) -> None:
         """Correct a vector's entries where V is far above its eigenvalue, by Jacobi's sweeps.
 
         They are tiny, and both solvers leave them with errors that V magnifies in the residual.
@@ -218,9 +219,9 @@ class EigenSolver:
         for _ in range(3):
             value, size, _ = self._rayleigh_quotient(vector)
             excess = self._potential - value
-            is_wall = excess > WALL / 2 * operator.diagonal_entry + 1e-6 * size
+            is_barrier = excess > BARRIER / 2 * operator.diagonal_entry + 1e-6 * size
             coupling = diagonal * vector - operator.product(vector)
-            np.divide(coupling, excess + diagonal, out=vector, where=is_wall)
+            np.divide(coupling, excess + diagonal, out=vector, where=is_barrier)
 
     def _rayleigh_quotient(self, u: Array) -> tuple[float, float, float]:
         """Return u's Rayleigh quotient λ, the same with |V| for V, and ‖(K + V)u − λu‖/‖u‖.

@@ -33,7 +33,8 @@ from fraclap_mpi.solvers.species import Species
 _EPSILON = float(np.finfo(float).eps)
 # The scaled residual may exceed rtol by this factor, so that ordinary problems need not compute it.
 _SLACK = 10
-# Rows whose sizes differ by more are extreme. GMRES scales them, unlike the symmetric methods.
+# If the rows' sizes differ by more than this factor, a nonsymmetric matrix is equilibrated by rows.
+# A symmetric one is not, since CG and MINRES need its symmetry.
 _EXTREME_RATIO = 1e7
 # Such rows may leave a relative error above rtol, with a warning. One above this is a failure.
 _LARGEST_ERROR = 1e-3
@@ -60,7 +61,7 @@ class _Accuracy:
     scaled: float = math.inf
     correction: float = math.inf
 
-    def improves_on(self, best: _Accuracy) -> bool:
+    def update_best(self, best: _Accuracy) -> bool:
         """Tell whether any measure is clearly below the best so far, and lower those in `best`."""
         improved = [name for name, value in vars(self).items() if value < 0.8 * getattr(best, name)]
         for name in improved:
@@ -180,14 +181,15 @@ class KrylovSolver:
             is_round_off = self._has_converged() and accuracy.plain > best.plain / 2
             if refines and is_round_off and self._accepts_at_round_off(accuracy, goal):
                 return True
-            if self.is_out_of_iterations or not accuracy.improves_on(best):
+            if self.is_out_of_iterations or not accuracy.update_best(best):
                 raise ConvergenceError(self._failure_message())
             target, refines = target / 4, refines or self._rows.differ_by(_SLACK)
 
     def _accepts_at_round_off(self, accuracy: _Accuracy, goal: float) -> bool:
-        """Judge an iterate whose residual refinement does not lower, by its estimated error.
+        """Tell whether to accept the iterate once iterative refinement has stagnated.
 
-        If it stands, `residual` becomes its backward error: the scaled residual relative to w.
+        The last correction estimates its error. If the iterate is accepted, `residual` becomes its
+        backward error, which is the norm of the row-scaled residual relative to that of w.
         """
         rows, grid, error = self._rows, self._operator.grid, accuracy.correction
         scaled_defect = accuracy.scaled * self._scaled_rhs_norm / rows.least
@@ -204,7 +206,10 @@ class KrylovSolver:
         return True
 
     def _run_in_place(self, target: float) -> float | None:
-        """Run KSP from the iterate. Return None if stopped, or else the unknown correction, ∞."""
+        """Run KSP with the iterate as its initial guess. Return None if the monitor stops it.
+
+        Otherwise return ∞ as the correction's relative size, which only `_refine` measures.
+        """
         is_done = self._run_ksp(self.rhs, self.iterate, self.residual * self._rhs_norm, target)
         return math.inf if is_done else None
 
@@ -271,7 +276,10 @@ class KrylovSolver:
         return bool(self._ksp.getConvergedReason() > 0)
 
     def _measure(self, is_recursive: bool = False) -> _Accuracy:
-        """Return the true residuals. With `is_recursive`, CG's own may stand for them."""
+        """Return the plain and the row-scaled relative norms of the true residual b − (K + V)·w.
+
+        With `is_recursive`, CG's recursively updated residual is used instead if it is reliable.
+        """
         may_hide_rows = self._rhs_norm > _SLACK * self._scaled_rhs_norm
         if is_recursive and not may_hide_rows and self._trusts_recursive_residual():
             return _Accuracy(self.residual, self.residual)

@@ -1,7 +1,7 @@
 """SLEPc's LOBPCG for K + V, with the operator's preconditioner.
 
-In a *wall*, where V is far above K's diagonal, an eigenvector's entries carry no energy. So the
-Rayleigh–Ritz step does not lower their residual, which V magnifies. With walls, LOBPCG therefore
+In a *barrier*, where V is far above K's diagonal, an eigenvector's entries carry no energy. So the
+Rayleigh–Ritz step does not lower their residual, which V magnifies. With barriers, LOBPCG therefore
 solves S·(K + V)·S·y = λ·S²·y for u = S·y, where the diagonal matrix S falls like 1/√V in them.
 """
 
@@ -20,8 +20,8 @@ from fraclap_mpi.petsc.objects import PetscObjects, load_slepc
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.linear import matrix
 
-# A wall begins where V is this many times K's diagonal entry.
-WALL = 100
+# A barrier begins where V is this many times K's diagonal entry.
+BARRIER = 100
 _UNLIMITED = 2**30
 _LAPACK_FAILED = 76  # PETSC_ERR_LIB
 
@@ -51,17 +51,17 @@ class Lobpcg:
         # LOBPCG breaks down on huge eigenvalues, so the matrix is scaled to make its smallest
         # eigenvalue O(1).
         self._scale = min(operator.grid.shape) ** operator.orders[0] / operator.diagonal_entry
-        self._has_potential, self._wall_factors = potential is not None, None
+        self._has_potential, self._barrier_factors = potential is not None, None
         diagonal, highest = operator.diagonal, 0.0
         if potential is not None:
             highest = operator.domain.extremes(potential)[1]
             diagonal = potential if diagonal is None else potential + diagonal
         self._diagonal = diagonal = matrix.definite_diagonal(operator, diagonal, highest)
-        if diagonal is not None and highest > (wall := WALL * operator.diagonal_entry):
-            self._wall_factors = np.sqrt(wall / np.maximum(diagonal, wall))
-        scaling = matrix.Scaling(self._scale, self._wall_factors)
-        if self._wall_factors is not None:
-            scaling.rows = self._scale * self._wall_factors
+        if diagonal is not None and highest > (barrier := BARRIER * operator.diagonal_entry):
+            self._barrier_factors = np.sqrt(barrier / np.maximum(diagonal, barrier))
+        scaling = matrix.Scaling(self._scale, self._barrier_factors)
+        if self._barrier_factors is not None:
+            scaling.rows = self._scale * self._barrier_factors
         shell = matrix.operator_matrix(objects, operator, diagonal, scaling)
         self._eps = eps = objects.manage(SLEPc.EPS().create(operator.grid.comm))
         eps.setOperators(shell, mass := self._mass_matrix())
@@ -91,9 +91,9 @@ class Lobpcg:
             eps.setLOBPCGBlockSize(len(vectors))
             eps.setDimensions(self._count, 3 * len(vectors))
         eps.setTolerances(tolerance, _UNLIMITED)
-        self._fit_preconditioner(math.inf if self._wall_factors is None else 0.0)
-        for vector in vectors if self._wall_factors is not None else ():
-            vector /= self._wall_factors
+        self._fit_preconditioner(math.inf if self._barrier_factors is None else 0.0)
+        for vector in vectors if self._barrier_factors is not None else ():
+            vector /= self._barrier_factors
         with PetscObjects(self._operator.grid) as scratch:
             shared = [scratch.vector(vector) for vector in vectors]
             eps.setInitialSpace(shared)
@@ -102,14 +102,14 @@ class Lobpcg:
             del self._observer  # a cycle of references would keep the vectors alive
             for index, vector in enumerate(shared[:found]):
                 eps.getEigenvector(index, vector)
-        for vector in vectors if self._wall_factors is not None else ():
-            vector *= self._wall_factors
+        for vector in vectors if self._barrier_factors is not None else ():
+            vector *= self._barrier_factors
 
     def _mass_matrix(self) -> Any:
-        """Make the shell matrix S², or return None if there is no wall."""
-        if self._wall_factors is None:
+        """Make the shell matrix S², or return None if there is no barrier."""
+        if self._barrier_factors is None:
             return None
-        squares = self._wall_factors**2
+        squares = self._barrier_factors**2
 
         def multiply(source: Array, target: Array) -> None:
             np.multiply(squares, source, out=target)

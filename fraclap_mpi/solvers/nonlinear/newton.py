@@ -20,7 +20,7 @@ from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 _EPSILON = float(np.finfo(float).eps)
 _SINGLE_ROUND_OFF = 1e-7
 _TINY = 1e-140
-# After so many iterations GMRES has stalled on a step that is too long. A shorter one is cheaper.
+# After this many iterations GMRES has stalled on a step that is too long. A shorter one is cheaper.
 STALLED_ITERATIONS = 300
 
 

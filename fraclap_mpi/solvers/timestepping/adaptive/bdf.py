@@ -38,17 +38,17 @@ _MAX_GROWTH = {1: 10.0, 2: 3.0, 3: 2.0, 4: 1.7, 5: 1.5}
 _SAFETY = 0.8
 # The corrector may leave this fraction of the error allowed.
 _CORRECTOR_SHARE = 0.3
-# Below these fractions of its largest size so far, and of the size that it is heading for, a
-# species counts as nothing, and its error is no longer relative to its own size. The first does not
-# apply to a species that can grow again.
-_DIED_OUT, _NOT_YET_THERE = 1e-14, 1e-9
+# A species' error is measured relative to a scale, normally its size. That scale is at least
+# _PEAK_FLOOR times its largest size so far, and _PREDICTED_FLOOR times its predicted size. Neither
+# lower bound applies to a species that has almost died out but can grow again.
+_PEAK_FLOOR, _PREDICTED_FLOOR = 1e-14, 1e-9
 # Whether a species can grow again is examined below this fraction of its largest size.
 _DYING = 1e-6
-# Errors are relative to no more than the first of these times a species' change so far, as long as
-# that leaves them the second times its size.
+# If r depends on u, the error scale is at most _CHANGE_WEIGHT times the species' total change so
+# far. This cap never lowers the allowed error below _LEAST_CHANGE times the species' size.
 _CHANGE_WEIGHT, _LEAST_CHANGE = 30, 1e-11
-# In a step below the first of these times t, the round-off of t shows. A species then counts as
-# nothing below the second, in place of both fractions above.
+# A step shorter than about _VERY_SHORT_STEP·t is affected by the round-off of t. The error scale
+# is then at least _VERY_SHORT_FLOOR times the larger of the species' peak and predicted sizes.
 _VERY_SHORT_STEP, _VERY_SHORT_FLOOR = 1e-10, 1e-3
 _EPSILON = float(np.finfo(float).eps)
 
@@ -70,7 +70,7 @@ class BackwardDifferences(AdaptiveScheme):
             schedule.absolute_tolerance, len(system.species)
         )
         self._order, self._steps_at_order, self._failures = 1, 0, 0
-        self._expected_sizes, self._scouted_until = np.zeros(len(system.species)), 0.0
+        self._expected_sizes, self._predicted_until = np.zeros(len(system.species)), 0.0
         self._can_regrow = functools.lru_cache(1)(
             lambda peaks: can_regrow(system, np.array(peaks), schedule.end)
         )
@@ -89,7 +89,7 @@ class BackwardDifferences(AdaptiveScheme):
             "newest": states.newest,
             "lengths": states.lengths,
             "order": [self._order, self._steps_at_order],
-            "expected": [self._expected_sizes.tolist(), self._scouted_until],
+            "expected": [self._expected_sizes.tolist(), self._predicted_until],
             "change": self._change_so_far.clip(max=1e300).tolist(),
             "corrector": dataclasses.asdict(self._corrector.memory),
         }
@@ -101,7 +101,7 @@ class BackwardDifferences(AdaptiveScheme):
         if stored := numbers.get("bdf"):  # after another scheme, it starts afresh from v
             self._states.newest, self._states.lengths = stored["newest"], stored["lengths"]
             self._order, self._steps_at_order = stored["order"]
-            self._expected_sizes, self._scouted_until = (
+            self._expected_sizes, self._predicted_until = (
                 np.array(stored["expected"][0]),
                 stored["expected"][1],
             )
@@ -209,9 +209,9 @@ class BackwardDifferences(AdaptiveScheme):
     def _allowed_errors(self, sizes: Array, sigma: float) -> Array:
         """Return the error that a step may make in each species, for species of these sizes."""
         floors = np.where(
-            self._must_be_followed,
+            self._needs_relative_accuracy,
             0.0,
-            np.maximum(_DIED_OUT * self.peaks, _NOT_YET_THERE * self._expected_sizes),
+            np.maximum(_PEAK_FLOOR * self.peaks, _PREDICTED_FLOOR * self._expected_sizes),
         )
         if sigma * _VERY_SHORT_STEP * self.time > 1:
             floors = _VERY_SHORT_FLOOR * np.maximum(self.peaks, self._expected_sizes)
@@ -234,12 +234,12 @@ class BackwardDifferences(AdaptiveScheme):
         to the next stop tells its order of magnitude.
         """
         reached = self._trial_sizes
-        is_new = np.maximum(self.peaks, _NOT_YET_THERE * self._expected_sizes) < 1e-2 * reached
+        is_new = np.maximum(self.peaks, _PREDICTED_FLOOR * self._expected_sizes) < 1e-2 * reached
         if not is_new.any():
             return
         step = self.clock.next_adaptive_step(self.schedule, self.system.events, self.schedule.end)
-        if step.end > self._scouted_until:
-            self._scouted_until, trial = step.end, self._states.trial
+        if step.end > self._predicted_until:
+            self._predicted_until, trial = step.end, self._states.trial
             trial[...] = self.v
             with suppress(ConvergenceError):
                 self._solve(trial, 1 / step.length, self.v / step.length, step.evaluation_time)
@@ -269,18 +269,18 @@ class BackwardDifferences(AdaptiveScheme):
         """Record each species' size and sign in the current state."""
         self._sizes, self._is_nonnegative = sizes, self.system.extremes(self.v)[:, 0] >= 0
         self.peaks = np.maximum(self.peaks, self._sizes)
-        self._must_be_followed = (self._sizes > 0) & (self._sizes < _DYING * self.peaks)
-        if self._must_be_followed.any():
+        self._needs_relative_accuracy = (self._sizes > 0) & (self._sizes < _DYING * self.peaks)
+        if self._needs_relative_accuracy.any():
             # Powers of 2 change seldom, so that the answer can be reused.
             rounded_peaks = np.ldexp(np.sign(self.peaks), np.frexp(self.peaks)[1])
-            self._must_be_followed &= self._can_regrow(tuple(rounded_peaks))
+            self._needs_relative_accuracy &= self._can_regrow(tuple(rounded_peaks))
 
 
 def _error_constant(distances: Array) -> float:
     """Return a step's error over v − P. For equal steps it is κ_k·(1 + … + 1/k) + 1/(k + 1).
 
     For some unequal steps the two terms cancel, but the errors of higher order do not. So the
-    result is at least the share of the second term that is left for equal steps.
+    result is at least 0.39 times the second term, the smallest such ratio for equal steps (k = 3).
     """
     classical = distances[0] / distances[-1]
     numerical = _KAPPA[len(distances) - 1] * (distances[0] / distances[:-1]).sum()

@@ -17,7 +17,7 @@ from fraclap_mpi.solvers.timestepping.adaptive.history import extrapolation_weig
 from fraclap_mpi.solvers.timestepping.clock import Schedule, TimeStep
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
 
-# A run has two samples in each interval of its first dt, but in all a number between these.
+# The samples are about dt/2 apart, where dt is the initial step. These bound their number in a run.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 256, 2048
 # The data is resolved if the parabola misses it by less than this fraction of its change.
 _RESOLVED = 0.03

@@ -16,11 +16,11 @@ _TIMES = 32  # at which a reaction that depends on t is examined
 
 
 def can_regrow(system: SemiDiscreteSystem, peaks: Array, end: float) -> Array:
-    """Mark the species of which a trace may breed more of itself. Collective.
+    """Tell for each species whether it could grow again from a tiny amount. Collective.
 
-    A trace of species j breeds species i if ∂r_i/∂u_j > 0 at u_j = 0. That is examined with none,
-    one, and all but one of the species at their `peaks`, and the rest at 0. A species is marked if
-    a chain of such links leads back to it, or comes from one that is marked.
+    A directed graph has an edge from species j to i if ∂r_i/∂u_j > 0 at u_j = 0. This is tested in
+    the states where no species, one, or all but one are at their `peaks` and the rest are 0. A
+    species can grow again if it lies on a cycle of the graph, or can be reached from one.
     """
     count = len(peaks)
     if count == 1 and not system.uses_time:  # what has made it die out will go on doing so

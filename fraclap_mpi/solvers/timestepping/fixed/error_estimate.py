@@ -27,7 +27,7 @@ _STATES = 5
 _UNALIASED = 0.382
 # A warning comes when the relative error exceeds the first, and its advice aims at the second.
 LARGE_ERROR, GOOD_ERROR = 1e-2, 1e-3
-# The errors of a rough start fade within so many steps.
+# The errors of a rough start fade within this many steps.
 _SETTLING_STEPS = 10
 
 
