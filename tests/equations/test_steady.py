@@ -190,3 +190,11 @@ def test_near_a_resonance_the_solution_is_right_and_at_it_there_is_none():
     np.testing.assert_allclose(fl.solve_steady(A, 0, lambda u: near * u + 1).u, exact, rtol=1e-5)
     with pytest.raises(fl.ConvergenceError):
         fl.solve_steady(A, 0, lambda u: lowest * u + 1)
+
+
+def test_a_huge_constant_or_a_huge_penalty_changes_nothing_but_round_off():
+    A = laplacian_on_cube(1, 32, 1.5)
+    raised = fl.solve_steady(A, 1e9, "1 - (u - 1e9)^3", exterior=1e9).u
+    np.testing.assert_allclose(raised - 1e9, fl.solve_steady(A, 0, "1 - u^3").u, atol=1e-6)
+    pinned, exact = (fl.solve_steady(A, 0, f"1 - {k}*(x > 0)*(u - 1)").u for k in (1e30, 1e10))
+    np.testing.assert_allclose(pinned, exact, atol=1e-6)

@@ -151,7 +151,7 @@ class StationaryNewton:
         has_vanished = self._max_norm(current.v) <= _VANISHED * equation.size_of_guess
         if self._has_trivial_solution and has_vanished:
             current.v[...] = current.residual = 0.0
-        elif self._rtol < current.residual < 1e-3:
+        elif current.residual > self._rtol:
             residual = equation.residual_beyond_round_off(current)
             current.residual = residual if residual <= self._rtol else current.residual
         return current.residual <= self._rtol and self._is_determined()
@@ -337,6 +337,8 @@ class StationaryNewton:
                 advice = "The linearised equation is singular, as at a resonance."
                 raise self._failure("the residual is small, but not the error", advice)
             advice = f"Round-off allows no less on this grid. Set rtol = {3 * self.residual:.0e}."
+            if self.residual > 0.1:
+                advice = "Round-off in u hides the solution. Take a large constant out of u."
             raise self._failure("it has stalled", advice)
 
     def _dot(self, first: Array, second: Array) -> float:

@@ -24,6 +24,7 @@ _EPSILON = float(np.finfo(float).eps)
 # Pairs (step, share) for the finite differences of r, whose increment is step·(|u| + share·max|u|).
 # The next pair is used at nodes where the forward and backward quotients disagree, as at a kink.
 _DIFFERENCE_STEPS = ((1e-6, 1.0), (1e-9, 1e-3), (1e-12, 1e-4))
+_LEAST_STEP = 1e-13
 
 
 @dataclass
@@ -84,7 +85,11 @@ class StationaryEquation:
             iterate.rate[None],
         )
         jacobian, is_unresolved = np.zeros_like(iterate.v), np.ones(iterate.v.shape, bool)
-        for step, share in _DIFFERENCE_STEPS:
+        # On top of a large constant, r changes on the scale of u's departure from that constant.
+        departure = self.max_norm(iterate.v - self._level * self._domain.mask)
+        ratio = (departure or self.size_of_step(iterate)) / scale[0] if scale[0] else 1.0
+        for usual_step, share in _DIFFERENCE_STEPS:
+            step = max(usual_step * min(1.0, 100 * ratio), _LEAST_STEP)
             forward, backward = (
                 self._reaction.jacobian(u, 0.0, rate, share * scale, side).get((0, 0), 0 * u[0])
                 for side in (step, -step)
@@ -105,7 +110,8 @@ class StationaryEquation:
             noise = np.nan_to_num(abs(self._rate(iterate.v + rounding) - iterate.rate), posinf=0)
         noise += 2 * _EPSILON * abs(self._level) * self.operator.diagonal_entry
         excess = np.maximum(abs(iterate.defect) - noise, 0)
-        return iterate.residual * self._norm(excess) / iterate.norm
+        diffusion = self._norm(iterate.rate + self._source - iterate.defect)  # free of that noise
+        return self._norm(excess) / diffusion if diffusion else iterate.residual
 
     def is_at_round_off(self, iterate: Iterate, jacobian: Array) -> bool:
         """Tell whether the residual is so near round-off that it cannot fall."""
