@@ -1,0 +1,1 @@
+"""Random small problems, checked against dense solutions. See docs/development/sweep.md."""
