@@ -58,7 +58,7 @@ def operator(dice, problem):
     if case["equation"] not in ("eigen", "schrodinger") and dice.chance(0.12):
         low, high = dice.between(0.2, 1), dice.between(1.1, 1.99)
         case["alpha"] = f"{low} + {high - low:.6g}*{data.formula(dice, nodes)}"
-    if dice.chance(0.12):
+    if dice.chance(0.08):
         contrast = dice.magnitude(1, 100)
         smooth = f"1 + {contrast}*{data.localised(dice, nodes)}"
         case["coefficient"] = dice.pick(smooth, data.table(dice, nodes, 1, 1 + contrast))
@@ -84,7 +84,7 @@ def exterior(dice, problem):
     indices = nodes.indices[inside]
     cells_to_wall = 1 + min(indices.min(), (np.array(nodes.shape) - 1 - indices).min())
     has_room = not inside.all() and (cells_to_wall > 3 or not problem.is_corrected)
-    kind = dice.weighted({"none": 8, "number": 3, "box": 6 * has_room, "far": 2 / nodes.ndim})
+    kind = dice.weighted({"none": 8, "number": 3, "box": 6 * has_room, "far": 1.2 / nodes.ndim})
     factor = ""
     # A far field that changes takes a quadrature in each step, which is dear in 3D.
     may_change = kind == "box" or (kind == "far" and nodes.ndim < 3)
@@ -134,10 +134,12 @@ def poisson(dice, problem):
 
 
 def eigen(dice, problem):
-    most = min(40, int(problem.inside.sum()) // 8)  # LOBPCG needs several nodes for each vector
+    most = min(40, int(problem.inside.sum()) // 8)
     keys = problem.case["problem"] = {"count": dice.whole(1, dice.pick(min(most, 6), most))}
     if dice.chance(0.7):
         keys["potential"], _ = data.potential(dice, problem.nodes)
+    if dice.chance(0.08):
+        keys["count"] = dice.whole(most, int(problem.inside.sum()))
 
 
 def steady(dice, problem):

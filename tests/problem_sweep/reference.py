@@ -29,7 +29,12 @@ class Reference:
     def between_runs(self, perturbation=0):
         """By how much two runs may differ, if their data differ by this relative amount."""
         bounds = self.repeatable or {name: 2 * bound for name, bound in self.allowed.items()}
-        return {name: bound * (1 + perturbation / self.tolerance) for name, bound in bounds.items()}
+        # The change acts like a larger tolerance, and u itself changes by that much at least.
+        return {
+            name: bound
+            + perturbation * (bound / self.tolerance + norm(self.values[name], self.order))
+            for name, bound in bounds.items()
+        }
 
     def require_close(self, found, expected, allowed, problem=None):
         """Compare two dictionaries of values. An array in `allowed` has a bound for each entry."""
