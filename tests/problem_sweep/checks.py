@@ -190,8 +190,9 @@ def offset(trial):
     relative_error = tolerance if problem.is_adaptive else ABOUT * EPSILON
     if isinstance(problem.case["domain"].get("far_field"), str):
         relative_error += 1e-6  # of the quadrature, for data that does not decay
-    values = trial.system.split(trial.system.joined(trial.answer)).values()
-    size = min(abs(v).max() for v in values)
+    # Some bounds follow the size of u, and others that of u minus its far field.
+    v = trial.system.split(trial.system.joined(trial.answer))
+    size = min(abs(field).max() for field in (*v.values(), *trial.reference.values.values()))
     if size < 1e-9 * abs(constant):
         raise Undecided("the offset would drown the solution")
     try:

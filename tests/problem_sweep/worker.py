@@ -24,6 +24,15 @@ from .supervisor import Report
 SHARE_ON_RANKS = 0.12
 
 
+def is_dear(trial):
+    """Whether a run takes seconds. With a clock, the checks would depend on the machine."""
+    problem, steps = trial.problem, len(trial.answer.diagnostics.get("time", ()))
+    has_changing_far_field = problem.modulation and isinstance(
+        problem.case["domain"]["far_field"], str
+    )
+    return has_changing_far_field or steps > 250
+
+
 def examine(seed):
     """Solve the problem of a seed, and check the answer until a check fails."""
     problem, dice, started = draw(seed), Dice(seed, 1), time.process_time()
@@ -31,15 +40,13 @@ def examine(seed):
     report, name = Report(seed), "solve"
     weights = {check: w for check, weight in checks.SOMETIMES.items() if (w := weight(problem))}
     drawn = [dice.weighted(weights) for _ in range(1 + dice.chance(0.15))] if weights else []
-    if problem.modulation and isinstance(problem.case["domain"]["far_field"], str):
-        drawn = []  # a single run already takes seconds
     chosen = [check for check, applies in checks.ALWAYS.items() if applies(problem)]
     nodes, ranks = problem.nodes, dice.pick(2, 3, 4)
     is_for_ranks = dice.chance(SHARE_ON_RANKS) and nodes.ndim > 1 and min(nodes.shape) >= ranks
     try:
         trial = checks.Trial(problem, solve(problem), dice)
         report.passed.append(name)
-        for check in dict.fromkeys(chosen + drawn):
+        for check in dict.fromkeys(chosen if is_dear(trial) else chosen + drawn):
             name = check.__name__
             try:
                 check(trial)
