@@ -29,7 +29,11 @@ def test_random_problems_pass_their_checks(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("equation", EQUATIONS)
 def test_an_error_of_one_in_a_thousand_is_noticed(equation):
-    problem = first_problem(lambda p: p.case["equation"] == equation and not p.is_adaptive)
+    def has_tight_bounds(problem):
+        is_mild = not problem.is_singular and "potential" not in problem.case.get("problem", {})
+        return problem.case["equation"] == equation and is_mild and not problem.is_adaptive
+
+    problem = first_problem(has_tight_bounds)
     trial = checks.Trial(problem, solving.solve(problem), Dice(0))
     checks.dense_solution(trial)
     for values in trial.answer.values.values():
