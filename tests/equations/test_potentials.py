@@ -87,3 +87,11 @@ def test_a_potential_that_makes_the_problem_singular_is_named():
     A = laplacian_on_cube(1, 8, 2)
     with pytest.raises(fl.ConvergenceError, match="eigenvalue to 0"):
         fl.solve_poisson(A, 1, potential=-np.linalg.eigvalsh(dense.matrix(A.grid, 2))[0])
+
+
+def test_a_deep_well_with_a_varying_order_does_not_stall_gmres():
+    """The matrix is neither symmetric nor definite."""
+    grid, well = fl.Grid([(0, 2)], 205), "-25*cos(2.5*(x - 1.4))^2"
+    A = fl.FractionalLaplacian(grid, "0.53 + 0.65*(x > 1.49)", coefficient=0.044)
+    u, f = fl.solve_poisson(A, "noise(1)", potential=well).u, grid.field("noise(1)")
+    assert (A @ u + grid.field(well) * u - f).norm() < 2e-8 * f.norm()

@@ -156,3 +156,11 @@ def test_bad_keys_are_refused(keys, message):
             write(bundled_cases()["wave-packet"]),
             overrides={"grid.n": 8, "time.tolerance": 0, **keys},
         )
+
+
+def test_a_high_wall_does_not_put_the_default_rtol_out_of_reach():
+    A = fl.FractionalLaplacian(fl.Grid([(-1, 1)] * 2, 9), 1.4, coefficient=0.17)
+    result = fl.solve_schrodinger(
+        A, "exp(2j*x)", potential="1e7*(hypot(x, y) > 0.7)", dt=0.0125, end=0.25
+    )
+    assert np.ptp(result.diagnostics["mass"]) < 1e-8 * result.diagnostics["mass"][0]

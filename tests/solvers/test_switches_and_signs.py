@@ -211,3 +211,12 @@ def test_a_switch_does_not_inflate_the_estimated_error_of_fixed_steps(caplog):
 def test_an_argument_that_looks_like_the_time_but_gets_x_is_pointed_out(caplog):
     fl.solve_reaction_diffusion(laplacian_on_cube(1, 4, 1), 0, lambda u, tau: tau, dt=1, end=0)
     assert "name it t" in caplog.text
+
+
+def test_long_fixed_steps_get_through_the_exhaustion_of_a_substrate():
+    """u′ = −6·u/(c + u) with a tiny c falls linearly, and stays at 0 from t = 1/6 on."""
+    A = laplacian_on_cube(2, 6, 1, coefficient=0.28, boundary_correction=True)
+    result = fl.solve_reaction_diffusion(
+        A, "cos(1.26*y + 0.4)^2", "-6*u/(2e-5 + u)", dt=0.094, end=0.5, damped_start=True
+    )
+    assert result.u.norm("max") < 1e-4

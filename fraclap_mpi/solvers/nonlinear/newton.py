@@ -14,7 +14,7 @@ from fraclap_mpi.petsc import shells
 from fraclap_mpi.petsc.objects import PetscObjects, readonly_view, reason_name, writable_view
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.nonlinear.linear_part import LinearPart
-from fraclap_mpi.solvers.nonlinear.node_matrix import largest_entries
+from fraclap_mpi.solvers.nonlinear.node_matrix import NodeMatrix, largest_entries
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 
 _EPSILON = float(np.finfo(float).eps)
@@ -185,13 +185,14 @@ class Newton:
         for entry in pointwise.values():
             np.negative(linear.domain.apply_mask(entry), out=entry)
         steepest = largest_entries(linear.grid.comm, pointwise, len(self.v))
+        stiff_noise = self._noise_of_reaction(pointwise) if steepest.max() > 100 * sigma else 0
         for index in range(len(self.v)):
             entry = pointwise.setdefault((index, index), np.zeros(linear.grid.local_shape))
             linear.domain.apply_mask(np.add(entry, sigma, out=entry))
         shifts = linear.linearise(pointwise, sigma)
         # As v → 0, rounding u = v + far_field limits how well r can be known.
         noise = 2 * _EPSILON * self._scale * math.sqrt(linear.domain.size)
-        self._round_off = np.minimum(steepest, sigma) @ noise
+        self._round_off = np.minimum(steepest, sigma) @ noise + stiff_noise
         self._round_off += linear.round_off_factor * _EPSILON * self._reference / sigma
         # Solving more exactly than Newton's own quadratic error would waste products.
         aim, quadratic = self._tolerances.max(), min(0.01, 0.3 * min(self._relative_residual, 1))
@@ -200,6 +201,13 @@ class Newton:
         self._in_single_precision = [
             self._allows_single_precision(rtol, *each) for each in enumerate(shifts)
         ]
+
+    def _noise_of_reaction(self, jacobian: NodeMatrix) -> Array:
+        """Return the norm of what rounding u does to each r_i, which is ε·Σ_j |∂r_i/∂u_j·u_j|."""
+        noise = np.zeros_like(self.v)
+        for (i, j), entry in jacobian.items():
+            noise[i] += np.abs(entry * self._u[j])
+        return 4 * _EPSILON * np.nan_to_num(self._sizes(noise), posinf=0)
 
     def _difference_scale(self) -> Array:
         """Return each species' size. For one that has been zero so far, it is that in this step."""

@@ -35,6 +35,8 @@ DAMPED_STEPS = 2
 
 _STATE_NAMES = ("v", "previous")
 _MAX_NEWTON_ITERATIONS = 30
+# How many backward Euler steps replace one that has crossed a singularity, tried in turn.
+_EULER_STEPS = (2, 8, 32, 128, 512)
 
 
 class CrankNicolson(TimeScheme):
@@ -153,14 +155,19 @@ class CrankNicolson(TimeScheme):
             if failure is not None:
                 raise failure
             return False
-        newton.v[...], sigma = self.v, 2 / step.length
-        try:
-            for time in ((step.start + step.end) / 2, step.evaluation_time):
-                guard.solve(newton.v, sigma, sigma * newton.v, time, peaks)
-        except ConvergenceError as error:
-            raise self.failure(error) from None
-        self.system.linear.multiply(newton.v, newton.product)
-        return True
+        for count in _EULER_STEPS:
+            newton.v[...], sigma = self.v, count / step.length
+            times = [*np.linspace(step.start, step.end, count + 1)[1:-1], step.evaluation_time]
+            try:
+                for time in times:
+                    guard.solve(newton.v, sigma, sigma * newton.v, float(time), peaks)
+            except ConvergenceError as error:
+                failure = self.failure(error)
+            else:
+                self.system.linear.multiply(newton.v, newton.product)
+                return True
+        assert failure is not None
+        raise failure
 
     def _set_guess(self, coefficient: float) -> None:
         """Guess v + coefficient·(the last step's change). K is linear, so K·v follows likewise."""

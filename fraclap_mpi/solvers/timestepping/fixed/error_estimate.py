@@ -114,7 +114,7 @@ class FixedStepError:
     ) -> None:
         """Take in a step from one state to the next. `product` is K·old.
 
-        `was_replaced` says that the sign guard has taken two backward Euler halves in its place.
+        `was_replaced` says that the sign guard has taken backward Euler steps in its place.
         """
         system, after_start = self._system, self._schedule.either_side(step.start)[1]
         self._times = [*self._times, step.end][-_STATES:]
