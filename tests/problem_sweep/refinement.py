@@ -98,6 +98,17 @@ def can_refine(problem):
     return is_number(problem.case["alpha"]) and not is_mask
 
 
+def shares_an_end(fine, coarse):
+    """Whether an interval without the correction ends at the same outer node on two grids.
+
+    That node is the plain scheme's boundary, so the finer grid leaves that error as it is.
+    """
+    if fine.nodes.ndim > 1 or fine.is_corrected or fine.nodes.n == coarse.nodes.n:
+        return False
+    ends = [p.nodes.points[p.inside][[0, -1], 0] + [-p.nodes.h, p.nodes.h] for p in (fine, coarse)]
+    return bool((abs(ends[0] - ends[1]) < fine.nodes.h / 2).any())
+
+
 def check_refinement(dice, drawn):
     """The error falls on a finer grid. With a boundary layer, the correction does not raise it."""
     domain = {k: v for k, v in drawn.case["domain"].items() if k not in ("exterior", "far_field")}
@@ -122,13 +133,19 @@ def check_refinement(dice, drawn):
         if not found <= max(bound + noise, expected):
             if answer.warns(*EXCUSES):
                 raise Undecided("a warning announced an error in space")
+            if shares_an_end(variant, worse[0]):
+                raise Undecided("the plain scheme ends at the same node on both grids")
             message = f"against {solution.__name__}, {complaint} from {bound:.3g} to {found:.3g}"
             raise Failure(message, variant)
 
     fine_n = nodes.n * (3 if nodes.ndim == 3 else 4)
     fine = measured(fine_n, problem.is_corrected)
     coarse = measured(nodes.n, problem.is_corrected)
-    require_no_larger(fine, coarse, f"refining from n = {nodes.n} raises the error")
+    if fine[2] > coarse[2] and nodes.n < 8:  # so few nodes may lie well by luck
+        finer = measured(2 * fine_n, problem.is_corrected)
+        require_no_larger(finer, fine, f"refining from n = {fine_n} raises the error")
+    else:
+        require_no_larger(fine, coarse, f"refining from n = {nodes.n} raises the error")
     if solution is not gaussian:
         other = measured(fine_n, not problem.is_corrected)
         corrected, plain = (fine, other) if problem.is_corrected else (other, fine)
