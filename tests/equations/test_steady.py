@@ -198,3 +198,12 @@ def test_a_huge_constant_or_a_huge_penalty_changes_nothing_but_round_off():
     np.testing.assert_allclose(raised - 1e9, fl.solve_steady(A, 0, "1 - u^3").u, atol=1e-6)
     pinned, exact = (fl.solve_steady(A, 0, f"1 - {k}*(x > 0)*(u - 1)").u for k in (1e30, 1e10))
     np.testing.assert_allclose(pinned, exact, atol=1e-6)
+
+
+def test_cancellation_within_the_reaction_does_not_prevent_convergence():
+    A = laplacian_on_cube(1, 64, 1.5, coefficient=0.01)
+    noisy, exact = (
+        fl.solve_steady(A, 1, f"exp(-(x/0.1)^2) - 4000*{term}", rtol=1e-11).u
+        for term in ("(exp(u) - 1)", "expm1(u)")
+    )
+    assert (noisy - exact).norm("max") < 1e-10 * exact.max()

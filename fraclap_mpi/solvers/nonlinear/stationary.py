@@ -206,6 +206,12 @@ class StationaryNewton:
             if trial.norm <= (1 - 0.3 * length) * current.norm:
                 self._current = trial
                 return True
+        # Cancellation within r, as in exp(u) − 1, may keep the residual above rtol. Newton's step
+        # then tells the relative error.
+        error = self._max_norm(direction) / (self._max_norm(current.v) or math.nan)
+        if 0 < error <= self._rtol and current.residual < math.sqrt(self._rtol):
+            current.residual = error
+            return True
         self._require_above_round_off(jacobian)
         if self._lower_energy(direction, jacobian):
             return True
