@@ -73,6 +73,9 @@ def _tuned(name: str, package: Any, key: str, value: float, power: float, exact:
             value * (np.mean(slack) * ERROR / error) ** (1 / power),
             1e-2 if key != "time.dt" else math.inf,
         )
+    while package is fl and error > ERROR:  # the error need not fall smoothly with the tolerance
+        result = solve(name, stepping := {key: 0.7 * stepping[key]})
+        error = float(np.abs(state(result) - exact).max())
     return stepping, error, int(result.diagnostics["operator_applications"].sum())
 
 
