@@ -30,6 +30,7 @@ DISC = {
 }
 # A bundled example, and the keys that are changed in it.
 PROBLEMS: dict[str, tuple[str, dict[str, Any]]] = {
+    "bubbles, n = 96": ("bubbles-2d", {"grid.n": 96}),
     "bubbles, n = 256": ("bubbles-2d", {"grid.n": 256}),
     "bubbles, n = 1024": ("bubbles-2d", {}),
     "Fisher–KPP, n = 200": ("fisher-kpp", {"grid.n": 200}),
@@ -82,7 +83,7 @@ def _tuned(name: str, package: Any, key: str, value: float, power: float, exact:
 def against_release(_folder: Path) -> Rows:
     """The release takes fixed or adaptive steps, whichever needs fewer products."""
     last = released.load()
-    for name in PROBLEMS:
+    for name in list(PROBLEMS)[1:]:  # the smallest is for SciPy, whose steps shrink like h^α
         exact = state(solve(name, {"time.tolerance": 1e-8}))
         ours = _tuned(name, fl, "time.tolerance", 1e-3, 1, exact)
         dt = Case.read(case_of(name)[0])["time.dt"] if "Gray" not in name else 1.0
@@ -121,14 +122,14 @@ def _by_scipy(name: str, method: str, tolerance: float) -> np.ndarray:
 
     end = case["time.end"]
     bounds = {"rtol": tolerance, "atol": tolerance / 100}
-    return solve_ivp(rate, (0, end), start.local.ravel(), method, [end], **bounds).y.reshape(
-        grid.shape
-    )
+    with np.errstate(all="ignore"):
+        found = solve_ivp(rate, (0, end), start.local.ravel(), method, [end], **bounds)
+    return found.y.reshape(grid.shape) if found.success else np.full(grid.shape, np.nan)
 
 
 def against_scipy(folder: Path) -> Rows:
     """Error against wall time on one rank, with the picture `work-precision.png`."""
-    names = ["bubbles, n = 256", "Fisher–KPP, n = 200", "wave packet, n = 96"]
+    names = ["bubbles, n = 96", "Fisher–KPP, n = 200", "wave packet, n = 96"]
     if WORLD.rank > 0:
         seconds(None)
         return
@@ -158,6 +159,8 @@ def _timed(integrate: Any, tolerance: float, exact: np.ndarray) -> dict[str, flo
         start = MPI.Wtime()
         error = np.abs(integrate(tolerance) - exact).max()
         times.append(MPI.Wtime() - start)
+        if times[0] > 0.5:
+            break
     return {"tolerance": tolerance, "error": float(f"{error:.2e}"), "seconds": round(min(times), 3)}
 
 
