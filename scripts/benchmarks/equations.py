@@ -65,9 +65,6 @@ def iterations(_folder: Path) -> Rows:
 
     source = "exp(-x^2 - (y - 1)^2)"
     problems = {
-        "gray-scott to t = 600, a step and species": partial(
-            example, "gray-scott", **{"time.end": 600}
-        ),
         "wave-packet, a fixed step": partial(
             example, "wave-packet", **{"time.end": 0.1, "time.tolerance": 0}
         ),

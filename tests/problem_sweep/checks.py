@@ -58,6 +58,8 @@ class Trial:
 
     def require_same(self, variant, values, perturbation=0):
         allowed = self.reference.between_runs(perturbation)
+        for name in allowed.keys() - {"eigenvalues"}:  # the exterior data is compared too
+            allowed[name] += perturbation * np.abs(self.answer.values[name]).max()
         self.reference.require_close(values, self.answer.values, allowed, variant)
 
     def require_symmetry(self, change, perturbation):

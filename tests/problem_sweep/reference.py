@@ -110,6 +110,8 @@ def steady(system, answer):
     v = newton(lambda v: system.rate(0, v), lambda v: system.jacobian(0, v), system.joined(answer))
     u = v + system.constant
     round_off = 10 * EPSILON * norm(system.reaction_jacobian(0, v) @ u)
+    # Cancellation within r, as in exp(u) − 1, shows in the residual that the reference has left.
+    round_off += 2 * norm(system.rate(0, v))
     residual = rtol * norm(system.matrix @ v) + uncertain_residual(system, v) + round_off
     allowed = 2 * inverse_norm(system.jacobian(0, v)) * residual + 10 * EPSILON * norm(u)
     return Reference({"u": u}, {"u": allowed}, rtol)
