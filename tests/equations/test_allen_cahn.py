@@ -29,6 +29,7 @@ def test_the_solution_and_its_energy_match_an_ode_solver_in_3d():
 @pytest.mark.parametrize(
     ("alpha", "mass"), [(1.9, 0.021724), (1.5, 0.133839), (1.0, 0.178099), (0.7, 0.183829)]
 )
+@pytest.mark.slow
 def test_the_bubbles_lose_energy_and_end_with_the_reference_mass(alpha, mass):
     A = laplacian_on_box(UNIT_SQUARE, 256, alpha)
     diagnostics = fl.solve_allen_cahn(A, BUBBLES, delta=0.03, dt=0.0005, end=0.015).diagnostics

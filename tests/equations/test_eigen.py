@@ -45,6 +45,7 @@ def test_repeated_eigenvalues_match_the_dense_matrix(ranks):
         (3, 32, 1.0, 2.7547547, 2e-3),
     ],
 )
+@pytest.mark.slow
 def test_the_balls_smallest_eigenvalue_converges_to_its_known_value(
     ndim, n, alpha, value, tolerance
 ):

@@ -35,6 +35,7 @@ def drift(result):
 
 
 @pytest.mark.parametrize(("ndim", "n", "power"), [(1, 16, 0.5), (2, 8, 1), (3, 5, 2)])
+@pytest.mark.slow
 def test_order_two_against_an_ode_solver(ndim, n, power):
     A = laplacian_on_cube(ndim, n, 1.3, half_width=2, domain="x < 1.1", coefficient=0.5)
     x = dense.coordinates(A.grid)[0].ravel()

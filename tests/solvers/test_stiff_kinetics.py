@@ -147,6 +147,7 @@ def test_the_work_does_not_grow_with_the_rate_of_a_reversible_binding():
     ],
     ids=["season", "drug", "pair"],
 )
+@pytest.mark.slow
 def test_a_species_grows_again_from_far_below_round_off(species, end, exact):
     A = laplacian_on_cube(1, 2, 1, coefficient=0)
     keys = {name: {"initial": v, "reaction": r} for name, (v, r) in species.items()}
@@ -163,6 +164,7 @@ def test_a_species_that_cannot_grow_again_is_not_followed_to_underflow():
 
 
 @pytest.mark.parametrize("damped_start", [False, True])
+@pytest.mark.slow
 def test_fixed_steps_solve_a_decay_chain_with_very_different_rates(damped_start):
     rates = [1e-9, 10, 1e5, 1e-3, 1e7, 0]
     flows = ["0", *(f"{rate}*c{k}" for k, rate in enumerate(rates))]

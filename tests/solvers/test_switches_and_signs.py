@@ -194,6 +194,7 @@ def test_fixed_steps_warn_of_a_function_that_they_always_meet_in_one_phase(caplo
     assert "dt = 1 is too long" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_smooth_pulse_is_found_wherever_the_steps_happen_to_fall():
     A, random = laplacian_on_cube(1, 2, 1, coefficient=0), np.random.default_rng(0)
     for centre in [5.0, *random.uniform(2, 8, 7).round(1)]:
