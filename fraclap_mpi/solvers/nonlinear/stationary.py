@@ -188,7 +188,8 @@ class StationaryNewton:
         is_held = self._equation.hold_at_zero(v)
         # The defect is du/dt of the time-dependent equation. A Newton step that opposes it heads
         # for an unstable stationary state, here u = 0, and is rejected by an infinite residual.
-        if is_held and self._dot(direction, current.defect) < 0:
+        grid = self._operator.grid
+        if is_held and Field(grid, direction).dot(Field(grid, current.defect)) < 0:
             return replace(current, norm=math.inf, residual=math.inf)
         return self._equation.evaluate(v)
 
@@ -346,10 +347,6 @@ class StationaryNewton:
             if self.residual > 0.1:
                 advice = "Round-off in u hides the solution. Take a large constant out of u."
             raise self._failure("it has stalled", advice)
-
-    def _dot(self, first: Array, second: Array) -> float:
-        """Return the inner product of two blocks, over all ranks."""
-        return float(self._operator.grid.comm.allreduce(float(np.vdot(first, second))))
 
     def _failure(self, cause: str, advice: str = "") -> ConvergenceError:
         """Make the error for a solve that has failed, with its cause and some advice."""

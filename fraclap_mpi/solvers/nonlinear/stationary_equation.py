@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.exterior.source_term import ExteriorSource
 from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.solvers.linear.scaling import euclidean_norm
 from fraclap_mpi.solvers.nonlinear.positivity import has_crossed_singularity
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species
@@ -46,11 +48,9 @@ class StationaryEquation:
 
     def __init__(self, unknown: Species, reaction: Reaction, guess: Array) -> None:
         self.operator, self.background = unknown.operator, unknown.boundary.background
-        self._reaction, self._grid, self._domain = (
-            reaction,
-            unknown.operator.grid,
-            unknown.operator.domain,
-        )
+        self._reaction = reaction
+        self._grid, self._domain = self.operator.grid, self.operator.domain
+        self._norm = partial(euclidean_norm, self._grid)
         self._source: Array | float = 0.0
         if not unknown.boundary.is_uniform:
             with PetscObjects(self._grid) as scratch:
@@ -196,13 +196,6 @@ class StationaryEquation:
     def _rate(self, v: Array) -> Array:
         """Return the reaction at u = v + background, with zeros outside the domain."""
         return self._domain.apply_mask(self._reaction.rate((v + self.background)[None], 0.0)[0])
-
-    def _norm(self, values: Array) -> float:
-        """Return a block's 2-norm over all ranks, with no overflow or underflow in its squares."""
-        if not 0 < (largest := self.max_norm(values)) < math.inf:
-            return largest
-        scaled = values / largest
-        return largest * math.sqrt(self._grid.comm.allreduce(float(np.vdot(scaled, scaled))))
 
     def _is_above_a_subsolution(self, guess: Array) -> bool:
         """Tell whether the guess is not negative, and u = 0 is a subsolution: K·v ≤ r + s there.
