@@ -37,7 +37,7 @@ RUNS = {
     ),
     "system": (
         f"""equation = "reaction-diffusion" {_SHARED}
-        time = {{ dt = 0.01, end = 1e6, tolerance = 1e-4 }}
+        time = {{ dt = 1e-6, end = 1e6, tolerance = 1e-4 }}
         species.u = {{ initial = "exp(-x^2 - y^2)", reaction = "sin(t + x) - u*v^2" }}
         species.v = {{ initial = 0, reaction = "u - v", alpha = 0.7, exterior = 0.2 }}""",
         ["u", "v"],
@@ -174,18 +174,28 @@ def stress(kills, seed, name="bubbles"):
         trial = Stress(seed, settings, stack)
         for number in range(kills):
             trial.inflict(FAULTS[number % len(FAULTS)], MOMENTS[number % len(MOMENTS)])
-        before, last = RunDirectory(OUT).read_diagnostics()["time"][-2:]
-        trial.command += ("--set", f"time.end={last + 10 * (last - before):.12g}")
+        trial.command += ("--set", f"time.end={distant_end():.12g}")
         trial.launch(trial.rng.randint(1, 4)).finish()
         run(*settings, *trial.command[-2:], to="reference", timeout=3600)
         assert not logged("damaged") and not logged("again from t = 0")
         return difference_from_reference(datasets), {**trial.counts, "steps": steps_done(OUT)}
 
 
+def distant_end():
+    """An end for the run that would not have shortened any step so far, had it been set at once.
+
+    An adaptive step is shortened if the end is within twice its length, and that length is at most
+    ten times the step before.
+    """
+    times = RunDirectory(OUT).read_diagnostics()["time"]
+    return times[-1] + 21 * np.diff(times).max()
+
+
 def difference_from_reference(datasets):
     """Check that the run has the reference's records, and return the fields' largest difference."""
     resumed, reference = (RunDirectory(path).read_diagnostics() for path in (OUT, "reference"))
-    assert column("step", OUT) == reference["step"] and resumed["time"] == reference["time"]
+    np.testing.assert_array_equal(column("step", OUT), reference["step"])
+    np.testing.assert_array_equal(resumed["time"], reference["time"])
     for name in (name for name in reference if name.startswith("mass")):
         np.testing.assert_allclose(resumed[name], reference[name], rtol=1e-8, atol=1e-9)
     assert names(OUT / "snapshots") == names("reference/snapshots")
