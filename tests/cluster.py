@@ -63,16 +63,23 @@ class Hosts:
         return Job(*self.command("mpirun", places, *command), env=env)
 
 
+def link_bytes():
+    """The bytes that have crossed the link in both directions, for a process on either host."""
+    lines = Path("/proc/net/dev").read_text().splitlines()
+    counters = next(line for line in lines if "wire:" in line).partition(":")[2].split()
+    return int(counters[0]) + int(counters[8])
+
+
 @contextlib.contextmanager
 def two_hosts():
-    """Start two hosts as network namespaces of this machine, and stop them afterwards."""
+    """Start two hosts as namespaces of this machine, and stop them afterwards."""
     # A short path, since it holds sockets.
     with tempfile.TemporaryDirectory() as scratch:
         hosts = Hosts(f"{scratch}/h")
-        if "(Open MPI) 4" not in Job("mpirun", "--version").finish(None).out:
-            raise Unavailable("the two hosts need Open MPI 4")
+        if "(Open MPI)" not in Job("mpirun", "--version").finish(None).out:
+            raise Unavailable("the two hosts need Open MPI")
         if Job(*hosts.command("start")).finish(None).code:
-            raise Unavailable("network namespaces cannot be made here")
+            raise Unavailable("namespaces cannot be made here")
         try:
             yield hosts
         finally:
