@@ -170,4 +170,4 @@ def _owning_ranks(grid: DistributedMesh, nodes: Array) -> Array:
     for index, count, cuts in zip(nodes, grid.shape, parts, strict=True):
         stops = [balanced_slice(count, cuts, part).stop for part in range(cuts)]
         places.append(np.searchsorted(stops, index, "right"))
-    return np.asarray(np.ravel_multi_index(places, parts))
+    return np.asarray(grid.decomposition.owners[tuple(places)])

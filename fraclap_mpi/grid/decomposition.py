@@ -1,24 +1,34 @@
 """The domain decomposition: which rank holds which block of nodes.
 
 *Slabs* cut the grid along x, and *pencils* cut a 3D grid along x and y. Nothing here uses MPI, so a
-run can be planned for any number of ranks.
+run can be planned for any number of ranks. Where a function takes `machines`, that gives each
+rank's machine as a number, and by default all ranks are on one.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
 from fraclap_mpi.errors import InputError, require_choice
 from fraclap_mpi.grid.mesh import Block, format_shape, shape_of
+from fraclap_mpi.grid.placement import fields_between_machines, place_ranks
 
 DECOMPOSITION_KINDS = ("auto", "slab", "pencil")
 # Pencils send up to three times the bytes of slabs, so a slab layout is preferred even if its
 # imbalance is larger by this factor.
 _SLAB_ALLOWANCE = 1.25
+# Pencils that send less between machines are preferred even if they are so much less balanced.
+_NETWORK_ALLOWANCE = 1.25
+# The C kernel fills its vectors with frequencies along z, and works on some while others travel.
+# Slabs that are many and have fewer frequencies each can do neither well.
+_MANY_SLABS, _LEAST_FREQUENCIES = 32, 32
 
 
 def balanced_slice(count: int, parts: int, index: int) -> slice:
@@ -33,7 +43,7 @@ def balanced_slice(count: int, parts: int, index: int) -> slice:
 
 @dataclass(frozen=True)
 class Decomposition:
-    """A division of an array into blocks, one for each rank, in C order.
+    """A division of an array into blocks, one for each rank.
 
     Attributes
     ----------
@@ -41,10 +51,14 @@ class Decomposition:
         The shape of the whole array.
     parts : tuple of int
         The number of blocks along each axis. The last axis is never cut.
+    placement : tuple of int
+        The rank that holds each block, in C order. If it is empty, the ranks are in that order too.
+        Rank 0 always holds the first block, and no block is larger.
     """
 
     shape: tuple[int, ...]
     parts: tuple[int, ...]
+    placement: tuple[int, ...] = field(default=(), repr=False)
 
     @property
     def ranks(self) -> int:
@@ -62,9 +76,20 @@ class Decomposition:
         cuts = zip(self.shape, self.parts, strict=True)
         return math.prod(math.ceil(count / parts) * parts / count for count, parts in cuts)
 
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The rank that holds each block, as an array of the shape `parts`."""
+        return np.reshape(self.placement or np.arange(self.ranks), self.parts)
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """The number of each rank's block, in C order."""
+        return np.argsort(self.owners, axis=None)
+
     def position(self, rank: int) -> tuple[int, ...]:
         """Return a rank's index along each axis of the process grid."""
-        return tuple(int(index) for index in np.unravel_index(rank, self.parts))
+        place = self._places[rank] if self.placement else rank
+        return tuple(int(index) for index in np.unravel_index(place, self.parts))
 
     def block(self, rank: int) -> Block:
         """Return the range of nodes that a rank holds, as a slice for each axis."""
@@ -95,11 +120,17 @@ class Decomposition:
                 return False
         return True
 
+    def fields_between(self, machines: Sequence[int]) -> Fraction:
+        """Return how many fields' worth of data one product sends between these machines."""
+        return fields_between_machines(self.parts, np.take(machines, self.owners))
 
-def decompose(shape: tuple[int, ...], ranks: int, kind: str = "auto") -> Decomposition:
+
+def decompose(
+    shape: tuple[int, ...], ranks: int, kind: str = "auto", machines: Sequence[int] = ()
+) -> Decomposition:
     """Return the best decomposition of this kind, or raise an error with rank counts that work."""
     kind = require_choice("decomposition", kind, DECOMPOSITION_KINDS)
-    if best := best_decomposition(shape, ranks, kind):
+    if best := best_decomposition(shape, ranks, kind, machines):
         return best
     if len(shape) == 1:
         raise InputError(f"A 1D grid runs on one rank, not {ranks}. Start it without mpirun.")
@@ -114,12 +145,17 @@ def decompose(shape: tuple[int, ...], ranks: int, kind: str = "auto") -> Decompo
     )
 
 
-def decompose_on_most_ranks(shape: tuple[int, ...], most: int) -> Decomposition:
-    """Return the best decomposition on as many ranks as the shape allows, up to `most`."""
-    return next(filter(None, (best_decomposition(shape, r, "auto") for r in range(most, 0, -1))))
+def decompose_on_most_ranks(
+    shape: tuple[int, ...], most: int, machines: Sequence[int] = ()
+) -> Decomposition:
+    """Return the best decomposition on as many of the first ranks as it allows, up to `most`."""
+    splits = (best_decomposition(shape, r, "auto", machines[:r]) for r in range(most, 0, -1))
+    return next(filter(None, splits))
 
 
-def best_decomposition(shape: tuple[int, ...], ranks: int, kind: str) -> Decomposition | None:
+def best_decomposition(
+    shape: tuple[int, ...], ranks: int, kind: str, machines: Sequence[int] = ()
+) -> Decomposition | None:
     """Return the feasible decomposition on exactly `ranks` ranks that costs least, or None."""
     if len(shape) == 1:
         return Decomposition(shape, (1,)) if ranks == 1 else None
@@ -138,4 +174,39 @@ def best_decomposition(shape: tuple[int, ...], ranks: int, kind: str) -> Decompo
         return (mismatch if kind == "pencil" else 0), imbalance, sum(candidate.parts)
 
     candidates = (Decomposition(shape, parts) for parts in layouts)
-    return min(filter(Decomposition.is_feasible, candidates), key=cost, default=None)
+    feasible = sorted(filter(Decomposition.is_feasible, candidates), key=cost)
+    best = feasible[0] if feasible else None
+    pencils = [split for split in feasible if split.kind == "pencil"]
+    if best is None or not pencils or len(set(machines)) <= 1:
+        return best
+    if best.kind == "pencil":
+        return _fitted_to_machines(pencils, machines, best)
+    # Slabs have a single exchange, among all ranks, so their places make no difference.
+    if ranks >= _MANY_SLABS and shape[2] < _LEAST_FREQUENCIES * ranks:
+        fitted = _fitted_to_machines(pencils, machines, best)
+        if fitted.fields_between(machines) <= best.fields_between(machines):
+            return fitted
+    return best
+
+
+def _fitted_to_machines(
+    pencils: list[Decomposition], machines: Sequence[int], unfitted: Decomposition
+) -> Decomposition:
+    """Place the ranks in each process grid, and return the one that sends least between machines.
+
+    If none is nearly as well balanced as `unfitted`, the best on one machine, that is returned.
+    """
+
+    def imbalance(split: Decomposition) -> float:
+        """The imbalance of the blocks, or of the frequencies along z, which are dealt in twos."""
+        twos, peers = math.ceil(split.shape[2] / 2), split.parts[split.axis_gathered_after(2) or 0]
+        return max(split.imbalance, math.ceil(twos / peers) * peers / twos)
+
+    def cost(split: Decomposition) -> tuple[Fraction, bool, int, int]:
+        """Among equal traffic and balance, few cuts along y make for few, large messages."""
+        along_x, along_y, _ = split.parts
+        return split.fields_between(machines), along_x == 1, round(20 * imbalance(split)), along_y
+
+    balanced = (s for s in pencils if imbalance(s) <= _NETWORK_ALLOWANCE * imbalance(unfitted))
+    placed = (replace(split, placement=place_ranks(split.parts, machines)) for split in balanced)
+    return min(placed, key=cost, default=unfitted)

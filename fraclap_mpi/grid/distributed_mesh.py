@@ -27,12 +27,12 @@ class DistributedMesh(Mesh):
         check_launcher()
         super().__init__(box, n)
         self.comm = MPI.COMM_WORLD if comm is None else comm
+        self._communicators = Communicators.of(self.comm)
         self.decomposition = decompose(self.shape, self.comm.size, decomposition)
         self.local_slices = self.decomposition.block(self.comm.rank)
         self.local_shape = shape_of(self.local_slices)
         self.timers = Timers()
-        self._communicators = Communicators.of(self.comm)
-        self.axis_comms = self._communicators.along_axes(self.comm, self.decomposition.parts)
+        self.axis_comms = self._communicators.along_axes(self.comm, self.decomposition.owners)
         self.require_memory(8 * self.size / self.comm.size, "One field")
         self.coordinates = self.coordinates_of(self.local_slices)
 

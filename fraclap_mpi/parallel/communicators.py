@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fraclap_mpi.parallel.mpi import MPI
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 class Communicators:
     """A cache of the communicators derived from a user's one, which are freed when that is.
 
     All grids on the communicator use it. MPI has only some thousands of communicators, so a loop
-    that makes grids must not make new ones. `node` joins the ranks on this rank's machine.
+    that makes grids must not make new ones. `node` joins the ranks on this rank's machine, and
+    `machines` names each rank's machine by the lowest rank on it.
     """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self.node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        self._axis_comms: dict[tuple[int, ...], Any] = {}
+        self.node = split_by_machine(comm)
+        self.machines: tuple[int, ...] = tuple(comm.allgather(self.node.bcast(comm.rank)))
+        self._duplicate: MPI.Intracomm | None = None
+        self._axis_comms: dict[object, Any] = {}
         self._first_rank_comms: dict[int, MPI.Intracomm] = {}
 
     @classmethod
@@ -29,15 +35,27 @@ class Communicators:
             comm.Set_attr(_attribute_key(), derived)
         return derived
 
-    def along_axes(self, comm: MPI.Intracomm, parts: tuple[int, ...]) -> tuple[MPI.Comm, ...]:
-        """Return a communicator along each axis of a process grid of shape `parts`. Collective."""
+    def along_axes(self, comm: MPI.Intracomm, owners: np.ndarray) -> tuple[MPI.Intracomm, ...]:
+        """Return a communicator along each axis of a process grid. Collective.
+
+        `owners` holds the rank at each place of the process grid.
+        """
         from mpi4py_fft.pencil import Subcomm
 
-        if parts not in self._axis_comms:
-            cartesian = comm.Create_cart(parts, reorder=False)
-            self._axis_comms[parts] = Subcomm(cartesian)
+        key = owners.shape, owners.tobytes()
+        if key not in self._axis_comms:
+            in_c_order = comm.Split(0, key=owners.ravel().tolist().index(comm.rank))
+            cartesian = in_c_order.Create_cart(owners.shape, reorder=False)
+            self._axis_comms[key] = Subcomm(cartesian)
             cartesian.Free()
-        return tuple(self._axis_comms[parts])
+            in_c_order.Free()
+        return tuple(self._axis_comms[key])
+
+    def private(self, comm: MPI.Intracomm) -> MPI.Intracomm:
+        """Return a duplicate of `comm`, on which no message can meet a user's. Collective."""
+        if self._duplicate is None:
+            self._duplicate = comm.Dup()
+        return self._duplicate
 
     def first_ranks(self, comm: MPI.Intracomm, count: int) -> MPI.Intracomm | None:
         """Return a communicator of the lowest `count` ranks, and None on the others. Collective."""
@@ -49,10 +67,15 @@ class Communicators:
 
     def free(self) -> None:
         """Free all the cached communicators. Collective."""
-        for comm in filter(None, [self.node, *self._first_rank_comms.values()]):
+        for comm in filter(None, [self.node, self._duplicate, *self._first_rank_comms.values()]):
             comm.Free()
         for subcomms in self._axis_comms.values():
             subcomms.destroy()
+
+
+def split_by_machine(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """Return a new communicator of the ranks on this rank's machine, in their order. Collective."""
+    return MPI.Intracomm(comm.Split_type(MPI.COMM_TYPE_SHARED))
 
 
 @functools.cache
