@@ -1,4 +1,4 @@
-"""Memory that the ranks on one Linux machine can all read and write.
+"""Memory that the ranks on one Linux machine can all read and write, and a barrier for it.
 
 MPI's shared windows lie in /dev/shm, which containers keep small, and only a collective call frees
 them. An anonymous file has neither fault: it is freed with the last mapping of it.
@@ -12,11 +12,14 @@ import mmap
 import os
 import weakref
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from typing import Any
 
+from fraclap_mpi.parallel.communicators import Communicators
 from fraclap_mpi.parallel.mpi import MPI
 
 _READ_WRITE = mmap.PROT_READ | mmap.PROT_WRITE
+_SEMAPHORE_BYTES = 128  # more than any `sem_t`, and a cache line of its own
 
 
 def allocate_shared_buffers(comm: MPI.Comm, size: int) -> list[Any] | None:
@@ -38,6 +41,65 @@ def allocate_shared_buffers(comm: MPI.Comm, size: int) -> list[Any] | None:
             with suppress(OSError):
                 buffers = [_map_file(path, other, populate=other == name) for path, other in files]
         return buffers if comm.allreduce(buffers is not None, MPI.LAND) else None
+
+
+class MemoryBarrier:
+    """A barrier after which each rank sees all that the others wrote to shared memory before it.
+
+    MPI's barrier makes no promise about memory, whereas POSIX's semaphores synchronise it. So this
+    is a dissemination barrier of semaphores: in round k, each rank signals the one 2^k places on.
+    `buffers` are shared ones of `MemoryBarrier.size(comm)` bytes. Making one is collective.
+    """
+
+    def __init__(self, comm: MPI.Comm, buffers: list[Any]) -> None:
+        self._comm, self._buffers = comm, buffers  # which must stay mapped
+        self._rounds = []
+        for k in range((comm.size - 1).bit_length()):
+            pair = buffers[comm.rank], buffers[(comm.rank + 2**k) % comm.size]
+            incoming, outgoing = (ctypes.byref(buffer, k * _SEMAPHORE_BYTES) for buffer in pair)
+            _libc().sem_init(incoming, 1, 0)  # shared between processes, with the value 0
+            self._rounds.append((incoming, outgoing))
+        comm.Barrier()
+
+    @staticmethod
+    def size(comm: MPI.Comm) -> int:
+        """Return the shared bytes that each rank needs for its semaphores."""
+        return _SEMAPHORE_BYTES * comm.size.bit_length()
+
+    def wait(self) -> None:
+        """Wait until all ranks have arrived. Collective."""
+        libc = _libc()
+        for incoming, outgoing in self._rounds:
+            libc.sem_post(outgoing)
+            while libc.sem_trywait(incoming):
+                # MPI then advances pending messages, and yields the core if it is set to.
+                self._comm.Iprobe()
+
+
+@dataclass(frozen=True)
+class SharedBuffers:
+    """The buffers of those ranks of a communicator that share memory with this one."""
+
+    groups: tuple[int, ...]  # for each rank, the lowest rank with which it shares memory
+    buffers: dict[int, Any]  # by rank, this one included; empty if it shares with none
+    barrier: MemoryBarrier | None  # among these ranks
+
+
+def share_within_machines(comm: MPI.Intracomm, size: int) -> SharedBuffers:
+    """Allocate `size` zero bytes on each rank, which all ranks on its machine map. Collective.
+
+    On a machine where that fails, each rank makes a group of its own, and gets no buffer.
+    """
+    derived = Communicators.of(comm)
+    node, machine = derived.node, derived.machines[comm.rank]
+    buffers = allocate_shared_buffers(node, size) if node.size > 1 else None
+    semaphores = buffers and allocate_shared_buffers(node, MemoryBarrier.size(node))
+    groups = tuple(comm.allgather(machine if semaphores else comm.rank))
+    if not (buffers and semaphores):
+        return SharedBuffers(groups, {}, None)
+    ranks = [rank for rank, group in enumerate(groups) if group == machine]
+    by_rank = dict(zip(ranks, buffers, strict=True))
+    return SharedBuffers(groups, by_rank, MemoryBarrier(node, semaphores))
 
 
 def _map_file(path: str, name: str, populate: bool) -> Any:

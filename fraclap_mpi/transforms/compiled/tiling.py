@@ -14,8 +14,10 @@ Nothing is allocated here, so that `fraclap plan` can use the same arithmetic.
 
 from __future__ import annotations
 
+import bisect
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fraclap_mpi.grid.decomposition import Decomposition, balanced_slice
@@ -50,14 +52,14 @@ class TransposeLayout:
         return range(self.count)[balanced_slice(self.padded_count, len(self.pairs), index)]
 
     def chunk(self, index: int, peer: int | None = None) -> range:
-        """The frequencies, or blocks of them, that a rank receives in all-to-all number `index`.
+        """The frequencies, or blocks of them, that a rank receives in chunk number `index`.
 
         The rank is `peer`, or by default this one.
         """
         return self.assigned_items(peer)[index * self.chunk_size :][: self.chunk_size]
 
     def chunk_count(self, peer: int = 0) -> int:
-        """How many all-to-all rounds bring data to the rank `peer`. Rank 0 needs the most."""
+        """How many chunks the rank `peer` receives. Rank 0 receives the most."""
         return -(-len(self.assigned_items(peer)) // self.chunk_size)
 
     @property
@@ -71,11 +73,42 @@ class TransposeLayout:
         return sum(self.pairs) - self.pairs[self.peer]
 
     def traffic(self) -> tuple[int, int]:
-        """How many messages and pairs of SIMD vectors this rank sends, there and back."""
+        """How many messages and pairs this rank sends, there and back, if no memory is shared."""
         others = [peer for peer in range(len(self.pairs)) if peer != self.peer]
         messages = sum(self.chunk_count(peer) + self.chunk_count(self.peer) for peer in others)
         kept = len(self.assigned_items())
         return messages, (self.count - kept) * self.pairs[self.peer] + kept * self.remote_pairs
+
+
+def routes(groups: Sequence[int], peer: int) -> tuple[dict[int, list[int]], list[int]]:
+    """Say from which peers the rank `peer` gets messages in a transpose, and to which it sends.
+
+    Peers with the same number in `groups` share memory. The members of a group take turns to serve
+    the peers outside it, each with the pieces of the whole group.
+
+    Returns
+    -------
+    sources : dict
+        For each peer that sends to this one, the peers whose pieces its messages hold.
+    destinations : list of int
+        The peers that this one sends to, from the next one on, so that not all start with the same.
+
+    Examples
+    --------
+    >>> routes([0, 0, 2, 2, 2], peer=0)
+    ({2: [2, 3, 4]}, [2, 4])
+    """
+    members: dict[int, list[int]] = {}
+    for other, group in enumerate(groups):
+        members.setdefault(group, []).append(other)
+    neighbours = members.pop(groups[peer])
+    sources = {}
+    for group_members in members.values():
+        turn = peer - bisect.bisect(group_members, peer)  # its index among the peers outside
+        sources[group_members[turn % len(group_members)]] = group_members
+    outside = [other for other, group in enumerate(groups) if group != groups[peer]]
+    served = outside[neighbours.index(peer) :: len(neighbours)]
+    return sources, sorted(served, key=lambda other: (other - peer) % len(groups))
 
 
 class Tiling:
@@ -120,13 +153,17 @@ class Tiling:
         pairs += sum(len(t.assigned_items()) * t.remote_pairs for t in layouts)
         return self.width * (2 * pairs + math.prod(self.multiplier_shape()[:-1]))
 
+    def transposes(self) -> list[tuple[TransposeLayout, int]]:
+        """This rank's transposes, each with the number of times that a product runs it."""
+        planes = [] if self.planes is None else [(self.planes, len(self.blocks.assigned_items()))]
+        return [(self.blocks, 1), *planes]
+
     def traffic(self) -> tuple[int, int]:
-        """How many messages and bytes this rank sends in one matrix-vector product."""
-        messages, pairs = self.blocks.traffic()
-        if self.planes is not None:
-            plane_messages, plane_pairs = self.planes.traffic()
-            messages += len(self.blocks.assigned_items()) * plane_messages
-            pairs += len(self.blocks.assigned_items()) * plane_pairs
+        """How many messages and bytes this rank sends in one product, if no memory is shared."""
+        messages = pairs = 0
+        for layout, repeats in self.transposes():
+            messages_once, pairs_once = layout.traffic()
+            messages, pairs = messages + repeats * messages_once, pairs + repeats * pairs_once
         return messages, 2 * self.width * pairs
 
     def _transpose(self, count: int, gathered: int | None, local_pairs: int) -> TransposeLayout:

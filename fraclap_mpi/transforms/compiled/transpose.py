@@ -1,4 +1,4 @@
-"""The compiled engine's global transposes: through shared memory, or else by all-to-all messages.
+"""The compiled engine's global transposes: by shared memory within a machine, and else by messages.
 
 A transpose has an array `local`, [item, pair], with this rank's piece of every item. Its method
 `calls` yields the steps that bring the rank all pieces of the items assigned to it, work on them,
@@ -7,155 +7,192 @@ and return them. `TransposeLayout` defines these terms. Running the steps is col
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.parallel import shared_memory
+from fraclap_mpi.parallel.communicators import Communicators
 from fraclap_mpi.parallel.mpi import MPI
+from fraclap_mpi.parallel.shared_memory import MemoryBarrier, SharedBuffers, share_within_machines
 from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, Call, Pieces
-from fraclap_mpi.transforms.compiled.tiling import TransposeLayout
+from fraclap_mpi.transforms.compiled.tiling import TransposeLayout, routes
 from fraclap_mpi.transforms.planning import aligned
 
 CHUNKS_IN_FLIGHT = 3
 # A function that takes some items and each peer's piece [item, pair] of them, and yields the calls
 # that work on them.
 Work = Callable[[range, Pieces], Iterator[Call]]
+# The peer at the other end of a message, and its data as a buffer argument of mpi4py.
+Message = tuple[int, list[Any]]
 
 
 def make_transpose(layout: TransposeLayout, grid: Grid, pair: Array) -> Transpose:
-    """Set up a transpose between ranks, by shared memory or else by messages. Collective.
+    """Set up a transpose between ranks, which shares memory wherever it can. Collective.
 
     `pair` is a sample of the unit of data, two SIMD vectors, and gives its shape and type.
     """
     shape = (layout.count, layout.pairs[layout.peer], *pair.shape)
     if layout.gathered is None:
-        return SharedMemoryTranspose(layout, grid, [aligned(shape, pair.dtype)])
+        return Transpose(layout, grid, {0: aligned(shape, pair.dtype)}, None)
     comm = grid.axis_comms[layout.gathered]
-    if maps := shared_memory.allocate_shared_buffers(comm, shape[0] * shape[1] * pair.nbytes):
-        arrays = [np.frombuffer(m, pair.dtype).reshape(layout.count, -1, *pair.shape) for m in maps]
-        return SharedMemoryTranspose(layout, grid, arrays)
-    return AllToAllTranspose(layout, grid, aligned(shape, pair.dtype))
+    shared = share_within_machines(comm, shape[0] * shape[1] * pair.nbytes)
+    arrays = {
+        peer: np.frombuffer(buffer, pair.dtype).reshape(layout.count, -1, *pair.shape)
+        for peer, buffer in shared.buffers.items()
+    } or {layout.peer: aligned(shape, pair.dtype)}
+    if len(arrays) == comm.size:
+        return Transpose(layout, grid, arrays, shared.barrier)
+    return MessageTranspose(layout, grid, arrays, shared, Communicators.of(comm).private(comm))
 
 
 class Transpose:
-    """The base class of the exchanges between ranks that make a split axis whole for its FFT.
+    """An exchange between ranks that makes a split axis whole for its FFT.
 
     Each rank gets all ranks' data for its share of the frequencies, works on it, and returns it.
-    `local` is the send buffer, with this rank's nodes at every frequency.
+    `local` is the send buffer, with this rank's nodes at every frequency. `arrays` holds those of
+    the peers that share memory with this rank. In this class all do, so no data moves: each rank
+    works in the others' arrays.
     """
 
-    def __init__(self, layout: TransposeLayout, grid: Grid, local: Array) -> None:
-        self._layout, self._timers, self.local = layout, grid.timers, local
-        self._comm = grid.axis_comms[layout.gathered or 0]
+    def __init__(
+        self,
+        layout: TransposeLayout,
+        grid: Grid,
+        arrays: dict[int, Array],
+        barrier: MemoryBarrier | None,
+    ) -> None:
+        self._layout, self._timers, self._barrier = layout, grid.timers, barrier
+        self._arrays, self.local = arrays, arrays[layout.peer]
 
     def calls(self, work: Work, direction: int) -> Iterator[Call]:
         """Yield the steps that gather this rank's frequencies, run `work` and send results back.
 
         The gathering is done if `direction` includes FORWARD, and the sending if BACKWARD.
         """
-        raise NotImplementedError
-
-
-class SharedMemoryTranspose(Transpose):
-    """A transpose that moves no data: each rank works in the others' arrays in shared memory."""
-
-    def __init__(self, layout: TransposeLayout, grid: Grid, arrays: list[Array]) -> None:
-        super().__init__(layout, grid, arrays[layout.peer])
-        self._arrays = arrays
-
-    def calls(self, work: Work, direction: int) -> Iterator[Call]:
-        barriers = [self._barrier] if len(self._arrays) > 1 else []
+        barriers = [] if self._barrier is None else [partial(self._communicate, self._barrier.wait)]
         yield from barriers
+        yield from self._calls_between_barriers(work, direction)
+        yield from barriers
+
+    def _calls_between_barriers(self, work: Work, direction: int) -> Iterator[Call]:
+        """Yield the steps during which this rank may use the shared arrays of others."""
         if items := self._layout.assigned_items():
-            yield from work(items, [array[items.start : items.stop] for array in self._arrays])
-        yield from barriers
+            yield from work(items, list(self._shared_pieces(items).values()))
 
-    def _barrier(self) -> None:
-        """Wait until all ranks of the transpose have finished writing to the shared arrays."""
+    def _shared_pieces(self, items: range) -> dict[int, Array]:
+        """Return the pieces of some items that lie in the arrays at hand, by peer."""
+        return {peer: array[items.start : items.stop] for peer, array in self._arrays.items()}
+
+    def _communicate(self, function: Callable[..., object], *arguments: object) -> None:
+        """Call a function, and count its time as communication."""
         with self._timers.phase("communication"):
-            self._comm.Barrier()
+            function(*arguments)
 
 
-class AllToAllTranspose(Transpose):
-    """A transpose by nonblocking all-to-alls, which overlap with the FFTs.
+class MessageTranspose(Transpose):
+    """A transpose whose peers do not all share memory, by messages that overlap with the FFTs.
 
-    Each moves one chunk, which is a range of frequencies for every rank. One chunk arrives and one
-    leaves while a third is worked on, each in a buffer of its own.
+    The items move a chunk at a time. One chunk arrives and one leaves while a third is worked on,
+    each in a buffer of its own. For each chunk, a rank gets one message from each other machine,
+    with the pieces of all peers there. One of those sends it straight from their shared arrays.
     """
 
-    def __init__(self, layout: TransposeLayout, grid: Grid, local: Array) -> None:
-        super().__init__(layout, grid, local)
+    def __init__(
+        self,
+        layout: TransposeLayout,
+        grid: Grid,
+        arrays: dict[int, Array],
+        shared: SharedBuffers,
+        comm: MPI.Comm,
+    ) -> None:
+        super().__init__(layout, grid, arrays, shared.barrier)
+        self._comm = comm
+        self._sources, self._destinations = routes(shared.groups, layout.peer)
+        remote_pairs = sum(pairs for peer, pairs in enumerate(layout.pairs) if peer not in arrays)
+        shape = (len(layout.chunk(0)) * remote_pairs, *self.local.shape[2:])
         buffers = min(CHUNKS_IN_FLIGHT, layout.chunk_count())
-        capacity = len(layout.chunk(0)) * layout.remote_pairs
-        self._buffers = aligned((buffers, capacity, *local.shape[2:]), local.dtype)
-        self._pending: dict[tuple[int, int], MPI.Request] = {}  # by chunk and direction
+        self._buffers = aligned((buffers, *shape), self.local.dtype)
+        self._pending: dict[tuple[int, int], list[MPI.Request]] = {}  # by chunk and direction
+        self._datatypes: list[MPI.Datatype] = []
+        weakref.finalize(self, _free, self._datatypes).atexit = False
+        self._messages = [self._forward_messages(chunk) for chunk in range(layout.chunk_count())]
 
-    def calls(self, work: Work, direction: int) -> Iterator[Call]:
+    def _calls_between_barriers(self, work: Work, direction: int) -> Iterator[Call]:
+        def step(method: Callable[..., None], *arguments: int) -> Call:
+            return partial(self._communicate, method, *arguments)
+
         chunks = range(self._layout.chunk_count())
         if direction & FORWARD:
-            yield self._prepare_start(0, FORWARD)
+            yield step(self._start, 0, FORWARD)
         for chunk in chunks:
             if chunk + 1 in chunks:
                 # The next chunk's buffer is free once its previous occupant has been returned.
-                yield partial(self._wait, chunk + 1 - CHUNKS_IN_FLIGHT, BACKWARD)
+                yield step(self._wait, chunk + 1 - CHUNKS_IN_FLIGHT, BACKWARD)
                 if direction & FORWARD:
-                    yield self._prepare_start(chunk + 1, FORWARD)
-            yield partial(self._wait, chunk, FORWARD)
+                    yield step(self._start, chunk + 1, FORWARD)
+            yield step(self._wait, chunk, FORWARD)
             if items := self._layout.chunk(chunk):
-                for call in work(items, self._pieces(chunk)):
-                    yield from (call, self._progress)
+                pieces = self._shared_pieces(items) | self._received_pieces(chunk)
+                for call in work(items, [pieces[peer] for peer in sorted(pieces)]):
+                    yield from (call, step(self._progress))
             if direction & BACKWARD:
-                yield self._prepare_start(chunk, BACKWARD)
+                yield step(self._start, chunk, BACKWARD)
         for chunk in chunks[-CHUNKS_IN_FLIGHT:]:
-            yield partial(self._wait, chunk, BACKWARD)
+            yield step(self._wait, chunk, BACKWARD)
 
-    def _counts(self, chunk: int) -> tuple[Array, Array]:
-        """The send and receive counts of forward all-to-all `chunk`, in pairs of SIMD vectors."""
-        pairs, rank = np.array(self._layout.pairs), self._layout.peer
-        is_other = np.arange(len(pairs)) != rank
-        items = np.array([len(self._layout.chunk(chunk, peer)) for peer in range(len(pairs))])
-        return items * pairs[rank] * is_other, items[rank] * pairs * is_other
+    def _received_pieces(self, chunk: int) -> dict[int, Array]:
+        """Return the pieces of a chunk that come by message, as views of its buffer, by peer."""
+        count, buffer = len(self._layout.chunk(chunk)), self._buffers[chunk % CHUNKS_IN_FLIGHT]
+        peers = [peer for group in self._sources.values() for peer in group]
+        pieces = np.split(buffer, np.cumsum([count * self._layout.pairs[peer] for peer in peers]))
+        return {
+            peer: piece.reshape(count, -1, *buffer.shape[1:])
+            for peer, piece in zip(peers, pieces, strict=False)  # the last piece is unused room
+        }
 
-    def _pieces(self, chunk: int) -> list[Array]:
-        """List the data that each rank contributes to this one in all-to-all number `chunk`.
+    def _forward_messages(self, chunk: int) -> tuple[list[Message], list[Message]]:
+        """List the messages that this rank receives and those that it sends to gather a chunk."""
+        incoming, outgoing = [], []
+        if self._layout.chunk(chunk):
+            pieces = self._received_pieces(chunk)
+            for source, group in self._sources.items():
+                incoming.append((source, self._joined([pieces[peer] for peer in group])))
+        for peer in self._destinations:
+            if items := self._layout.chunk(chunk, peer):
+                outgoing.append((peer, self._joined(list(self._shared_pieces(items).values()))))
+        return incoming, outgoing
 
-        The arrays are views of the receive buffer, or for this rank's own data of `local`.
-        """
-        items, buffer = self._layout.chunk(chunk), self._buffers[chunk % CHUNKS_IN_FLIGHT]
-        pieces = np.split(buffer, self._counts(chunk)[1].cumsum())[:-1]
-        pieces[self._layout.peer] = self.local[items.start : items.stop]
-        return [piece.reshape(len(items), -1, *buffer.shape[1:]) for piece in pieces]
+    def _joined(self, pieces: Pieces) -> list[Any]:
+        """Describe contiguous arrays as one buffer argument of mpi4py, without copying them."""
+        pair = _pair_type(self.local[0, 0].nbytes)
+        lengths = [piece.shape[0] * piece.shape[1] for piece in pieces]
+        if len(pieces) == 1:
+            return [pieces[0], lengths[0], pair]
+        datatype = pair.Create_hindexed(lengths, list(map(MPI.Get_address, pieces))).Commit()
+        self._datatypes.append(datatype)
+        return [MPI.BOTTOM, 1, datatype]
 
-    def _prepare_start(self, chunk: int, direction: int) -> Call:
-        """Return a call that starts all-to-all number `chunk` (FORWARD) or its inverse."""
-        sent, received = self._counts(chunk)
-        firsts = np.array([self._layout.chunk(chunk, peer).start for peer in range(len(sent))])
-        offsets = np.where(sent > 0, firsts * self.local.shape[1], 0)
-        buffer, unit = self._buffers[chunk % CHUNKS_IN_FLIGHT], _pair_type(self.local[0, 0].nbytes)
-        local = [self.local, (sent.tolist(), offsets.tolist()), unit]
-        remote = [buffer, (received.tolist(), (received.cumsum() - received).tolist()), unit]
-        source, target = (local, remote) if direction == FORWARD else (remote, local)
-
-        def start() -> None:
-            with self._timers.phase("communication"):
-                self._pending[chunk, direction] = self._comm.Ialltoallv(source, target)
-
-        return start
+    def _start(self, chunk: int, direction: int) -> None:
+        """Start to gather a chunk (FORWARD), or to return it by the same messages in reverse."""
+        incoming, outgoing = self._messages[chunk]
+        if direction == BACKWARD:
+            incoming, outgoing = outgoing, incoming
+        requests = [self._comm.Irecv(data, peer, tag=direction) for peer, data in incoming]
+        requests += [self._comm.Isend(data, peer, tag=direction) for peer, data in outgoing]
+        self._pending[chunk, direction] = requests
 
     def _wait(self, chunk: int, direction: int) -> None:
-        """Wait for all-to-all number `chunk` (FORWARD) or its inverse, if it has been started."""
-        if request := self._pending.pop((chunk, direction), None):
-            with self._timers.phase("communication"):
-                request.Wait()
+        """Wait for a chunk's messages in one direction, if they have been started."""
+        MPI.Request.Waitall(self._pending.pop((chunk, direction), []))
 
     def _progress(self) -> None:
         """Let the pending messages advance, which they do only while MPI is being called."""
-        with self._timers.phase("communication"):
-            MPI.Request.Testall(list(self._pending.values()))
+        MPI.Request.Testall([request for each in self._pending.values() for request in each])
 
 
 @cache
@@ -165,3 +202,10 @@ def _pair_type(size: int) -> MPI.Datatype:
     Counting messages in this unit rather than in bytes keeps them within MPI's 32-bit counts.
     """
     return MPI.BYTE.Create_contiguous(size).Commit()
+
+
+def _free(datatypes: list[MPI.Datatype]) -> None:
+    """Free MPI datatypes, unless the user has finalised MPI."""
+    if not MPI.Is_finalized():
+        for datatype in datatypes:
+            datatype.Free()
