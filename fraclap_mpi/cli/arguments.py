@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.parallel.startup import is_first_process
+from fraclap_mpi.studies.cluster import DEFAULT_LATENCY, DEFAULT_RATE
 from fraclap_mpi.version import __version__
 
 
@@ -95,9 +96,15 @@ def _make_parser() -> _Parser:
     example.add_argument("name", nargs="?", metavar="NAME")
     example.add_argument("-o", "--output", metavar="FILE", help="default: NAME.toml; - prints it")
 
-    plan = add("plan", "inspect:plan", "model a run's layout, memory and messages")
+    plan = add("plan", "inspect:plan", "model a run's layout, memory, messages and time")
     _add_case(plan)
-    plan.add_argument("--ranks", type=int, default=1)
+    plan.add_argument("--ranks", type=int, help="default: 1, or with --cores those recommended")
+    plan.add_argument("--nodes", type=int, help="the cluster's nodes (default: 1)")
+    plan.add_argument("--cores", type=int, help="the cores of each node (default: one a rank)")
+    text = f"what a node can send, in bits or bytes a second (default: {DEFAULT_RATE})"
+    plan.add_argument("--link-rate", metavar="RATE", help=text)
+    text = f"the time of a small message between nodes (default: {DEFAULT_LATENCY})"
+    plan.add_argument("--link-latency", metavar="TIME", help=text)
     _add_flag(plan, "--json", "print it for programs")
 
     verify = add("verify", "study:verify", "check against closed forms and the paper")

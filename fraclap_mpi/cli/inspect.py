@@ -68,10 +68,15 @@ def plot(arguments: Namespace) -> None:
 
 
 def plan(arguments: Namespace) -> None:
-    """Print the predicted layout, memory and messages of a case on a number of ranks."""
+    """Print the predicted layout, memory and messages of a case, and on a cluster its time."""
     from fraclap_mpi.cases.case import Case
     from fraclap_mpi.cases.text import parse_settings
     from fraclap_mpi.studies import plan as planning
+    from fraclap_mpi.studies.cluster import Cluster
 
-    model = planning.plan(Case.read(arguments.case, parse_settings(arguments.set)), arguments.ranks)
+    flags = arguments.nodes, arguments.cores, arguments.link_rate, arguments.link_latency
+    has_cluster = any(flag is not None for flag in flags)
+    cluster = Cluster.from_flags(*flags, ranks=arguments.ranks) if has_cluster else None
+    case = Case.read(arguments.case, parse_settings(arguments.set))
+    model = planning.plan(case, arguments.ranks, cluster)
     print(json.dumps(model, indent=2) if arguments.json else planning.describe(model))

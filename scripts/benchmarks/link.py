@@ -1,48 +1,67 @@
-"""A matvec on two hosts, over links on which the exchange takes about as long as the work."""
+"""A matvec on two hosts: what it sends over their link, and how that overlaps with its work."""
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.launch import Rows, program
+from benchmarks.launch import Rows, two_hosts
 
-HOSTS = Path(__file__).parents[1] / "hosts"
 N = 2048
 
 
+def fields(folder: Path) -> Rows:
+    with two_hosts(folder) as job:
+        return job("link", "against_the_release", "a:2,b:2", 1000)
+
+
+def against_the_release(_folder: Path) -> Iterator[dict[str, Any]]:
+    """Each letter of a deal is a rank's host. The world's ranks are dealt out as aabb."""
+    import fraclap_mpi as fl
+    from benchmarks import released
+    from benchmarks.timing import WORLD, laps, ratio
+
+    deals = {"aabb": [0, 1, 2, 3], "abab": [0, 2, 1, 3], "aab": [0, 1, 2]}
+    packages = released.load(), fl
+    for kind, deal in [*(("pencil", deal) for deal in deals), ("slab", "aabb")]:
+        is_used = WORLD.rank in deals[deal]
+        comm = WORLD.Split(is_used, deals[deal].index(WORLD.rank) if is_used else 0)
+        tasks = [_product(package, comm, kind) if is_used else None for package in packages]
+        row = ratio(f"last release / now, 128^3, {kind}s, ranks {deal}", *laps(tasks, 5))
+        for name, task in zip(("last release", "now"), tasks, strict=True):
+            sizes = [_link_bytes(task) / (8 * 127**3) for _ in range(3)]
+            row[f"fields, {name}"] = f"{min(sizes):.3f}-{max(sizes):.3f}"
+        yield row
+
+
+def _product(package: Any, comm: Any, kind: str) -> Any:
+    grid = package.Grid([(-1, 1)] * 3, 128, comm=comm, decomposition=kind)
+    return partial(package.FractionalLaplacian(grid, 1.5).apply, grid.field(1), grid.field())
+
+
+def _link_bytes(task: Any) -> int:
+    """The bytes that cross the link during a task, in both directions, by the kernel's counters."""
+    from benchmarks.timing import WORLD, seconds
+
+    def counted() -> int:
+        counters = Path("/proc/net/dev").read_text().partition("wire:")[2].split()
+        return int(counters[0]) + int(counters[8])
+
+    WORLD.Barrier()
+    before = counted()
+    seconds(task)
+    return counted() - before
+
+
 def overlap(folder: Path) -> Rows:
-    with tempfile.TemporaryDirectory() as scratch:
-        hosts = f"{scratch}/hosts"
-
-        def job(function: str) -> Rows:
-            ranks = [
-                HOSTS,
-                "mpirun",
-                hosts,
-                "a:1,b:1",
-                "-x",
-                "PYTHONPATH",
-                "-x",
-                "FRACLAP_SHARED_MEMORY",
-            ]
-            command = [*ranks, sys.executable, "-c", program("link", function), folder]
-            environment = {**os.environ, "FRACLAP_SHARED_MEMORY": "0"}
-            return json.loads(subprocess.check_output(command, env=environment, timeout=600))
-
-        subprocess.run([HOSTS, "start", hosts], check=True)
-        try:
-            matching, rows = job("matching_rate")[0]["mbit"], []
-            for rate in ("off", f"{matching:.0f}mbit", f"{matching / 3:.0f}mbit"):
-                subprocess.run([HOSTS, "limit", hosts, rate], check=True)
-                rows += [{**row, "limit": rate} for row in job("against_the_longer")]
-            return rows
-        finally:
-            subprocess.run([HOSTS, "stop", hosts], check=True)
+    """On links over which the exchange takes about as long as the work."""
+    with two_hosts(folder) as job:
+        matching = job("link", "matching_rate", "a:1,b:1")[0]["mbit"]
+        return [
+            {**row, "limit": f"{mbit}mbit" if mbit else "off"}
+            for mbit in (None, round(matching), round(matching / 3))
+            for row in job("link", "against_the_longer", "a:1,b:1", mbit)
+        ]
 
 
 def _contenders() -> tuple[list[Any], int]:

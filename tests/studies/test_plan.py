@@ -52,10 +52,12 @@ def test_a_plan_for_a_cluster_needs_no_mpi_and_no_memory():
         from fraclap_mpi.cli.main import main
         from fraclap_mpi.parallel.machine import peak_memory
         assert main(["plan", "case.toml", "--ranks", "4096"]) == 0
+        assert main(["plan", "case.toml", "--nodes", "16", "--cores", "16"]) == 0
         assert "mpi4py.MPI" not in sys.modules and peak_memory() < 2**27
     """
     out = script(source).out
     assert "64 x 64 x 1 (pencil)" in out and "128 GiB" in out and "64-bit" in out
+    assert "limited by" in out and "OMP_NUM_THREADS=" in out
 
 
 @pytest.mark.mpi
