@@ -9,7 +9,6 @@ That is one product with L, and a diagonal term that is computed once.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +16,6 @@ import numpy as np
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields import function_checks
-from fraclap_mpi.fields.field import Field
 from fraclap_mpi.fields.node_function import NodeFunction, is_function
 from fraclap_mpi.fields.validation import real_values, require_at_every_node, require_at_points
 from fraclap_mpi.grid.access import fetch_block, take_nodes
@@ -25,11 +23,10 @@ from fraclap_mpi.grid.mesh import Array, grow_block, shape_of
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
 from fraclap_mpi.operator.boundary import interfaces
 from fraclap_mpi.operator.definition import OperatorDefinition
-from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest, Shift
+from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
+from fraclap_mpi.operator.preconditioners.by_coefficient import CoefficientPreconditioner
 from fraclap_mpi.parallel.collective import collective_errors, global_max
 
-# The preconditioner's scaling is exact for waves whose length is about the box's side over this.
-_MATCHED_WAVES = 25
 # The boundary correction still gains beside a jump of this size in ln √κ.
 _HARMLESS_JUMP = 0.02
 
@@ -81,7 +78,7 @@ class VaryingCoefficientOperator(DiscreteOperator):
         return super().box_product(source) + self.coefficient_diagonal * source
 
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
-        return _ScaledPreconditioner(self, self.unscaled.preconditioner(request))
+        return CoefficientPreconditioner(request, self, self.unscaled, self.coefficient_diagonal)
 
     def far_field_product(self, name: str) -> FarFieldProduct:
         product = self.unscaled.far_field_product(name)
@@ -140,52 +137,3 @@ class VaryingCoefficientOperator(DiscreteOperator):
                     "give an array."
                 ) from None
         return np.asarray(np.sqrt(np.abs(values)))
-
-
-class _ScaledPreconditioner:
-    """A preconditioner for a varying coefficient κ = a², by diagonal scaling. Collective.
-
-    `inverse` preconditions L, the operator for κ = 1.
-
-    The Liouville transformation gives
-
-        shift + K = a·(shift/κ + q + L)·a,   q = −L(a)/a.
-
-    So L's preconditioner serves between two scalings by 1/a. The mean of q is added to the shift,
-    and the scalings are multiplied by √((λ + mean q)/(λ + q)), with λ the symbol of shift/κ + L at
-    one low frequency.
-
-    Where κ jumps, q grows like h^(−α) and that fails. Then a constant multiple of L stands for K,
-    to which it is spectrally equivalent within the ratio of κ's extremes.
-    """
-
-    def __init__(self, operator: VaryingCoefficientOperator, inverse: Preconditioner) -> None:
-        self._operator, self._inverse = operator, inverse
-        # Dividing by the size of κ keeps the vectors within the range of single precision.
-        self._unit = operator.diagonal_entry / operator.unscaled.diagonal_entry
-        self._extremes = operator.domain.extremes(np.asarray(operator.coefficient))
-        self.set_shift(0.0)
-
-    def set_shift(self, shift: Shift) -> None:
-        operator, unscaled = self._operator, self._operator.unscaled
-        q = operator.coefficient_diagonal / operator.coefficient
-        has_shift = isinstance(shift, np.ndarray) or shift != 0
-        scaled_shift = shift / operator.coefficient if has_shift else 0.0
-        frequency = min(_MATCHED_WAVES / operator.grid.n, 1)  # relative to the highest
-        symbol = scaled_shift + unscaled.local_diagonal_entry * frequency**unscaled.order
-        least, most = self._extremes
-        # At this threshold, both approximations were measured to take about as many iterations.
-        if Field(operator.grid, q / symbol).norm("max") > (most / least) ** 0.7:
-            geometric_mean = math.sqrt(least * most)
-            self._inverse.set_shift(shift / geometric_mean)
-            self._weight = np.sqrt(self._unit / geometric_mean)
-            return
-        mean = max(operator.domain.mean(q), 0)
-        self._inverse.set_shift(scaled_shift + mean)
-        ratio = (symbol + mean) / np.maximum(symbol + q, 0.3 * symbol)
-        self._weight = np.sqrt(ratio * self._unit / operator.coefficient)
-
-    def apply(self, source: Array, target: Array) -> None:
-        self._inverse.apply(source * self._weight, target)
-        target *= self._weight
-        target /= self._unit

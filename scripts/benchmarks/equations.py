@@ -1,13 +1,14 @@
 """What the further equations and operators cost: iterations, products and time."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import fraclap_mpi as fl
-from benchmarks import timing
+from benchmarks import released, timing
 from fraclap_mpi.operator.laplacian import discrete_operator
 
 Rows = Iterator[dict[str, Any]]
@@ -77,3 +78,48 @@ def iterations(_folder: Path) -> Rows:
     }
     for name, count in problems.items():
         yield {"products": name, **{f"n = {n}": count(n) for n in SIZES[:3]}}
+
+
+def _solve_with_jump(package: Any, n: int, alpha: float, coefficient: str) -> int:
+    """Solve Poisson's equation with f = 1 on the square, and return the iterations."""
+    A = package.FractionalLaplacian(package.Grid([(-1, 1)] * 2, n), alpha, coefficient=coefficient)
+    return int(package.solve_poisson(A, 1).iterations)
+
+
+def _step_on_disc(package: Any, n: int, is_corrected: bool, **steps: float) -> int:
+    """Follow a forced Allen–Cahn equation with α = 1.9 on the disc, and return the products."""
+    grid, disc = package.Grid([(-1, 1)] * 2, n), package.Ball((0, 0), 1)
+    A = package.FractionalLaplacian(grid, 1.9, domain=disc, boundary_correction=is_corrected)
+    package.solve_reaction_diffusion(A, 0, "u - u^3 + 1 + x*sin(5*t)", **steps)
+    return int(A.applications)
+
+
+def _against_release(what: str, solve: Callable[[Any], int]) -> dict[str, Any]:
+    """Compare the count that `solve` returns, and its time with set-up, with the release's."""
+    counts = {}
+
+    def run(name: str, package: Any) -> None:
+        counts[name] = solve(package)
+
+    tasks = [partial(run, "released", released.load()), partial(run, "count", fl)]
+    return timing.ratio(what, *timing.laps([*tasks], rounds=2)) | counts
+
+
+def preconditioners(_folder: Path) -> Rows:
+    """Iterations where κ jumps, and products of time steps on a disc, against the release.
+
+    The ratio is the release's time over this version's. Products within multigrid do not count.
+    """
+    logging.disable(logging.WARNING)  # the long fixed steps are inaccurate on purpose
+    inclusion = OPERATORS["κ = 100 in a disc, and 1 around it"]
+    for n in SIZES:
+        yield _against_release(f"κ jumps, n = {n}", partial(_solve_with_jump, n=n, **inclusion))
+    for what, n, steps in [
+        ("3 steps of 1e-5", 768, {"dt": 1e-5, "end": 3e-5}),
+        ("3 steps of 0.1", 768, {"dt": 0.1, "end": 0.3}),
+        ("adaptive steps", 384, {"dt": 1e-3, "end": 1, "tolerance": 1e-2}),
+    ]:
+        for is_corrected, disc in [(False, "disc"), (True, "corrected disc")]:
+            solve = partial(_step_on_disc, n=n, is_corrected=is_corrected, **steps)
+            yield _against_release(f"{what}, {disc}, n = {n}", solve)
+    logging.disable(logging.NOTSET)

@@ -1,8 +1,8 @@
 """The interface of a preconditioner, and the choice between its two basic kinds.
 
 `sine` and `multigrid` serve a constant order, coefficient and shift. The others build on those:
-`shift_blend` for a shift that varies in space, `by_order` for a varying order. That for a varying
-coefficient is in `operator/varying_coefficient.py`.
+`by_shift` switches between them in time steps, `shift_blend` is for a shift that varies in space,
+`by_order` for a varying order, and `by_coefficient` for a varying coefficient.
 """
 
 from __future__ import annotations
@@ -36,6 +36,7 @@ class PreconditionerRequest:
     kind: str  # "auto", "sine" or "multigrid"
     large_shift: bool = False  # the shift dominates the low frequencies, as 2/dt does in a step
     double_precision: bool = False  # force float64, since MINRES stalls with a float32 one
+    without_krylov: bool = False  # the solver iterates with it alone, so it should contract
 
     @property
     def needs_double_precision(self) -> bool:
@@ -47,7 +48,8 @@ def choose_kind(kind: str, alpha: float, n: int, is_masked: bool, large_shift: b
     """Resolve "auto" to "sine" or "multigrid", for n nodes on the shortest side.
 
     Multigrid is faster on a fine masked domain, whose boundary the sine preconditioner ignores,
-    unless a large shift makes the system well conditioned anyway.
+    unless a large shift makes the system well conditioned anyway. `by_shift` checks that for each
+    time step.
     """
     if kind != "auto":
         return kind

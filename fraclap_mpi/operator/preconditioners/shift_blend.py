@@ -18,13 +18,18 @@ preconditioner 1/(s + diag A).
 from __future__ import annotations
 
 import math
-from functools import partial
 
 import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.preconditioners.base import PreconditionerRequest, Shift, choose_kind
+from fraclap_mpi.operator.preconditioners.base import (
+    Preconditioner,
+    PreconditionerRequest,
+    Shift,
+    choose_kind,
+)
+from fraclap_mpi.operator.preconditioners.by_shift import SineOrMultigrid
 from fraclap_mpi.operator.preconditioners.multigrid import multigrid
 from fraclap_mpi.operator.preconditioners.sine import SinePreconditioner
 from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
@@ -50,8 +55,13 @@ class ShiftBlend:
         self._matrix, self._domain, self._correction = matrix, domain, correction
         n, is_masked = min(matrix.grid.shape), domain.inside is not None
         kind = choose_kind(request.kind, matrix.effective_order, n, is_masked, request.large_shift)
-        make = partial(multigrid, request.objects) if kind == "multigrid" else SinePreconditioner
-        self._inverse = make(matrix, domain, correction)
+        self._inverse: Preconditioner
+        if kind == "multigrid":
+            self._inverse = multigrid(request.objects, matrix, domain, correction)
+        elif request.kind == "auto" and request.large_shift and is_masked:
+            self._inverse = SineOrMultigrid(request, matrix, domain, correction)
+        else:
+            self._inverse = SinePreconditioner(matrix, domain, correction)
         self._weights: dict[float, Array] = {}  # w_j by s_j, and empty if one shift serves
         self._jacobi: Array | None = None  # the diagonal term, if there is a barrier
 

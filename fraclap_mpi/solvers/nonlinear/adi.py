@@ -19,6 +19,7 @@ spread their large residual, unequally among the species, into sums that the rea
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class AlternatingDirections:
 
     def __init__(self, linear: LinearPart, request: PreconditionerRequest) -> None:
         self._inverses = {
-            index: operator.preconditioner(request)
+            index: operator.preconditioner(replace(request, without_krylov=True))
             for index, operator in enumerate(linear.operators)
             if not isinstance(operator, ZeroOperator)
         }
