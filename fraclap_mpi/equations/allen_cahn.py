@@ -35,6 +35,7 @@ def solve_allen_cahn(
     delta: float,
     dt: float,
     end: float,
+    caputo: float | None = None,
     damped_start: bool = False,
     tolerance: float | None = None,
     absolute_tolerance: float | None = None,
@@ -67,6 +68,7 @@ def solve_allen_cahn(
     delta : float
         The width δ of the interfaces between the phases u = −1 and u = 1.
     {dt_end}
+    {caputo}
     {damped_start}
     {step_control}
     {observer}
@@ -105,6 +107,7 @@ def solve_allen_cahn(
         absolute_tolerance=absolute_tolerance,
         max_dt=max_dt,
         observer=observer,
+        caputo=caputo,
         damped_start=damped_start,
         exact=exact,
     )

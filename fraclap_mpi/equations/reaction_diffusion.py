@@ -34,6 +34,7 @@ def solve_reaction_diffusion(
     species: Mapping[str, Mapping[str, Any]] | None = None,
     dt: float,
     end: float,
+    caputo: float | None = None,
     damped_start: bool = False,
     tolerance: float | None = None,
     absolute_tolerance: float | None = None,
@@ -75,6 +76,7 @@ def solve_reaction_diffusion(
         "absolute_tolerance". A reaction's arguments are the species in order,
         or any of the species, x, y, z and t by name.
     {dt_end}
+    {caputo}
     {damped_start}
     {step_control}
     {observer}
@@ -111,11 +113,19 @@ def solve_reaction_diffusion(
     >>> run = fl.solve_reaction_diffusion(A, species=species, dt=0.1, end=10)
     >>> round(run["b"].integral(), 1)
     1.8
+
+    With Caputo's derivative of order ½, decay at the rate 1 leaves e·erfc(1) at t = 1.
+
+    >>> still = fl.FractionalLaplacian(A.grid, alpha=1.5, coefficient=0)
+    >>> run = fl.solve_reaction_diffusion(still, 1, "-u", caputo=0.5, dt=0.02, end=1)
+    >>> round(run.u.max(), 4)
+    0.4276
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     steps: dict[str, Any] = {
         "dt": dt,
         "end": end,
+        "caputo": caputo,
         "damped_start": damped_start,
         "tolerance": tolerance,
         "absolute_tolerance": absolute_tolerance,

@@ -19,6 +19,10 @@ a function of x, y, z, an array over all nodes, a `Field`, a `pathlib.Path` or a
     The length of a time step. With a `tolerance`, it is only the first that is tried.
 end : float
     The final time. The run starts at t = 0, and its last step ends exactly here.""",
+    "caputo": """caputo : float, optional
+    An order β in (0, 1]. Caputo's derivative of that order then takes the place of ∂u/∂t,
+    as in subdiffusion. Below 1, all steps are by an L-stable Runge–Kutta method of order 2,
+    and each unknown keeps 40 fields of history, however long the run is.""",
     "damped_start": """damped_start : bool, default False
     With fixed steps, replace each of the first two by two backward Euler steps of half the
     length. This damps the oscillations that Crank–Nicolson shows on rough initial data.""",

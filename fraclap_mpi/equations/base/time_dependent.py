@@ -109,6 +109,13 @@ class TimeDependentEquation(Equation[Evolution]):
         One name must start with "mass", since the progress line shows it.
         """
 
+    def check_schedule(self, numbers: Mapping[str, Any]) -> None:
+        """Refuse times that the scheme cannot serve, before the run's directory is changed.
+
+        `numbers` are those of the checkpoint from which it resumes, and are empty for a new run.
+        """
+        return
+
     def run(self, problem: Problem, request: RunRequest | None) -> Evolution:
         if request is None:
             return self._run_in_memory(problem)
@@ -181,6 +188,7 @@ class TimeDependentEquation(Equation[Evolution]):
                 f"time.end = {end:g} lies before t = {reached:g}, which the run in "
                 f"{run.directory.path} has reached. Choose a later end, or another directory."
             )
+        self.check_schedule({} if checkpoint is None else checkpoint.state)
         if checkpoint is None and run.previous_summary.get("steps"):
             run.note("No checkpoint is left, so the run starts again from t = 0.", logging.WARNING)
         run.begin()

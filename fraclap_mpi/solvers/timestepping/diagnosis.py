@@ -74,12 +74,15 @@ def gets_further(
     return True
 
 
-def cause_of_standstill(scheme: TimeScheme) -> str:
-    """Tell from the state of an adaptive scheme why no step, however short, gets further."""
+def cause_of_standstill(scheme: TimeScheme, response: float | None = None) -> str:
+    """Tell from the state of an adaptive scheme why no step, however short, gets further.
+
+    `response` is the change that a unit of r makes in the last step, by default that step's length.
+    """
     system, v, time = scheme.system, scheme.v, scheme.time
     u, sizes = v + system.background, np.abs(system.extremes(v)).max(axis=1)
     with np.errstate(all="ignore"):
-        change = (scheme.clock.last_length or scheme.clock.dt) * system.forcing(v, time)
+        change = (response or scheme.clock.last_length or scheme.clock.dt) * system.forcing(v, time)
         # In a blow-up, u still grows by a good fraction in each of the ever shorter steps.
         growth = system.max_norms(np.maximum(u * change, 0)) / sizes**2
         is_exploding = (growth > 1e-3) & (sizes >= 0.99 * scheme.peaks)

@@ -98,6 +98,15 @@ class SemiDiscreteSystem:
         rows = stack.reshape(len(stack), -1)
         return global_max(self.grid.comm, np.abs([rows.max(axis=1), rows.min(axis=1)]).max(axis=0))
 
+    def inner_products(self, first: Array, second: Array) -> Array:
+        """Return the sum over the nodes of the product of two stacks, for each species."""
+        local = np.array([np.vdot(a, b) for a, b in zip(first, second, strict=True)])
+        return np.asarray(self.grid.comm.allreduce(local))
+
+    def norms(self, stack: Array) -> Array:
+        """Return the 2-norm of each species in a stack."""
+        return np.sqrt(self.inner_products(stack, stack))
+
     def extremes(self, v: Array) -> Array:
         """Return [species, 2]: the least and the largest of u in the domain and the background."""
         rows = v.reshape(len(v), -1)  # outside the domain, v is 0

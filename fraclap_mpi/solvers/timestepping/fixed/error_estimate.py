@@ -11,6 +11,7 @@ from __future__ import annotations
 import itertools
 import logging
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +29,7 @@ _UNALIASED = 0.382
 # A warning comes when the relative error exceeds the first, and its advice aims at the second.
 LARGE_ERROR, GOOD_ERROR = 1e-2, 1e-3
 # The errors of a rough start fade within this many steps.
-_SETTLING_STEPS = 10
+SETTLING_STEPS = 10
 
 
 class FixedStepError:
@@ -91,7 +92,7 @@ class FixedStepError:
         """Warn if the steps are too long, with what would do. Tell whether they are."""
         error, schedule = self.relative, self._schedule
         # While a species rises from nothing, its size says little about what matters.
-        is_settled = clock.step >= _SETTLING_STEPS and not (self._is_rising or self._steps_waiting)
+        is_settled = clock.step >= SETTLING_STEPS and not (self._is_rising or self._steps_waiting)
         if error <= LARGE_ERROR or not (is_settled or is_at_end):
             return False
         remedy = f"Set tolerance = {GOOD_ERROR:g}"
@@ -116,7 +117,7 @@ class FixedStepError:
 
         `was_replaced` says that the sign guard has taken backward Euler steps in its place.
         """
-        system, after_start = self._system, self._schedule.either_side(step.start)[1]
+        system = self._system
         self._times = [*self._times, step.end][-_STATES:]
         self._states = [*self._states, new[self._nodes].copy()][-_STATES:]
         size = self._norms(self._states[-1] + system.background)
@@ -137,18 +138,10 @@ class FixedStepError:
                 change
             )
             self._steps_waiting += 1
-        pulse = system.events.first(after_start, step.end)
-        if pulse is None and system.may_hide_pulses:
-            pulse = step.start + _UNALIASED * step.length
-        if pulse is not None:  # no state shows it
-            first, peak, last = (
-                system.forcing(old, t) for t in (step.start, pulse, step.evaluation_time)
-            )
-            unseen = peak - first - (last - first) * (pulse - step.start) / step.length
-            departure = self._norms(unseen[self._nodes])
-            # A smaller departure is the data's ordinary curvature, which the states do show.
-            is_unseen = departure > self._norms((last - first)[self._nodes]) / 2
-            self._error += step.length / 2 * departure * is_unseen
+        unseen = unseen_pulse(
+            system, self._schedule, step, old, lambda stack: self._norms(stack[self._nodes])
+        )
+        self._error += step.length / 2 * unseen
 
     def _add_differences(self, length: float) -> None:
         """Add the last step's error, and that of the steps which had too few states for theirs."""
@@ -165,7 +158,7 @@ class FixedStepError:
         envelope = np.fmax(third, np.nan_to_num(second**2 / speed, posinf=0))
         growth = np.fmin(envelope / self._envelope, np.fmax(speed / self._speed, 1))
         if (
-            times[-1] > _SETTLING_STEPS * length
+            times[-1] > SETTLING_STEPS * length
         ):  # later errors often outlast the change that made them
             growth = np.fmax(growth, np.sqrt(growth))
         self._error = np.where(self._envelope > 0, growth, 1) * self._error
@@ -178,8 +171,26 @@ class FixedStepError:
 
     def _norms(self, samples: Array) -> Array:
         """Return each species' 2-norm over the sampled nodes."""
-        squares = np.array([np.vdot(block, block) for block in samples])
-        return self._system.linear.error_scales(np.sqrt(self._system.grid.comm.allreduce(squares)))
+        return self._system.linear.error_scales(self._system.norms(samples))
+
+
+def unseen_pulse(
+    system: SemiDiscreteSystem,
+    schedule: Schedule,
+    step: TimeStep,
+    v: Array,
+    norms: Callable[[Array], Array],
+) -> Array | float:
+    """Return each species' norm of a pulse in r + s within a step, which no state shows, or 0."""
+    pulse = system.events.first(schedule.either_side(step.start)[1], step.end)
+    if pulse is None and system.may_hide_pulses:
+        pulse = step.start + _UNALIASED * step.length
+    if pulse is None:
+        return 0.0
+    first, peak, last = (system.forcing(v, t) for t in (step.start, pulse, step.evaluation_time))
+    departure = norms(peak - first - (last - first) * (pulse - step.start) / step.length)
+    # A smaller departure is the data's ordinary curvature, which the states do show.
+    return np.asarray(departure * (departure > norms(last - first) / 2))
 
 
 def _divided_difference(times: ArrayLike, states: list[Array]) -> Array:

@@ -28,7 +28,14 @@ class SignGuard:
     def __init__(self, system: SemiDiscreteSystem, settings: SolverSettings) -> None:
         self._system, self._settings = system, settings
         self.is_nonnegative = np.zeros(len(system.species), bool)
+        self.accuracy = max(settings.rtol, 1e-6)  # of `solve`, relative to each species' size
         self._corrector: Corrector | None = None
+
+    @property
+    def work(self) -> tuple[int, int]:
+        """The evaluations of ∂r/∂u and the corrections that `solve` has made so far."""
+        corrector = self._corrector
+        return (corrector.linearisations, corrector.iterations) if corrector else (0, 0)
 
     def must_replace(self, v: Array, time: float, peaks: Array, has_converged: bool) -> bool:
         """Tell whether Newton's last iterate v has met a singularity of r at or below zero.
@@ -65,7 +72,7 @@ class SignGuard:
         keeps_signs: bool = True,
     ) -> None:
         """Solve σ·v + K·v − r − s = rhs in place. With `keeps_signs`, marked species stay ≥ 0."""
-        system, tolerance = self._system, max(self._settings.rtol, 1e-6)
+        system, tolerance = self._system, self.accuracy
         self._corrector = self._corrector or Corrector(system, self._settings, _CORRECTOR_PATIENCE)
         self._corrector.memory = CorrectorMemory()  # which no checkpoint holds
 

@@ -1,0 +1,1 @@
+"""Time steps for Caputo's derivative of an order β below 1."""

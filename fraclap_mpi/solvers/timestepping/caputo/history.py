@@ -1,0 +1,95 @@
+"""The history of Caputo's derivative, and the two-stage Runge–Kutta step that advances it.
+
+With its kernel as a sum of exponentials, D^β v = f is a system of ordinary differential equations
+for v and the fields y_j. A step of length h applies the diagonally implicit method
+
+    γ |   γ
+    1 | 1 − γ   γ
+
+to that system. Each stage is a backward Euler step of length τ = γ·h from a known state, marked *.
+With a_j = 1/(1 + s_j·τ), it has Y_j = a_j·(Y*_j + V − V*), which leaves one equation for V:
+
+    σ·(V − V*) + Σ c_j·a_j·Y*_j = f(V),    σ = m/τ + Σ c_j·a_j ≈ τ^(−β).
+
+The first stage starts from the current state x. The second starts from x + κ·(X − x), where X is
+the first stage and κ = (1 − γ)/γ, and it is the new state.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.solvers.timestepping.caputo.kernel import TERMS, ExponentialSum
+
+# Alexander's method (SDIRK2) is L-stable and has order 2. The other γ gives two steps of backward
+# Euler, which have order 1 but keep the solution's sign.
+SECOND_ORDER, TWO_EULER_STEPS = 1 - math.sqrt(0.5), 0.5
+# This many nodes of all the fields y_j fit in the cache together.
+_CACHED_NODES = 2**11
+
+# Takes σ, b and the stage's time as a fraction of the step, and returns V with σ·V − f(V) = b.
+StageSolver = Callable[[float, Array, float], Array]
+
+
+class Stages(NamedTuple):
+    """A step that has been computed: its length, γ and σ, and V − V* of each stage."""
+
+    length: float
+    gamma: float
+    sigma: float
+    increments: Array
+
+    @property
+    def curvature(self) -> Array:
+        """The new state less the line through the old one and the first stage.
+
+        For a smooth solution it is γ·(1 − γ)·h²·v″.
+        """
+        return np.asarray(self.increments[1] - self.increments[0])
+
+
+class CaputoHistory:
+    """The `fields` y_j, each of which has the shape of v. It needs no MPI."""
+
+    def __init__(self, kernel: ExponentialSum, shape: tuple[int, ...]) -> None:
+        self.kernel, self.fields = kernel, np.zeros((TERMS, *shape))
+
+    def solve_stages(self, v: Array, length: float, gamma: float, solve: StageSolver) -> Stages:
+        """Compute a step from v, and change nothing. The last call of `solve` gives the new v."""
+        kappa, damping, decay = self._coefficients(length, gamma)
+        weights, sigma = self.kernel.weights, self.kernel.symbol(1 / (gamma * length))
+        # One pass through the history serves both stages. Each stage overwrites its part of it.
+        first, second = work = np.empty((2, *v.shape))
+        matrix = weights * np.array([damping, decay])
+        for fields, sums in self._cache_blocks(work):
+            np.matmul(matrix, fields, out=sums)
+        np.subtract(solve(sigma, sigma * v - first, gamma), v, out=first)
+        second += kappa * (weights @ damping**2) * first
+        start = v + kappa * first
+        np.subtract(solve(sigma, sigma * start - second, 1.0), start, out=second)
+        return Stages(length, gamma, sigma, work)
+
+    def record(self, stages: Stages) -> None:
+        """Advance the history over a step that `solve_stages` has computed."""
+        kappa, damping, decay = self._coefficients(stages.length, stages.gamma)
+        matrix = np.c_[kappa * damping**2, damping]
+        for fields, increments in self._cache_blocks(stages.increments):
+            fields *= decay[:, None]
+            fields += matrix @ increments
+
+    def _coefficients(self, length: float, gamma: float) -> tuple[float, Array, Array]:
+        """Return κ, the a_j, and the method's approximations of exp(−s_j·h)."""
+        kappa, damping = (1 - gamma) / gamma, 1 / (1 + gamma * length * self.kernel.rates)
+        return kappa, damping, damping * (1 - kappa * (1 - damping))
+
+    def _cache_blocks(self, pair: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield matching views [field, node] of the history and of two further fields."""
+        fields, others = self.fields.reshape(TERMS, -1), pair.reshape(2, -1)
+        for start in range(0, fields.shape[1], _CACHED_NODES):
+            nodes = slice(start, start + _CACHED_NODES)
+            yield fields[:, nodes], others[:, nodes]
