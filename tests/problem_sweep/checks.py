@@ -10,7 +10,7 @@ from numpy.linalg import norm
 
 import fraclap_mpi as fl
 
-from . import reference, reference_in_time
+from . import reference, reference_caputo, reference_in_time
 from .discrete import System
 from .problem import Dice, Problem, evaluate, is_number
 from .reference import EPSILON
@@ -43,6 +43,8 @@ class Trial:
 
     @functools.cached_property
     def reference(self):
+        if self.problem.caputo < 1:
+            return reference_caputo.reaction_diffusion(self.system, self.answer)
         return REFERENCES[self.problem.case["equation"]](self.system, self.answer)
 
     def require_agreement(self, expected):
@@ -147,17 +149,19 @@ def conservation(trial):
 
 def error_warning(trial):
     """Fixed steps are accurate, or else a warning says that they are not."""
-    trial.require_agreement(reference_in_time.unannounced(trial.system, trial.answer))
+    references = reference_caputo if trial.problem.caputo < 1 else reference_in_time
+    trial.require_agreement(references.unannounced(trial.system, trial.answer))
 
 
 def scaling(trial):
     case, factor = trial.problem.case, 10.0 ** (trial.dice.whole(1, 12) * trial.dice.pick(1, -1))
-    changes = []
+    changes, order = [], trial.problem.caputo
     # An order that varies ties the operator to the unit of length.
     if all(is_number(keys["alpha"]) for keys in (case, *trial.problem.unknowns().values())):
-        changes.append(Change(length=factor, rate=factor ** -case["alpha"]))
+        length = factor**order
+        changes.append(Change(length=length, rate=length ** -case["alpha"], order=order))
     if case["equation"] != "allen-cahn":
-        changes.append(Change(rate=factor))
+        changes.append(Change(rate=factor**order, order=order))
     if case["equation"] not in ("allen-cahn", "eigen"):
         changes.append(Change(amplitude=factor))
     if not changes:

@@ -120,6 +120,21 @@ def steps(dice, problem, rate, may_adapt=True):
         problem.case["output"] = {"snapshot_times": [dice.between(0.1 * end, 0.9 * end)]}
 
 
+def caputo(problem, growth):
+    """Sometimes make the time derivative Caputo's. `growth` bounds the reaction's rate of growth.
+
+    Disturbances then grow at the rate growth^(1/β), so β stays large enough for the steps.
+    """
+    dice, time = Dice(problem.seed, 2), problem.case["time"]
+    fastest = 10 / time["end"] if problem.is_adaptive else 0.5 / time["dt"]
+    orders = (dice.between(0.1, 0.95), dice.pick(0.01, 0.999, dice.between(0.5, 1)))
+    allowed = [order for order in orders if growth <= fastest**order]
+    if allowed and dice.chance(0.1 if problem.is_adaptive else 0.25):
+        time["caputo"] = dice.pick(allowed[0], *allowed)
+        if problem.is_adaptive:  # these steps have only order 2
+            time["tolerance"] = dice.magnitude(3e-4, 1e-2)
+
+
 def poisson(dice, problem):
     exterior(dice, problem)
     lowest = dice.pick(0, 0, -1)
@@ -175,6 +190,7 @@ def allen_cahn(dice, problem):
         case["domain"]["exterior"] = -1
     problem.bounds = (-1, 1)
     steps(dice, problem, 2 * rate)
+    caputo(problem, rate)
 
 
 def reaction_diffusion(dice, problem):
@@ -202,6 +218,7 @@ def reaction_diffusion(dice, problem):
     problem.is_singular = bool(kinetics.continued)
     # The manual promises that fixed steps of any length cope with poles and roots.
     steps(dice, problem, 0 if problem.is_singular else kinetics.rate)
+    caputo(problem, kinetics.growth)
 
 
 def schrodinger(dice, problem):

@@ -10,7 +10,7 @@ NOT_NEGATIVE = (0, math.inf)
 
 @dataclasses.dataclass
 class Kinetics:
-    """The reaction of each species, and what is known of it. See `Problem` for the last three."""
+    """The reaction of each species, and what is known of it. `Problem` explains some keys."""
 
     reactions: dict
     rate: float = math.inf  # a bound on |∂r/∂u|, if the reaction is mild enough for fixed steps
@@ -18,6 +18,7 @@ class Kinetics:
     bounds: tuple = NOT_NEGATIVE
     continued: dict = dataclasses.field(default_factory=dict)
     conserves_sum: bool = False
+    growth: float = 0  # a bound on the μ with which disturbances grow, as in de/dt = μ·e
 
 
 def source(dice, problem):
@@ -40,7 +41,8 @@ def forced(dice, problem):
 
 def bistable(dice, problem):
     rate = dice.magnitude(0.3, 30)
-    return Kinetics({"u": f"{rate}*u*(1 - u)*(u - {dice.between(0.2, 0.8)})"}, rate, bounds=(0, 1))
+    reaction = f"{rate}*u*(1 - u)*(u - {dice.between(0.2, 0.8)})"
+    return Kinetics({"u": reaction}, rate, bounds=(0, 1), growth=rate / 3)
 
 
 def stiff_relaxation(dice, problem):
@@ -64,7 +66,7 @@ def chain(dice, problem):
 
 def logistic(dice, problem):
     rate = dice.magnitude(0.3, 20)
-    return Kinetics({"u": f"{rate}*u*(1 - u)"}, 2 * rate, bounds=(0, 1))
+    return Kinetics({"u": f"{rate}*u*(1 - u)"}, 2 * rate, bounds=(0, 1), growth=rate)
 
 
 def saturating(dice, problem):
@@ -84,12 +86,13 @@ def root(dice, problem):
 
 def predator_and_prey(dice, problem):
     rate = dice.magnitude(0.3, 3)
-    return Kinetics({"p": f"{rate}*p*(1 - p - q)", "q": f"{rate}*q*(2*p - 1)"}, 5 * rate)
+    reactions = {"p": f"{rate}*p*(1 - p - q)", "q": f"{rate}*q*(2*p - 1)"}
+    return Kinetics(reactions, 5 * rate, growth=2 * rate)
 
 
 def gray_scott(dice, problem):
     feed, kill = dice.between(0.02, 0.06), dice.between(0.08, 0.12)
-    return Kinetics({"p": f"{feed}*(1 - p) - p*q**2", "q": f"p*q**2 - {kill}*q"}, 6)
+    return Kinetics({"p": f"{feed}*(1 - p) - p*q**2", "q": f"p*q**2 - {kill}*q"}, 6, growth=2)
 
 
 def robertson(dice, problem):
@@ -102,7 +105,8 @@ def monod(dice, problem):
     rate, half = dice.magnitude(0.5, 10), dice.magnitude(1e-4, 0.1)
     growth, smooth = (f"{rate}*q*p/({half} + {p})" for p in ("p", "abs(p)"))
     continued = {"p": f"-{smooth}", "q": smooth}
-    return Kinetics({"p": f"-{growth}", "q": growth}, continued=continued, conserves_sum=True)
+    reactions = {"p": f"-{growth}", "q": growth}
+    return Kinetics(reactions, continued=continued, conserves_sum=True, growth=rate)
 
 
 # How often each is drawn. The second kind may blow up below 0, so its scheme must keep signs.

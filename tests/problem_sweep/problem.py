@@ -124,6 +124,11 @@ class Problem:
         return "tolerance" in self.case.get("time", {})
 
     @property
+    def caputo(self):
+        """The order of the time derivative."""
+        return self.case.get("time", {}).get("caputo", 1)
+
+    @property
     def has_varying_exterior(self):
         domain = self.case["domain"]
         return any(not is_number(domain.get(key, 0)) for key in ("exterior", "far_field"))

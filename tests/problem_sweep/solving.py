@@ -64,6 +64,7 @@ def drop_unknown_keys(problem):
     time = problem.case.get("time")
     if time and is_second_release():
         time.pop("max_dt", None)
+        time.pop("caputo", None)
         time.pop("absolute_tolerance", None)
         if problem.case["equation"] == "schrodinger" and time.pop("tolerance", None):
             time["dt"] = time["end"] / 50

@@ -10,17 +10,25 @@ from .problem import AXES, Surface, Table, is_number, map_leaves
 
 @dataclasses.dataclass
 class Change:
-    """x becomes length·x + shift, t becomes t/rate, and u becomes amplitude·u + offset."""
+    """x becomes length·x + shift, and u becomes amplitude·u + offset. All rates grow by `rate`.
+
+    So t becomes t/rate^(1/order), where `order` is that of the time derivative.
+    """
 
     length: float = 1.0
     shift: float = 0.0
     rate: float = 1.0
     amplitude: float = 1.0
     offset: float = 0.0
+    order: float = 1.0
 
     def __str__(self):
         changed = (f for f in dataclasses.fields(self) if getattr(self, f.name) != f.default)
         return ", ".join(f"{f.name} {getattr(self, f.name):.6g}" for f in changed)
+
+    @property
+    def frequency(self):
+        return self.rate ** (1 / self.order)
 
     def moved(self, coordinates):
         return self.length * np.array(coordinates) + self.shift
@@ -35,7 +43,7 @@ class Change:
             axes = value.axes and [self.moved(axis) for axis in value.axes]
             is_same = (factor, addend) == (1, 0)
             return Table(value.values if is_same else factor * value.values + addend, axes)
-        old = dict.fromkeys(AXES, (self.shift, self.length)) | {"t": (0, 1 / self.rate)}
+        old = dict.fromkeys(AXES, (self.shift, self.length)) | {"t": (0, 1 / self.frequency)}
         old |= dict.fromkeys(names, (self.offset, self.amplitude))
 
         def substitute(match):
@@ -64,7 +72,7 @@ class Change:
             if key in ("radius", "radii", "horizon", "delta"):
                 return (self.length * np.array(value)).tolist()
             if key in ("dt", "end", "max_dt", "snapshot_times"):
-                return (np.array(value) / self.rate).tolist()
+                return (np.array(value) / self.frequency).tolist()
             if key in ("initial", "exterior", "far_field"):
                 return self.field(value, unknowns, self.amplitude, self.offset)
             if key == "coefficient":
