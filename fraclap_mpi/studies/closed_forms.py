@@ -47,6 +47,7 @@ def checks() -> Iterator[Check]:
     yield run_on_cube_grids(2, 48, _check_potential, half_width=6.0)
     yield run_on_cube_grids(2, 16, _check_system)
     yield run_on_cube_grids(2, 16, _check_adaptive_steps)
+    yield run_on_cube_grids(2, 16, _check_caputo)
     yield run_on_cube_grids(1, 2048, _check_steady_soliton, half_width=128.0)
     yield run_on_cube_grids(2, 48, _check_wave, half_width=6.0)
     yield run_on_cube_grids(2, 32, _check_adaptive_wave, half_width=6.0)
@@ -187,6 +188,16 @@ def _check_adaptive_steps(cube: CubeGrids) -> Check:
     A = FractionalLaplacian(cube(16), _ALPHA, coefficient=0)
     u = solve_reaction_diffusion(A, 0.01, "u*(1 - u)", dt=1, end=5, tolerance=1e-6).u
     return Check("Adaptive steps: the logistic curve", u.max(), 1 / (1 + 99 * math.exp(-5)), 1e-4)
+
+
+def _check_caputo(cube: CubeGrids) -> Check:
+    """Check Caputo's derivative of order ½, under which an eigenfunction decays as erfcx(λ·√t)."""
+    n = 16
+    A = FractionalLaplacian(cube(n), 2)
+    u = solve_reaction_diffusion(A, "cos(pi*x/2) * cos(pi*y/2)", caputo=0.5, dt=0.02, end=1).u
+    rate = 2 * (n * math.sin(math.pi / (2 * n))) ** 2  # the five-point stencil's eigenvalue
+    expected = math.exp(rate**2) * math.erfc(rate)
+    return Check("Caputo: the Mittag-Leffler decay of a mode", u.max(), expected, 5e-5)
 
 
 def _check_steady_soliton(cube: CubeGrids) -> Check:

@@ -70,6 +70,11 @@ def test_the_fisher_front_grows_exponentially():
     assert math.log(later / earlier) / 2 == pytest.approx(2 / 3, rel=0.1)
 
 
+def test_subdiffusion_keeps_the_edges_of_the_cross():
+    slow, plain = (example("subdiffusion", 16, **{"time.caputo": order}).u for order in (0.5, 1))
+    assert slow(0.5, 0.125) > 2 * slow(0.5, 0.25) and plain(0.5, 0.125) < 1.1 * plain(0.5, 0.25)
+
+
 def test_the_drum_has_the_discs_first_eigenvalue_and_a_double_second():
     need_slepc()
     values = example("drum", 64).values
