@@ -11,7 +11,7 @@ from mpi4py import MPI
 from scipy import integrate
 
 import fraclap_mpi as fl
-from benchmarks.timing import laps, on_ranks, ratio
+from benchmarks.timing import on_ranks, ratio, seconds
 from fraclap_mpi.storage.hdf5 import open_file
 
 Rows = Iterator[dict[str, Any]]
@@ -53,7 +53,9 @@ def cost(_folder: Path) -> Rows:
         keys = {"caputo": 0.5, "dt": 1e-3, "end": steps * 1e-3, **options}
         return partial(fl.solve_reaction_diffusion, A, "where(abs(x) < 0.5, 1, 0)", **keys)
 
-    long, short = laps([on_ranks(1, partial(solve, steps)) for steps in (10_000, 1000)], rounds=3)
+    tasks = [on_ranks(1, partial(solve, steps)) for steps in (10_000, 1000)]
+    seconds(tasks[1])  # to warm up
+    long, short = zip(*([seconds(task) for task in tasks] for _ in range(3)), strict=True)
     with tempfile.TemporaryDirectory() as scratch:
         solve(1000, MPI.COMM_SELF, output=scratch)()
         with open_file(max(Path(scratch, "checkpoints").glob("*.h5"))) as file:

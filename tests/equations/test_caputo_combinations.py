@@ -98,9 +98,10 @@ def resumed(steps, changes):
     return execute(Case(CASE, steps | changes), request, MPI.COMM_WORLD)
 
 
-def extended(steps, end):
-    run(steps | {"time.end": 0.53}, "out")
-    assert_decayed(run(steps | {"time.end": end}, "out").u, end)
+def extended(steps, first_end, stops):
+    keys = steps | {"output.snapshot_times": stops}
+    run(keys | {"time.end": first_end}, "out")
+    assert_decayed(run(keys | {"time.end": 2}, "out").u, 2)
 
 
 def other_kind_of_steps(steps):
@@ -124,8 +125,12 @@ ROWS = {
     "systems, also with immobile species": immobile_species,
     "the energy of `allen-cahn`": energy,
     "`schrodinger`": lambda steps: run(steps | {"equation": "schrodinger"}),
-    "resuming with a later `end`": lambda steps: extended(steps, 2),
-    "resuming with an `end` beyond the span": lambda steps: extended(steps, 1e6),
+    "resuming with a later `end`": lambda steps: extended(steps, 0.53, []),
+    "resuming with an `end` beyond the span": lambda steps: extended(
+        steps,
+        0.35,
+        [1e-9],  # this snapshot lets the span end at t = 0.4
+    ),
     "resuming with another `dt`": lambda steps: assert_decayed(
         resumed(steps, {"time.dt": 0.03}).u, 1
     ),
@@ -156,11 +161,10 @@ def test_the_manuals_table(name, steps, answer):
             ROWS[name](steps)
 
 
-def test_a_refused_extension_leaves_the_finished_run_alone():
-    run({"time.end": 0.1}, "out")
-    with pytest.raises(fl.InputError, match="cannot go on to end"):
-        run({"time.end": 1e6}, "out")
-    assert fl.load("out").summary["status"] == "finished"
+def test_a_refused_step_leaves_the_run_alone():
+    with pytest.raises(fl.InputError, match="cannot go on with dt"):
+        resumed({}, {"time.dt": 1e-5})
+    assert fl.load("out").summary["status"] == "stopped"
 
 
 def test_the_order_one_is_no_part_of_the_identity():

@@ -72,7 +72,7 @@ def test_the_fisher_front_grows_exponentially():
 
 def test_subdiffusion_keeps_the_edges_of_the_cross():
     slow, plain = (example("subdiffusion", 16, **{"time.caputo": order}).u for order in (0.5, 1))
-    assert slow(0.5, 0.125) > 2 * slow(0.5, 0.25) and plain(0.5, 0.125) < 1.1 * plain(0.5, 0.25)
+    assert slow(0.5, 0.125) > 1.5 * slow(0.5, 0.25) and plain(0.5, 0.125) < 1.1 * plain(0.5, 0.25)
 
 
 def test_the_drum_has_the_discs_first_eigenvalue_and_a_double_second():

@@ -134,6 +134,10 @@ class Problem:
         return any(not is_number(domain.get(key, 0)) for key in ("exterior", "far_field"))
 
     @property
+    def has_changing_far_field(self):
+        return bool(self.modulation) and isinstance(self.case["domain"]["far_field"], str)
+
+    @property
     def keeps_sign(self):
         """Whether the scheme maps data that is not negative to a solution that is not.
 

@@ -27,10 +27,7 @@ SHARE_ON_RANKS = 0.12
 def is_dear(trial):
     """Whether a run takes seconds. With a clock, the checks would depend on the machine."""
     problem, steps = trial.problem, len(trial.answer.diagnostics.get("time", ()))
-    has_changing_far_field = problem.modulation and isinstance(
-        problem.case["domain"]["far_field"], str
-    )
-    return has_changing_far_field or steps > 250
+    return problem.has_changing_far_field or steps > 250
 
 
 def examine(seed):

@@ -37,6 +37,16 @@ def test_the_sum_of_exponentials_holds_over_its_whole_span(order, exponent, plac
     assert kernel.weights.min() > 0 and kernel.local_weight > 0
 
 
+@given(st.floats(0.01, 0.999), st.floats(0.1, 12), st.floats(0, 1))
+def test_a_history_is_carried_over_to_a_later_span(order, decades, place):
+    """A jump of v by 1 leaves y_j = exp(−s_j·age), which the new kernel must see for ever after."""
+    old = ExponentialSum(order, 1.0)
+    new, transfer = old.reaching(old.longest * 10**decades)
+    age, waits = SPAN**place, np.geomspace(new.shortest, new.longest / 2, 20)
+    found = np.exp(-np.outer(waits, new.rates)) * new.weights @ transfer @ np.exp(-old.rates * age)
+    np.testing.assert_allclose(found, (age + waits) ** -order / math.gamma(1 - order), rtol=5e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("order", [0.01, 0.2, 0.5, 0.9, 0.999])
 def test_rough_data_decays_as_the_mittag_leffler_function(order, caplog):

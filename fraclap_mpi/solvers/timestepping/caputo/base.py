@@ -90,6 +90,7 @@ class CaputoScheme(TimeScheme):
         self._keep(stacks.pop("v"), kernel_of_run(self.order, self.schedule, numbers))
         for name, field in zip(_history_names(), self._history.fields, strict=True):
             field[...] = stacks.pop(name)
+        self._history.extend_to(self.schedule.end)
         stored = numbers["caputo"]
         self._last_jump = stored["last_jump"]
         self._sign_guard.is_nonnegative = np.array(stored["nonnegative"])

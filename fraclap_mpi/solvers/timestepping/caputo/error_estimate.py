@@ -43,7 +43,7 @@ class CaputoError:
         v: Array,
         stored: dict[str, Any] | None,
     ) -> None:
-        self._system, self._history = system, CaputoHistory(kernel, (len(v),))
+        self._system, self.history = system, CaputoHistory(kernel, (len(v),))
         # Of each species: ‖g‖, W, and the largest norm that it has had.
         self._present, self._lasting = np.zeros((2, len(v)))
         self._size = system.norms(v + system.background)
@@ -51,14 +51,14 @@ class CaputoError:
         self.is_rising = False  # whether a species has grown by over 5 % in the last step
         if stored:
             self._present, self._lasting, self._size = np.array(stored["norms"])
-            self._history.fields[...] = stored["history"]
+            self.history.fields[...] = stored["history"]
             self._has_missed_growth = stored["missed_growth"]
 
     def numbers(self) -> dict[str, Any]:
         """Return what a checkpoint must hold."""
         return {
             "norms": np.array([self._present, self._lasting, self._size]).tolist(),
-            "history": self._history.fields.tolist(),
+            "history": self.history.fields.tolist(),
             "missed_growth": self._has_missed_growth,
         }
 
@@ -76,7 +76,7 @@ class CaputoError:
         `age` is the time from the start, or from the last jump, to the step's end. `unseen` is
         the height of a pulse within the step.
         """
-        system, kernel, gamma = self._system, self._history.kernel, stages.gamma
+        system, kernel, gamma = self._system, self.history.kernel, stages.gamma
         size = system.norms(new + system.background)
         self.is_rising = bool((size > 1.05 * self._size).any())
         self._size = np.maximum(self._size, size)
@@ -104,5 +104,5 @@ class CaputoError:
             self._lasting = np.clip(lasting, 0, self._size)
             return self._lasting
 
-        history = self._history
+        history = self.history
         history.record(history.solve_stages(self._lasting, length, TWO_EULER_STEPS, solve))

@@ -12,7 +12,7 @@ from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.solvers.timestepping import diagnosis
 from fraclap_mpi.solvers.timestepping.caputo.adaptive import AdaptiveCaputo
-from fraclap_mpi.solvers.timestepping.caputo.base import CaputoScheme
+from fraclap_mpi.solvers.timestepping.caputo.base import CaputoScheme, kernel_of_run
 from fraclap_mpi.solvers.timestepping.caputo.error_estimate import CaputoError
 from fraclap_mpi.solvers.timestepping.caputo.history import SECOND_ORDER, TWO_EULER_STEPS, Stages
 from fraclap_mpi.solvers.timestepping.clock import TimeStep
@@ -39,7 +39,9 @@ class FixedCaputo(CaputoScheme):
     def import_state(self, stacks: dict[str, Array], numbers: Mapping[str, Any]) -> None:
         super().import_state(stacks, numbers)
         self.clock.change_dt(self.schedule.dt)
-        self._error = CaputoError(self.system, self._history.kernel, self.v, numbers.get("error"))
+        kernel = kernel_of_run(self.order, self.schedule, numbers)
+        self._error = CaputoError(self.system, kernel, self.v, numbers.get("error"))
+        self._error.history.extend_to(self.schedule.end)
 
     @property
     def statistics(self) -> dict[str, float]:

@@ -82,14 +82,20 @@ class CaputoHistory:
             fields *= decay[:, None]
             fields += matrix @ increments
 
+    def extend_to(self, end: float) -> None:
+        """Move the kernel's span to later times, if it does not reach the end of a resumed run."""
+        if end > self.kernel.longest * (1 + 1e-9):
+            self.kernel, transfer = self.kernel.reaching(end)
+            for (fields,) in self._cache_blocks():
+                fields[...] = transfer @ fields
+
     def _coefficients(self, length: float, gamma: float) -> tuple[float, Array, Array]:
         """Return κ, the a_j, and the method's approximations of exp(−s_j·h)."""
         kappa, damping = (1 - gamma) / gamma, 1 / (1 + gamma * length * self.kernel.rates)
         return kappa, damping, damping * (1 - kappa * (1 - damping))
 
-    def _cache_blocks(self, pair: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield matching views [field, node] of the history and of two further fields."""
-        fields, others = self.fields.reshape(TERMS, -1), pair.reshape(2, -1)
-        for start in range(0, fields.shape[1], _CACHED_NODES):
-            nodes = slice(start, start + _CACHED_NODES)
-            yield fields[:, nodes], others[:, nodes]
+    def _cache_blocks(self, *others: Array) -> Iterator[list[Array]]:
+        """Yield matching views [field, node] of the history and of further arrays of fields."""
+        tables = [array.reshape(len(array), -1) for array in (self.fields, *others)]
+        for start in range(0, tables[0].shape[1], _CACHED_NODES):
+            yield [table[:, start : start + _CACHED_NODES] for table in tables]

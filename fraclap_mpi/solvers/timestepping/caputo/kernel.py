@@ -69,21 +69,24 @@ class ExponentialSum:
         return kernel
 
     def require_fits(self, schedule: Schedule) -> None:
-        """Refuse to resume a run with times for which its stored history does not hold."""
-        cause = (
-            f"With caputo, this run's history holds for times from {self.shortest:.3g} to "
-            f"{self.longest:.3g}"
-        )
-        if schedule.end > self.longest * (1 + 1e-9):
-            raise InputError(
-                f"{cause}, so it cannot go on to end = {schedule.end:g}. Choose an earlier end, or "
-                "start a new run with this one."
-            )
+        """Refuse to resume a run with steps that are too short for its stored history."""
         if not schedule.tolerance and schedule.dt < self.shortest * (1 - 1e-9):
             raise InputError(
-                f"{cause}, so it cannot go on with dt = {schedule.dt:g}. Choose a longer dt, or "
-                "start a new run with this one."
+                f"With caputo, this run's history resolves times from {self.shortest:.3g}, so it "
+                f"cannot go on with dt = {schedule.dt:g}. Choose a longer dt, or start a new run."
             )
+
+    def reaching(self, end: float) -> tuple[ExponentialSum, Array]:
+        """Return a sum that holds up to a later end, and the matrix that gives its y_j from these.
+
+        The rates move by whole spacings, so most stay. Each of the new exponentials is fitted by
+        the old ones, by least squares over all the ages that the past can have.
+        """
+        spacings = math.ceil(math.log(end / self.longest) / _SPACING)
+        later = ExponentialSum(self.order, self.shortest * math.exp(spacings * _SPACING))
+        ages = np.r_[0, np.geomspace(1e-4 * self.shortest, self.longest, 10 * TERMS)]
+        old, new = (np.exp(-np.outer(ages, kernel.rates)) for kernel in (self, later))
+        return later, np.linalg.lstsq(old, new, rcond=1e-9)[0].T
 
     def symbol(self, z: float) -> float:
         """Return the sum's approximation of z^β."""
