@@ -182,8 +182,10 @@ class MessageTranspose(Transpose):
         incoming, outgoing = self._messages[chunk]
         if direction == BACKWARD:
             incoming, outgoing = outgoing, incoming
-        requests = [self._comm.Irecv(data, peer, tag=direction) for peer, data in incoming]
-        requests += [self._comm.Isend(data, peer, tag=direction) for peer, data in outgoing]
+        # Sends go first. A receive lets the peer start on its data, behind which its consent to
+        # this rank's sends would have to queue.
+        requests = [self._comm.Isend(data, peer, tag=direction) for peer, data in outgoing]
+        requests += [self._comm.Irecv(data, peer, tag=direction) for peer, data in incoming]
         self._pending[chunk, direction] = requests
 
     def _wait(self, chunk: int, direction: int) -> None:
