@@ -22,7 +22,8 @@ def mittag_leffler(order: float, rates: np.ndarray) -> np.ndarray:
     angle = order * np.pi
 
     def integrand(x: float) -> np.ndarray:
-        return np.exp(-((rates * x) ** (1 / order))) / (1 + 2 * x * np.cos(angle) + x**2)
+        exponent = np.minimum(rates * x, 1e3**order) ** (1 / order)
+        return np.exp(-exponent) / (1 + 2 * x * np.cos(angle) + x**2)
 
     edges = np.geomspace(1e-6, 1e3, 10)
     value = integrate.quad_vec(integrand, 0, 1e4, epsabs=1e-13, points=edges)[0]

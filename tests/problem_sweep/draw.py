@@ -135,7 +135,7 @@ def caputo(problem, growth):
     if allowed and not is_dear and dice.chance(0.1 if problem.is_adaptive else 0.25):
         time["caputo"] = dice.pick(allowed[0], *allowed)
         if problem.is_adaptive:  # these steps have only order 2
-            time["tolerance"] = dice.magnitude(3e-4, 1e-2)
+            time["tolerance"] = dice.magnitude(2e-3, 1e-2)
 
 
 def poisson(dice, problem):

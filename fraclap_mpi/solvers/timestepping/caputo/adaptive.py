@@ -104,9 +104,9 @@ class AdaptiveCaputo(CaputoScheme, AdaptiveScheme):
         )
 
     def _solve_stage(self, sigma: float, rhs: Array, time: float) -> None:
-        """Solve a system's stage by the sign guard's solver, which is made for stiff couplings."""
+        """Prefer the sign guard's solver if there may be stiff couplings, poles or roots."""
         system, newton, guard = self.system, self._newton, self._sign_guard
-        if len(system.species) == 1:
+        if len(system.species) == 1 and system.reaction.is_smooth:
             super()._solve_stage(sigma, rhs, time)
             return
         # Once it has been negative, a species' history can take it there again.
