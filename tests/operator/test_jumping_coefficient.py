@@ -29,6 +29,7 @@ def dense(apply, inside):
     return np.transpose(columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ndim", "n", "alpha", "coefficient", "options"),
     [
@@ -67,6 +68,7 @@ def test_the_iterations_do_not_depend_on_the_units():
     assert max(counts) <= min(min(counts) + 1, 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_cycle_is_symmetric_and_definite_for_any_coefficient_mask_and_shift(seed):
     random = np.random.default_rng(seed)
