@@ -129,9 +129,11 @@ def caputo(problem, growth):
     fastest = 10 / time["end"] if problem.is_adaptive else 0.5 / time["dt"]
     orders = (dice.between(0.1, 0.95), dice.pick(0.01, 0.999, dice.between(0.5, 1)))
     allowed = [order for order in orders if growth <= fastest**order]
-    # Adaptive steps are many after each event, and a far field that changes makes each one dear.
-    events = problem.times_of(problem.switches | problem.peaks)
-    is_dear = problem.is_adaptive and (len(events) > 2 or problem.has_changing_far_field)
+    # Adaptive steps are many after each event, and whenever a node runs into a pole or a root. A
+    # far field that changes makes each one dear.
+    events = len(problem.times_of(problem.switches | problem.peaks))
+    has_many_steps = events > 2 or (problem.is_singular and problem.inside.sum() > 30)
+    is_dear = problem.is_adaptive and (has_many_steps or problem.has_changing_far_field)
     if allowed and not is_dear and dice.chance(0.1 if problem.is_adaptive else 0.25):
         time["caputo"] = dice.pick(allowed[0], *allowed)
         if problem.is_adaptive:  # these steps have only order 2
