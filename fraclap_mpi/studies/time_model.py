@@ -117,7 +117,7 @@ class Job:
         along_x, *_, along_last = passes = [m * math.log2(m) for m in tiling.lengths]
         itemsize = tiling.width // tiling.lanes
         last = _LAST_AXIS_FACTOR * itemsize * math.prod(tiling.local_shape[:-1]) * along_last
-        per_block = along_x
+        per_block = along_x if len(self.split.shape) > 1 else 0
         if tiling.planes is not None:
             lines_along_x = tiling.n_spectra * len(tiling.planes.assigned_items())
             per_block = tiling.plane_x * passes[1] + lines_along_x * along_x
@@ -160,9 +160,10 @@ def recommend(cluster: Cluster, shape: tuple[int, ...], kind: str, engine: str) 
     totals = (cluster.nodes * count for count in per_node)
     feasible = [ranks for ranks in totals if best_decomposition(shape, ranks, kind)]
     if not feasible:
+        remedy = "fewer --nodes, or a larger n" if len(shape) > 1 else "--nodes 1, since it is 1D"
         raise InputError(
             f"A grid of {format_shape(shape)} cannot be divided among {cluster.nodes:,} nodes with "
-            f"decomposition '{kind}'. Use fewer --nodes, or a larger n."
+            f"decomposition '{kind}'. Use {remedy}."
         )
     jobs = [Job.on(cluster, shape, ranks, kind, engine) for ranks in feasible]
     times = [job.iteration_time() for job in jobs]
