@@ -14,11 +14,15 @@ from setuptools.errors import CCompilerError
 
 SOURCE = Path("fraclap_mpi/transforms/compiled/c")
 FLAGS = ["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", "-fno-wrapv"]
-# The flags for each vector width in bytes. GCC's default tuning would split wide loads in two.
+# The flags for each vector width in bytes. They follow the user's CFLAGS and undo any -march there,
+# so that each build runs on every processor with its vectors. GCC's default tuning would split
+# wide loads in two. Its early scheduling pays only with the 32 registers of AVX-512.
 FLAGS_BY_WIDTH = {16: []}
 if platform.machine().lower() in ("x86_64", "amd64"):
-    FLAGS_BY_WIDTH[32] = ["-mavx2", "-mfma", "-mtune=haswell"]
-    FLAGS_BY_WIDTH[64] = ["-mavx512f", "-mfma", "-mprefer-vector-width=512"]
+    FLAGS.append("-march=x86-64")
+    FLAGS_BY_WIDTH[16] = ["-mno-sse3"]
+    FLAGS_BY_WIDTH[32] = ["-mavx2", "-mfma", "-mno-avx512f", "-mtune=haswell"]
+    FLAGS_BY_WIDTH[64] = ["-mavx512f", "-mfma", "-mprefer-vector-width=512", "-fschedule-insns"]
 
 
 class BuildKernels(build_ext):
