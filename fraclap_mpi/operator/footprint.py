@@ -1,6 +1,7 @@
 """A model of the memory and the MPI messages that the transforms need. It allocates nothing.
 
 Sizes are those on the fullest rank of the decomposition `split`, for the engine of that name.
+Memory that ranks share counts once, for the rank that allocates it.
 """
 
 from __future__ import annotations
@@ -8,8 +9,9 @@ from __future__ import annotations
 import math
 
 from fraclap_mpi.grid.decomposition import Decomposition
-from fraclap_mpi.transforms.compiled import library, plans
+from fraclap_mpi.transforms.compiled import library
 from fraclap_mpi.transforms.compiled.tiling import Tiling, best_tiling
+from fraclap_mpi.transforms.compiled.transpose import CHUNKS_IN_FLIGHT
 from fraclap_mpi.transforms.engines import is_compiled
 from fraclap_mpi.transforms.fftw.layout import Layout, fourier_frequencies
 
@@ -37,22 +39,29 @@ def operator_bytes(split: Decomposition, engine: str, stencils: int = 1) -> floa
     overhead = 4096 * min(split.shape[-1], math.prod(split.shape) / 25)
     overhead += 2**19 * min(max(split.parts), 32)
     if tiling := _tiling(split, 0, engine):
-        return tiling.bytes() + overhead
+        return _workspace_bytes(tiling) + _unshared_bytes(tiling) + overhead
     layout = Layout(split, fourier_frequencies(split.shape), rank=0)
     items = _buffer_items(layout) + math.prod(layout.multiplier_shape())
     return _COMPLEX_BYTES * items + overhead
 
 
-def sine_bytes(split: Decomposition, engine: str) -> float:
+def single_precision_bytes(split: Decomposition, engine: str) -> float:
+    """Estimate the bytes that products in single precision add to an operator's."""
+    if not _is_too_large_to_lay_out(split) and (tiling := _tiling(split, 0, engine)):
+        return _unshared_bytes(tiling) / 2
+    return operator_bytes(split, engine) / 2
+
+
+def sine_bytes(split: Decomposition, engine: str, shares_buffers: bool = True) -> float:
     """Estimate the sine preconditioner's bytes.
 
-    It holds buffers and eigenvalues in single precision, and with FFTW also their inverses.
+    It holds buffers and eigenvalues in single precision, and with FFTW also their inverses. With
+    the C kernel it `shares_buffers` with an operator of the same stencil.
     """
     if _is_too_large_to_lay_out(split):
         return field_bytes(split)
-    has_sine_transforms = all(map(plans.has_sine_transform, split.shape))
-    if has_sine_transforms and (tiling := _tiling(split, 0, engine, is_sine=True)):
-        return tiling.bytes()
+    if tiling := _tiling(split, 0, engine, is_sine=True):
+        return _unshared_bytes(tiling) + (0 if shares_buffers else _workspace_bytes(tiling))
     layout = Layout(split, split.shape, rank=0)
     return 4 * (_buffer_items(layout) + 2 * math.prod(layout.multiplier_shape()))
 
@@ -88,6 +97,24 @@ def _tiling(split: Decomposition, rank: int, engine: str, is_sine: bool = False)
     if not uses_kernel(split, engine):
         return None
     return best_tiling(split, rank, is_sine, 4 if is_sine else 8, library.widths())
+
+
+def _workspace_bytes(tiling: Tiling) -> int:
+    """Count the bytes of the C kernel's tiles, and in 3D of its buffer for a plane."""
+    pairs = tiling.blocks.count * tiling.blocks.pairs[tiling.blocks.peer]
+    if (planes := tiling.planes) is not None:
+        spectra = 1 if planes.gathered is None else tiling.n_spectra
+        pairs += planes.count * spectra * tiling.plane_x
+    return 2 * tiling.width * pairs
+
+
+def _unshared_bytes(tiling: Tiling) -> int:
+    """Count the bytes of one compiled matrix's eigenvalues, and of its buffers for messages."""
+    pairs = sum(
+        min(CHUNKS_IN_FLIGHT, layout.chunk_count()) * len(layout.chunk(0)) * layout.remote_pairs
+        for layout, _ in tiling.transposes()
+    )
+    return tiling.width * (2 * pairs + math.prod(tiling.multiplier_shape()[:-1]))
 
 
 def _is_too_large_to_lay_out(split: Decomposition) -> bool:

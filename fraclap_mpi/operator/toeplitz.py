@@ -14,9 +14,12 @@ import numpy as np
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.operator.stencils import compression
 from fraclap_mpi.operator.stencils import registry as stencils
+from fraclap_mpi.operator.stencils.duo_zhang import DuoZhangStencil
 from fraclap_mpi.operator.stencils.tempered import TemperedStencil
 from fraclap_mpi.transforms.engines import ShiftedSineInverse, StructuredMatrix, choose_engine
+from fraclap_mpi.transforms.tucker import Entries
 
 # A function that returns A times this rank's block of a vector.
 Product = Callable[[Array], Array]
@@ -55,6 +58,14 @@ class ToeplitzMatrix:
         entries *= self._scale
         return entries
 
+    def column(self, grid: Grid | None = None) -> Entries:
+        """Return the first column for an engine: compressed where that pays, else as `entries`."""
+        grid, stencil = grid or self.grid, self.stencil
+        is_smaller = compression.compressed_size(grid.shape) < grid.size / grid.comm.size
+        if is_smaller and type(stencil) is DuoZhangStencil and not stencil.is_classical:
+            return compression.compress(stencil, grid.shape, self._scale)
+        return self.entries(grid)
+
     @property
     def diagonal_entry(self) -> float:
         """The matrix's constant diagonal entry: coefficient·h^(−α)·(central stencil weight)."""
@@ -77,10 +88,10 @@ class ToeplitzMatrix:
     def sine_inverse(self) -> ShiftedSineInverse:
         """(shift + τ)⁻¹, where τ is the approximation of A that the sine transform diagonalises."""
         with self.grid.timers.phase("setup"):
-            return self.engine.sine_inverse(self.grid, self.entries(), self.preconditioner_dtype)
+            return self.engine.sine_inverse(self.grid, self.column(), self.preconditioner_dtype)
 
     @cached_property
     def single_precision_convolution(self) -> StructuredMatrix:
         """The FFT product for preconditioners: in float32 if that is safe, else in float64."""
         with self.grid.timers.phase("setup"):
-            return self.engine.convolution(self.grid, self.entries(), self.preconditioner_dtype)
+            return self.engine.convolution(self.grid, self.column(), self.preconditioner_dtype)

@@ -32,6 +32,7 @@ class UniformOperator(DiscreteOperator):
     def __init__(self, domain: Domain, definition: OperatorDefinition) -> None:
         super().__init__(domain, definition)
         self.matrix = ToeplitzMatrix(self.grid, definition)
+        self.engine = self.matrix.engine  # so that products and preconditioners share its buffers
         self.coefficient: float = definition.coefficient
         self.order, self.orders = definition.alpha, (definition.alpha, definition.alpha)
         self._convolution: StructuredMatrix | None = None
@@ -93,7 +94,7 @@ class UniformOperator(DiscreteOperator):
         return np.multiply(diagonal, self.coefficient, out=diagonal)
 
     def _build(self) -> None:
-        self._convolution = self.engine.convolution(self.grid, self.matrix.entries())
+        self._convolution = self.engine.convolution(self.grid, self.matrix.column())
         if self.is_corrected:
             self.diagonal = self.correction = self.compute_correction(self._signed_distance())
 
@@ -103,7 +104,7 @@ class UniformOperator(DiscreteOperator):
             return self.box_product
         needed = footprint.operator_bytes(grid.decomposition, self.engine.asked)
         grid.require_memory(needed, "The widened operator")
-        convolution = self.engine.convolution(grid, self.matrix.entries(grid), once=True)
+        convolution = self.engine.convolution(grid, self.matrix.column(grid), once=True)
 
         def product(source: Array) -> Array:
             target = np.empty(grid.local_shape)

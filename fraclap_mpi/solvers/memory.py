@@ -86,13 +86,14 @@ def solver_bytes(
         fields += {1: 21, 2: 26, 3: 36}[mesh.ndim]  # assembling the radial extension's matrix
     # A single-precision operator, work arrays and interpolation, on each level.
     multigrid = (operator / 2 + 7 + 3 * 1.5**mesh.ndim) / (1 - 0.5**mesh.ndim)
-    sizes = {"multigrid": multigrid, "sine": footprint.sine_bytes(split, engine) / field, "none": 0}
+    sine = footprint.sine_bytes(split, engine, shares_buffers=factors.stencils == 1) / field
+    sizes = {"multigrid": multigrid, "sine": sine, "none": 0}
     fields += sum(sizes[kind] for kind in kinds)
     if factors.stencils > 1:
         gmres = GMRES_FIELDS_IN_A_STEP if stepping else _GMRES_FIELDS
         fields += len(orders) * (2 if corrected else 1) + gmres
     elif stepping and footprint.uses_kernel(split, engine) and "multigrid" not in kinds:
-        fields += operator / 2  # Newton's single-precision operator
+        fields += footprint.single_precision_bytes(split, engine) / field  # for Newton's method
     if definition.has_varying_coefficient:  # its padded operator is freed before the solve begins
         fields = max(fields + (7 if stepping else 2), padded) + 3
         fields += (1 if factors.is_masked else 0) + (2 if corrected else 0)

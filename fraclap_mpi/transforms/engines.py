@@ -16,10 +16,12 @@ from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.transforms import ENGINES, PLANNING_MODES
-from fraclap_mpi.transforms.compiled import library, plans
+from fraclap_mpi.transforms.compiled import library
 from fraclap_mpi.transforms.compiled import matrices as compiled
+from fraclap_mpi.transforms.compiled.workspace import Workspace
 from fraclap_mpi.transforms.fftw import matrices as fftw
 from fraclap_mpi.transforms.planning import Planner, has_single_precision
+from fraclap_mpi.transforms.tucker import Entries
 
 NOT_BUILT = "Install a C compiler, and then fraclap-mpi again."
 
@@ -54,8 +56,8 @@ class ConvolutionBank(Protocol):
 class TransformEngine(ABC):
     """A factory of matrices that are applied by fast transforms. Making one is collective.
 
-    A `stencil` is this rank's block of the entries t_m at the offsets m ≥ 0. It is even along each
-    axis, and defines the Toeplitz matrix T_ij = t_|i−j|.
+    A `stencil` holds the entries t_m at the offsets m ≥ 0. It is even along each axis, and defines
+    the Toeplitz matrix T_ij = t_|i−j|.
     """
 
     name: str  # the engine that runs
@@ -73,7 +75,7 @@ class TransformEngine(ABC):
 
     @abstractmethod
     def convolution(
-        self, grid: Grid, stencil: Array, dtype: DTypeLike = np.float64, once: bool = False
+        self, grid: Grid, stencil: Entries, dtype: DTypeLike = np.float64, once: bool = False
     ) -> StructuredMatrix:
         """Build the Toeplitz matrix of a stencil, to be applied by FFTs. Collective.
 
@@ -81,16 +83,15 @@ class TransformEngine(ABC):
         """
 
     @abstractmethod
-    def bank(self, grid: Grid, stencils: Iterable[Array]) -> ConvolutionBank:
+    def bank(self, grid: Grid, stencils: Iterable[Entries]) -> ConvolutionBank:
         """Build several stencils' Toeplitz matrices, whose products share one forward FFT."""
 
-    def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedSineInverse:
+    @abstractmethod
+    def sine_inverse(self, grid: Grid, stencil: Entries, dtype: DTypeLike) -> ShiftedSineInverse:
         """Build (shift·I + τ)⁻¹, where τ approximates the stencil's Toeplitz matrix. Collective.
 
-        The sine transform diagonalises τ. This default uses FFTW, which works on any grid.
+        The sine transform diagonalises τ. On awkward lengths that transform is only approximate.
         """
-        dtype = dtype if has_single_precision() else np.float64
-        return fftw.SineInverse(grid, stencil, Planner(grid, self.planning), dtype)
 
 
 class FftwEngine(TransformEngine):
@@ -101,12 +102,15 @@ class FftwEngine(TransformEngine):
         return has_single_precision()
 
     def convolution(
-        self, grid: Grid, stencil: Array, dtype: DTypeLike = np.float64, once: bool = False
+        self, grid: Grid, stencil: Entries, dtype: DTypeLike = np.float64, once: bool = False
     ) -> StructuredMatrix:
         return fftw.Convolution(grid, stencil, Planner(grid, self.planning, once), dtype)
 
-    def bank(self, grid: Grid, stencils: Iterable[Array]) -> ConvolutionBank:
+    def bank(self, grid: Grid, stencils: Iterable[Entries]) -> ConvolutionBank:
         return fftw.ConvolutionBank(grid, stencils, Planner(grid, self.planning))
+
+    def sine_inverse(self, grid: Grid, stencil: Entries, dtype: DTypeLike) -> ShiftedSineInverse:
+        return fftw.SineInverse(grid, stencil, Planner(grid, self.planning), dtype)
 
 
 @dataclass(eq=False)
@@ -114,6 +118,7 @@ class CompiledEngine(TransformEngine):
     """The engine whose transforms are the C kernel's. FFTW only computes the eigenvalues."""
 
     widths: list[int]  # the vector widths, in bytes, that every rank supports
+    workspace: Workspace  # for the matrices on the grid that this engine was chosen for
 
     def single_threaded_blas(self) -> AbstractContextManager[Any]:
         # Idle BLAS threads spin on the cores that the kernel's threads need, and vice versa.
@@ -124,19 +129,21 @@ class CompiledEngine(TransformEngine):
         return threadpool_limits(1, user_api="blas")
 
     def convolution(
-        self, grid: Grid, stencil: Array, dtype: DTypeLike = np.float64, once: bool = False
+        self, grid: Grid, stencil: Entries, dtype: DTypeLike = np.float64, once: bool = False
     ) -> StructuredMatrix:
-        planner = Planner(grid, self.planning, once)
-        return compiled.Convolution(grid, stencil, planner, dtype, self.widths)
+        planner, workspace = Planner(grid, self.planning, once), self._workspace(grid, once)
+        return compiled.Convolution(grid, stencil, planner, dtype, self.widths, workspace)
 
-    def bank(self, grid: Grid, stencils: Iterable[Array]) -> ConvolutionBank:
+    def bank(self, grid: Grid, stencils: Iterable[Entries]) -> ConvolutionBank:
         return compiled.ConvolutionBank(grid, stencils, Planner(grid, self.planning), self.widths)
 
-    def sine_inverse(self, grid: Grid, stencil: Array, dtype: DTypeLike) -> ShiftedSineInverse:
-        """Build (shift·I + τ)⁻¹ by the C code, or by FFTW if a length has a large prime factor."""
-        if not all(map(plans.has_sine_transform, grid.shape)):
-            return super().sine_inverse(grid, stencil, dtype)
-        return compiled.SineInverse(grid, stencil, Planner(grid, self.planning), dtype, self.widths)
+    def sine_inverse(self, grid: Grid, stencil: Entries, dtype: DTypeLike) -> ShiftedSineInverse:
+        planner, workspace = Planner(grid, self.planning), self._workspace(grid)
+        return compiled.SineInverse(grid, stencil, planner, dtype, self.widths, workspace)
+
+    def _workspace(self, grid: Grid, once: bool = False) -> Workspace | None:
+        """The buffers for a matrix to share, or None if its own should be freed with it."""
+        return self.workspace if grid is self.workspace.grid and not once else None
 
 
 def is_compiled(engine: str, ndim: int, is_built: bool) -> bool:
@@ -159,4 +166,4 @@ def choose_engine(grid: Grid, asked: str, planning: str) -> TransformEngine:
         return FftwEngine("fftw", asked, planning)
     if not widths:
         raise InputError(f'engine = "compiled", but the kernel is not built. {NOT_BUILT}')
-    return CompiledEngine("compiled", asked, planning, widths)
+    return CompiledEngine("compiled", asked, planning, widths, Workspace(grid))

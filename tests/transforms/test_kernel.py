@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from support import on_ranks
 
 import fraclap_mpi as fl
-from fraclap_mpi.transforms.compiled import axis, library, matrices, plans, tiling
+from fraclap_mpi.transforms.compiled import axis, library, matrices, sine_plans, tiling
 from fraclap_mpi.transforms.fftw import matrices as reference
 from fraclap_mpi.transforms.planning import Planner, aligned
 
 # The sanitizers' builds run on any processor.
 WIDTHS = list(library.WIDTHS) if "FRACLAP_KERNELS" in os.environ else library.widths()
+INTERPOLATION_ERROR = 1e-2  # of a sine inverse on an awkward length
 LONGEST = {1: 3000, 2: 140, 3: 30}
 shapes = st.integers(1, 3).flatmap(lambda d: st.tuples(*[st.integers(1, LONGEST[d])] * d))
 
@@ -37,8 +38,8 @@ def compare(grid, width, dtype, seed):
     weight = (None, rng.random(shape), rng.random(shape) < 0.7)[seed % 3]
     diagonal = diagonal * 1e-3 if seed % 2 else None
     planner = Planner(grid, "repeatable")
-    has_sine_transform = all(map(plans.has_sine_transform, grid.shape))
-    for kind in ("Convolution", "SineInverse") if has_sine_transform else ("Convolution",):
+    is_exact = all(sine_plans.computed_length(count + 1) == count + 1 for count in grid.shape)
+    for kind in ("Convolution", "SineInverse"):
         compiled = getattr(matrices, kind)(grid, stencil.copy(), planner, dtype, [width])
         fftw = getattr(reference, kind)(grid, stencil.copy(), planner, float)
         if kind == "SineInverse":
@@ -50,7 +51,9 @@ def compare(grid, width, dtype, seed):
         compiled.apply(np.full(shape, np.nan), np.empty(shape))  # which must leave no trace
         compiled.apply(in_place, in_place, weight, diagonal)
         error, size = (max(grid.comm.allgather(abs(a).max())) for a in (found - expected, expected))
-        assert error <= (1e-13 if dtype == np.float64 else 2e-6) * size, (kind, grid.shape, width)
+        round_off = 1e-13 if dtype == np.float64 else 2e-6
+        tolerance = round_off if is_exact or kind == "Convolution" else INTERPOLATION_ERROR
+        assert error <= tolerance * size, (kind, grid.shape, width)
         np.testing.assert_array_equal(in_place, found)
     if dtype == np.float64 and seed % 4 == 0:
         compare_banks(grid, width, planner, rng.normal(size=(2, 2, *shape)), u, weight)
@@ -88,6 +91,7 @@ def test_the_kernel_is_built():
 @example((2047, 3), 16, np.float64, 0)
 @example((5, 1499), 16, np.float64, 1)
 @example((2, 3 * 7 * 61 - 1, 2), 16, np.float64, 2)
+@example((60, 7 * 11 * 16 - 1), 16, np.float64, 2)
 def test_the_engines_agree(shape, width, dtype, seed):
     # The draw ignores which widths there are, so every processor gets the same grids.
     width = max(available for available in WIDTHS if available <= width)

@@ -145,6 +145,14 @@ class DuoZhangStencil:
                 entries[index] = self._entry_near_origin(sum(node), entries[index])
         return entries
 
+    def far_entries(self, axes: Sequence[Array]) -> Array:
+        """Return the weights on the tensor product of `axes`, whose offsets need not be integers.
+
+        Those at the offsets in {0, 1}^d are not valid.
+        """
+        squares = np.maximum(sum(np.ix_(*(axis**2 for axis in axes))), 1)
+        return -self.constant * self._cells.means_around(axes) / squares ** (self.gamma / 2)
+
     def _entry_near_origin(self, ones: int, regular_part: float) -> float:
         """Return the stencil's weight at an offset in {0, 1}^d that has `ones` components of 1."""
         if ones == 0:
@@ -227,6 +235,11 @@ class CellIntegrals:
             cells = self._along_axis(np.maximum(np.arange(start - 1, stop), 0))
             self._means[start, stop] = (cells[:-1] + cells[1:]) / 2
         return separable_sum(self._weights, [self._means[span] for span in spans])
+
+    def means_around(self, axes: Sequence[Array]) -> Array:
+        """Return the same means on the tensor product of `axes`, which need not hold integers."""
+        means = [(self._along_axis(np.maximum(m - 1, 0)) + self._along_axis(m)) / 2 for m in axes]
+        return separable_sum(self._weights, means)
 
     def _along_axis(self, cells: Array) -> Array:
         """Tabulate [k, q], the integral of Gaussian q over [k, k + 1], or in 1D that of |ξ|^p."""

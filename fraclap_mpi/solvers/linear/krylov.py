@@ -94,7 +94,8 @@ class KrylovSolver:
         self._is_definite, self._largest_potential = is_definite, 0.0
         self._scaling = scaling = Scaling()
         self._ksp = ksp = objects.manage(objects.PETSc.KSP().create(operator.grid.comm))
-        ksp.setOperators(operator_matrix(objects, operator, self._diagonal, scaling))
+        self._matrix = operator_matrix(objects, operator, self._diagonal, scaling)
+        ksp.setOperators(self._matrix)
         method = "fgmres" if not operator.is_symmetric else "cg" if is_definite else "minres"
         methods.configure(objects, ksp, settings, method)
         if method == "fgmres" and not is_definite:  # where frequent restarts make it stagnate
@@ -303,6 +304,9 @@ class KrylovSolver:
 
     def _defect(self) -> Array:
         """Return b − (K + V)·w as a new block."""
+        if self._ksp.getType() == "cg":  # free its work vectors, so that this adds no peak memory
+            self._ksp.reset()
+            self._ksp.setOperators(self._matrix)
         defect = np.empty_like(self.iterate)
         self._operator.multiply(self.iterate, defect, self._diagonal)
         return np.subtract(self.rhs, defect, out=defect)
@@ -385,4 +389,7 @@ class BoundaryValueSolver(KrylovSolver):
     def solution(self) -> Field:
         """Return the current u on the whole box, exterior data included."""
         w, extension = self.current(), self._extension
+        if self._boundary.is_uniform and self._boundary.background == 0:
+            # Without a copy, a checkpoint adds no peak memory.
+            return self._operator.domain.wrap_as_field(w, self._boundary.constant_far_field)
         return self._boundary.solution(w if extension is None else w + extension)

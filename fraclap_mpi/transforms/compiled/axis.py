@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.transforms.compiled import library, plans
+from fraclap_mpi.transforms.compiled import library, plans, sine_plans
 from fraclap_mpi.transforms.planning import aligned
 
 # The directions are bit flags. Both together transform, multiply, and transform back.
@@ -24,6 +24,8 @@ FORWARD, BACKWARD, ROUND_TRIP = 1, 2, 3
 Call = Callable[[], object]
 # Arrays whose lines, joined end to end, make whole lines. They come from different ranks.
 Pieces = Sequence[Array]
+# A function that returns an aligned array of a shape and a type.
+Allocate = Callable[[Sequence[int], DTypeLike], Array]
 
 # Beyond this size, tiles are written past the caches, which saves reading them first.
 STREAMED_BYTES = 2**21
@@ -35,13 +37,17 @@ def _structure(*fields: tuple[str, Any]) -> Any:
     return type("Structure", (ctypes.Structure,), {"_fields_": members})
 
 
-# These repeat `fft_level`, `fft_plan`, `axis_plan`, `field_rows` and `line_array` of the C code.
+# These repeat `fft_level`, `fft_plan`, `sparse_matrix`, `axis_plan`, `field_rows` and `line_array`
+# of the C code, and its `enum transform`.
+_FFT, _SINE, _INTERPOLATED_SINE = range(3)
 _Level = _structure(("radix span", c_int64), ("twiddles roots", c_void_p))
 _Plan = _structure(("length depth", c_int64), ("levels", c_void_p))
+_Sparse = _structure(("rows width", c_int64), ("columns values", c_void_p))
 _Axis = _structure(
-    ("count length is_sine threads capacity", c_int64),
+    ("count length transform threads capacity", c_int64),
     ("plans positions work", c_void_p),
     ("scale shift", c_double),
+    ("interpolation", c_void_p),
 )
 _Rows = _structure(("count", c_int64), ("source target mask weight diagonal", c_void_p))
 _Lines = _structure(("data", c_void_p), ("shape stride", c_int64 * 3))
@@ -58,28 +64,37 @@ class Axis:
 
     Its arrays end in the axes [part, lane], which make a pair: two SIMD vectors of `width` bytes.
     A pair holds a complex number in each lane, or in a sine transform two real numbers.
+    `allocate` provides its work buffers, which hold nothing between calls.
     """
 
-    def __init__(self, count: int, is_sine: bool, dtype: DTypeLike, width: int) -> None:
+    def __init__(
+        self, count: int, is_sine: bool, dtype: DTypeLike, width: int, allocate: Allocate = aligned
+    ) -> None:
         self._count, self._is_sine = count, is_sine
         self._dtype, self._width = np.dtype(dtype), width
         self._library = library.load("double" if self._dtype == np.float64 else "float", width)
         self._lanes = width // self._dtype.itemsize
         self._keep_alive: list[Any] = []  # all that the C code has a pointer to
         self.length = plans.transform_length(count, is_sine)
+        transform, longer, matrices = _FFT, self.length, []
         if is_sine:
-            all_plans, positions = plans.sine_plans(self.length)
+            transform, longer = _SINE, sine_plans.computed_length(self.length)
+            all_plans, positions = sine_plans.fft_plans(longer)
         else:
             all_plans, positions = [plans.plan(self.length)], np.zeros(0)
+        if longer != self.length:
+            transform, matrices = _INTERPOLATED_SINE, sine_plans.interpolation(self.length)
         levels = [level for plan in all_plans for level in plan.levels]
         _require(all(level.radix <= plans.LARGEST_RADIX for level in levels), "so large a radix")
         _require(is_sine or (len(levels) > 1 and levels[0].roots is None), "a plan of one level")
-        threads, capacity = library.thread_count(), self.length + 4 * self._lanes
+        threads, capacity = library.thread_count(), longer + 4 * self._lanes
+        _require(not matrices or len(positions) <= longer, "an odd length to interpolate from")
         self._struct = _Axis(
-            count, self.length, is_sine, threads, capacity,
+            count, self.length, transform, threads, capacity,
             self._address((_Plan * len(all_plans))(*map(self._c_plan, all_plans))),
             self._address(positions.astype(np.int64)),
-            self._address(aligned((threads, 3 * capacity, 2, self._lanes), dtype)),
+            self._address(allocate((threads, 3 * capacity, 2, self._lanes), dtype)),
+            0.0, 0.0, self._address((_Sparse * len(matrices))(*map(self._c_sparse, matrices))),
         )  # fmt: skip
 
     def set_inverse(self, scale: float, shift: float) -> None:
@@ -120,7 +135,12 @@ class Axis:
         return call
 
     def lines(
-        self, direction: int, pieces: Pieces, spectral: list[Array], factors: Array | None = None
+        self,
+        direction: int,
+        pieces: Pieces,
+        spectral: list[Array],
+        factors: Array | None = None,
+        part: int | None = None,
     ) -> Call:
         """Return a call that transforms lines along this axis, each joined from `pieces`.
 
@@ -128,11 +148,14 @@ class Axis:
         `spectral` holds the spectra: one array for the lines' real parts and one for their
         imaginary parts, or a single one for a sine transform. For ROUND_TRIP, it holds the
         eigenvalues to multiply by. With `factors`, BACKWARD works on a copy of the spectra,
-        multiplied by these.
+        multiplied by these. With `part`, an FFT transforms only the real (0) or the imaginary (1)
+        parts, and `spectral` holds one array.
         """
         round_trip = direction == ROUND_TRIP
         arrays = [*pieces, *spectral]
-        _require(len(spectral) == (1 if self._is_sine or round_trip else 2), "so many spectra")
+        has_two_spectra = not (self._is_sine or round_trip)
+        _require(part is None or (has_two_spectra and part in (0, 1)), "this part")
+        _require(len(spectral) == (2 if has_two_spectra and part is None else 1), "so many spectra")
         _require(len({array.shape[:2] for array in arrays}) == 1, "unequal numbers of lines")
         _require(sum(piece.shape[2] for piece in pieces) == self._count, "lines of this length")
         _require(all(a.shape[2] == self.length for a in spectral), "spectra of this length")
@@ -141,7 +164,11 @@ class Axis:
             _require(array.strides[2] >= 2 * self._width or array.shape[2] == 1, "overlaps")
             _require(array.flags.writeable, "read-only lines")
         parts = 1 if round_trip and not self._is_sine else 2
-        arguments = self._describe(pieces), c_int64(len(pieces)), self._describe(spectral, parts)
+        spectra = self._describe(spectral, parts)
+        if part is not None:  # the C code skips the part whose array has no data
+            given, spectra = spectra[0], (_Lines * 2)()
+            spectra[part] = given
+        arguments = self._describe(pieces), c_int64(len(pieces)), spectra
         factor_lines = None
         if factors is not None:
             fits = factors.shape[:3] == spectral[0].shape[:3] and factors[0, 0].flags.c_contiguous
@@ -174,6 +201,11 @@ class Axis:
 
         levels = [_Level(p.radix, p.span, table(p.twiddles), table(p.roots)) for p in plan.levels]
         return _Plan(plan.length, len(levels), self._address((_Level * len(levels))(*levels)))
+
+    def _c_sparse(self, matrix: sine_plans.SparseMatrix) -> Any:
+        """Convert a sparse matrix to its C structure, with values in the working precision."""
+        columns, values = matrix.columns.astype(np.int32), matrix.values.astype(self._dtype)
+        return _Sparse(*columns.shape, self._address(columns), self._address(values))
 
     def _address(self, memory: Any) -> int:
         """The address of a NumPy or ctypes array, which is kept alive as long as this object."""

@@ -16,7 +16,9 @@ from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, ROUND_TRIP, Call, Pieces
 from fraclap_mpi.transforms.compiled.pipeline import LineIndex, Pipeline
+from fraclap_mpi.transforms.compiled.workspace import Workspace
 from fraclap_mpi.transforms.planning import Planner, aligned
+from fraclap_mpi.transforms.tucker import Entries
 
 
 class CompiledMatrix:
@@ -25,13 +27,20 @@ class CompiledMatrix:
     _is_sine = False
 
     def __init__(
-        self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike, widths: list[int]
+        self,
+        grid: Grid,
+        stencil: Entries,
+        planner: Planner,
+        dtype: DTypeLike,
+        widths: list[int],
+        workspace: Workspace | None = None,
     ) -> None:
-        self._pipeline = pipeline = Pipeline(grid, self._is_sine, dtype, widths)
+        workspace = workspace or Workspace(grid)
+        self._pipeline = pipeline = Pipeline(workspace, self._is_sine, dtype, widths)
         multiplier = pipeline.multiplier(stencil, planner)
 
         def round_trip(lines: Pieces, index: LineIndex) -> Call:
-            factors = _for_all_spectra(multiplier[index], lines)
+            factors = _for_all_spectra(multiplier[index[:2]], lines)
             return pipeline.axes[0].lines(ROUND_TRIP, lines, [factors])
 
         self._rows = pipeline.rows()
@@ -66,9 +75,9 @@ class ConvolutionBank:
     """The Toeplitz matrices T_q of several stencils, which share the forward transform."""
 
     def __init__(
-        self, grid: Grid, stencils: Iterable[Array], planner: Planner, widths: list[int]
+        self, grid: Grid, stencils: Iterable[Entries], planner: Planner, widths: list[int]
     ) -> None:
-        pipeline = Pipeline(grid, is_sine=False, dtype=float, widths=widths)
+        pipeline = Pipeline(Workspace(grid), is_sine=False, dtype=float, widths=widths)
         multipliers = [pipeline.multiplier(stencil, planner) for stencil in stencils]
         blocks, rows, length, _, lanes = pipeline.tiling.multiplier_shape()
         # An FFT takes a line's real and imaginary parts as two real lines, and gives two spectra.
@@ -79,7 +88,7 @@ class ConvolutionBank:
             return pipeline.axes[0].lines(FORWARD, lines, [part[index] for part in spectra])
 
         def backward(multiplier: Array, lines: Pieces, index: LineIndex) -> Call:
-            factors = _for_all_spectra(multiplier[index], lines)
+            factors = _for_all_spectra(multiplier[index[:2]], lines)
             return pipeline.axes[0].lines(BACKWARD, lines, [s[index] for s in spectra], factors)
 
         self._rows, self._ones = pipeline.rows(), np.ones(grid.local_shape)

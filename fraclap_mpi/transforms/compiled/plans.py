@@ -21,7 +21,7 @@ import numpy as np
 from fraclap_mpi.grid.mesh import Array
 
 # The radices with butterflies of their own, and the relative cost per entry of a pass with each.
-PASS_COSTS = {2: 0.55, 3: 0.95, 4: 1.0, 5: 1.45}
+PASS_COSTS = {2: 0.55, 3: 0.95, 4: 1.0, 5: 1.45, 8: 1.3}
 # The largest prime that the kernel's general butterfly has room for.
 LARGEST_RADIX = 61
 
@@ -44,10 +44,31 @@ class Plan(NamedTuple):
 
 
 def radices(length: int) -> list[int]:
-    """Factorise an FFT's length into its passes' radices, with the 4s last as the C code needs."""
-    factors = _prime_factors(length)
-    fours, twos = divmod(factors.count(2), 2)
-    return [2] * twos + [factor for factor in factors[::-1] if factor > 2] + [4] * fours
+    """Factorise an FFT's length into its passes' radices, with the 8s last as the C code prefers.
+
+    >>> radices(192), radices(1024), radices(8)
+    ([3, 8, 8], [4, 4, 8, 8], [2, 4])
+    """
+    if length == 8:  # the FFT of a real line needs two passes
+        return [2, 4]
+    factors = prime_factors(length)
+    eights, twos = divmod(factors.count(2), 3)
+    first = [2**twos] if twos else []
+    if twos == 1 and eights:  # two passes of 4 are faster than one of 2 and one of 8
+        first, eights = [4, 4], eights - 1
+    return first + [factor for factor in factors[::-1] if factor > 2] + [8] * eights
+
+
+def fft_cost(length: int) -> float:
+    """The relative cost per entry of an FFT. That of the general butterfly grows with its radix."""
+    return sum(PASS_COSTS.get(radix, 2 + radix / 4) for radix in radices(length))
+
+
+def smooth_lengths(least: int) -> list[int]:
+    """Lengths from `least` to twice that, with no prime factor above 5 and few odd ones."""
+    odd_parts = (3**a * 5**b for a in range(6) for b in range(4))
+    lengths = (odd << (-(-least // odd) - 1).bit_length() for odd in odd_parts)
+    return [length for length in lengths if length < 2 * least]
 
 
 @functools.cache
@@ -59,23 +80,12 @@ def toeplitz_length(count: int) -> int:
     >>> [toeplitz_length(count) for count in (99, 999, 1020, 1499)]
     [100, 1024, 1024, 1536]
     """
-    least = max(count, 8)
-    odd_parts = (3**a * 5**b for a in range(6) for b in range(4))
-    lengths = (odd << (-(-least // odd) - 1).bit_length() for odd in odd_parts)
-    return min(lengths, key=lambda m: m * (4 + sum(PASS_COSTS[r] for r in radices(m))))
+    return min(smooth_lengths(max(count, 8)), key=lambda m: m * (4 + fft_cost(m)))
 
 
 def transform_length(count: int, is_sine: bool) -> int:
     """The length of the sine transform, or else of the FFT, along an axis of `count` nodes."""
     return count + 1 if is_sine else toeplitz_length(count)
-
-
-def has_sine_transform(count: int) -> bool:
-    """Whether the kernel has a sine transform for `count` nodes: no large prime divides count + 1.
-
-    Unlike the FFT's length, this one cannot be chosen, and a large prime would make it slow.
-    """
-    return max(_prime_factors(count + 1)) <= LARGEST_RADIX
 
 
 @functools.lru_cache(maxsize=256)
@@ -92,34 +102,14 @@ def plan(length: int, quarter_turns: int = 1) -> Plan:
     return Plan(length, levels, angles)
 
 
-def sine_plans(length: int) -> tuple[list[Plan], Array]:
-    """Plan the FFTs that make up a sine transform, and locate the last one's frequencies.
-
-    There is one FFT for each halving of the length, and one for its odd part. The array gives each
-    frequency's position in the output of that one. See c/sine.h.
-    """
-    halvings = _prime_factors(length).count(2)
-    odd = plan(2 * length >> halvings, quarter_turns=0)
-    return [plan(length >> k + 1) for k in range(halvings)] + [odd], np.argsort(odd.angles)
-
-
-def sine_frequencies(length: int) -> Array:
-    """The k of sin(π·j·k/length) for each output of the sine transform. The first is unused."""
-    if length % 2:
-        return np.arange(length)
-    angles = plan(length // 2).angles
-    odd = np.minimum(angles, 2 * length - angles)
-    return np.concatenate([2 * sine_frequencies(length // 2), odd])
-
-
 def _unit_roots(angles: Array, full: int) -> Array:
     """The numbers exp(2πi·angles/full), with the angles first reduced to [−π, π) for accuracy."""
     return np.asarray(np.exp(2j * math.pi * ((angles + full // 2) % full - full // 2) / full))
 
 
-def _prime_factors(number: int) -> list[int]:
+def prime_factors(number: int) -> list[int]:
     """The prime factors in increasing order, each as often as it divides the number."""
     for trial in range(2, math.isqrt(number) + 1):
         if number % trial == 0:
-            return [trial, *_prime_factors(number // trial)]
+            return [trial, *prime_factors(number // trial)]
     return [number] if number > 1 else []

@@ -1,6 +1,7 @@
 """A stencil's symbol, Σ_m t_m·Π_a cos(m_a·θ_a), at the kernel's frequencies and in their order.
 
-It is computed once, in double precision, with mpi4py-fft's transforms and transposes.
+It is computed once, in double precision, with mpi4py-fft's transforms. They act on the small
+factors of a compressed stencil, and otherwise on the whole grid, with mpi4py-fft's transposes.
 """
 
 from __future__ import annotations
@@ -12,21 +13,70 @@ import numpy as np
 
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.transforms.compiled import plans
+from fraclap_mpi.transforms.compiled import plans, sine_plans
 from fraclap_mpi.transforms.compiled.tiling import Tiling, TransposeLayout
 from fraclap_mpi.transforms.fftw.layout import blocks
 from fraclap_mpi.transforms.planning import COMPLEX_TO_REAL, Planner, aligned
+from fraclap_mpi.transforms.tucker import Entries, TuckerTensor
 
 _BUFFER_ITEMS = 2**15  # so many entries go through one FFT call
 _PLANE_ITEMS = 2**18  # so many go along y and then x while they are in cache
+_EXPANDED_ROWS = 256  # so many rows of a factor stay in cache
 
 
-def evaluate(multiplier: Array, stencil: Array, tiling: Tiling, planner: Planner) -> None:
-    """Fill `multiplier` with the eigenvalues of the stencil's matrix (its symbol). Collective.
+def evaluate(
+    multiplier: Array, stencil: Entries, tiling: Tiling, planner: Planner, scale: float
+) -> None:
+    """Fill `multiplier` with `scale` times the eigenvalues of the stencil's matrix. Collective.
 
-    Each rank passes its part of the stencil, and gets the frequencies that `tiling` gives it.
-    Unused SIMD lanes get the value at some other frequency.
+    Each rank gets the frequencies that `tiling` gives it. Unused SIMD lanes get the value at some
+    other frequency.
     """
+    if isinstance(stencil, TuckerTensor):
+        _evaluate_compressed(multiplier, stencil, tiling, planner, scale)
+        return
+    _evaluate_distributed(multiplier, stencil, tiling, planner)
+    if scale != 1:
+        multiplier *= scale
+
+
+def _evaluate_compressed(
+    multiplier: Array, stencil: TuckerTensor, tiling: Tiling, planner: Planner, scale: float
+) -> None:
+    """Transform the factors of a stencil, and multiply out this rank's part of the result."""
+
+    def transformed(axis: int, frequencies: int) -> Array:
+        """The cosine sums of an axis's factor, as [frequency, column]."""
+        columns = stencil.factors[axis].T
+        sums = np.empty((len(columns), frequencies))
+        source, target = columns[None, :, None], sums[None, :, None]
+        _cosine_sums(source, target, tiling.lengths[axis], tiling.is_sine, planner)
+        return np.ascontiguousarray(sums.T)
+
+    size, assigned = tiling.block_size, tiling.blocks.assigned_items()
+    target = multiplier.reshape(*multiplier.shape[:3], size)  # [block, ky, kx, lane]
+    along_x = scale * transformed(0, tiling.lengths[0])
+    along_last = transformed(-1, tiling.blocks.count * size).reshape(tiling.blocks.count, size, -1)
+    along_last = along_last[assigned.start : assigned.stop].swapaxes(1, 2)
+    if tiling.planes is None:
+        _expand(along_x, stencil.core @ along_last, target[:, 0])
+        return
+    along_y = transformed(1, tiling.lengths[1])[tiling.planes.assigned_items()]
+    for plane, lanes in zip(target, along_last, strict=True):
+        _expand(along_x, np.tensordot(along_y, stencil.core @ lanes, axes=(1, 1)), plane)
+
+
+def _expand(factor: Array, lines: Array, target: Array) -> None:
+    """Set target[line] = factor @ lines[line], where `lines` is [line, column, lane]."""
+    for batch in blocks(len(lines), _BUFFER_ITEMS // (_EXPANDED_ROWS * lines.shape[2])):
+        for rows in blocks(len(factor), _EXPANDED_ROWS):
+            np.matmul(factor[rows], lines[batch], out=target[batch, rows])
+
+
+def _evaluate_distributed(
+    multiplier: Array, stencil: Array, tiling: Tiling, planner: Planner
+) -> None:
+    """Transform a stencil of which each rank has a block, one axis after another."""
 
     def transform(axis: int, source: Array, target: Array) -> None:
         if source.size:
@@ -58,7 +108,7 @@ def _cosine_sums(source: Array, target: Array, m: int, is_sine: bool, planner: P
     outer, inner, lanes, count = source.shape
     length = 2 * m if is_sine else m
     # The sine transform's unused frequency 0 becomes 1, or the kernel would divide by nearly zero.
-    order = np.maximum(plans.sine_frequencies(m), 1) if is_sine else plans.plan(m).angles // 4
+    order = np.maximum(sine_plans.frequencies(m), 1) if is_sine else plans.plan(m).angles // 4
     order = np.resize(order, math.prod(target.shape[3:]))
     block, half = min(inner, max(1, _BUFFER_ITEMS // (length * lanes))), length // 2 + 1
     inputs, sums = aligned((block, lanes, half), complex), aligned((block * lanes, length), float)

@@ -17,6 +17,7 @@ from fraclap_mpi.transforms.fftw.layout import Layout, fourier_frequencies, padd
 from fraclap_mpi.transforms.fftw.lines import CosineTransform, FourierTransform, SineTransform
 from fraclap_mpi.transforms.fftw.pipeline import Pipeline, Rows
 from fraclap_mpi.transforms.planning import Planner
+from fraclap_mpi.transforms.tucker import Entries, as_block
 
 
 class FftwMatrix:
@@ -42,7 +43,7 @@ class Convolution(FftwMatrix):
     """The Toeplitz matrix of a stencil, applied by embedding it in a circulant matrix."""
 
     def __init__(
-        self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike = np.float64
+        self, grid: Grid, stencil: Entries, planner: Planner, dtype: DTypeLike = np.float64
     ) -> None:
         layout = _fourier_layout(grid)
         # Seen as reals, a complex array holds each eigenvalue twice, as `round_trip` needs it.
@@ -55,7 +56,7 @@ class Convolution(FftwMatrix):
 class ConvolutionBank:
     """The Toeplitz matrices T_q of several stencils, which share the forward transform."""
 
-    def __init__(self, grid: Grid, stencils: Iterable[Array], planner: Planner) -> None:
+    def __init__(self, grid: Grid, stencils: Iterable[Entries], planner: Planner) -> None:
         layout = _fourier_layout(grid)
         self._multipliers = [_fft_eigenvalues(grid, layout, t, planner) for t in stencils]
         transforms = [FourierTransform(layout, axis, float, planner) for axis in range(grid.ndim)]
@@ -77,7 +78,7 @@ class ConvolutionBank:
 class SineInverse(FftwMatrix):
     """The inverse (shift·I + τ)⁻¹, where τ is the stencil's matrix that the DST-I diagonalises."""
 
-    def __init__(self, grid: Grid, stencil: Array, planner: Planner, dtype: DTypeLike) -> None:
+    def __init__(self, grid: Grid, stencil: Entries, planner: Planner, dtype: DTypeLike) -> None:
         layout = Layout(grid.decomposition, grid.shape, grid.comm.rank)
         self._eigenvalues = np.empty(layout.multiplier_shape(), dtype)
         for rows, values in _symbol(grid, layout, stencil, planner, is_sine=True):
@@ -103,7 +104,7 @@ def _fourier_layout(grid: Grid) -> Layout:
 
 
 def _fft_eigenvalues(
-    grid: Grid, layout: Layout, stencil: Array, planner: Planner, dtype: DTypeLike = float
+    grid: Grid, layout: Layout, stencil: Entries, planner: Planner, dtype: DTypeLike = float
 ) -> Array:
     """The eigenvalues of the circulant that embeds the stencil, with the FFT's normalisation.
 
@@ -118,15 +119,15 @@ def _fft_eigenvalues(
 
 
 def _symbol(
-    grid: Grid, layout: Layout, stencil: Array, planner: Planner, is_sine: bool
+    grid: Grid, layout: Layout, stencil: Entries, planner: Planner, is_sine: bool
 ) -> Iterator[tuple[slice, Array]]:
     """Yield the eigenvalues of the stencil's matrix a few rows at a time, as (rows, values).
 
     They are the symbol Σ_m t_m·Π_a cos(m_a·θ_a), at the angles θ of the sine transform or the FFT.
     """
     transforms = [CosineTransform(layout, axis, is_sine, planner) for axis in range(grid.ndim)]
-    pipeline = Pipeline(grid, layout, transforms)
-    for lines, _, block, rows in pipeline.lines_along_x(_rows(stencil), None):
+    pipeline, entries = Pipeline(grid, layout, transforms), as_block(stencil, grid.local_slices)
+    for lines, _, block, rows in pipeline.lines_along_x(_rows(entries), None):
         yield rows, transforms[0].forward(lines[block])
 
 

@@ -6,8 +6,8 @@
 #pragma once
 #include "vectors.h"
 
-/* Radices up to the first have a butterfly of their own. The second bounds `butterfly_odd`. */
-enum { LARGEST_FIXED_RADIX = 5, LARGEST_RADIX = 64 };
+/* The largest radix with a butterfly of its own, and a bound on that of `butterfly_odd`. */
+enum { LARGEST_FIXED_RADIX = 8, LARGEST_RADIX = 64 };
 
 /* The DFT of 2 points: (x_0, x_1) ← (x_0 + x_1, x_0 − x_1). */
 INLINE void butterfly2(pair *x) {
@@ -44,6 +44,20 @@ INLINE void butterfly5(pair *x) {
     x[2] = add_i(even2, odd2), x[3] = sub_i(even2, odd2);
 }
 
+/* The DFT of 8 points: x_s, x_(s+4) ← even_s ± exp(πi·s/4)·odd_s, from the DFTs of the even and of
+ * the odd points. */
+INLINE void butterfly8(pair *x) {
+    const real root_half = (real)0.7071067811865475244;
+    pair even[4] = {x[0], x[2], x[4], x[6]}, odd[4] = {x[1], x[3], x[5], x[7]};
+    butterfly4(even), butterfly4(odd);
+    odd[1] = scaled(add_i(odd[1], odd[1]), root_half);
+    odd[3] = scaled(add_i(odd[3], odd[3]), root_half);
+    x[0] = add(even[0], odd[0]), x[4] = sub(even[0], odd[0]);
+    x[1] = add(even[1], odd[1]), x[5] = sub(even[1], odd[1]);
+    x[2] = add_i(even[2], odd[2]), x[6] = sub_i(even[2], odd[2]);
+    x[3] = add_i(even[3], odd[3]), x[7] = sub_i(even[3], odd[3]);
+}
+
 /* The DFT of any odd number of points. With θ = 2π·a·s/radix and sums over 0 < a < radix/2,
  *
  *     x_s, x_(radix−s) ← x_0 + Σ (x_a + x_(radix−a))·cos θ ± i·Σ (x_a − x_(radix−a))·sin θ.
@@ -65,12 +79,13 @@ static void butterfly_odd(pair *x, int64_t radix, const real *roots) {
     }
 }
 
-/* The DFT of 2 to 5 points. The radix is a constant wherever this is inlined. */
+/* The DFT of 2, 3, 4, 5 or 8 points. The radix is a constant wherever this is inlined. */
 INLINE void butterfly(pair *x, int radix) {
     if (radix == 2) butterfly2(x);
     if (radix == 3) butterfly3(x);
     if (radix == 4) butterfly4(x);
     if (radix == 5) butterfly5(x);
+    if (radix == 8) butterfly8(x);
 }
 
 /* Call function(radix, ...) with the radix as a constant, so that each gets code of its own. */
@@ -80,4 +95,5 @@ INLINE void butterfly(pair *x, int radix) {
         case 3: function(3, __VA_ARGS__); break;  \
         case 4: function(4, __VA_ARGS__); break;  \
         case 5: function(5, __VA_ARGS__); break;  \
+        case 8: function(8, __VA_ARGS__); break;  \
     }

@@ -1,13 +1,14 @@
 /* The compiled kernel: batched FFTs and sine transforms, with one line of data in each SIMD lane.
  *
- *   vectors.h      SIMD vectors, complex arithmetic on them, and their transposition
- *   prefetch.h     prefetching of the next line while the current one is transformed
- *   butterflies.h  DFTs of a few points
- *   passes.h       the mixed-radix FFT of one line
- *   sine.h         the DST-I of one line
- *   lines.h        `transform_lines`, the entry point for every axis but the last
- *   rows.h         `transform_rows`, the entry point for the last axis
- *   openmp.h       OpenMP's functions, or their stand-ins
+ *   vectors.h            SIMD vectors, complex arithmetic on them, and their transposition
+ *   prefetch.h           prefetching of the next line while the current one is transformed
+ *   butterflies.h        DFTs of a few points
+ *   passes.h             the mixed-radix FFT of one line
+ *   sine.h               the DST-I of one line
+ *   interpolated_sine.h  its approximation for awkward lengths
+ *   lines.h              `transform_lines`, the entry point for every axis but the last
+ *   rows.h               `transform_rows`, the entry point for the last axis
+ *   openmp.h             OpenMP's functions, or their stand-ins
  *
  * The entry points trust their arguments. `axis.py` checks them, and repeats the structures. */
 #include "lines.h"

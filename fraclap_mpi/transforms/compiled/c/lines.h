@@ -1,18 +1,22 @@
 /* Transforms along every axis but the last. Their entries are pairs already, whose lanes hold the
  * last axis's frequencies, so no transposition is needed. */
 #pragma once
+#include "interpolated_sine.h"
 #include "openmp.h"
 #include "passes.h"
 #include "sine.h"
 
-/* The transform along one axis, of lines with `count` entries to `length` frequencies. It is the
- * DST-I if `is_sine`, and otherwise the FFT of the Toeplitz product. */
+/* The transforms along an axis: the FFT of the Toeplitz product, and the DST-I in two ways. */
+enum transform { FFT, SINE, INTERPOLATED_SINE };
+
+/* The transform along one axis, of lines with `count` entries to `length` frequencies. */
 typedef struct {
-    int64_t count, length, is_sine, threads, capacity;
+    int64_t count, length, transform, threads, capacity;
     const fft_plan *plans;    /* one, or those of `sine_transform` */
     const int64_t *positions; /* for `sine_transform` */
     pair *work;               /* three buffers of `capacity` pairs for each thread */
     double scale, shift;      /* of a sine transform's `multiplier` */
+    const sine_interpolation *interpolation; /* for INTERPOLATED_SINE */
 } axis_plan;
 
 /* An array of pairs [outer][inner][entry], with strides in bytes. Entries make up a line. */
@@ -27,9 +31,6 @@ typedef struct {
     const line_array *pieces;
     int64_t count, number;
 } split_line;
-
-/* The largest number of a line's pieces that are prefetched. */
-enum { MOST_PREFETCHED = 8 };
 
 /* The calling thread's three work buffers, which lie one after the other. */
 INLINE pair *thread_work(const axis_plan *axis) {
@@ -56,22 +57,30 @@ INLINE void copy_line(enum direction dir, split_line line, pair *buffer) {
     }
 }
 
-/* Fill `regions` with a chain of what to prefetch during the `butterflies` butterflies of a line:
- * the first few pieces of the next line, and then that line's factors if there are any. */
-INLINE void plan_prefetch(prefetcher *regions, split_line line, const line_array *factors,
-                          int64_t butterflies) {
-    const int64_t total = line.pieces->shape[0] * line.pieces->shape[1];
-    const int64_t number = line.number + (line.number + 1 < total);
-    const int64_t count = line.count < MOST_PREFETCHED ? line.count : MOST_PREFETCHED;
-    int64_t bytes = factors ? factors->shape[2] * factors->stride[2] : 0;
-    for (int64_t k = 0; k < count; k++) bytes += line.pieces[k].shape[2] * sizeof(pair);
-    for (int64_t k = 0; k < count + !!factors; k++) {
-        const line_array *lines = k < count ? line.pieces + k : factors;
-        const int64_t stride = lines->stride[2];
-        const int64_t step = is_strided(lines) ? stride : prefetch_step(bytes, butterflies);
-        regions[k] = prefetcher_at(line_start(lines, number), lines->shape[2] * stride, step, 0);
-        if (k) regions[k - 1].then = regions + k;
+/* Have a cursor prefetch `bytes` bytes of each entry of a line, from `offset` bytes into it on. */
+INLINE void add_line(prefetcher *ahead, const line_array *lines, int64_t number, int64_t offset,
+                     int64_t bytes) {
+    if (!lines->data) return;
+    add_items(ahead, line_start(lines, number) + offset, lines->shape[2], bytes, lines->stride[2]);
+}
+
+/* Set a cursor to prefetch the line after this one. The other arguments are `transform_lines`'. */
+INLINE void aim_at_next_line(prefetcher *ahead, enum direction dir, const axis_plan *axis,
+                             split_line line, const line_array *spectral,
+                             const line_array *factors) {
+    const int64_t next = line.number + 1, is_fft = axis->transform == FFT;
+    int64_t first_part = 0, parts = 2;
+    clear_regions(ahead);
+    if (next == line.pieces->shape[0] * line.pieces->shape[1]) return;
+    if (factors) add_line(ahead, factors, next, 0, sizeof(vec));
+    if (is_fft && dir != ROUND_TRIP) {
+        first_part = !spectral[0].data, parts = !!spectral[0].data + !!spectral[1].data;
+        add_line(ahead, spectral + 1, next, 0, sizeof(pair));
     }
+    add_line(ahead, spectral, next, 0, sizeof(pair));
+    for (int64_t k = line.count; k--;)
+        add_line(ahead, line.pieces + k, next, first_part * sizeof(vec), parts * sizeof(vec));
+    spread_over(ahead, parts * points_of_work(dir, axis->plans));
 }
 
 /* The contiguous buffer that holds a line's spectrum during its transform. It is the spectrum's
@@ -84,6 +93,17 @@ INLINE pair *spectrum_buffer(enum direction dir, split_line spectrum, pair *work
     return work;
 }
 
+/* The axis's DST-I of a contiguous line in place, with two of its work buffers as `scratch`. */
+INLINE void sine_along(enum direction dir, const axis_plan *axis, pair *values, pair *scratch,
+                       const multiplier *mult, prefetcher *ahead) {
+    if (axis->transform == INTERPOLATED_SINE)
+        interpolated_sine_transform(dir, axis->plans, axis->positions, axis->interpolation, values,
+                                    scratch, mult, ahead);
+    else
+        sine_transform(dir, axis->plans, axis->positions, axis->length, values, scratch, mult,
+                       ahead);
+}
+
 /* The DST-I of one line. `spectral` holds the spectra, or in a round trip the eigenvalues. */
 INLINE void sine_line(enum direction dir, const axis_plan *axis, split_line line,
                       const line_array *spectral, pair *work, prefetcher *ahead) {
@@ -93,7 +113,7 @@ INLINE void sine_line(enum direction dir, const axis_plan *axis, split_line line
     pair *values = spectrum_buffer(dir, spectrum, work), *scratch = work + axis->capacity;
     store(values, (pair){{0}, {0}});
     if (dir & FORWARD) copy_line(FORWARD, line, values + 1);
-    sine_transform(dir, axis->plans, axis->positions, axis->length, values, scratch, &mult, ahead);
+    sine_along(dir, axis, values, scratch, &mult, ahead);
     if (dir & BACKWARD) copy_line(BACKWARD, line, values + 1);
     else if (values == work) copy_line(BACKWARD, spectrum, values);
 }
@@ -112,12 +132,14 @@ INLINE pair *scaled_spectrum(split_line spectrum, const line_array *factors, pai
 INLINE void toeplitz_line(enum direction dir, const axis_plan *axis, split_line line,
                           const line_array *spectral, const line_array *factors, pair *work,
                           prefetcher *ahead) {
-    const multiplier mult = {(vec *)line_start(spectral, line.number), 0, 0, 0};
-    const int is_copied = line.count > 1;
+    const int is_round_trip = dir == ROUND_TRIP, is_copied = line.count > 1;
+    const int skips_part = !is_round_trip && !(spectral[0].data && spectral[1].data);
+    const multiplier mult = {is_round_trip ? (vec *)line_start(spectral, line.number) : 0, 0, 0, 0};
     pair *buffer = is_copied ? work + axis->capacity : (pair *)line_start(line.pieces, line.number);
     const int64_t step = is_copied ? 2 : line.pieces->stride[2] / (int64_t)sizeof(vec);
-    if (is_copied && dir & FORWARD) copy_line(FORWARD, line, buffer);
+    if (is_copied && (dir & FORWARD || skips_part)) copy_line(FORWARD, line, buffer);
     for (int part = 0; part < 2; part++) {
+        if (skips_part && !spectral[part].data) continue;
         const split_line spectrum = {spectral + part, 1, line.number};
         const real_line entries = {(vec *)buffer + part, step, axis->count};
         pair *values = factors ? scaled_spectrum(spectrum, factors, work)
@@ -133,20 +155,19 @@ INLINE void toeplitz_line(enum direction dir, const axis_plan *axis, split_line 
  * Forward, the spectra are written to `spectral`: two arrays, for the two parts of the pairs, or
  * one for a sine transform. Backward, they are read from there and destroyed, unless `factors` is
  * given: then a copy is multiplied by these and transformed. In a round trip, `spectral` holds the
- * multiplier, and the result replaces the lines. */
+ * multiplier, and the result replaces the lines. A part whose array has no data is left alone. */
 void transform_lines(const axis_plan *axis, int64_t dir, const line_array *pieces, int64_t count,
                      const line_array *spectral, const line_array *factors) {
-    const int64_t butterflies = 2 * count_butterflies(dir, axis->plans);
 #pragma omp parallel num_threads(axis->threads) if (axis->threads > 1)
     {
         pair *work = thread_work(axis);
 #pragma omp for schedule(guided)
         for (int64_t k = 0; k < pieces->shape[0] * pieces->shape[1]; k++) {
             const split_line line = {pieces, count, k};
-            prefetcher ahead[MOST_PREFETCHED + 1];
-            plan_prefetch(ahead, line, dir == ROUND_TRIP ? spectral : factors, butterflies);
-            if (axis->is_sine) sine_line(dir, axis, line, spectral, work, ahead);
-            else toeplitz_line(dir, axis, line, spectral, factors, work, ahead);
+            prefetcher ahead;
+            aim_at_next_line(&ahead, dir, axis, line, spectral, factors);
+            if (axis->transform != FFT) sine_line(dir, axis, line, spectral, work, &ahead);
+            else toeplitz_line(dir, axis, line, spectral, factors, work, &ahead);
         }
     }
 }

@@ -66,22 +66,20 @@ INLINE pair multiplied(pair x, const multiplier *mult, int64_t index, int is_sym
                   x.im * (mult->scale / (value->im + mult->shift))};
 }
 
-/* One forward or backward pass with a radix of 2 to 5, over `count` blocks from block `first` on.
+/* One forward or backward pass with a fixed radix, over `count` blocks from block `first` on.
  * In each block, butterfly j < span works on the entries j + a·span, a < radix. */
 INLINE void radix_pass(int radix, int64_t span, enum direction dir, const fft_level *level,
                        pair *restrict data, int64_t first, int64_t count, prefetcher *ahead) {
     const real *restrict w = level->twiddles + 2 * (radix - 1) * first;
-    prefetcher cursor = *ahead;
     for (data += first * radix * span; count--; data += radix * span, w += 2 * (radix - 1)) {
-        _Pragma("GCC unroll 4") for (int64_t j = 0; j < span; j++) {
+        for (int64_t j = 0; j < span; j++) {
             pair x[LARGEST_FIXED_RADIX];
             UNROLLED for (int a = 0; a < radix; a++) x[a] = load(data + a * span + j);
             dir == FORWARD ? forward_butterfly(radix, x, w) : backward_butterfly(radix, x, w);
             UNROLLED for (int a = 0; a < radix; a++) store(data + a * span + j, x[a]);
-            prefetch_next(&cursor);
+            prefetch(ahead, radix);
         }
     }
-    update_prefetcher(ahead, cursor);
 }
 
 /* One forward or backward pass with any odd radix, over `count` blocks from block `first` on.
@@ -108,17 +106,15 @@ static void odd_pass(enum direction dir, const fft_level *level, pair *data, int
 }
 
 /* Call `radix_pass` with the level's radix as a constant. The commonest spans, which are those of
- * radix 4, become constants too. That saves the registers for their addresses. */
+ * radix 8, become constants too. That saves the registers for their addresses. */
 INLINE void dispatch_pass(enum direction dir, const fft_level *level, pair *data, int64_t first,
                           int64_t count, prefetcher *ahead) {
-    if (level->radix == 4 && level->span == 1)
-        radix_pass(4, 1, dir, level, data, first, count, ahead);
-    else if (level->radix == 4 && level->span == 4)
-        radix_pass(4, 4, dir, level, data, first, count, ahead);
-    else if (level->radix == 4 && level->span == 16)
-        radix_pass(4, 16, dir, level, data, first, count, ahead);
-    else if (level->radix == 4 && level->span == 64)
-        radix_pass(4, 64, dir, level, data, first, count, ahead);
+    if (level->radix == 8 && level->span == 1)
+        radix_pass(8, 1, dir, level, data, first, count, ahead);
+    else if (level->radix == 8 && level->span == 8)
+        radix_pass(8, 8, dir, level, data, first, count, ahead);
+    else if (level->radix == 8 && level->span == 64)
+        radix_pass(8, 64, dir, level, data, first, count, ahead);
     else WITH_RADIX(level->radix, radix_pass, level->span, dir, level, data, first, count, ahead)
 }
 
@@ -131,12 +127,11 @@ static void pass(enum direction dir, const fft_level *level, pair *data, int64_t
 }
 
 /* The last forward pass, the multiplication and the first backward pass, fused so that the values
- * stay in registers. It covers `count` blocks of 2 to 5 pairs, from block `first` on. */
+ * stay in registers. It covers `count` blocks of `radix` pairs, from block `first` on. */
 INLINE void fused_pass(int radix, int is_symbol, const fft_level *level, pair *restrict data,
                        int64_t first, int64_t count, const multiplier *shared, prefetcher *ahead) {
     const real *restrict w = level->twiddles + 2 * (radix - 1) * first;
     const multiplier mult = *shared;
-    prefetcher cursor = *ahead;
     for (int64_t index = first * radix; count--; index += radix, w += 2 * (radix - 1)) {
         pair x[LARGEST_FIXED_RADIX];
         UNROLLED for (int a = 0; a < radix; a++) x[a] = load(data + index + a);
@@ -145,9 +140,8 @@ INLINE void fused_pass(int radix, int is_symbol, const fft_level *level, pair *r
             x[a] = multiplied(x[a], &mult, index + a, is_symbol);
         backward_butterfly(radix, x, w);
         UNROLLED for (int a = 0; a < radix; a++) store(data + index + a, x[a]);
-        prefetch_next(&cursor);
+        prefetch(ahead, radix);
     }
-    update_prefetcher(ahead, cursor);
 }
 
 /* The middle of a round trip, for any radix: take `count` blocks of the last level, from block
@@ -196,7 +190,8 @@ typedef struct {
 
 /* The first forward pass, which reads a real line, fills it with zeros up to the FFT's length, and
  * writes to `data`. The butterflies j < unpadded meet none of the padding. */
-INLINE void first_pass(int radix, const fft_level *level, real_line from, pair *restrict data) {
+INLINE void first_pass(int radix, const fft_level *level, real_line from, pair *restrict data,
+                       prefetcher *ahead) {
     const int64_t span = level->span, unpadded = from.count - (radix - 1) * span;
     const real *restrict w = level->twiddles;
     for (int64_t j = 0; j < span; j++) {
@@ -214,12 +209,14 @@ INLINE void first_pass(int radix, const fft_level *level, real_line from, pair *
             x[a] = (pair){x[a].re * w[2 * a - 2], x[a].re * w[2 * a - 1]};
         butterfly(x, radix);
         UNROLLED for (int a = 0; a < radix; a++) store(data + a * span + j, x[a]);
+        prefetch(ahead, radix);
     }
 }
 
 /* The last backward pass, which reads `data` and writes the real parts of the result to a line.
  * Entries beyond the end of the line are dropped. */
-INLINE void last_pass(int radix, const fft_level *level, real_line to, const pair *restrict data) {
+INLINE void last_pass(int radix, const fft_level *level, real_line to, const pair *restrict data,
+                      prefetcher *ahead) {
     const int64_t span = level->span, unpadded = to.count - (radix - 1) * span;
     const real *restrict w = level->twiddles;
     for (int64_t j = 0; j < span; j++) {
@@ -233,23 +230,21 @@ INLINE void last_pass(int radix, const fft_level *level, real_line to, const pai
             UNROLLED for (int a = 0; a < radix; a++)
                 if (a * span + j < to.count) entry[a * span * to.step] = x[a].re;
         }
+        prefetch(ahead, radix);
     }
 }
 
 /* The FFT of a real line x. Forward, `data` receives the values Σ_j x_j·z_k^j at the roots z_k.
  * Backward, the line receives x_j = Re Σ_k data_k·z_k^(−j), and `data` is overwritten.
- * The plan must have at least two levels, and a first radix of 2 to 5. */
+ * The plan must have at least two levels, and a first radix with a butterfly of its own. */
 static void real_fft(enum direction dir, const fft_plan *plan, real_line line, pair *data,
                      const multiplier *mult, prefetcher *ahead) {
-    if (dir & FORWARD) WITH_RADIX(plan->levels->radix, first_pass, plan->levels, line, data)
+    if (dir & FORWARD) WITH_RADIX(plan->levels->radix, first_pass, plan->levels, line, data, ahead)
     fft_levels(dir, plan, 1, data, 0, plan->levels->radix, mult, ahead);
-    if (dir & BACKWARD) WITH_RADIX(plan->levels->radix, last_pass, plan->levels, line, data)
+    if (dir & BACKWARD) WITH_RADIX(plan->levels->radix, last_pass, plan->levels, line, data, ahead)
 }
 
-/* The number of butterflies that prefetch in one `real_fft`, plus 1 so that it can be a divisor. */
-static int64_t count_butterflies(enum direction dir, const fft_plan *plan) {
-    int64_t count = 1;
-    for (const fft_level *level = plan->levels + 1; level < plan->levels + plan->depth; level++)
-        count += plan->length / level->radix * (dir == ROUND_TRIP && level->span > 1 ? 2 : 1);
-    return count;
+/* The points of work in one FFT, by which its prefetching is paced: its length for each pass. */
+static int64_t points_of_work(enum direction dir, const fft_plan *plan) {
+    return plan->length * (dir == ROUND_TRIP ? 2 * plan->depth - 1 : plan->depth);
 }

@@ -1,45 +1,77 @@
-/* Software prefetching. While one line is transformed in cache, every butterfly requests a little
- * of the next line from memory. The addresses are only hints, and may lie anywhere. */
+/* Software prefetching. While one line is transformed in cache, each step of the work requests a
+ * little of the next line from memory. The addresses are only hints, and may lie anywhere. */
 #pragma once
 #include "vectors.h"
 
 enum { CACHE_LINE = 64 }; /* in bytes */
+/* The most regions that a cursor visits. It ignores any further ones. */
+enum { MOST_REGIONS = 12 };
 
-/* A cursor that moves through a region of memory, and prefetches it. All lengths are in bytes. */
-typedef struct prefetcher {
-    uintptr_t next, step, end;
-    /* A strided region consists of contiguous runs that start `step` apart. `run` is their
-     * length, or 0 for any other region. `column` is the cursor's offset within each run. */
-    uintptr_t run, column;
-    const struct prefetcher *then; /* the region to go on with at the end, if any */
+/* A region of memory: `runs` runs of `length` bytes, which start `gap` bytes apart. The cache lines
+ * of interest lie `step` bytes apart within a run. */
+typedef struct {
+    uintptr_t start;
+    int64_t runs, length, gap, step;
+} region;
+
+/* A cursor that moves through some regions, from the last to the first, and prefetches them. */
+typedef struct {
+    uintptr_t next, end, step; /* what is left of the current run */
+    int64_t lines;             /* the cache lines in all regions */
+    int64_t pace;              /* the cache lines to request for every 8 points of work */
+    int64_t count;             /* the regions that are left */
+    region regions[MOST_REGIONS];
 } prefetcher;
 
-/* A cursor at the start of a region of `bytes` bytes. */
-INLINE prefetcher prefetcher_at(const void *start, int64_t bytes, int64_t step, int64_t run) {
-    return (prefetcher){(uintptr_t)start, step, (uintptr_t)start + bytes, run, 0, 0};
+/* Empty a cursor, so that it requests nothing. */
+INLINE void clear_regions(prefetcher *ahead) {
+    ahead->next = ahead->end = ahead->step = ahead->lines = ahead->pace = ahead->count = 0;
 }
 
-/* The step that spreads contiguous bytes evenly over the butterflies, but skips no cache line. */
-INLINE int64_t prefetch_step(int64_t bytes, int64_t butterflies) {
-    return bytes < butterflies * CACHE_LINE ? bytes / butterflies + 1 : CACHE_LINE;
+/* Give a cursor one more region, if it has room. */
+INLINE void add_region(prefetcher *ahead, region added) {
+    if (ahead->count == MOST_REGIONS) return;
+    ahead->regions[ahead->count++] = added;
+    ahead->lines += added.runs * ((added.length + added.step - 1) / added.step);
 }
 
-/* Ask for the cache line at an address to be brought into the second-level cache. */
-INLINE void prefetch(uintptr_t address) { __builtin_prefetch((void *)address, 0, 2); }
-
-/* Prefetch at the cursor, and advance it by one step. */
-INLINE void prefetch_next(prefetcher *ahead) {
-    prefetch(ahead->next);
-    ahead->next += ahead->step;
+/* Have a cursor prefetch `count` items of `bytes` bytes each, which start `gap` bytes apart. Short
+ * items are visited by columns of cache lines, since moving on to a new run takes time. */
+static void add_items(prefetcher *ahead, const void *first, int64_t count, int64_t bytes,
+                      int64_t gap) {
+    const uintptr_t start = (uintptr_t)first;
+    if (gap <= bytes || gap <= CACHE_LINE)
+        add_region(ahead, (region){start, 1, count * gap, 0, CACHE_LINE});
+    else if (bytes > 2 * CACHE_LINE)
+        add_region(ahead, (region){start, count, bytes, gap, CACHE_LINE});
+    else
+        for (int64_t column = 0; column < bytes; column += CACHE_LINE)
+            add_region(ahead, (region){start + column, 1, count * gap, 0, gap});
 }
 
-/* An FFT pass advances a local copy of the cursor. Write that copy, `reached`, back to `ahead`.
- * In a strided region a pass fetches one cache line of each run, so the following passes return
- * to the same runs until these are complete. At the end of the last region the cursor stops. */
-INLINE void update_prefetcher(prefetcher *ahead, prefetcher reached) {
-    ahead->column += CACHE_LINE;
-    if (ahead->column < ahead->run) ahead->next += CACHE_LINE;
-    else ahead->next = reached.next - (ahead->column - CACHE_LINE), ahead->column = 0;
-    if (ahead->next >= ahead->end && ahead->then) *ahead = *ahead->then;
-    else if (ahead->next >= ahead->end) ahead->step = 0;
+/* Set the pace at which a cursor covers its regions within so many points of work. Each pass over a
+ * line counts all its points. */
+INLINE void spread_over(prefetcher *ahead, int64_t points) {
+    ahead->pace = 8 * ahead->lines / (points > 0 ? points : 1) + 1;
+}
+
+/* Move a cursor on to its next run, and return that run's start. After the last run it halts. */
+INLINE uintptr_t next_run(prefetcher *ahead) {
+    if (!ahead->count) return ahead->pace = 0, ahead->end;
+    region *current = ahead->regions + ahead->count - 1;
+    const uintptr_t start = current->start;
+    ahead->end = start + current->length, ahead->step = current->step;
+    current->start += current->gap;
+    if (!--current->runs) ahead->count--;
+    return start;
+}
+
+/* Request the lines that are due after so many points of work, into the second-level cache. */
+INLINE void prefetch(prefetcher *ahead, int points) {
+    uintptr_t next = ahead->next;
+    for (int64_t lines = (ahead->pace * points + 7) >> 3; lines--; next += ahead->step) {
+        if (__builtin_expect(next >= ahead->end, 0)) next = next_run(ahead);
+        __builtin_prefetch((void *)next, 0, 2);
+    }
+    ahead->next = next;
 }

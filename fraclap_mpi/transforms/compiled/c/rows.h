@@ -82,7 +82,7 @@ INLINE void transpose_square(const vec *from, int64_t from_step, int64_t read, v
 /* Transpose up to LANES rows, from row `first` on, into one line of vectors (FORWARD), or that line
  * into the rows (BACKWARD). The line needs room up to the next multiple of LANES entries. */
 INLINE void transpose_rows(enum direction dir, const field_rows *shared, int64_t first,
-                           real_line line) {
+                           real_line line, prefetcher *ahead) {
     enum { WIDTH = COLUMNS / LANES + 1 };
     const field_rows field = *shared;
     const int64_t height = field.count - first < LANES ? field.count - first : LANES;
@@ -100,9 +100,7 @@ INLINE void transpose_rows(enum direction dir, const field_rows *shared, int64_t
             vec *entry = line.data + (start + j * LANES) * line.step;
             if (dir == FORWARD) transpose_square(buffer + j, WIDTH, LANES, entry, line.step, LANES);
             else transpose_square(entry, line.step, LANES, buffer + j, WIDTH, LANES);
-            const uintptr_t target = (uintptr_t)field.target + (at + j * LANES) * sizeof(double);
-            UNROLLED for (int row = 0; row < LANES; row++)
-                if (dir == BACKWARD) prefetch(target + row * line.count * sizeof(double));
+            prefetch(ahead, LANES);
         }
         for (int row = 0; row < height && dir == BACKWARD; row++)
             WITH_WEIGHTING(&field, write_row, at + row * line.count, count,
@@ -124,7 +122,7 @@ INLINE void transpose_tile(enum direction dir, pair *tile, vec *re, vec *im, int
  * back (BACKWARD). The first block starts at `re` and `im`, and each further one `stride` vectors
  * later. With `streaming`, the tiles are written past the cache. */
 INLINE void transpose_tiles(enum direction dir, const line_array *tiles, int64_t first, vec *re,
-                            vec *im, int64_t stride, int64_t streaming) {
+                            vec *im, int64_t stride, int64_t streaming, prefetcher *ahead) {
     const int64_t height = tiles->shape[2] - first;
     const int64_t blocks = tiles->shape[1], gap = tiles->stride[1];
     for (int64_t block = 0; block < blocks; block++, re += stride, im += stride) {
@@ -138,6 +136,7 @@ INLINE void transpose_tiles(enum direction dir, const line_array *tiles, int64_t
             UNROLLED for (int k = 0; k < LANES; k++)
                 stream(&tile[k].re, staged[k].re), stream(&tile[k].im, staged[k].im);
         }
+        prefetch(ahead, LANES);
     }
 }
 
@@ -145,44 +144,57 @@ INLINE void transpose_tiles(enum direction dir, const line_array *tiles, int64_t
  * one in each part of its pairs. The other side is the tiles if `is_spectrum`, or else the rows. */
 INLINE void transpose_sine(enum direction dir, int is_spectrum, const axis_plan *axis,
                            const field_rows *field, const line_array *tiles, int64_t first,
-                           pair *values, int64_t streaming) {
+                           pair *values, int64_t streaming, prefetcher *ahead) {
     for (int part = 0; part < 2; part++, first += LANES) {
         vec *line = (vec *)values + part;
         if (is_spectrum)
-            transpose_tiles(dir, tiles, first, line, line + 2 * LANES, 4 * LANES, streaming);
-        else transpose_rows(dir, field, first, (real_line){line + 2, 2, axis->count});
+            transpose_tiles(dir, tiles, first, line, line + 2 * LANES, 4 * LANES, streaming,
+                            ahead);
+        else transpose_rows(dir, field, first, (real_line){line + 2, 2, axis->count}, ahead);
     }
+}
+
+/* Set a cursor to prefetch the `group` rows from row `first` on, and backward also their tiles. */
+INLINE void aim_at_rows(prefetcher *ahead, enum direction dir, const axis_plan *axis,
+                        const field_rows *field, const line_array *tiles, int64_t first,
+                        int64_t group) {
+    const int64_t bytes = axis->count * sizeof(double), parts = group / LANES;
+    clear_regions(ahead);
+    if (first >= field->count) return;
+    const double *rows = dir == FORWARD ? field->source : field->target;
+    add_items(ahead, rows + first * axis->count, group, bytes, bytes);
+    if (dir == BACKWARD)
+        add_items(ahead, (pair *)tiles->data + first, tiles->shape[1], group * sizeof(pair),
+                  tiles->stride[1]);
+    spread_over(ahead, parts * (points_of_work(dir, axis->plans) + axis->length) + axis->length);
 }
 
 /* The calling thread's part of `transform_rows`, with the direction as a constant. Each group of
  * rows is transposed, transformed and transposed again, while the next group is prefetched. */
 INLINE void transform_row_groups(enum direction dir, const axis_plan *axis, const field_rows *field,
                                  const line_array *tiles, int64_t streaming) {
-    const int64_t group = LANES << axis->is_sine, bytes = group * axis->count * sizeof(double);
-    const int64_t step = prefetch_step(bytes, count_butterflies(dir, axis->plans) << axis->is_sine);
-    const int64_t gap = tiles->stride[1], all_tiles = tiles->shape[1] * gap;
+    const int64_t group = axis->transform == FFT ? LANES : 2 * LANES;
     pair *values = thread_work(axis), *scratch = values + axis->capacity;
 #pragma omp for schedule(guided)
     for (int64_t first = 0; first < field->count; first += group) {
-        const int64_t next = first + group < field->count ? first + group : first;
-        prefetcher ahead = dir == FORWARD
-            ? prefetcher_at(field->source + next * axis->count, bytes, step, 0)
-            : prefetcher_at((pair *)tiles->data + next, all_tiles, gap, group * sizeof(pair));
+        prefetcher ahead;
+        aim_at_rows(&ahead, dir, axis, field, tiles, first + group, group);
         /* The last block's unused lanes must not carry anything over from an earlier call. */
         if (dir == FORWARD) memset(values + axis->length, 0, 2 * LANES * sizeof(pair));
-        if (axis->is_sine) {
-            transpose_sine(dir, dir == BACKWARD, axis, field, tiles, first, values, streaming);
+        if (axis->transform != FFT) {
+            const int is_forward = dir == FORWARD;
+            transpose_sine(dir, !is_forward, axis, field, tiles, first, values, streaming, &ahead);
             store(values, (pair){{0}, {0}});
-            sine_transform(dir, axis->plans, axis->positions, axis->length, values, scratch,
-                           &(multiplier){0}, &ahead);
-            transpose_sine(dir, dir == FORWARD, axis, field, tiles, first, values, streaming);
+            sine_along(dir, axis, values, scratch, &(multiplier){0}, &ahead);
+            transpose_sine(dir, is_forward, axis, field, tiles, first, values, streaming, &ahead);
         } else {
             const real_line line = {(vec *)scratch, 1, axis->count};
-            if (dir == FORWARD) transpose_rows(dir, field, first, line);
-            else transpose_tiles(dir, tiles, first, &values->re, &values->im, 2 * LANES, streaming);
+            vec *re = &values->re, *im = &values->im;
+            if (dir == FORWARD) transpose_rows(dir, field, first, line, &ahead);
+            else transpose_tiles(dir, tiles, first, re, im, 2 * LANES, streaming, &ahead);
             real_fft(dir, axis->plans, line, values, 0, &ahead);
-            if (dir == BACKWARD) transpose_rows(dir, field, first, line);
-            else transpose_tiles(dir, tiles, first, &values->re, &values->im, 2 * LANES, streaming);
+            if (dir == BACKWARD) transpose_rows(dir, field, first, line, &ahead);
+            else transpose_tiles(dir, tiles, first, re, im, 2 * LANES, streaming, &ahead);
         }
     }
     finish_streaming();

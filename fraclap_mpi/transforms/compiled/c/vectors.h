@@ -11,9 +11,14 @@
 /* Inlining is forced, so that constant arguments such as a radix give specialised code. */
 #define INLINE static inline __attribute__((always_inline))
 
-/* Unrolls the loop that follows. scripts/check-kernel defines it as empty, to compile sooner. */
+/* Unrolls the loop that follows. Given GCC's pragma, clang would unroll before it knows the loop's
+ * length, and leave the vectors in memory. scripts/check-kernel empties it, to save time. */
 #ifndef UNROLLED
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
 #define UNROLLED _Pragma("GCC unroll 16")
+#endif
 #endif
 
 typedef REAL real;
