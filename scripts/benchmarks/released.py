@@ -9,8 +9,6 @@ import tarfile
 from pathlib import Path
 from types import ModuleType
 
-from mpi4py import MPI
-
 COMMIT = "7152ef2"
 ROOT = Path(__file__).parents[2]
 FOLDER = ROOT / "build" / f"release-{COMMIT}"
@@ -19,14 +17,19 @@ FOLDER = ROOT / "build" / f"release-{COMMIT}"
 @functools.cache
 def load() -> ModuleType:
     """Import the release as `fraclap_released`. The first call compiles its kernel. Collective."""
-    if MPI.COMM_WORLD.rank == 0 and not (FOLDER / "ready").exists():
-        _build()
+    from mpi4py import MPI  # the driver, which needs only `build`, has no MPI of its own
+
+    if MPI.COMM_WORLD.rank == 0:
+        build()
     MPI.COMM_WORLD.Barrier()
     sys.path.append(str(FOLDER))
     return importlib.import_module("fraclap_released")
 
 
-def _build() -> None:
+def build() -> None:
+    """Unpack the release into FOLDER and compile its kernel, unless that has been done."""
+    if (FOLDER / "ready").exists():
+        return
     command = ["git", "-C", str(ROOT), "archive", COMMIT, "fraclap_mpi", "setup.py"]
     archive = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:

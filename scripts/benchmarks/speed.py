@@ -83,16 +83,26 @@ def _threaded(threads: int) -> Task | None:
 
 
 def solve(_folder: Path) -> Iterator[Row]:
+    """Poisson with set-up against the last release, and on awkward grids against a fast one."""
     last = released.load()
-    for ndim, n in ((2, 2048), (3, 192)):
-        tasks = [whole_solve(ndim, n, package=each) for each in (last, fl)]
-        yield ratio(f"last release / now, Poisson, {n}^{ndim}", *laps(tasks, 5))
+    for (ndim, n), ranks in itertools.product(((2, 2048), (3, 192)), (1, 2)):
+        makers = (partial(whole_solve, ndim, n, package=each) for each in (last, fl))
+        tasks = [on_ranks(ranks, make) for make in makers]
+        yield ratio(f"last release / now, Poisson, {n}^{ndim}, {ranks} rank(s)", *laps(tasks, 5))
+    for ndim, fast, awkward in ((2, 1024, (1021, 1023)), (3, 128, (127,))):
+        best, *others = laps([whole_solve(ndim, n) for n in (fast, *awkward)], 9)
+        for n, times in zip(awkward, others, strict=True):
+            yield ratio(f"Poisson, {n}^{ndim} / {fast}^{ndim}", times, best)
+
+
+def comparisons(_folder: Path) -> Iterator[Row]:
+    """Whole solves against SciPy, on one rank against two, and on large grids against small."""
+    last = released.load()
     tasks = [partial(bubbles, 1024, 1.9, 0.015, package=each) for each in (last, fl)]
     yield ratio("last release / now, bubbles, n = 1024", *laps(tasks, 3))
     yield _against_scipy()
     one, two = (on_ranks(ranks, partial(whole_solve, 2, 2048)) for ranks in (1, 2))
     yield ratio("1 rank / 2 ranks, Poisson, 2048^2", *laps([one, two], 3))
-    yield ratio("n = 1021 / n = 1024", *laps([whole_solve(2, 1021), whole_solve(2, 1024)], 5))
     for ndim, small, large in ((2, 1024, 3240), (3, 128, 275)):
         short, long = laps([whole_solve(ndim, small), whole_solve(ndim, large)], 3)
         growth = ((large - 1) / (small - 1)) ** ndim

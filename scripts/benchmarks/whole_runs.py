@@ -1,12 +1,16 @@
 """Benchmarks that need new processes: peak memory, the plan's model, and the largest grids."""
 
 import json
+import statistics
 import tempfile
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from benchmarks import released
 from benchmarks.launch import Rows, mpirun
+from benchmarks.peak_memory import run_and_measure
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.sizing import memory_per_rank
 from fraclap_mpi.cases.text import parse_settings
@@ -14,6 +18,7 @@ from fraclap_mpi.grid.decomposition import decompose
 from fraclap_mpi.parallel import machine
 from fraclap_mpi.studies.plan import plan as model_of
 
+Summary = dict[str, Any]
 EXAMPLES = resources.files("fraclap_mpi.examples")
 SQUARE = ("poisson-2d", "domain.boundary_correction=false")
 CUBE = (*SQUARE, "grid.box=[[-1,1],[-1,1],[-1,1]]")
@@ -29,35 +34,39 @@ def case(example: str, *settings: str) -> Case:
     return Case.read(str(EXAMPLES / f"{example}.toml"), parse_settings(settings))
 
 
-def run(folder: Path, ranks: int, example: str, *settings: str) -> dict[str, Any]:
+def run(
+    folder: Path, ranks: int, example: str, *settings: str, is_release: bool = False
+) -> Summary:
+    """Run an example, with this package or the last release. Its peak memory is added as "pss"."""
+    package, path = ("fraclap_released", released.FOLDER) if is_release else ("fraclap_mpi", None)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        sets = [word for setting in settings for word in ("--set", setting)]
-        mpirun(
-            ranks,
-            "-m",
-            "fraclap_mpi",
-            "run",
-            EXAMPLES / f"{example}.toml",
-            "-o",
-            scratch,
-            "--no-plot",
-            *sets,
-        )
-        return json.loads(Path(scratch, "summary.json").read_text())
+        words = ["-m", package, "run", EXAMPLES / f"{example}.toml", "-o", scratch, "--no-plot"]
+        words += [word for setting in settings for word in ("--set", setting)]
+        pss = run_and_measure(ranks, *words, path=path)
+        return {**json.loads(Path(scratch, "summary.json").read_text()), "pss": pss}
 
 
-def peak(folder: Path, ranks: int, n: int, *what: str) -> tuple[dict[str, float], dict[str, Any]]:
-    """A run's peak memory less that of the same case on a tiny grid, with its summary."""
-    tiny, summary = (run(folder, ranks, *what, f"grid.n={size}") for size in (20, n))
-    return {key: summary["memory"][key] - own for key, own in tiny["memory"].items()}, summary
+def peak(folder: Path, ranks: int, n: int, *what: str) -> int:
+    """All ranks' peak memory in a run, less that of the same case on a tiny grid."""
+    tiny, large = (run(folder, ranks, *what, f"grid.n={size}")["pss"] for size in (20, n))
+    return large - tiny
 
 
 def memory(folder: Path) -> Rows:
+    """Poisson's peak bytes for each unknown, without those of a run on a tiny grid."""
+    released.build()
     rows = []
-    for what, n in ((SQUARE, 2048), (CUBE, 192)):
-        used, summary = peak(folder, 2, n, *what)
-        each = round(used["peak_total"] / summary["unknowns"], 1)
-        rows.append({"Poisson, 2 ranks": f"{n}^{len(summary['shape'])}", "bytes an unknown": each})
+    for is_release in (True, False):
+        measure = partial(run, folder, 2, is_release=is_release)
+        tiny = measure(*SQUARE, "grid.n=20")["pss"]
+        for what, n in ((SQUARE, 2048), (CUBE, 192)):
+            runs = [measure(*what, f"grid.n={n}") for _ in range(2 if is_release else 3)]
+            sizes = [(each["pss"] - tiny) / each["unknowns"] for each in runs]
+            row = {"Poisson, 2 ranks": f"{n}^{len(runs[0]['shape'])}"}
+            row["version"] = "last release" if is_release else "now"
+            row["bytes an unknown"] = round(statistics.median(sizes), 1)
+            low, _, high = statistics.quantiles(sizes, method="inclusive")
+            rows.append({**row, "spread": f"{low:.1f}-{high:.1f}"})
     return rows
 
 
@@ -92,7 +101,7 @@ def plan(folder: Path) -> Rows:
         (2, 1024, "variable-order"),
     ):
         checked = case(*what, f"grid.n={n}")
-        model, used = model_of(checked, ranks), peak(folder, ranks, n, *what)[0]["peak_rank"]
+        model, used = model_of(checked, ranks), peak(folder, ranks, n, *what) / ranks
         row = {"case": " ".join(w for w in what if "box" not in w and "end" not in w), "n": n}
         row.update({"axes": checked.mesh.ndim, "ranks": ranks, "MiB a rank": round(used / 2**20)})
         row["model / measured"] = round(model["memory_per_rank"] / used, 2)
@@ -128,13 +137,13 @@ def _monitored(ranks: int, *arguments: object) -> tuple[int, int]:
 
 
 def large(folder: Path) -> Rows:
-    """384³, and the largest cube of a fast size that the memory check lets through."""
+    """384³, and the largest cube that the memory check lets through."""
 
     def fits(n: int) -> bool:
         needed = 2 * memory_per_rank(case(*CUBE, f"grid.n={n}"), decompose((n - 1,) * 3, 2))
         return needed < 0.97 * machine.available_memory()
 
-    sizes = (n for n in range(2048, 384, -1) if pow(210, 12, n) == 0)
+    sizes = range(2048, 384, -1)
     rows = []
     for n in (384, next(filter(fits, sizes), 384)):
         summary = run(folder, 2, *CUBE, f"grid.n={n}")
@@ -142,5 +151,5 @@ def large(folder: Path) -> Rows:
         row.update(
             {f"{name}, s": round(summary["seconds"][name], 1) for name in ("setup", "solve", "io")}
         )
-        rows.append({**row, "peak memory": machine.format_bytes(summary["memory"]["peak_total"])})
+        rows.append({**row, "peak memory": machine.format_bytes(summary["pss"])})
     return rows
