@@ -1,0 +1,25 @@
+"""The volumes that the nodes stand for in a box with closed walls, in cells."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fraclap_mpi.grid.distributed_mesh import DistributedMesh
+from fraclap_mpi.grid.mesh import Array
+
+
+def box_volumes(grid: DistributedMesh) -> Array:
+    """Return the volume of the part of the box that is nearest to each of this rank's nodes.
+
+    No node lies on a wall, so the outermost ones reach further than half a cell: their volume is
+    3/2 along a wall, and 9/4 in a corner. The volumes add up to the box's.
+    """
+    lengths = []
+    for (lower, upper), count, nodes in zip(grid.box, grid.shape, grid.local_slices, strict=True):
+        length = np.ones(count)
+        length[0] += 0.5
+        length[-1] += 0.5 if grid.fills_box else (upper - lower) / grid.h - count - 0.5
+        lengths.append(length[nodes])
+    return np.asarray(math.prod(np.ix_(*lengths)))
