@@ -57,6 +57,11 @@ class ExteriorData:
             return ExteriorData(keys.get("exterior", DEFAULT_EXTERIOR), keys.get("far_field"))
         return ExteriorData(keys.get("exterior", self.exterior), self.far_field)
 
+    @property
+    def is_given(self) -> bool:
+        """Whether the user has set either of the two."""
+        return not isinstance(self.exterior, DefaultExterior) or self.far_field is not None
+
     def in_box(self, is_whole_box: bool) -> FieldSource:
         """Return the data for the box's nodes: `exterior`, or `far_field` if that replaces it."""
         if not isinstance(self.exterior, DefaultExterior) or self.far_field is None:
@@ -69,7 +74,8 @@ class BoundaryCondition:
 
     The operator maps a constant to zero, so the solvers work with v = u − `background`. That is the
     far field, or 0 where the far field is a formula. `is_uniform` says that v = 0 everywhere
-    outside the domain, and `uses_time` that any of the data depends on t.
+    outside the domain, and `uses_time` that any of the data depends on t. A closed domain
+    takes no data, and its fields hold 0 outside it.
     """
 
     def __init__(
@@ -81,6 +87,9 @@ class BoundaryCondition:
         in messages, which names a species.
         """
         self._domain = domain
+        if domain.is_closed:
+            refuse_exterior_data(given, owner)
+            given, default_far = ExteriorData(), 0.0
         grid, name = domain.grid, f"{owner}exterior"
         data, far_field = given.in_box(domain.inside is None), given.far_field
         if far_field is not None and not is_function(far_field):
@@ -119,8 +128,8 @@ class BoundaryCondition:
 
     @property
     def constant_far_field(self) -> float | None:
-        """The value of u beyond the box, or None if a formula gives it."""
-        return None if self.has_far_formula else self.background
+        """The value of u beyond the box, or None if a formula gives it or there is none."""
+        return None if self.has_far_formula or self._domain.is_closed else self.background
 
     def identifying_data(self) -> Iterator[tuple[str, Callable[[float], Any], bool, str | None]]:
         """Yield what identifies the exterior data and the far field in a run's metadata.
@@ -237,6 +246,16 @@ class BoundaryCondition:
             else:
                 values = data(t=time)
         return np.where(self._domain.inside, 0.0, values - self.background)
+
+
+def refuse_exterior_data(given: ExteriorData, owner: str) -> None:
+    """Raise the error for values outside a closed domain, if any are given."""
+    if given.is_given:
+        key = "far_field" if isinstance(given.exterior, DefaultExterior) else "exterior"
+        raise InputError(
+            f'{owner}{key} does not go with boundary = "no-flux", since nothing outside the domain '
+            "reaches into it. Leave out one of them."
+        )
 
 
 def _function_or_constant(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import os
 from collections.abc import Mapping
@@ -25,6 +26,7 @@ from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.arrays import real_array
 from fraclap_mpi.grid.mesh import Array, uncertainty
+from fraclap_mpi.grid.volumes import box_volumes
 from fraclap_mpi.parallel.collective import collective_errors, global_max
 from fraclap_mpi.parallel.mpi import MPI
 
@@ -40,8 +42,10 @@ class Domain:
     `inside` marks them on this rank's block, and is None for the whole box. `size` counts them on
     all ranks. `shape` is the region's geometric `Shape` or None, and `ellipsoid` is that shape if
     it is an `Ellipsoid`. With `smooth`, a mask read from a file is replaced by its smoothed
-    outline.
+    outline. A *closed* domain, with a no-flux boundary, has the nodes' `volumes` in cells.
     """
+
+    volumes: Array | None = None
 
     def __init__(self, grid: Grid, region: Region = None, smooth: bool = False) -> None:
         self.grid, self.region = grid, region
@@ -71,6 +75,18 @@ class Domain:
             thinnest = thin_features.thinnest_between_crossings(self.crossings.steep())
             thin_features.warn_if_too_thin(grid, thinnest)
 
+    def closed(self) -> Domain:
+        """Return the same domain with a no-flux boundary.
+
+        In the whole box the nodes' volumes reach exactly to the walls. In any other domain each
+        node has one cell, so that the walls run half-way to the first nodes outside.
+        """
+        if self.is_closed:
+            return self
+        vessel = copy.copy(self)
+        vessel.volumes = box_volumes(self.grid) if self.is_box else self.mask.astype(float)
+        return vessel
+
     def apply_mask(self, values: Array) -> Array:
         """Set the values outside the domain to zero, in place."""
         if self.inside is not None:
@@ -79,7 +95,12 @@ class Domain:
 
     def wrap_as_field(self, values: Array, far_field: float | None) -> Field:
         """Wrap this rank's values as a field that knows the domain and its value beyond the box."""
-        return Field(self.grid, values, self.inside, boundary=self.shape, far_field=far_field)
+        known = {"volumes": self.volumes} if self.is_closed else {"far_field": far_field}
+        return Field(self.grid, values, self.inside, boundary=self.shape, **known)
+
+    def integral(self, values: Array) -> float:
+        """Return the integral over the domain of values that are zero outside it. Collective."""
+        return float(Field(self.grid, values, volumes=self.volumes).integral())
 
     def values(self, source: FieldSource, name: str, may_be_complex: bool = False) -> Array:
         """Evaluate a source, which must be finite in the domain, with 0 outside. Collective."""
@@ -96,7 +117,19 @@ class Domain:
 
     def mean(self, values: Array) -> float:
         """Return the mean over the domain of values that are zero outside it. Collective."""
+        if self.volumes is not None:
+            return float(self.grid.comm.allreduce(np.vdot(self.volumes, values)) / self._volume)
         return float(self.grid.comm.allreduce(float(values.sum())) / self.size)
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the boundary is no-flux, so that u has no values outside the domain."""
+        return self.volumes is not None
+
+    @cached_property
+    def _volume(self) -> float:
+        """The sum of a closed domain's volumes. Collective."""
+        return float(self.grid.comm.allreduce(np.sum(np.asarray(self.volumes))))
 
     @property
     def mask(self) -> Array:

@@ -69,7 +69,7 @@ class Field(FieldData):
         The grid whose nodes carry the values.
     local : ndarray
         This rank's block, of shape ``grid.local_shape``. It is neither copied nor checked.
-    inside, boundary, far_field : optional
+    inside, boundary, far_field, volumes : optional
         The attributes of these names.
 
     Attributes
@@ -82,6 +82,10 @@ class Field(FieldData):
         For a solution, the exact shape of the domain, if it has one.
     far_field : float, complex or None
         The value beyond the box, if that is one known number.
+    volumes : ndarray or None
+        For a solution with a no-flux boundary, this rank's block of the volumes w that the nodes
+        stand for, in cells. They are 1 except at the walls, and 0 outside the domain. `integral`,
+        `dot` and `norm` weight each node by its volume.
 
     Examples
     --------
@@ -102,10 +106,12 @@ class Field(FieldData):
         *,
         boundary: Shape | None = None,
         far_field: Any = None,
+        volumes: Array | None = None,
     ) -> None:
         self.grid: Grid = grid
         self._local = local
         self.inside, self.boundary, self.far_field = inside, boundary, far_field
+        self.volumes = volumes
 
     @property
     def local(self) -> Array:
@@ -281,7 +287,8 @@ class Field(FieldData):
             with np.errstate(all="ignore"):
                 far_fields = [float_or_complex(np.result_type(x))(x) for x in apply(_far_value)]
         # The results take their domain from the first operand that has one.
-        model = next((x for x in inputs if isinstance(x, Field) and x.inside is not None), self)
+        solutions = (x for x in inputs if isinstance(x, Field) and x._knows_its_domain)
+        model = next(solutions, self)
         blocks = [_as_field_block(block, inputs) for block in results]
         fields = tuple(map(model._with_values, blocks, far_fields))
         return fields if len(fields) > 1 else fields[0]
@@ -530,7 +537,8 @@ class Field(FieldData):
     def integral(self) -> Any:
         """Return the integral over the box, approximated by ``h^d Σ u``. Collective.
 
-        This is the trapezoidal rule for a field that vanishes on the box's edge.
+        This is the trapezoidal rule for a field that vanishes on the box's edge. For a solution
+        with a no-flux boundary it is ``h^d Σ w·u``, with the nodes' `volumes` w.
 
         Returns
         -------
@@ -543,12 +551,14 @@ class Field(FieldData):
         >>> round(fl.Grid([(0, 1)], n=100).field("6*x*(1 - x)").integral(), 3)
         1.0
         """
-        return self.grid.h**self.ndim * self.sum()
+        weighted = self if self.volumes is None else Field(self.grid, self.volumes * self.local)
+        return self.grid.h**self.ndim * weighted.sum()
 
     def dot(self, other: Field) -> Any:
         """Return the discrete L² inner product, ``h^d Σ conj(u)·v``. Collective.
 
-        ``numpy.vdot`` gives the same sum without the factor h^d.
+        ``numpy.vdot`` gives the same sum without the factor h^d. If either field has
+        `volumes`, each term is weighted by them.
 
         Parameters
         ----------
@@ -573,6 +583,8 @@ class Field(FieldData):
         0.5
         """
         block = np.broadcast_to(self._local_part(other), self.local.shape)
+        volumes = getattr(other, "volumes", None) if self.volumes is None else self.volumes
+        block = block if volumes is None else volumes * block
         products = np.vdot(_in_double_precision(self.local), block).item()
         return self.grid.h**self.ndim * self.grid.comm.allreduce(products)
 
@@ -827,9 +839,15 @@ class Field(FieldData):
                 raise AttributeError(f"'Field' object has no attribute '{name}'")
             raise AttributeError(str(unsupported(f"the array attribute '{name}'")))
 
+    @property
+    def _knows_its_domain(self) -> bool:
+        """Whether the field has a mask or volumes, which results of arithmetic inherit."""
+        return self.inside is not None or self.volumes is not None
+
     def _with_values(self, local: Array, far_field: Any) -> Field:
         """Return a field on the same grid and domain, with this block and far field."""
-        return Field(self.grid, local, self.inside, boundary=self.boundary, far_field=far_field)
+        known = {"boundary": self.boundary, "far_field": far_field, "volumes": self.volumes}
+        return Field(self.grid, local, self.inside, **known)
 
     def _local_part(self, operand: Any) -> Any:
         """Return the part of a field, a number or an array that matches this rank's block."""

@@ -47,7 +47,7 @@ def save(u: FieldData, path: str | os.PathLike[str]) -> None:
     if suffix not in _HDF5_SUFFIXES and u.grid.comm.rank == 0:
         logging.getLogger(__name__).warning(f"{path} ends in none of {choices}, so it is HDF5.")
     attributes = {} if u.far_field is None else {"far_field": u.far_field}
-    field_store.write_fields(path, u.grid, {"u": u.local}, inside=u.inside, attributes=attributes)
+    field_store.write_unknowns(Path(path), {"u": u}, {}, attributes=attributes)
 
 
 def _write_stream(path: Path, comm: MPI.Comm, stream: Iterator[bytes]) -> None:

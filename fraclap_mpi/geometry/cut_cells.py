@@ -8,11 +8,15 @@ is extrapolated along the line from c through an outside corner o:
 
 That is exact for linear exterior data. Of the first two differences the smaller is taken, as in
 ENO schemes, so that a jump in the data causes no overshoot.
+
+With a no-flux boundary it is the other way round: the nodes outside hold no values of u, and only
+those inside count.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -25,6 +29,8 @@ from fraclap_mpi.parallel.mpi import MPI
 
 def interpolate_in_domain(u: FieldData, point: Sequence[Array]) -> Array:
     """Interpolate a field at x, y, z, from exterior values beyond its boundary. Collective."""
+    if u.volumes is not None and u.inside is not None:
+        return _from_inside_nodes(u, point)
     grid, values = u.grid, interpolate(u.grid, u.local, point, u.far_field)
     if u.boundary is None or u.inside is None:
         return values
@@ -43,6 +49,36 @@ def interpolate_in_domain(u: FieldData, point: Sequence[Array]) -> Array:
         exterior[~is_known], is_known[:] = u.far_field, True
     flat[is_beyond] = np.where(is_known, exterior, flat[is_beyond])
     return flat.reshape(np.shape(values))
+
+
+def _from_inside_nodes(u: FieldData, point: Sequence[Array]) -> Array:
+    """Interpolate between the corners that lie in the domain. Collective.
+
+    A point without such a corner, as on a wall along a grid line, takes the mean of the nodes in
+    the domain around its nearest node. If there is none, it takes 0.
+    """
+    assert u.inside is not None
+    grid, positions = u.grid, fractional_indices(u.grid, point, True)
+
+    def weighted_mean(terms: Iterable[tuple[Sequence[Array], Array]]) -> tuple[Array, Array]:
+        """Average over the (nodes, weight) in the domain, and tell where there are any."""
+        total = weights = np.zeros(())
+        for nodes, weight in terms:
+            weight = weight * take_nodes(grid, np.asarray(u.inside), nodes)
+            total = total + weight * np.where(weight == 0, 0, take_nodes(grid, u.local, nodes))
+            weights = weights + weight
+        return total / np.where(weights > 0, weights, 1), weights > 0
+
+    corners = cell_corners(grid.shape, positions)
+    values, is_known = weighted_mean((c.nodes, c.weight * c.is_on_grid) for c in corners)
+    if grid.comm.allreduce(bool(is_known.all()), MPI.LAND):
+        return np.asarray(values)
+    around = [
+        [(np.rint(x).astype(int) + step).clip(0, count - 1) for step in (-1, 0, 1)]
+        for x, count in zip(positions, grid.shape, strict=True)
+    ]
+    nearby, _ = weighted_mean((nodes, np.ones(())) for nodes in itertools.product(*around))
+    return np.where(is_known, values, nearby)
 
 
 def _from_outside_nodes(u: FieldData, positions: Array) -> tuple[Array, Array]:

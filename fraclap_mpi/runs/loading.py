@@ -130,9 +130,10 @@ class Snapshot:
             raise InputError(f"{path} has no field '{name}'. {suggestion(name, header.fields)}")
         blocks = field_store.read_fields(path, grid, [name])[name]
         inside, far_field = field_store.read_domain_mask(path, grid), header.far_fields[name]
+        volumes, shape = field_store.read_volumes(path, grid), self._boundary
 
         def as_field(block: Any) -> Field:
-            return Field(grid, block, inside, boundary=self._boundary, far_field=far_field)
+            return Field(grid, block, inside, boundary=shape, far_field=far_field, volumes=volumes)
 
         return list(map(as_field, blocks)) if isinstance(blocks, list) else as_field(blocks)
 

@@ -3,6 +3,8 @@
 Each field is one contiguous dataset, indexed [ix, iy, iz]. A *stack* of fields has a leading axis
 "mode". The dataset "inside" is the domain's mask, and "metadata" is JSON with each field's checksum
 and the caller's entries. The root's attributes give the format's version and the mesh.
+
+The attribute "no_flux" marks fields whose nodes have volumes. Those follow from the box or mask.
 """
 
 from __future__ import annotations
@@ -23,6 +25,7 @@ from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.mesh import AXES, Array, Block, cache_blocks, shift_block
 from fraclap_mpi.grid.noise import SPLITMIX_INCREMENT, splitmix_finaliser
+from fraclap_mpi.grid.volumes import box_volumes
 from fraclap_mpi.parallel.collective import collective_errors, on_root
 from fraclap_mpi.storage import hdf5, parallel_writer, safe_reading
 from fraclap_mpi.storage.parallel_writer import Part
@@ -48,9 +51,9 @@ def write_fields(
 ) -> None:
     """Write fields with their checksums to one file, which appears atomically. Collective.
 
-    `inside` is this rank's block of the domain's mask. An attribute named `u/a` goes to the dataset
-    u, and one without a slash to the root. `by_mode` holds lists with one number for each field of
-    a stack, such as the eigenvalues. `read_metadata` gives `metadata` back.
+    `inside` is this rank's block of the mask. An attribute named `u/a` goes to the dataset u,
+    and one without a slash to the root. `by_mode` holds lists with one number for each field of a
+    stack, such as the eigenvalues. `read_metadata` gives `metadata` back.
     """
     blocks = {key: np.asarray(b, float_or_complex(b.dtype)) for key, b in _labelled_blocks(fields)}
     masks = {} if inside is None else {"inside": inside.view(np.uint8)}
@@ -99,6 +102,8 @@ def write_unknowns(
     """
     first = next(iter(unknowns.values()))
     blocks = {name: u.local for name, u in unknowns.items()}
+    if first.volumes is not None:
+        details["attributes"] = {**details.get("attributes", {}), "no_flux": 1}
     write_fields(path, first.grid, {**blocks, **more}, inside=first.inside, **details)
 
 
@@ -155,6 +160,18 @@ def read_domain_mask(path: Path, grid: DistributedMesh) -> Array | None:
 
     with collective_errors(grid.comm):
         return safe_reading.read_stored_file(path, read_mask)
+
+
+def read_volumes(path: Path, grid: DistributedMesh) -> Array | None:
+    """Read this rank's block of the nodes' volumes, or None without a no-flux wall. Collective."""
+
+    def read(file: Any) -> Array | None:
+        if "no_flux" not in file.attrs:
+            return None
+        return 1.0 * file["inside"][grid.local_slices] if "inside" in file else box_volumes(grid)
+
+    with collective_errors(grid.comm):
+        return safe_reading.read_stored_file(path, read)
 
 
 def _empty_dataset(file: Any, name: str, shape: tuple[int, ...], dtype: str) -> Any:
