@@ -11,11 +11,17 @@ from fraclap_mpi.cases import species
 from fraclap_mpi.cases.reading import CaseReader, last_part
 from fraclap_mpi.cases.shapes import complete_domain
 from fraclap_mpi.cases.text import parse_toml, read_case_text
-from fraclap_mpi.domain.boundary_condition import DEFAULT_EXTERIOR, DefaultExterior, ExteriorData
+from fraclap_mpi.domain.boundary_condition import (
+    DEFAULT_EXTERIOR,
+    DefaultExterior,
+    ExteriorData,
+    refuse_exterior_data,
+)
 from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.operator.drift.flow import FLOW_NAMES, FlowData
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.runs.directory import CASE_HEADER
 from fraclap_mpi.runs.output import Output
@@ -49,7 +55,12 @@ class Case:
         self.output(".")  # only to check the keys of [output]
         self.equation().check(self.mesh.size)
         self.shape, self.is_masked = complete_domain(self.values, self.mesh, reader.locating_errors)
-        self._complete_exterior()
+        if self.definition().is_no_flux:
+            self._refuse_exterior()
+        else:
+            self._complete_exterior()
+        for prefix in self.key_prefixes:
+            self._check_flow(prefix)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
@@ -68,9 +79,13 @@ class Case:
     def source(self, key: str, inputs: Mapping[str, Any] | None = None) -> Any:
         """Return a field key's number, compiled expression or file, or its entry in `inputs`.
 
-        `inputs` holds the fields that have already been read from the case's files, by key.
+        `inputs` holds the fields that have already been read from the case's files, by key. A
+        vector gives a list.
         """
-        return (inputs or {}).get(key, self._reader.expressions.get(key, self[key]))
+        known = {**self._reader.expressions, **(inputs or {})}
+        found = [known.get(name, value) for of, name, value in self._reader.entries() if of == key]
+        is_vector = bool(found) and self._reader.keys[key].kind == "vector"
+        return found if is_vector else next(iter(found), None)
 
     def equation(self, inputs: Mapping[str, Any] | None = None) -> Equation[Any]:
         """Make the equation object with the case's data. `inputs` is as for `source`."""
@@ -96,6 +111,7 @@ class Case:
             "coefficient": first_set(f"{prefix}coefficient", "coefficient"),
             **{key: self[key] for key in ("gamma", "stencil", "tempering", "horizon")},
             "boundary_correction": self["domain.boundary_correction"],
+            "boundary": self["domain.boundary"],
             "planning": self["solver.planning"],
             "engine": self["solver.engine"],
         }
@@ -109,6 +125,11 @@ class Case:
         of_case = ExteriorData(exterior, self.source("domain.far_field"))
         return of_case.for_species(_without_none(keys))
 
+    def flow(self, prefix: str = "") -> FlowData:
+        """Return the drift or velocity of the case, or of the species with this prefix."""
+        given = [[self.source(start + key) for key in FLOW_NAMES] for start in (prefix, "problem.")]
+        return FlowData(*given[0]) or FlowData(*given[1])
+
     def has_exterior_data(self, prefix: str = "") -> bool:
         """Whether an unknown's values outside the domain may be anything but one constant."""
         data = self.exterior_data(prefix)
@@ -117,7 +138,8 @@ class Case:
 
     def files(self) -> dict[str, FieldFile]:
         """Return the input files, by the key that names each."""
-        return {key: value for key, value in self.values.items() if isinstance(value, FieldFile)}
+        entries = self._reader.entries()
+        return {name: value for _, name, value in entries if isinstance(value, FieldFile)}
 
     def output(self, directory: str | os.PathLike[str], overwrite: bool = False) -> Output:
         """Make the `Output` for a directory from the keys of [output]."""
@@ -132,10 +154,7 @@ class Case:
             *sections, name = key.split(".")
             if species.split(key)[0]:
                 sections[1] = self.species[sections[1]]
-            value = self._reader.as_written(key)
-            if isinstance(value, FieldFile):
-                options = dict(vars(value))
-                value = _without_none({"file": str(options.pop("path")), **options})
+            value = _as_toml(self._reader.as_written(key))
             table = tables
             for section in sections:
                 table = table.setdefault(section, {})
@@ -154,6 +173,23 @@ class Case:
             with self._reader.locating_errors(key):
                 raise InputError(message) from None
 
+    def _check_flow(self, prefix: str) -> None:
+        """Refuse a drift or a velocity that does not go with an unknown's operator."""
+        flow, definition = self.flow(prefix), self.definition(prefix)
+        order = 2.0 if definition.has_varying_order else definition.alpha  # checked in the run
+        if flow and (problem := definition.conflict_with_flow(not self.is_masked, order)):
+            key = prefix + flow.key if prefix + flow.key in self.values else f"problem.{flow.key}"
+            with self._reader.locating_errors(key):
+                raise InputError(f"{key} does not go with {problem}")
+
+    def _refuse_exterior(self) -> None:
+        """Refuse values outside a domain whose boundary is no-flux."""
+        for owner in ("domain.", *self.key_prefixes):
+            for key in ("exterior", "far_field"):
+                if owner + key in self.values:
+                    with self._reader.locating_errors(owner + key):
+                        refuse_exterior_data(ExteriorData(**{key: 0.0}), owner)
+
     def _complete_exterior(self) -> None:
         """Fill in domain.exterior and domain.far_field, and check that the equation allows them."""
         values, equation = self.values, self._equation_class
@@ -167,6 +203,16 @@ class Case:
         if equation.vanishes_outside and (self.has_exterior_data() or exterior != 0):
             name = equation.name
             raise InputError(f"'{name}' has u = 0 outside. Remove domain.exterior and far_field.")
+
+
+def _as_toml(value: Any) -> Any:
+    """Turn a file into the table that names it, also within a list."""
+    if isinstance(value, list):
+        return list(map(_as_toml, value))
+    if not isinstance(value, FieldFile):
+        return value
+    options = dict(vars(value))
+    return _without_none({"file": str(options.pop("path")), **options})
 
 
 def _without_none(entries: Mapping[str, Any]) -> dict[str, Any]:

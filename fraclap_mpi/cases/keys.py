@@ -17,6 +17,7 @@ from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.registry import EQUATIONS, SYSTEMS
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.decomposition import DECOMPOSITION_KINDS
+from fraclap_mpi.operator.definition import BOUNDARIES
 from fraclap_mpi.operator.stencils import registry as stencils
 from fraclap_mpi.petsc.settings import PRECONDITIONERS, SolverSettings
 from fraclap_mpi.runs.output import Output
@@ -42,6 +43,7 @@ _OPERATOR_AND_DOMAIN_KEYS = {
     "domain.holes": Key("points", None),
     "domain.inside": Key("field", None),
     "domain.mask": Key("field", None),
+    "domain.boundary": Key("choice", None, BOUNDARIES),
     "domain.exterior": Key("field", None, of_time=True),
     "domain.far_field": Key("formula", None, of_time=True),
     "domain.boundary_correction": Key("flag", False),

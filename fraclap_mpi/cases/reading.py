@@ -22,6 +22,7 @@ from fraclap_mpi.errors import InputError, suggestion
 from fraclap_mpi.expressions.expression import Expression
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.grid.mesh import AXES, Mesh
+from fraclap_mpi.operator.drift.flow import FlowData
 from fraclap_mpi.storage.hdf5 import require_version
 
 
@@ -31,6 +32,9 @@ class CaseReader:
     All its dictionaries are by dotted key. `given` holds what the user wrote, with the overrides,
     and `keys` the declaration of each key. `values` holds the checked values and the defaults, and
     `expressions` the compiled formulas. `key_prefixes` holds what starts each unknown's own keys.
+
+    A vector's components also have keys of their own, such as "problem.drift.x", in `expressions`
+    and in `entries`.
     """
 
     def __init__(
@@ -62,9 +66,23 @@ class CaseReader:
         self.expressions = dict(self._compiled())
         self._refuse_unused_parameters()
 
+    def entries(self) -> Iterator[tuple[str, str, Any]]:
+        """Yield (key, name, value) for each value, or for each component of a vector."""
+        for key, value in self.values.items():
+            if self.keys[key].kind == "vector":
+                yield from (
+                    (key, f"{key}.{axis}", entry) for axis, entry in zip(AXES, value, strict=False)
+                )
+            else:
+                yield key, key, value
+
     def as_written(self, key: str) -> Any:
         """Return a key's value for case.toml. A number derived from constants stays a formula."""
-        is_derived = self._names_used[key] and self.keys[key].kind not in ("field", "formula")
+        is_derived = self._names_used[key] and self.keys[key].kind not in (
+            "field",
+            "formula",
+            "vector",
+        )
         return self.given[key] if is_derived else self.values[key]
 
     @contextmanager
@@ -137,6 +155,15 @@ class CaseReader:
                 equation = self.equation_class.name
                 raise InputError(f"{key} has no meaning for equation '{equation}'. Remove it.")
             value = convert(key, self.keys[key], self.given[key], self._number)
+        if self.keys[key].kind != "vector":
+            return self._with_absolute_path(key, value)
+        with self.locating_errors(key):
+            owner, _, name = key.rpartition(".")
+            FlowData(**{name: value}).components(len(self._value("grid.box")), f"{owner}.")
+        return [self._with_absolute_path(key, entry) for entry in value]
+
+    def _with_absolute_path(self, key: str, value: Any) -> Any:
+        """Start a file's path from the case file's folder. Leave any other value as it is."""
         if not isinstance(value, FieldFile):
             return value
         folder = self._path.parent if self._path and key not in self._overridden else Path()
@@ -176,7 +203,7 @@ class CaseReader:
 
     def _compiled(self) -> Iterator[tuple[str, Expression | float]]:
         """Yield each field key that holds a formula, with its expression or its constant value."""
-        for key, text in self.values.items():
+        for key, name, text in self.entries():
             spec = self.keys[key]
             if spec.varies and isinstance(text, str):
                 unknowns = list(self.species or "u") if spec.of_state else []
@@ -184,7 +211,7 @@ class CaseReader:
                 variables = [*unknowns, *AXES[: self.mesh.ndim], *time]
                 with self.locating_errors(key):
                     expression = self._expression(key, text, variables)
-                yield key, expression if expression.constant is None else expression.constant
+                yield name, expression if expression.constant is None else expression.constant
 
     def _refuse_unused_parameters(self) -> None:
         """Refuse an override of a new parameter that nothing uses, which is likely misspelled."""

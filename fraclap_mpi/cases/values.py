@@ -6,6 +6,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from fraclap_mpi import errors
@@ -27,6 +28,9 @@ def convert(name: str, key: Key, value: Any, evaluate: Evaluate) -> Any:
     """Check the value given for the key `name`, and convert it to the type that `key` declares."""
     if key.kind == "choice":
         return _choice(name, value, key.choices)
+    if key.kind == "vector":  # in 1D the brackets may be left out
+        entries = value if isinstance(value, list | tuple) else [value]
+        return [convert(name, replace(key, kind="field"), entry, evaluate) for entry in entries]
     if key.is_a_bound and isinstance(value, float) and value == math.inf:
         return None
     if key.kind == "quantity" and isinstance(value, str):

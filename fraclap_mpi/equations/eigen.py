@@ -24,6 +24,7 @@ from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.linear.eigen import FIELDS_PER_VECTOR, EigenSolver, block_size
+from fraclap_mpi.solvers.linear.no_flux import NoFluxEigenSolver
 
 
 @with_shared_entries
@@ -39,7 +40,7 @@ def solve_eigen(
 ) -> Eigenpairs:
     """Find the smallest eigenvalues of the operator, and their eigenfunctions.
 
-    The problem in the domain, with u = 0 outside it, is::
+    The problem in the domain, with u = 0 outside it or a no-flux boundary, is::
 
         (−Δ)^(α/2) u + V·u = λ·u.
 
@@ -118,7 +119,8 @@ class Eigen(StationaryEquation[EigenSolver, Eigenpairs]):
         return {**super().identity(problem), **of_potential(problem.grid, self._potential)}
 
     def make_solver(self, problem: Problem, objects: PetscObjects) -> EigenSolver:
-        return EigenSolver(objects, problem.operator, self.count, self._potential, problem.settings)
+        solver = NoFluxEigenSolver if problem.domain.is_closed else EigenSolver
+        return solver(objects, problem.operator, self.count, self._potential, problem.settings)
 
     def current_field(self, solver: EigenSolver) -> Field:
         return solver.functions()[0]

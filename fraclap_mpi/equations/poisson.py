@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fraclap_mpi.domain.boundary_condition import DEFAULT_EXTERIOR, ExteriorData, FarField
 from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.identity import of_potential
-from fraclap_mpi.equations.base.keys import EXACT, POTENTIAL, Key
+from fraclap_mpi.equations.base.keys import EXACT, FLOW, POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution
 from fraclap_mpi.equations.base.stationary import SingleFieldEquation
 from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.operator.drift.flow import FlowData, VectorSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint
 from fraclap_mpi.runs.output import Destination, request_for
 from fraclap_mpi.solvers.linear.krylov import BoundaryValueSolver
+from fraclap_mpi.solvers.linear.no_flux import NoFluxSolver
+
+PoissonSolver = BoundaryValueSolver | NoFluxSolver
 
 
 @with_shared_entries
@@ -27,6 +31,8 @@ def solve_poisson(
     f: FieldSource,
     *,
     potential: FieldSource | None = None,
+    drift: VectorSource = None,
+    velocity: VectorSource = None,
     exterior: FieldSource = DEFAULT_EXTERIOR,
     far_field: FarField = None,
     rtol: float = RTOL,
@@ -42,8 +48,12 @@ def solve_poisson(
         (−Δ)^(α/2) u + V·u = f.
 
     It is solved by preconditioned conjugate gradients, or by MINRES if V is negative
-    anywhere, or by GMRES if α varies. If the sizes of the matrix's rows differ widely, as with a
-    penalty potential, the residual is also bounded with each row divided by its size.
+    anywhere, or by GMRES if α varies or there is a flow. If the sizes of the matrix's rows differ
+    widely, as with a penalty potential, the residual is also bounded with each row divided by its
+    size.
+
+    With a no-flux boundary and no V, the mean of f must be zero up to the grid's error. Of the
+    many solutions, that of mean zero is returned, and a warning says so.
 
     {field_like}
 
@@ -54,6 +64,7 @@ def solve_poisson(
         The source term.
     potential : field_like, optional
         The potential V. The default is 0.
+    {flow}
     {exterior}
     {rtol}
     {solver}
@@ -77,20 +88,26 @@ def solve_poisson(
     1.0
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
-    equation = Poisson(f, potential, exact)
+    equation = Poisson(f, potential, exact, drift, velocity)
     outside = ExteriorData(exterior, far_field)
     return equation.solve(discrete_operator(A), settings, request_for(output), outside)
 
 
-class Poisson(SingleFieldEquation[BoundaryValueSolver]):
+class Poisson(SingleFieldEquation[PoissonSolver]):
     """The equation "poisson": (−Δ)^(α/2) u + V·u = f."""
 
     name = "poisson"
-    keys: ClassVar[Mapping[str, Key]] = {"problem.f": Key("field"), **POTENTIAL, **EXACT}
+    keys: ClassVar[Mapping[str, Key]] = {"problem.f": Key("field"), **POTENTIAL, **EXACT, **FLOW}
 
     def __init__(
-        self, f: FieldSource, potential: FieldSource | None, exact: FieldSource | None = None
+        self,
+        f: FieldSource,
+        potential: FieldSource | None,
+        exact: FieldSource | None = None,
+        drift: VectorSource = None,
+        velocity: VectorSource = None,
     ) -> None:
+        self.flow = FlowData(drift, velocity)
         self._f, self._given_potential, self.exact = f, potential, exact
         # f, u, three vectors of CG, the true residual, and half a field that the heap wastes. A
         # potential adds V, the matrix's diagonal, the preconditioner's weights and MINRES's own.
@@ -104,6 +121,13 @@ class Poisson(SingleFieldEquation[BoundaryValueSolver]):
         rhs = fingerprint(problem.grid, self._rhs)
         return {"problem.f": rhs, **of_potential(problem.grid, self._potential)}
 
-    def make_solver(self, problem: Problem, objects: PetscObjects) -> BoundaryValueSolver:
-        (unknown,) = problem.species
-        return BoundaryValueSolver(objects, unknown, self._rhs, self._potential, problem.settings)
+    def make_solver(self, problem: Problem, objects: PetscObjects) -> PoissonSolver:
+        (unknown,), data = problem.species, (self._rhs, self._potential, problem.settings)
+        if problem.domain.is_closed:
+            return NoFluxSolver(objects, unknown.operator, *data)
+        return BoundaryValueSolver(objects, unknown, *data)
+
+    def statistics(self, solver: PoissonSolver) -> dict[str, Any]:
+        if isinstance(solver, NoFluxSolver) and self._potential is None:
+            return {"imbalance": solver.imbalance}
+        return {}

@@ -9,12 +9,13 @@ from typing import Any, ClassVar
 from fraclap_mpi.domain.boundary_condition import DEFAULT_EXTERIOR, ExteriorData, FarField
 from fraclap_mpi.equations.base import identity
 from fraclap_mpi.equations.base.docstrings import with_shared_entries
-from fraclap_mpi.equations.base.keys import EXACT, REACTION, Key
+from fraclap_mpi.equations.base.keys import EXACT, FLOW, REACTION, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution
 from fraclap_mpi.equations.base.stationary import SingleFieldEquation
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.operator.drift.flow import FlowData, VectorSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
@@ -30,6 +31,8 @@ def solve_steady(
     initial: FieldSource,
     reaction: FieldSource,
     *,
+    drift: VectorSource = None,
+    velocity: VectorSource = None,
     exterior: FieldSource = DEFAULT_EXTERIOR,
     far_field: FarField = None,
     rtol: float = RTOL,
@@ -57,6 +60,7 @@ def solve_steady(
     reaction : str or callable
         The term r: an expression in u, x, y, z, or a function ``r(u)`` or ``r(u, x, y)``,
         with z after y in 3D. It must work node by node, and needs no derivative.
+    {flow}
     {exterior}
     {rtol}
     {solver}
@@ -81,7 +85,7 @@ def solve_steady(
     2.0
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
-    equation = Steady(initial, reaction, exact)
+    equation = Steady(initial, reaction, exact, drift, velocity)
     outside = ExteriorData(exterior, far_field)
     return equation.solve(discrete_operator(A), settings, request_for(output), outside)
 
@@ -90,13 +94,24 @@ class Steady(SingleFieldEquation[StationaryNewton]):
     """The equation "steady": (−Δ)^(α/2) u = r(u, x)."""
 
     name = "steady"
-    keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **REACTION, **EXACT}
+    keys: ClassVar[Mapping[str, Key]] = {
+        "problem.initial": Key("field"),
+        **REACTION,
+        **EXACT,
+        **FLOW,
+    }
     fields_in_memory = 26
     fields_in_state = 2
 
     def __init__(
-        self, initial: FieldSource, reaction: FieldSource, exact: FieldSource | None
+        self,
+        initial: FieldSource,
+        reaction: FieldSource,
+        exact: FieldSource | None,
+        drift: VectorSource = None,
+        velocity: VectorSource = None,
     ) -> None:
+        self.flow = FlowData(drift, velocity)
         self._initial, self._given, self.exact = initial, reaction, exact
 
     def prepare(self, problem: Problem) -> None:

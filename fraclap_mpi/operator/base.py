@@ -19,20 +19,22 @@ To add an operator, subclass `DiscreteOperator`, and let `factory.make_operator`
    data beyond the box.
 
 `zero.ZeroOperator` is the shortest example, and `uniform.UniformOperator` the usual one. For other
-weights in the same Toeplitz matrix, a new stencil in `stencils/registry.py` is enough.
+weights in the same Toeplitz matrix, a new stencil in `stencils/registry.py` is enough. The folders
+`no_flux/` and `drift/` hold operators that add a sparse matrix to such a one.
 """
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.domain.padded_grid import ExteriorFunction
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.fields.node_function import NodeFunction
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint
 from fraclap_mpi.operator.boundary.any_domain import SignedDistance
@@ -58,6 +60,9 @@ class DiscreteOperator(ABC):
     order: Array | float  # α: a number, or this rank's block if it varies
     coefficient: Array | float  # κ, likewise
     orders: tuple[float, float]  # the least and the largest α in the domain
+    flow_field: Sequence[Array] = ()  # the components of a drift or velocity, at the time last set
+    is_conservative = True  # whether a flow is a velocity, and not a drift
+    time_functions: Sequence[NodeFunction] = ()  # the user's, through which K depends on t
 
     def __init__(self, domain: Domain, definition: OperatorDefinition) -> None:
         self.domain, self.grid, self.definition = domain, domain.grid, definition
@@ -81,6 +86,26 @@ class DiscreteOperator(ABC):
         return self.diagonal_entry
 
     @property
+    def lowest_eigenvalue(self) -> float:
+        """A rough size of K's smallest eigenvalue, apart from the 0 of a no-flux boundary."""
+        return float(self.diagonal_entry * (2 / (min(self.grid.shape) + 1)) ** self.orders[1])
+
+    @property
+    def is_self_adjoint(self) -> bool:
+        """Whether K is symmetric once each row is multiplied by its node's volume."""
+        return self.is_symmetric
+
+    @property
+    def diffusion(self) -> DiscreteOperator:
+        """The operator without its drift or velocity."""
+        return self
+
+    @property
+    def row_and_column_sums(self) -> tuple[Array | float, Array | float]:
+        """Between closed walls, K·1 and the adjoint of K times 1. Only a flow makes them not 0."""
+        return 0.0, 0.0
+
+    @property
     def has_closed_form_correction(self) -> bool:
         """Whether the boundary correction has a closed form, as on the box or an ellipsoid.
 
@@ -98,7 +123,12 @@ class DiscreteOperator(ABC):
 
         That is so on the whole box without the boundary correction, if a side is no multiple of h.
         """
-        return self.domain.is_box and not self.is_corrected and not self.grid.fills_box
+        is_exact = self.is_corrected or self.domain.is_closed or self.grid.fills_box
+        return self.domain.is_box and not is_exact
+
+    def set_time(self, time: float) -> None:
+        """Make K that of this time. Only a drift or a velocity can depend on it."""
+        return
 
     def build(self) -> None:
         """Check that the operator fits in memory, and set it up. A second call does nothing."""
@@ -190,12 +220,12 @@ class DiscreteOperator(ABC):
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
         """Make an approximate inverse of shift + K, whose shift may be a number or a block."""
 
-    @abstractmethod
     def far_field_product(self, name: str) -> FarFieldProduct:
         """Make the function that applies the operator to data g that is given beyond the box.
 
-        Messages call the data `name`.
+        Messages call the data `name`. An operator that takes no such data need not implement it.
         """
+        raise NotImplementedError
 
     @abstractmethod
     def _build(self) -> None:

@@ -18,6 +18,7 @@ from fraclap_mpi.operator.stencils.duo_zhang import check_exponents
 LEAST_CORRECTED_RANGE = 4
 # A kernel that reaches so many cells has the fractional Laplacian's boundary layer on the grid.
 _UNBOUNDED_RANGE = 1e9
+BOUNDARIES = ("dirichlet", "no-flux")
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,12 @@ class OperatorDefinition:
     boundary_correction: bool = False
     planning: str = "measure"
     engine: str = "auto"
+    boundary: str = "dirichlet"
+
+    @property
+    def is_no_flux(self) -> bool:
+        """Whether the integral runs over the domain alone."""
+        return self.boundary == "no-flux"
 
     @property
     def has_varying_order(self) -> bool:
@@ -74,6 +81,7 @@ class OperatorDefinition:
             horizon=None if is_unbounded else require_number("horizon", self.horizon),
             coefficient=_number_or_field("coefficient", self.coefficient, mesh),
             boundary_correction=require_flag("boundary_correction", self.boundary_correction),
+            boundary=require_choice("boundary", self.boundary, BOUNDARIES),
         )
         definition._check_ranges(mesh)
         definition._check_combination(mesh)
@@ -88,6 +96,22 @@ class OperatorDefinition:
         n = min(mesh.shape) + 1
         cells = min(max(self.kernel_range / mesh.h, 1), n)
         return alpha + (2 - alpha) * math.log(n / cells) / math.log(n)
+
+    def conflict_with_flow(self, is_box: bool, least_order: float) -> str | None:
+        """Name the option that a drift or a velocity does not go with, and the remedy, if any."""
+        if self.stencil != stencils.DEFAULT:
+            return f"the stencil '{self.stencil}', whose accuracy it would spoil. Leave that out."
+        if self.is_no_flux and not is_box:
+            return (
+                'boundary = "no-flux" on any domain but the whole box, since the steps of a mask '
+                "would dam a flow along the wall. Leave out the domain, or one of the two."
+            )
+        if self.boundary_correction and least_order <= 1:
+            return (
+                "boundary_correction for alpha <= 1, where the flow changes the boundary layer. "
+                "Turn the correction off."
+            )
+        return None
 
     def _check_ranges(self, mesh: Mesh) -> None:
         """Refuse a number that is out of its range."""
@@ -116,16 +140,27 @@ class OperatorDefinition:
             "gamma": self.gamma != 2,
             "tempering": bool(self.tempering),
             "horizon": self.horizon is not None,
+            'boundary = "no-flux"': self.is_no_flux,
         }
         option = next((name for name, is_used in used.items() if is_used), None)
         if option and self.stencil != stencils.DEFAULT:
             raise InputError(
                 f"{option} belongs to the stencil '{stencils.DEFAULT}', and does not go with "
                 f"'{self.stencil}'. Leave out one of them."
-            ).blaming(option)
+            ).blaming(option.split()[0])
         if used["gamma"] and self.has_varying_order:
             message = "gamma does not go with an alpha that varies. Leave gamma out."
             raise InputError(message).blaming("gamma")
+        if self.is_no_flux and self.has_varying_order:
+            raise InputError(
+                'boundary = "no-flux" does not go with an alpha that varies, since that operator '
+                "would not keep the mass. Make alpha one number."
+            ).blaming("boundary")
+        if self.is_no_flux and self.boundary_correction:
+            raise InputError(
+                'boundary_correction does not go with boundary = "no-flux", since it is made for '
+                "the layer in which u falls to its exterior data. Turn it off."
+            ).blaming("boundary_correction")
         if self.boundary_correction and self.kernel_range / mesh.h + 1e-9 < LEAST_CORRECTED_RANGE:
             option = "horizon" if self.kernel_range == self.horizon else "tempering"
             raise InputError(

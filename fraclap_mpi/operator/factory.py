@@ -10,6 +10,7 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.fields.validation import real_values, require_at_every_node
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.definition import OperatorDefinition
+from fraclap_mpi.operator.no_flux.regional import RegionalOperator
 from fraclap_mpi.operator.uniform import UniformOperator
 from fraclap_mpi.operator.varying_coefficient import VaryingCoefficientOperator
 from fraclap_mpi.operator.varying_order import VaryingOrderOperator
@@ -19,6 +20,10 @@ from fraclap_mpi.operator.zero import ZeroOperator
 def make_operator(domain: Domain, definition: OperatorDefinition) -> DiscreteOperator:
     """Make the operator for a definition: checked, but not yet built. Collective."""
     definition = definition.checked(domain.grid)
+    if definition.is_no_flux:
+        domain = domain.closed()
+        if definition.has_varying_coefficient or definition.coefficient != 0:
+            return RegionalOperator(domain, definition)
     if definition.has_varying_coefficient or definition.coefficient == 0:
         unscaled = make_operator(domain, replace(definition, coefficient=1.0))
         if definition.has_varying_coefficient:

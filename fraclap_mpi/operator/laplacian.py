@@ -60,6 +60,10 @@ class FractionalLaplacian:
         The distance at which the kernel is cut off. It must be at least the spacing h.
     coefficient : float or field_like, default 1
         A number κ ≥ 0 or a field κ > 0. The kernel is multiplied by ``√(κ(x)·κ(y))``.
+    boundary : {"dirichlet", "no-flux"}, default "dirichlet"
+        With "no-flux" the integral runs over the domain alone, so that nothing enters or leaves
+        it. This *regional* operator keeps the mass, maps constants to zero and takes no exterior
+        data. It does not go with an order that varies, the spectral stencil or the correction.
 
     Attributes
     ----------
@@ -100,9 +104,10 @@ class FractionalLaplacian:
         tempering: float = 0.0,
         horizon: float | None = None,
         coefficient: FieldSource = 1.0,
+        boundary: str = "dirichlet",
     ) -> None:
         kernel = alpha, gamma, stencil, tempering, horizon, coefficient
-        given = OperatorDefinition(*kernel, boundary_correction, planning, engine)
+        given = OperatorDefinition(*kernel, boundary_correction, planning, engine, boundary)
         definition = given.checked(grid)
         region = Domain(grid, domain, smooth=definition.boundary_correction)
         self._operator = operator = make_operator(region, definition)
@@ -160,6 +165,7 @@ class FractionalLaplacian:
             self._operator.multiply(u.local, out.local)
         domain = self._operator.domain
         out.inside, out.boundary, out.far_field = domain.inside, domain.shape, None
+        out.volumes = domain.volumes
         return out
 
     def __matmul__(self, u: Field | Array) -> Any:
@@ -206,12 +212,20 @@ class FractionalLaplacian:
         """
         from scipy.sparse.linalg import LinearOperator
 
-        transposed = self._flat_product if self._operator.is_symmetric else None
+        transposed = self._transposed_product if self._operator.is_self_adjoint else None
         return LinearOperator((self.grid.size,) * 2, self._flat_product, transposed, dtype=float)
 
     def _flat_product(self, vector: Any) -> Array:
         """Apply the operator to a flat array over all nodes, and gather the result likewise."""
         return self.apply(np.asarray(vector).reshape(self.grid.shape)).gather().ravel()
+
+    def _transposed_product(self, vector: Any) -> Array:
+        """Apply the transpose w·K/w to a flat array, where w holds the nodes' volumes."""
+        volumes = self._operator.domain.volumes
+        if volumes is None:
+            return self._flat_product(vector)
+        weights = Field(self.grid, np.where(volumes > 0, volumes, 1)).gather().ravel()
+        return np.asarray(weights * self._flat_product(np.ravel(vector) / weights))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the arguments alone, since FFT plans and communicators cannot be pickled."""

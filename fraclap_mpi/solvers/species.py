@@ -20,6 +20,18 @@ class Species:
     operator: DiscreteOperator
     boundary: BoundaryCondition
 
+    @property
+    def has_source(self) -> bool:
+        """Whether there is an exterior source term. A velocity makes one even of a constant."""
+        operator, boundary = self.operator, self.boundary
+        has_velocity = operator.diffusion is not operator and operator.is_conservative
+        return not boundary.is_uniform or (has_velocity and boundary.background != 0)
+
+    @property
+    def uses_time(self) -> bool:
+        """Whether the exterior data or the flow depends on t."""
+        return self.boundary.uses_time or bool(self.operator.time_functions)
+
 
 def backgrounds(species: Sequence[Species]) -> Array:
     """Return each species' constant far field, to broadcast over [species, *local_shape]."""

@@ -19,6 +19,8 @@ def would_gain_from_correction(case: Case, result: Result) -> bool:
     if case["domain.boundary_correction"] or case["stencil"] != registry.DEFAULT:
         return False
     definition = case.definition()
+    if definition.is_no_flux or case.flow():
+        return False
     if case.species or definition.has_varying_order or definition.kernel_range < 8 * case.mesh.h:
         return False
     u = result.functions[0] if isinstance(result, Eigenpairs) else result.u

@@ -46,6 +46,13 @@ max_dt : float, optional
 far_field : float, str or callable, optional
     The values of u beyond the box: a number, an expression or a function. The default
     is `exterior` if that is a number.""",
+    "flow": """drift : list of field_like, optional
+    A vector field b, with one entry for each axis. The term ``−b·∇u`` is added to the operator,
+    as for exit times and escape probabilities of the process dX = b dt + jumps. Where the
+    equation has a time, a function may take t last.
+velocity : list of field_like, optional
+    A vector field b likewise, in place of `drift`. The term ``∇·(b·u)`` is added to the
+    operator, which carries a density along b, as in the Fokker–Planck equation.""",
     "rtol": """rtol : float, default 1e-8
     The bound on the residual's 2-norm, relative to that of the right-hand side.""",
     "solver": """max_iterations : int, default 10000

@@ -15,6 +15,8 @@ from fraclap_mpi.expressions import round_off
 from fraclap_mpi.fields.node_function import is_function
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.drift.flow import FlowData
+from fraclap_mpi.operator.drift.operator import with_flow
 from fraclap_mpi.operator.factory import make_operator
 from fraclap_mpi.operator.zero import ZeroOperator
 from fraclap_mpi.petsc.settings import RTOL, SolverSettings
@@ -47,6 +49,7 @@ class Equation(ABC, Generic[ResultT]):
     sized_by: ClassVar[str] = "n"  # the keys that a message suggests lowering if memory is short
 
     exact: FieldSource | None = None
+    flow = FlowData()
     end = 0.0
     # How many real field-sized arrays a species needs: at a solve's peak on a box, which may be a
     # fraction, and in a checkpoint.
@@ -79,7 +82,7 @@ class Equation(ABC, Generic[ResultT]):
     def species(self, operator: DiscreteOperator, outside: ExteriorData) -> list[Species]:
         """Make the unknowns, each with its operator and its boundary condition."""
         boundary = BoundaryCondition(operator.domain, outside, self.default_exterior)
-        return [Species("u", operator, boundary)]
+        return [Species("u", with_flow(operator, self.flow), boundary)]
 
     def exact_solutions(self) -> Mapping[str, FieldSource | None]:
         """Return the known solution of each species by its name, or None where there is none."""
@@ -107,9 +110,13 @@ class Equation(ABC, Generic[ResultT]):
             raise InputError(
                 f"The exterior data depends on t, but '{self.name}' has no time. Leave t out."
             )
-        if isinstance(unknown.operator, ZeroOperator) and not self.is_time_dependent:
+        if unknown.operator.time_functions and not self.is_time_dependent:
+            raise InputError(
+                f"The {self.flow.key} depends on t, but '{self.name}' has no time. Leave t out."
+            )
+        if isinstance(unknown.operator.diffusion, ZeroOperator) and not self.is_time_dependent:
             raise InputError(f"coefficient = 0 leaves '{self.name}' no operator. Make it positive.")
-        if self.needs_symmetry and not unknown.operator.is_symmetric:
+        if self.needs_symmetry and not unknown.operator.is_self_adjoint:
             raise InputError(
                 f"An alpha that varies does not go with '{self.name}', which needs a symmetric "
                 "operator. Make alpha one number."

@@ -15,9 +15,10 @@ import numpy as np
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.fields.node_function import sample_beyond_box
-from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.mesh import AXES, Array
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.drift.operator import DriftOperator
 from fraclap_mpi.operator.stencils import registry as stencils
 from fraclap_mpi.operator.varying_coefficient import VaryingCoefficientOperator
 from fraclap_mpi.parallel.collective import collective_errors
@@ -42,6 +43,8 @@ def of_grid_and_domain(operator: DiscreteOperator, is_corrected: bool) -> Identi
     stencil = None if definition.stencil == stencils.DEFAULT else definition.stencil
     options = {"stencil": stencil, "tempering": definition.tempering, "horizon": definition.horizon}
     identity |= {key: value for key, value in options.items() if value}
+    if definition.is_no_flux:
+        identity["domain.boundary"] = definition.boundary
     if domain.shape is not None and (keys := domain.shape.identity()):
         identity |= keys
     elif domain.inside is not None:
@@ -55,6 +58,13 @@ def of_species(unknown: Species, prefix: str, end: float) -> Iterator[tuple[str,
     `prefix` is "species.NAME." in a system, and empty otherwise.
     """
     operator, grid, outside = unknown.operator, unknown.operator.grid, prefix or "domain."
+    if isinstance(operator, DriftOperator):
+        flow, operator = operator.flow, operator.diffusion
+        for axis in range(grid.ndim):
+            function, component = flow.functions.get(axis), partial(flow.component, axis)
+            until, formula = (end, function.formula) if function else (0.0, None)
+            key = f"{prefix or 'problem.'}{flow.key} (along {AXES[axis]})"
+            yield key, fingerprint_in_time(grid, component, until, formula)
     for key, value in (("alpha", operator.order), ("coefficient", operator.coefficient)):
         if isinstance(value, np.ndarray):
             yield prefix + key, fingerprint(grid, value)

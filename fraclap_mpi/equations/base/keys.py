@@ -18,13 +18,13 @@ class Key:
     """The kind of value that a key of a case file takes, and its default.
 
     A "field" is a number, an expression or a file. A "formula" is a number or an expression. A
-    "quantity" is a field that is kept as a float if it is constant. With the default None, a
-    key may be left unset.
+    "quantity" is a field that is kept as a float if it is constant. A "vector" is a list with a
+    field for each axis. With the default None, a key may be left unset.
     """
 
     kind: Literal[
         "number", "integer", "flag", "numbers", "points", "box", "choice",
-        "field", "formula", "quantity",
+        "field", "formula", "quantity", "vector",
     ]  # fmt: skip
     default: Any = REQUIRED
     choices: tuple[str, ...] = ()
@@ -37,11 +37,12 @@ class Key:
     @property
     def varies(self) -> bool:
         """Whether the key's value may vary in space."""
-        return self.kind in ("field", "formula", "quantity")
+        return self.kind in ("field", "formula", "quantity", "vector")
 
 
 EXACT = {"problem.exact": Key("field", None, of_time=True)}
 POTENTIAL = {"problem.potential": Key("field", None, of_time=True)}
+FLOW = dict.fromkeys(("problem.drift", "problem.velocity"), Key("vector", None, of_time=True))
 REACTION = {"problem.reaction": Key("formula", 0.0, of_state=True, of_time=True)}
 
 

@@ -15,6 +15,7 @@ from fraclap_mpi.fields.node_function import NodeFunction, is_function
 from fraclap_mpi.fields.sources import FieldSource, evaluate_function
 from fraclap_mpi.fields.validation import require_finite
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.drift.operator import DriftOperator
 from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.petsc import objects as petsc
 from fraclap_mpi.petsc.settings import SolverSettings
@@ -53,6 +54,8 @@ class Problem:
         self.sample_times = sorted({0.0, 0.37 * end, end})  # at which users' functions are checked
         for unknown in species:
             unknown.boundary.check(self.sample_times)
+            if isinstance(unknown.operator, DriftOperator):
+                unknown.operator.flow.check(self.sample_times)
         for name in self._exact:
             self._exact_values(name, end)  # finds a fault now, and not after hours of work
 
@@ -112,7 +115,7 @@ class Problem:
         sizes = []
         for name in self._exact:
             error = fields[name].local - self._exact_values(name, time)
-            field = Field(self.grid, self.domain.apply_mask(error))
+            field = self.domain.wrap_as_field(self.domain.apply_mask(error), None)
             sizes.append((field.norm("max"), field.norm()))
         if not sizes:
             return None

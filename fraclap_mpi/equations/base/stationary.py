@@ -19,10 +19,11 @@ from fraclap_mpi.runs.output import RunRequest
 from fraclap_mpi.runs.run import Run
 from fraclap_mpi.solvers.iteration import ResumableSolver
 from fraclap_mpi.solvers.linear.krylov import BoundaryValueSolver
+from fraclap_mpi.solvers.linear.no_flux import NoFluxSolver
 from fraclap_mpi.solvers.nonlinear.stationary import StationaryNewton
 
 SolverT = TypeVar("SolverT", bound=ResumableSolver)
-FieldSolverT = TypeVar("FieldSolverT", BoundaryValueSolver, StationaryNewton)
+FieldSolverT = TypeVar("FieldSolverT", bound=BoundaryValueSolver | NoFluxSolver | StationaryNewton)
 
 # A failed solve is worth a checkpoint unless its relative residual has grown beyond this.
 _DIVERGED_RESIDUAL = 1e3

@@ -13,6 +13,8 @@ from fraclap_mpi.domain.padded_grid import ExteriorFunction, PaddedGrid
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array, cache_blocks
 from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.drift.operator import DriftOperator
+from fraclap_mpi.operator.drift.source_term import flow_source
 from fraclap_mpi.operator.exterior.extension import Extension, NormalExtension, RadialExtension
 from fraclap_mpi.operator.exterior.variation import measure_variation
 from fraclap_mpi.parallel.collective import global_max
@@ -31,17 +33,24 @@ class ExteriorSource:
     K has no positive entry off its diagonal, and its row sums K·1 are not negative. So for f = 0,
     m·K·1 ≤ s ≤ M·K·1 implies m ≤ u ≤ M. The corrected s is clipped to that, with the data's range
     [m, M]. Clipping G would not do, since D is negative at some nodes.
+
+    All this concerns the diffusion. A drift or a velocity adds its own part, `flow_source`.
     """
 
     def __init__(
         self, objects: PetscObjects, operator: DiscreteOperator, boundary: BoundaryCondition
     ) -> None:
-        self._operator, self._boundary = operator, boundary
+        self._with_flow = operator if isinstance(operator, DriftOperator) else None
+        self._operator = operator = operator.diffusion
+        self._boundary = boundary
+        if boundary.is_uniform:
+            self._extension: Extension | None = None
+            return
         has_formula = boundary.has_far_formula
         self._far_field_product = operator.far_field_product("far_field") if has_formula else None
         margin = _SAMPLED_CELLS if operator.is_corrected and has_formula else 0
         self._padding = PaddedGrid(operator.grid, margin)
-        self._extension: Extension | None = None
+        self._extension = None
         if operator.is_corrected and operator.domain.ellipsoid and not has_formula:
             self._extension = RadialExtension(objects, operator.domain)
         elif operator.is_corrected:
@@ -58,7 +67,17 @@ class ExteriorSource:
         return source
 
     def parts(self, time: float) -> tuple[Array, Array | None]:
-        """Return s − D·G and G at this time, where None stands for G = 0.
+        """Return s − D·G and G at this time, where None stands for G = 0."""
+        if self._with_flow is None:
+            return self._parts_of_diffusion(time)
+        carried = flow_source(self._with_flow, self._boundary, time)
+        if self._boundary.is_uniform:
+            return carried, None
+        source, extension = self._parts_of_diffusion(time)
+        return source + carried, extension
+
+    def _parts_of_diffusion(self, time: float) -> tuple[Array, Array | None]:
+        """Return `parts` without the flow's share.
 
         A maps a constant to zero only up to its truncation error. So s and G are computed for the
         data g − c, where c is the far-field formula's level (see `domain.level`). To return to the

@@ -373,7 +373,7 @@ class BoundaryValueSolver(KrylovSolver):
         is_definite = potential is None or operator.domain.extremes(potential)[0] >= 0
         super().__init__(objects, operator, f, settings, potential is not None, is_definite)
         self._extension: Array | None = None
-        if not boundary.is_uniform:
+        if unknown.has_source:
             with PetscObjects(operator.grid) as scratch:
                 source, self._extension = ExteriorSource(scratch, operator, boundary).parts(0.0)
             self.rhs += source

@@ -30,8 +30,9 @@ def petsc_matrix(operator: FractionalLaplacian) -> Any:
     -------
     petsc4py.PETSc.Mat
         A shell matrix over all nodes of the box, which the caller must destroy. It is symmetric
-        and positive definite, unless the order varies. Rows outside the domain hold only a
-        diagonal entry. The local part of a vector is ``field.local.ravel()``.
+        and positive definite, unless the order varies or the boundary is "no-flux". Rows outside
+        the domain hold only a diagonal entry. The local part of a vector is
+        ``field.local.ravel()``.
 
     Raises
     ------

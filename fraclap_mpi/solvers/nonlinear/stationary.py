@@ -29,6 +29,7 @@ from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor, State
 from fraclap_mpi.solvers.linear.krylov import KrylovSolver
 from fraclap_mpi.solvers.linear.lobpcg import BARRIER
+from fraclap_mpi.solvers.nonlinear.no_flux_equation import NoFluxEquation
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.nonlinear.stationary_equation import Iterate, StationaryEquation
 from fraclap_mpi.solvers.species import Species
@@ -85,7 +86,8 @@ class StationaryNewton:
             has_potential=True,
             is_definite=False,
         )
-        self._equation = equation = StationaryEquation(unknown, reaction, guess)
+        kind = NoFluxEquation if self._operator.domain.is_closed else StationaryEquation
+        self._equation = equation = kind(unknown, reaction, guess)
         self._max_norm, self._guess = equation.max_norm, None if reaction.is_smooth else guess
         self._has_trivial_solution = equation.is_solved_by_zero()
         self._load = 0 if self._has_trivial_solution else equation.evaluate(0 * guess).norm
@@ -115,6 +117,8 @@ class StationaryNewton:
         """Take steps until the residual meets rtol, or return False if the monitor stops it."""
         self._last_progress, residual_then = self.iterations, math.inf
         while not self._has_converged():
+            if self._equation.has_no_solution(self._current, self._rtol):
+                raise self._failure("the sources and sinks do not balance")
             self._least_residual = min(self._least_residual, self.residual)
             if self.residual < residual_then / 2:
                 self._last_progress, residual_then = self.iterations, self.residual
@@ -320,6 +324,7 @@ class StationaryNewton:
         derivative.
         """
         krylov, domain = self._krylov, self._operator.domain
+        damping = damping or self._equation.least_damping(jacobian)
         potential = domain.apply_mask(damping - jacobian)
         shift = np.maximum(potential, 0)
         # One number serves as the preconditioner's shift, unless a penalty makes a barrier.
@@ -343,10 +348,7 @@ class StationaryNewton:
             if self.residual <= self._rtol:
                 advice = "The linearised equation is singular, as at a resonance."
                 raise self._failure("the residual is small, but not the error", advice)
-            advice = f"Round-off allows no less on this grid. Set rtol = {3 * self.residual:.0e}."
-            if self.residual > 0.1:
-                advice = "Round-off in u hides the solution. Take a large constant out of u."
-            raise self._failure("it has stalled", advice)
+            raise self._failure("it has stalled", self._equation.advice_at_round_off(self._current))
 
     def _failure(self, cause: str, advice: str = "") -> ConvergenceError:
         """Make the error for a solve that has failed, with its cause and some advice."""
@@ -359,5 +361,5 @@ class StationaryNewton:
         return ConvergenceError(
             f"Newton's method did not converge: {cause}. The least relative residual in "
             f"{self.iterations} steps was {least:.2e}, and rtol is {self._rtol:g}. "
-            + (advice or "There may be no solution. Try a guess that is nearer to one.")
+            + (advice or self._equation.advice_without_progress(self._current))
         )

@@ -52,7 +52,7 @@ class StationaryEquation:
         self._grid, self._domain = self.operator.grid, self.operator.domain
         self._norm = partial(euclidean_norm, self._grid)
         self._source: Array | float = 0.0
-        if not unknown.boundary.is_uniform:
+        if unknown.has_source:
             with PetscObjects(self._grid) as scratch:
                 self._source = ExteriorSource(scratch, self.operator, unknown.boundary).total(0.0)
         # The level c of a far-field formula adds K·c to both sides, which must not count as size.
@@ -118,6 +118,24 @@ class StationaryEquation:
         size = self.max_norm(iterate.v) + abs(self.background)
         noise = _EPSILON * size * (2 * self.operator.diagonal_entry + abs(jacobian))
         return self._norm(iterate.defect / (noise + 1e-300)) < 10 * math.sqrt(self._domain.size)
+
+    def advice_at_round_off(self, iterate: Iterate) -> str:
+        """Say what to do about a residual that round-off keeps above the tolerance."""
+        if iterate.residual > 0.1:
+            return "Round-off in u hides the solution. Take a large constant out of u."
+        return f"Round-off allows no less on this grid. Set rtol = {3 * iterate.residual:.0e}."
+
+    def advice_without_progress(self, iterate: Iterate) -> str:
+        """Say what to do if Newton's method has come near no solution."""
+        return "There may be no solution. Try a guess that is nearer to one."
+
+    def has_no_solution(self, iterate: Iterate, rtol: float) -> bool:
+        """Tell whether an iterate that has not converged proves that there is no solution."""
+        return False
+
+    def least_damping(self, jacobian: Array) -> float:
+        """Return a shift that keeps K − ∂r/∂u invertible, if it is known not to be."""
+        return 0.0
 
     def is_solved_by_zero(self) -> bool:
         """Tell whether v = 0 solves the equation, to round-off."""
@@ -185,8 +203,7 @@ class StationaryEquation:
 
     def size_of_step(self, iterate: Iterate) -> float:
         """Return about the size of K⁻¹·defect, as a scale for an iterate that is zero."""
-        nodes = min(self._grid.shape) + 1
-        lowest = self.operator.diagonal_entry * (2 / nodes) ** self.operator.orders[1]
+        lowest = self.operator.lowest_eigenvalue
         return float(self.max_norm(iterate.defect) / lowest) if lowest else 0.0
 
     def _product_above_level(self, v: Array) -> Array:

@@ -1,0 +1,146 @@
+"""The operator with a flow: K + B for a drift, and K + Bᵀ for a velocity. See `upwind` for B."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.fields.field import Field
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.axial_matrix import AxialMatrix
+from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.drift.flow import Flow, FlowData
+from fraclap_mpi.operator.drift.preconditioner import DriftPreconditioner
+from fraclap_mpi.operator.drift.upwind import UpwindAxis
+from fraclap_mpi.operator.no_flux.balancing import Balancing
+from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
+from fraclap_mpi.operator.preconditioners.near_far.cycle import NearFarCycle
+from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitKernel
+
+
+def with_flow(operator: DiscreteOperator, given: FlowData, owner: str = "") -> DiscreteOperator:
+    """Add a drift or a velocity to an operator, if one is given and is not 0. Collective.
+
+    `owner` is the prefix of the keys in messages, which names a species.
+    """
+    if not given or (flow := Flow(operator.domain, given, owner)).is_zero:
+        return operator
+    definition, domain = operator.definition, operator.domain
+    if problem := definition.conflict_with_flow(domain.is_box, operator.orders[0]):
+        raise InputError(f"{owner}{flow.key} does not go with {problem}")
+    return DriftOperator(operator, flow)
+
+
+class DriftOperator(DiscreteOperator):
+    """The operator `diffusion` plus the first derivative along a `flow`, at the current `time`.
+
+    `axes` holds the differences along each axis.
+    """
+
+    is_symmetric = False
+    _matrix: AxialMatrix
+    _divergence: Array | None  # Bᵀ·1, once it has been needed
+
+    def __init__(self, diffusion: DiscreteOperator, flow: Flow) -> None:
+        super().__init__(diffusion.domain, diffusion.definition)
+        self._diffusion, self.flow, self.time = diffusion, flow, 0.0
+        self.order, self.orders = diffusion.order, diffusion.orders
+        self.coefficient, self.stencil_count = diffusion.coefficient, diffusion.stencil_count
+        self.is_corrected, self.is_conservative = diffusion.is_corrected, flow.is_conservative
+        self.time_functions = list(flow.functions.values())
+
+    @property
+    def diffusion(self) -> DiscreteOperator:
+        return self._diffusion
+
+    @cached_property
+    def diagonal_entry(self) -> float:
+        return Field(self.grid, self._initial_diagonal).norm("max")
+
+    @property
+    def local_diagonal_entry(self) -> Array:
+        return self._initial_diagonal
+
+    @property
+    def lowest_eigenvalue(self) -> float:
+        return self._diffusion.lowest_eigenvalue
+
+    @property
+    def row_and_column_sums(self) -> tuple[Array | float, Array | float]:
+        if self._divergence is None:
+            self._divergence = np.zeros(self.grid.local_shape)
+            transposed = self._matrix if self.is_conservative else self._assemble(True)
+            transposed.add_product(self.domain.mask.astype(float), self._divergence)
+        return (self._divergence, 0.0) if self.is_conservative else (0.0, self._divergence)
+
+    def set_time(self, time: float) -> None:
+        if self.time_functions and time != self.time:
+            self.time, b = time, self.flow.at(time)
+            pairs = zip(b, self.flow_field, strict=True)
+            # A flow that only switches now and then keeps its matrix in between.
+            if self.grid.comm.allreduce(sum(not np.array_equal(*pair) for pair in pairs)):
+                self._set_flow(b)
+
+    def build_single_precision(self) -> bool:
+        return self._diffusion.build_single_precision()
+
+    def fft_product(
+        self, u: Array, out: Array, weight: Array | None, diagonal: Array | None, use_float32: bool
+    ) -> None:
+        u = u.copy() if np.may_share_memory(u, out) else u
+        self._diffusion.applications += 1
+        self._diffusion.fft_product(u, out, weight, diagonal, use_float32)
+        self.add_flow_product(u, out)
+
+    def box_product(self, source: Array) -> Array:
+        """Apply the matrix without D. The flow's part reads only the nodes in the domain."""
+        product = self._diffusion.box_product(source)
+        self.add_flow_product(source, product)
+        return product
+
+    def add_flow_product(self, u: Array, out: Array) -> None:
+        """Add the flow's term alone to `out`: B·u for a drift, and Bᵀ·u for a velocity."""
+        self._matrix.add_product(u, out)
+
+    def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
+        if self.domain.is_closed:
+            return Balancing(self, self.lowest_eigenvalue, NearFarCycle(request.objects, self))
+        return DriftPreconditioner(request, self)
+
+    def build(self) -> None:
+        if not self._is_built:
+            self._diffusion.build()
+            with self.grid.timers.phase("setup"):
+                self._build()
+            self._is_built = True
+
+    def _build(self) -> None:
+        diffusion, grid = self._diffusion, self.grid
+        self.diagonal, self.correction = diffusion.diagonal, diffusion.correction
+        coupling = SplitKernel.of(diffusion).nearest * diffusion.coefficient
+        self.axes = [UpwindAxis(self.domain, axis, coupling) for axis in range(grid.ndim)]
+        self._set_flow(self.flow.at(0.0))
+        speed = sum(map(np.abs, self.flow_field), np.zeros(grid.local_shape))
+        self._initial_diagonal = diffusion.local_diagonal_entry + speed / (2 * grid.h)
+
+    def _set_flow(self, b: list[Array]) -> None:
+        """Take these components of the flow, and assemble their matrix."""
+        self.flow_field = b
+        self._divergence = None
+        self._matrix = self._assemble(self.is_conservative)
+
+    def _assemble(self, is_transposed: bool) -> AxialMatrix:
+        """Return B or Bᵀ between the nodes in the domain."""
+        couplings, diagonal = {}, np.zeros(self.grid.local_shape)
+        for differences, b in zip(self.axes, self.flow_field, strict=True):
+            rows = differences.rows(b, is_transposed)
+            diagonal += rows.pop(0)
+            for offset, entries in rows.items():
+                entries *= differences.inside[offset]
+                couplings[differences.axis, offset] = entries
+        if self.domain.volumes is not None:
+            for entries in (diagonal, *couplings.values()):
+                entries /= self.domain.volumes
+        return AxialMatrix(self.grid, couplings, diagonal)

@@ -1,0 +1,101 @@
+"""Upwind-biased differences for −b·∇u and ∇·(b·u), whose matrices are each other's transpose.
+
+Along each axis, the matrix B of −b·∂u/∂x is a sum of three terms.
+
+1. The central difference −b_i·(u_(i+1) − u_(i−1))/2h.
+2. For each node m well inside the domain, with β = b_m/12h, this matrix on u_(m−1), u_m, u_(m+1):
+
+           ⎡ 1 −2  1⎤       ⎡ 0 −1  1⎤
+       |β|·⎢−2  4 −2⎥ + β·⎢ 1  0 −1⎥.
+           ⎣ 1 −2  1⎦       ⎣−1  1  0⎦
+
+   For a constant b these add up to the third-order upwind-biased difference. The first damps the
+   grid's highest frequencies, and the second cancels the central difference's dispersion.
+3. On each face at the boundary, a numerical diffusion ν·(u_i − u_j). With ν = |b|/2h the difference
+   there is first-order upwind, and reads nothing on the downwind side, where u need not meet its
+   exterior data. ν falls to 0 where the diffusion resolves the boundary layer, as in Spalding's
+   hybrid scheme.
+
+The last two terms vanish on constants from both sides. So Bᵀ is consistent with ∇·(b·u) to second
+order too, also where b changes its sign, and it conserves the mass.
+
+In a closed box, each term is multiplied by the area of its faces, which is 0 at the walls, and each
+row is divided by its node's volume.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fraclap_mpi.domain.domain import Domain
+from fraclap_mpi.grid.halo import Neighbours
+from fraclap_mpi.grid.mesh import Array
+
+SIDES = (-1, 1)
+
+
+class UpwindAxis:
+    """The differences along one axis. All methods are collective.
+
+    `diffusion` is the modulus of K's entry for nearest neighbours, at each node.
+    """
+
+    def __init__(self, domain: Domain, axis: int, diffusion: Array | float) -> None:
+        grid = self._grid = domain.grid
+        self.axis, self.inside = axis, Neighbours(grid, domain.mask, axis, width=3)
+        regular = self.inside
+        self._areas: dict[int, Array | float] = dict.fromkeys(SIDES, 1.0)
+        if domain.volumes is not None:
+            # What flows against a closed wall piles up on the last node, which counts as boundary.
+            regular = Neighbours(grid, regular[-1] & regular[0] & regular[1], axis)
+            volumes = Neighbours(grid, domain.volumes, axis)
+            self._areas = {side: np.minimum(volumes[0], volumes[side]) for side in SIDES}
+        self._at_boundary = {side: np.nonzero(~(regular[0] & regular[side])) for side in SIDES}
+        self._well_inside = regular[-1] & regular[0] & regular[1]
+        couplings = Neighbours(grid, diffusion * domain.mask, axis)
+        self._diffusion = {
+            side: np.maximum(couplings[0][nodes], couplings[side][nodes])
+            for side, nodes in self._at_boundary.items()
+        }
+
+    def rows(self, b: Array, is_transposed: bool) -> dict[int, Array]:
+        """Return the entries of B or Bᵀ by their offset, in the rows of the nodes in the domain.
+
+        Those that point to a node outside the domain are included, for the exterior data.
+        """
+        grid, sign = self._grid, -1 if is_transposed else 1
+        half = Neighbours(grid, b / (2 * grid.h), self.axis)
+        beta = half[0] * (sign / 6) * self._well_inside * self._areas[1]
+        skew = Neighbours(grid, beta, self.axis)
+        entries = {0: half[0] * (self._areas[1] - self._areas[-1]) + 4 * np.abs(beta)}
+        for side in SIDES:
+            damping = np.abs(skew[side])
+            central = side * half[side] if is_transposed else -side * half[0]
+            entries[0] += damping
+            entries[side] = central * self._areas[side] - side * (beta + skew[side])
+            entries[side] -= 2 * (np.abs(beta) + damping)
+            entries[2 * side] = damping + side * skew[side]
+            nodes, viscosity = self._at_boundary[side], self._viscosity(half, side)
+            entries[0][nodes] += viscosity
+            entries[side][nodes] -= viscosity
+        for values in entries.values():
+            values *= self.inside[0]
+        return entries
+
+    def boundary_viscosity(self, b: Array, side: int) -> Array:
+        """Return ν on the face of each node towards one side, which is 0 but at the boundary."""
+        viscosity = np.zeros(b.shape)
+        half = Neighbours(self._grid, b / (2 * self._grid.h), self.axis)
+        viscosity[self._at_boundary[side]] = self._viscosity(half, side)
+        return viscosity
+
+    def _viscosity(self, half: Neighbours, side: int) -> Array:
+        """Return ν on the faces at the boundary, given `half` = b/2h.
+
+        It is 0 up to a cell Péclet number of 1, and |b|/2h from 2 on. So it is always enough to
+        keep the total entry on the downwind side from being positive.
+        """
+        nodes = self._at_boundary[side]
+        upwind = np.maximum(np.abs(half[0][nodes]), np.abs(half[side][nodes]))
+        area = np.broadcast_to(self._areas[side], self._grid.local_shape)[nodes]
+        return np.asarray(area * np.clip(2 * (upwind - self._diffusion[side]), 0, upwind))

@@ -1,0 +1,1 @@
+"""The operator in a closed vessel, which nothing enters or leaves."""

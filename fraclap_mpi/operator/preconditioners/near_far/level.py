@@ -1,0 +1,142 @@
+"""The matrix on one level of the V-cycle, with each row multiplied by its node's volume w.
+
+With a = √κ and the stencil t, row i applied to u is
+
+    Σ_j ω_ij·a_i·a_j·|t_ij|·(u_i − u_j) + (loss_i + w_i·shift_i)·u_i + first-order upwinding.
+
+As in the regional operator, ω_ij is w_i·w_j, or for nearest neighbours the area of their face.
+The *loss* is the rate at which the process leaves the domain, which is 0 between closed walls. All
+of this but the far neighbours' terms in u_j is the sparse *near matrix*.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fraclap_mpi.domain.domain import Domain
+from fraclap_mpi.grid.halo import Neighbours
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.axial_matrix import AxialMatrix, Couplings
+from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitKernel
+
+
+class Level(ABC):
+    """The matrix of the diffusion and the flow on one grid, without the shift. Collective.
+
+    `couplings` and `diagonal` are the near matrix. `volumes` and `coefficient` are 0 outside the
+    domain.
+    """
+
+    def __init__(
+        self, domain: Domain, kernel: SplitKernel, volumes: Array, coefficient: Array
+    ) -> None:
+        self.domain, self.grid, self.kernel = domain, domain.grid, kernel
+        self.volumes, self.coefficient = volumes, coefficient
+        self._areas, self._diffusion = {}, {}
+        for axis in range(self.grid.ndim):
+            w = Neighbours(self.grid, volumes, axis)
+            root = Neighbours(self.grid, np.sqrt(coefficient), axis)
+            for side in (-1, 1):
+                self._areas[axis, side] = area = self._face_area(w[0], w[side])
+                self._diffusion[axis, side] = -kernel.nearest * area * root[0] * root[side]
+        self._diffusion_diagonal = np.zeros(self.grid.local_shape)
+
+    def set_flow(self, b: Sequence[Array], is_conservative: bool) -> None:
+        """Assemble the near matrix, with first-order upwinding for the components b, if any.
+
+        A drift leaves each node through its faces at the rates area·b/h, wherever those point
+        outwards. A velocity has the transposed matrix.
+        """
+        couplings, self.diagonal = dict(self._diffusion), self._diffusion_diagonal.copy()
+        for axis, component in enumerate(b):
+            speed = Neighbours(self.grid, component / self.grid.h, axis)
+            inside = Neighbours(self.grid, self.domain.mask, axis)
+            for side in (-1, 1):
+                outwards = side * self._areas[axis, side] * (speed[0] + speed[side]) / 2
+                self.diagonal += np.maximum(outwards, 0)
+                if not self.domain.is_closed:
+                    self.diagonal += np.maximum(side * speed[0], 0) * ~inside[side]
+                entry = np.maximum(-outwards if is_conservative else outwards, 0)
+                couplings[axis, side] = couplings[axis, side] - entry
+        self.couplings: Couplings = couplings
+
+    @abstractmethod
+    def multiply(self, u: Array) -> Array:
+        """Return the matrix times u."""
+
+    def diffusion_product(self, u: Array) -> Array:
+        """Return the product without the flow. It is called only before a flow is set."""
+        return self.multiply(u)
+
+    @staticmethod
+    def _face_area(first: Array, second: Array) -> Array:
+        """Return the area of the face between two nodes of these volumes."""
+        return np.asarray(np.minimum(first, second))
+
+
+class CoarseLevel(Level):
+    """A level below the finest, whose rows add up to the given `loss`."""
+
+    def __init__(
+        self, domain: Domain, kernel: SplitKernel, volumes: Array, coefficient: Array, loss: Array
+    ) -> None:
+        super().__init__(domain, kernel, volumes, coefficient)
+        self._weight = volumes * np.sqrt(coefficient)
+        far_sums = kernel.far_product(domain.mask.astype(float), self._weight)
+        self._diffusion_diagonal = loss - far_sums - sum(self._diffusion.values())
+        self.set_flow([], False)
+
+    def set_flow(self, b: Sequence[Array], is_conservative: bool) -> None:
+        super().set_flow(b, is_conservative)
+        copies = {key: entries.copy() for key, entries in self.couplings.items()}
+        self._near = AxialMatrix(self.grid, copies, self.diagonal)
+
+    def multiply(self, u: Array) -> Array:
+        product = self.kernel.far_product(u, self._weight)
+        self._near.add_product(u, product)
+        return product
+
+    def dense_matrix(self) -> Array:
+        """Return the whole matrix, on a small grid that one rank holds."""
+        weight, shape = self._weight.ravel(), self.grid.shape
+        matrix = weight[:, None] * self._dense_far_part * weight + np.diag(self.diagonal.ravel())
+        for (axis, side), entries in self.couplings.items():
+            rows = np.flatnonzero(entries)
+            matrix[rows, rows + side * math.prod(shape[axis + 1 :])] += entries.flat[rows]
+        return np.asarray(matrix)
+
+    @cached_property
+    def _dense_far_part(self) -> Array:
+        """The far part of the stencil as a dense matrix, which no flow changes."""
+        return self.kernel.dense_far_part()
+
+    @staticmethod
+    def _face_area(first: Array, second: Array) -> Array:
+        # A coarse node whose cell barely reaches into the domain, by ε, has a volume near ε² and a
+        # face near ε.
+        return np.asarray(np.sqrt(first * second))
+
+
+class FineLevel(Level):
+    """The finest level, whose product is the operator's own. Its near matrix only smooths."""
+
+    def __init__(self, operator: DiscreteOperator) -> None:
+        domain, diffusion = operator.domain, operator.diffusion
+        volumes = domain.mask.astype(float) if domain.volumes is None else domain.volumes
+        coefficient = diffusion.coefficient * domain.mask
+        super().__init__(domain, SplitKernel.of(diffusion), volumes, coefficient)
+        self._operator = operator
+        added = 0.0 if diffusion.diagonal is None else diffusion.diagonal
+        self._diffusion_diagonal = volumes * (diffusion.local_diagonal_entry + added)
+
+    def multiply(self, u: Array) -> Array:
+        return self.volumes * self._operator.product(u)
+
+    def diffusion_product(self, u: Array) -> Array:
+        return self.volumes * self._operator.diffusion.product(u)

@@ -1,0 +1,69 @@
+"""The stationary equation K·v = r in a closed domain, where constants cost nothing.
+
+A solution may be a constant, for which both sides vanish, so they cannot set the residual's scale.
+And the mean of v is fixed by the reaction alone, however weak that is against K. So the defect's
+mean and the rest of it are each measured against a scale of their own.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.solvers.nonlinear.stationary_equation import Iterate, StationaryEquation
+
+# The relative change of u by which the size of the terms within r is probed.
+_PROBE = 1e-6
+
+
+class NoFluxEquation(StationaryEquation):
+    """The terms of K·v = r with a no-flux boundary. All methods are collective."""
+
+    def evaluate(self, v: Array) -> Iterate:
+        iterate, domain, operator = super().evaluate(v), self._domain, self.operator
+        if not 0 < iterate.norm < math.inf:
+            return iterate
+        with np.errstate(all="ignore"):
+            change = np.nan_to_num(self._rate((1 - _PROBE) * v) - iterate.rate, posinf=0, neginf=0)
+        terms, product = abs(iterate.rate) + abs(change) / _PROBE, iterate.rate - iterate.defect
+        imbalance, scale = domain.mean(iterate.rate), domain.mean(terms)
+        if not operator.is_conservative:  # with a drift, the mean of K·v is not 0
+            imbalance, scale = domain.mean(iterate.defect), scale + domain.mean(abs(product))
+        rest = domain.apply_mask(iterate.defect - imbalance)
+        sizes = map(self._norm, (product, iterate.rate, operator.lowest_eigenvalue * v))
+        iterate.residual = max(self._norm(rest) / max(sizes), abs(imbalance) / (scale or 1))
+        return iterate
+
+    def residual_beyond_round_off(self, iterate: Iterate) -> float:
+        return iterate.residual  # whose scales allow for the rounding of u already
+
+    def advice_at_round_off(self, iterate: Iterate) -> str:
+        if iterate.residual < 0.1:
+            return super().advice_at_round_off(iterate)
+        return self.advice_without_progress(iterate)
+
+    def advice_without_progress(self, iterate: Iterate) -> str:
+        return (
+            'With boundary = "no-flux" the mean of the reaction must be 0, and it is '
+            f"{self._domain.mean(iterate.defect):.3g} where u is about "
+            f"{self._domain.mean(iterate.v):.3g}. There may be no solution, or only one at which "
+            "∂r/∂u = 0. Run the equation in time to see where it goes."
+        )
+
+    def has_no_solution(self, iterate: Iterate, rtol: float) -> bool:
+        """A source that does not depend on u can leave a constant defect, which no v removes."""
+        if self._reaction.depends_on_unknowns:
+            return False
+        mean = self._domain.mean(iterate.defect)
+        rest = self._domain.apply_mask(iterate.defect - mean)
+        return self.max_norm(rest) < 1e-2 * abs(mean) and iterate.residual > rtol
+
+    def least_damping(self, jacobian: Array) -> float:
+        return 0.0 if self.max_norm(jacobian) else 1e-3 * self.operator.lowest_eigenvalue
+
+    def _product_above_level(self, v: Array) -> Array:
+        """Return K·v, without the round-off that the product with v's mean would bring."""
+        mean, row_sums = self._domain.mean(v), self.operator.row_and_column_sums[0]
+        return self.operator.product(self._domain.apply_mask(v - mean)) + mean * row_sums

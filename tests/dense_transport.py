@@ -1,0 +1,58 @@
+"""The no-flux operator and a flow's differences as dense matrices, from the manual's formulas."""
+
+import itertools
+
+import numpy as np
+
+
+def box_volumes(grid):
+    """The volume, in cells, of the part of the box that is nearest to each node."""
+    lengths = []
+    for (lower, upper), count in zip(grid.box, grid.shape, strict=True):
+        faces = np.r_[0, np.arange(1, count) + 0.5, (upper - lower) / grid.h]
+        lengths.append(np.diff(faces))
+    return np.prod(np.meshgrid(*lengths, indexing="ij"), axis=0).ravel()
+
+
+def regional(grid, whole, volumes):
+    """The no-flux matrix on all nodes, from the Dirichlet one. `volumes` is 0 outside."""
+    nodes = np.indices(grid.shape).reshape(grid.ndim, -1)
+    are_nearest = np.abs(nodes[:, :, None] - nodes[:, None, :]).sum(axis=0) == 1
+    weights = np.where(are_nearest, np.minimum.outer(volumes, volumes), np.outer(volumes, volumes))
+    matrix = weights * (whole - np.diag(whole.diagonal()))
+    matrix -= np.diag(matrix.sum(axis=1))
+    return matrix / np.where(volumes > 0, volumes, 1)[:, None]
+
+
+def flow(grid, inside, b, nearest, is_velocity, volumes=None):
+    """The matrix of −b·∇u or ∇·(b·u) on all nodes, assembled face by face and node by node.
+
+    `nearest` is the modulus of the diffusion's entry for neighbours, at each node. With `volumes`,
+    the box is closed.
+    """
+    size, h = len(inside), grid.h
+    matrix, nearest = np.zeros((size + 1, size + 1)), np.r_[nearest * inside, 0]
+    numbers = np.where(inside, np.arange(size), size).reshape(grid.shape)  # `size` is the outside
+    w = None if volumes is None else np.r_[volumes, 0]
+    for axis, component in enumerate(b):
+        speed = np.r_[component * inside, 0]
+        for line in np.moveaxis(numbers, axis, -1).reshape(-1, grid.shape[axis]):
+            line = [size, *line, size]
+            regular = {i for i in (line if w is None else line[2:-2]) if i < size}
+            for i, j in itertools.pairwise(line):
+                area = 1 if w is None else min(w[i], w[j])
+                for node in (i, j):
+                    matrix[node, j] -= area * speed[node] / (2 * h)
+                    matrix[node, i] += area * speed[node] / (2 * h)
+                if not {i, j} <= regular:
+                    upwind = max(abs(speed[i]), abs(speed[j])) / (2 * h)
+                    nu = area * np.clip(2 * (upwind - max(nearest[i], nearest[j])), 0, upwind)
+                    matrix[np.ix_([i, j], [i, j])] += nu * np.array([[1, -1], [-1, 1]])
+            for triple in zip(line, line[1:], line[2:], strict=False):
+                if set(triple) <= regular:
+                    beta = speed[triple[1]] / (12 * h) * (1 if w is None else w[triple[1]])
+                    element = abs(beta) * np.outer([1, -2, 1], [1, -2, 1])
+                    element += beta * np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])
+                    matrix[np.ix_(triple, triple)] += element
+    matrix = matrix[:size, :size].T if is_velocity else matrix[:size, :size]
+    return matrix if volumes is None else matrix / volumes[:, None]
