@@ -211,6 +211,14 @@ class BoundaryCondition:
             return offset
         return np.where(self._domain.mask, 0.0, offset - level)
 
+    def is_nonnegative(self, time: float) -> bool:
+        """Tell whether no value outside the domain is negative at this time. Collective."""
+        offset, lowest = self.offset(time), 0.0
+        if self._far_field is not None:
+            lowest = np.nan_to_num(sample_beyond_box(self._far_field, time)).min()
+        lowest = self.background + min(lowest, 0.0 if offset is None else offset.min())
+        return not global_max(self._domain.grid.comm, -lowest) > 0
+
     def solution(self, unknowns: Array, time: float = 0.0) -> Field:
         """Assemble u on the whole box: add the constant far field and exterior data. Collective."""
         u, offset = unknowns + self.background, self.offset(time)

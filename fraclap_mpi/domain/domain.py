@@ -98,6 +98,10 @@ class Domain:
         known = {"volumes": self.volumes} if self.is_closed else {"far_field": far_field}
         return Field(self.grid, values, self.inside, boundary=self.shape, **known)
 
+    def weighted(self, values: Array) -> Array:
+        """Return the values times the nodes' volumes, or the same array if there are none."""
+        return values if self.volumes is None else values * self.volumes
+
     def integral(self, values: Array) -> float:
         """Return the integral over the domain of values that are zero outside it. Collective."""
         return float(Field(self.grid, values, volumes=self.volumes).integral())

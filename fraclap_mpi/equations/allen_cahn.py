@@ -17,6 +17,7 @@ from fraclap_mpi.equations.base.time_dependent import Observer
 from fraclap_mpi.errors import require_positive
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.grid.mesh import Array, cache_blocked
+from fraclap_mpi.operator.drift.flow import VectorSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.output import Destination, request_for
@@ -35,6 +36,8 @@ def solve_allen_cahn(
     delta: float,
     dt: float,
     end: float,
+    drift: VectorSource = None,
+    velocity: VectorSource = None,
     caputo: float | None = None,
     damped_start: bool = False,
     tolerance: float | None = None,
@@ -68,6 +71,7 @@ def solve_allen_cahn(
     delta : float
         The width δ of the interfaces between the phases u = −1 and u = 1.
     {dt_end}
+    {flow}
     {caputo}
     {damped_start}
     {step_control}
@@ -107,6 +111,8 @@ def solve_allen_cahn(
         absolute_tolerance=absolute_tolerance,
         max_dt=max_dt,
         observer=observer,
+        drift=drift,
+        velocity=velocity,
         caputo=caputo,
         damped_start=damped_start,
         exact=exact,
@@ -137,7 +143,7 @@ class AllenCahn(ParabolicEquation):
 
     def diagnostics(self, scheme: TimeScheme) -> dict[str, float]:
         system = scheme.system
-        if not system.linear.is_symmetric:  # the equation is then no gradient flow
+        if not system.species[0].operator.is_self_adjoint:  # the equation is then no gradient flow
             return {}
         density = self._well.potential(scheme.v + system.background)
         return {"energy": system.energy(scheme.v, scheme.quadratic_form(), density, scheme.time)}

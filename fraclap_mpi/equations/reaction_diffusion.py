@@ -15,6 +15,7 @@ from fraclap_mpi.equations.base.time_dependent import Observer
 from fraclap_mpi.equations.system import System
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.operator.drift.flow import VectorSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity
@@ -34,6 +35,8 @@ def solve_reaction_diffusion(
     species: Mapping[str, Mapping[str, Any]] | None = None,
     dt: float,
     end: float,
+    drift: VectorSource = None,
+    velocity: VectorSource = None,
     caputo: float | None = None,
     damped_start: bool = False,
     tolerance: float | None = None,
@@ -72,10 +75,11 @@ def solve_reaction_diffusion(
         and needs no derivative. Any other field is a source that does not change.
     species : dict, optional
         For each species' name, a dictionary with its "initial" and "reaction", and if wanted
-        its own "alpha", "coefficient", "exterior", "far_field", "exact" and
-        "absolute_tolerance". A reaction's arguments are the species in order,
+        its own "alpha", "coefficient", "exterior", "far_field", "drift" or "velocity",
+        "exact" and "absolute_tolerance". A reaction's arguments are the species in order,
         or any of the species, x, y, z and t by name.
     {dt_end}
+    {flow}
     {caputo}
     {damped_start}
     {step_control}
@@ -125,6 +129,8 @@ def solve_reaction_diffusion(
     steps: dict[str, Any] = {
         "dt": dt,
         "end": end,
+        "drift": drift,
+        "velocity": velocity,
         "caputo": caputo,
         "damped_start": damped_start,
         "tolerance": tolerance,

@@ -8,12 +8,14 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 from fraclap_mpi.domain.boundary_condition import BoundaryCondition, ExteriorData
-from fraclap_mpi.equations.base.keys import Key, check_species_names
+from fraclap_mpi.equations.base.keys import FLOW, Key, check_species_names
 from fraclap_mpi.equations.base.parabolic import TIME, ParabolicEquation
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.errors import InputError, suggestion
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.drift.flow import FlowData
+from fraclap_mpi.operator.drift.operator import with_flow
 from fraclap_mpi.operator.factory import make_operator
 from fraclap_mpi.runs.identity import Identity
 from fraclap_mpi.solvers.memory import GMRES_FIELDS_IN_A_STEP
@@ -25,11 +27,11 @@ from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 class System(ParabolicEquation):
     """The equation "reaction-diffusion" for several species.
 
-    A species without its own `alpha`, `coefficient` or exterior data takes that of the case.
+    A species without its own `alpha`, `coefficient`, flow or exterior data takes that of the case.
     """
 
     name = "reaction-diffusion"
-    keys: ClassVar[Mapping[str, Key]] = TIME
+    keys: ClassVar[Mapping[str, Key]] = {**FLOW, **TIME}
     species_keys: ClassVar[Mapping[str, Key]] = {
         "initial": Key("field"),
         "reaction": Key("formula", 0.0, of_state=True, of_time=True),
@@ -37,6 +39,7 @@ class System(ParabolicEquation):
         "coefficient": Key("quantity", None),
         "exterior": Key("field", None, of_time=True),
         "far_field": Key("formula", None, of_time=True),
+        **{name.removeprefix("problem."): key for name, key in FLOW.items()},
         "exact": Key("field", None, of_time=True),
         "absolute_tolerance": Key("number", None),
     }
@@ -73,21 +76,18 @@ class System(ParabolicEquation):
         for name, given in self._species.items():
             changes = {key: given[key] for key in ("alpha", "coefficient") if key in given}
             try:
-                definition = replace(operator.definition, **changes)
-                species_operator = (
-                    make_operator(operator.domain, definition) if changes else operator
-                )
+                flow = FlowData(given.get("drift"), given.get("velocity"))
+                diffusion = operator
+                if changes:
+                    diffusion = make_operator(
+                        operator.domain, replace(operator.definition, **changes)
+                    )
             except InputError as error:
                 raise InputError(f"species.{name}: {error}") from None
-            found.append(
-                Species(
-                    name,
-                    species_operator,
-                    BoundaryCondition(
-                        operator.domain, outside.for_species(given), owner=f"species.{name}."
-                    ),
-                )
-            )
+            owner = f"species.{name}."
+            boundary = BoundaryCondition(operator.domain, outside.for_species(given), owner=owner)
+            carried = with_flow(diffusion, flow, owner) if flow else with_flow(diffusion, self.flow)
+            found.append(Species(name, carried, boundary))
         return found
 
     def exact_solutions(self) -> Mapping[str, FieldSource | None]:

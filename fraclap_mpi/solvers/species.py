@@ -42,4 +42,5 @@ def backgrounds(species: Sequence[Species]) -> Array:
 
 def applications(species: Sequence[Species]) -> int:
     """Count the operators' products so far. An operator that species share counts once."""
-    return sum(operator.applications for operator in {unknown.operator for unknown in species})
+    operators = {unknown.operator.diffusion for unknown in species}
+    return sum(operator.applications for operator in operators)

@@ -38,7 +38,9 @@ def iterations(_folder: Path) -> Rows:
             yield {"problem": f"drift {name}", "α": alpha, **counts}
     for name, domain in (("square", None), ("disc", fl.Ball((0, 0), 1))):
         for alpha in (0.5, 1.5, 2):
-            operators = {f"n = {n}": cube(n, alpha, domain=domain, boundary="no-flux") for n in SIZES}
+            operators = {
+                f"n = {n}": cube(n, alpha, domain=domain, boundary="no-flux") for n in SIZES
+            }
             counts = {n: fl.solve_poisson(A, "x").iterations for n, A in operators.items()}
             yield {"problem": f"no flux, {name}", "α": alpha, **counts}
     logging.disable(logging.NOTSET)

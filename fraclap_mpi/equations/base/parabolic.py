@@ -10,11 +10,12 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from fraclap_mpi.equations.base import identity
-from fraclap_mpi.equations.base.keys import EXACT, Key
+from fraclap_mpi.equations.base.keys import EXACT, FLOW, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.time_dependent import TimeDependentEquation
 from fraclap_mpi.errors import InputError, require_number
 from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.operator.drift.flow import FlowData, VectorSource
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.runs.identity import Identity, fingerprint
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction, UserReaction
@@ -37,12 +38,20 @@ TIME = {
 class ParabolicEquation(TimeDependentEquation):
     """Diffusion with a reaction r. A subclass makes r, and adds the keys that r depends on."""
 
-    keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **EXACT, **TIME}
+    keys: ClassVar[Mapping[str, Key]] = {"problem.initial": Key("field"), **EXACT, **FLOW, **TIME}
     fields_in_memory = 19.5
     fields_in_state = 2
 
-    def __init__(self, initial: FieldSource, caputo: float | None = None, **stepping: Any) -> None:
+    def __init__(
+        self,
+        initial: FieldSource,
+        caputo: float | None = None,
+        drift: VectorSource = None,
+        velocity: VectorSource = None,
+        **stepping: Any,
+    ) -> None:
         super().__init__(**stepping)
+        self.flow = FlowData(drift, velocity)
         self.initial_values = {"u": initial}
         self.caputo = _checked_order(caputo, self.schedule.tolerance)
         if self.caputo < 1:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Field
+from fraclap_mpi.grid.halo import Neighbours
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.axial_matrix import AxialMatrix
 from fraclap_mpi.operator.base import DiscreteOperator
@@ -40,8 +41,9 @@ class DriftOperator(DiscreteOperator):
     """
 
     is_symmetric = False
-    _matrix: AxialMatrix
-    _divergence: Array | None  # Bᵀ·1, once it has been needed
+    # B or Bᵀ, and Bᵀ·1. Each is made when it is first needed for the present flow.
+    _matrix: AxialMatrix | None = None
+    _divergence: Array | None = None
 
     def __init__(self, diffusion: DiscreteOperator, flow: Flow) -> None:
         super().__init__(diffusion.domain, diffusion.definition)
@@ -71,8 +73,11 @@ class DriftOperator(DiscreteOperator):
     def row_and_column_sums(self) -> tuple[Array | float, Array | float]:
         if self._divergence is None:
             self._divergence = np.zeros(self.grid.local_shape)
-            transposed = self._matrix if self.is_conservative else self._assemble(True)
-            transposed.add_product(self.domain.mask.astype(float), self._divergence)
+            mask = self.domain.mask.astype(float)
+            add_product = (
+                self.add_flow_product if self.is_conservative else self._assemble(True).add_product
+            )
+            add_product(mask, self._divergence)
         return (self._divergence, 0.0) if self.is_conservative else (0.0, self._divergence)
 
     def set_time(self, time: float) -> None:
@@ -81,7 +86,7 @@ class DriftOperator(DiscreteOperator):
             pairs = zip(b, self.flow_field, strict=True)
             # A flow that only switches now and then keeps its matrix in between.
             if self.grid.comm.allreduce(sum(not np.array_equal(*pair) for pair in pairs)):
-                self._set_flow(b)
+                self.flow_field, self._matrix, self._divergence = b, None, None
 
     def build_single_precision(self) -> bool:
         return self._diffusion.build_single_precision()
@@ -102,7 +107,20 @@ class DriftOperator(DiscreteOperator):
 
     def add_flow_product(self, u: Array, out: Array) -> None:
         """Add the flow's term alone to `out`: B·u for a drift, and Bᵀ·u for a velocity."""
+        self._matrix = self._matrix or self._assemble(self.is_conservative)
         self._matrix.add_product(u, out)
+
+    def rough_flow_term(self, u: Array, time: float) -> Array:
+        """Return about the size of the flow's term at any time, as a linear function of b.
+
+        The axes get unrelated weights, so that changes of two components do not cancel.
+        """
+        term, h = np.zeros(u.shape), self.grid.h
+        for axis in self.flow.functions:
+            near = Neighbours(self.grid, u, axis)
+            slope = abs(near[1] - near[-1]) / (2 * h) + abs(u) / (self.grid.n * h)
+            term += 0.77**axis * self.flow.component(axis, time) * slope
+        return term
 
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
         if self.domain.is_closed:
@@ -121,15 +139,9 @@ class DriftOperator(DiscreteOperator):
         self.diagonal, self.correction = diffusion.diagonal, diffusion.correction
         coupling = SplitKernel.of(diffusion).nearest * diffusion.coefficient
         self.axes = [UpwindAxis(self.domain, axis, coupling) for axis in range(grid.ndim)]
-        self._set_flow(self.flow.at(0.0))
+        self.flow_field = self.flow.at(0.0)
         speed = sum(map(np.abs, self.flow_field), np.zeros(grid.local_shape))
         self._initial_diagonal = diffusion.local_diagonal_entry + speed / (2 * grid.h)
-
-    def _set_flow(self, b: list[Array]) -> None:
-        """Take these components of the flow, and assemble their matrix."""
-        self.flow_field = b
-        self._divergence = None
-        self._matrix = self._assemble(self.is_conservative)
 
     def _assemble(self, is_transposed: bool) -> AxialMatrix:
         """Return B or Bᵀ between the nodes in the domain."""

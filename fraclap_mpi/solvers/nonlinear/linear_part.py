@@ -32,6 +32,7 @@ class LinearPart:
         self.operators, self.domain, self.grid = operators, operators[0].domain, operators[0].grid
         self.shape = (len(operators), *self.grid.local_shape)
         self.is_symmetric = len(operators) == 1 and operators[0].is_symmetric
+        self.uses_time = any(operator.time_functions for operator in operators)
         self._preconditioners: list[Preconditioner] = []
         self._pointwise: NodeMatrix = {}
         # A residual below ε·‖u‖ times this counts as converged, whatever rtol is.
@@ -46,6 +47,11 @@ class LinearPart:
             for operator in self.operators
         ]
 
+    def set_time(self, time: float) -> None:
+        """Make K that of this time, for the products that follow. It matters if `uses_time`."""
+        for operator in self.operators:
+            operator.set_time(time)
+
     def multiply(self, source: Array, target: Array) -> None:
         """Set target = K·source."""
         for operator, block, image in zip(self.operators, source, target, strict=True):
@@ -58,8 +64,8 @@ class LinearPart:
         return target
 
     def quadratic_form(self, v: Array, product: Array) -> float:
-        """Return vᵀ·K·v, from the `product` that `multiply` has made of v."""
-        return float(self.grid.comm.allreduce(float(np.vdot(v, product))))
+        """Return vᵀ·K·v, from the `product` that `multiply` has made of v, weighted by volume."""
+        return float(self.grid.comm.allreduce(float(np.vdot(self.domain.weighted(v), product))))
 
     def error_scales(self, sizes: Array) -> Array:
         """Map each species' norm to the scale for its tolerance, which here is the same.

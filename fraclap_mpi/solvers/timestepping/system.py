@@ -19,6 +19,7 @@ from fraclap_mpi.expressions.time_events import TimeEvents
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.fields.node_function import NodeFunction
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.drift.operator import DriftOperator
 from fraclap_mpi.operator.exterior.source_term import ExteriorSource
 from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc.objects import PetscObjects
@@ -49,10 +50,11 @@ class SemiDiscreteSystem:
         self._sources = {
             index: ExteriorSource(objects, unknown.operator, unknown.boundary)
             for index, unknown in enumerate(species)
-            if not unknown.boundary.is_uniform
+            if unknown.has_source
         }
         self._latest_sources: dict[int, tuple[float, Array]] = {}
         functions = [*reaction.functions, *(f for s in species for f in s.boundary.functions)]
+        functions += [f for unknown in species for f in unknown.operator.time_functions]
         self.uses_time = any(function.uses_time for function in functions)
         self.may_hide_pulses = any(map(_may_hide_pulses, functions))
         self.events = TimeEvents(filter(None, (f.expression for f in functions)), self.grid)
@@ -62,22 +64,33 @@ class SemiDiscreteSystem:
         rate = self.domain.apply_mask(self.reaction.rate(v + self.background, time))
         return self.add_exterior_source(rate, time)
 
+    def data_signal(self, v: Array, time: float) -> Array:
+        """Return a stack that changes with t as dv/dt does at a fixed v, to find jumps and pulses.
+
+        It is r + s, plus a rough size of each flow's term, which needs no matrix.
+        """
+        signal = self.forcing(v, time)
+        for index, unknown in enumerate(self.species):
+            if isinstance(operator := unknown.operator, DriftOperator) and operator.time_functions:
+                signal[index] += operator.rough_flow_term(v[index], time)
+        return signal
+
     def jumps_at(self, v: Array, time: float, schedule: Schedule) -> bool:
-        """Tell whether r + s jumps at a time, if that is a switch or one of the stops."""
+        """Tell whether the data jumps at a time, if that is a switch or one of the stops."""
         sides = schedule.either_side(time)
         if not (
             self.uses_time and (schedule.has_stop_at(time) or self.events.switches_between(*sides))
         ):
             return False
         with np.errstate(all="ignore"):
-            before, after = (self.forcing(v, side) for side in sides)
+            before, after = (self.data_signal(v, side) for side in sides)
             return bool((self.max_norms(after - before) > 1e-6 * self.max_norms(after)).any())
 
     def exterior_source(self, index: int, time: float) -> Array | None:
         """Return s(time) for one species, or None if it has no such term."""
         if index not in self._sources:
             return None
-        at = time if self.species[index].boundary.uses_time else 0.0
+        at = time if self.species[index].uses_time else 0.0
         if index not in self._latest_sources or self._latest_sources[index][0] != at:
             self._latest_sources[index] = at, self._sources[index].total(at)
         return self._latest_sources[index][1]
@@ -122,14 +135,14 @@ class SemiDiscreteSystem:
         return self.max_norms(self.domain.apply_mask(v + self.background))
 
     def mass_and_extremes(self, v: Array, index: int = 0) -> tuple[float, float, float]:
-        """Return one species' mass h^d·Σ v, and its least and largest u in the domain."""
+        """Return one species' mass ∫ v, and its least and largest u in the domain."""
         (least, most), background = self.domain.extremes(v[index]), self.background[index].item()
-        return float(Field(self.grid, v[index]).integral()), least + background, most + background
+        return self.domain.integral(v[index]), least + background, most + background
 
     def energy(self, v: Array, quadratic_form: float, density: Array, time: float) -> float:
         """Return h^d·(½·vᵀKv − sᵀv + Σ W) of one species, given vᵀKv and the `density` W."""
         grid, inside = self.grid, self.domain.inside
-        local = np.sum(density, where=True if inside is None else inside)
+        local = np.sum(self.domain.weighted(density), where=True if inside is None else inside)
         if self._sources:
             local -= np.vdot(v, self.add_exterior_source(np.zeros_like(v), time))
         return float(grid.h**grid.ndim * (quadratic_form / 2 + grid.comm.allreduce(local)))

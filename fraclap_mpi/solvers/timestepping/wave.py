@@ -110,7 +110,7 @@ class WaveSystem(SemiDiscreteSystem):
         density = density_of(psi)
         local_energy = self.interaction(density) + self.potential(time) * density
         least, most = np.sqrt(self.domain.extremes(density)).tolist()
-        mass, energy = (Field(self.grid, values).integral() for values in (density, local_energy))
+        mass, energy = map(self.domain.integral, (density, local_energy))
         energy += self.grid.h**self.grid.ndim * quadratic_form
         return {"mass": mass, "energy": energy, "min": least, "max": most}
 

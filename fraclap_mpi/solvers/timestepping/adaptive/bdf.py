@@ -181,6 +181,7 @@ class BackwardDifferences(AdaptiveScheme):
         """Begin at order 1, since no polynomial leads across a start or a jump in the data."""
         system, time = self.system, self.schedule.either_side(self.time)[1]
         self._order, self._steps_at_order, self._states.lengths = 1, 0, []
+        system.linear.set_time(time)
         with np.errstate(all="ignore"):
             self._slope = np.nan_to_num(
                 system.forcing(self.v, time) - system.linear.product(self.v)

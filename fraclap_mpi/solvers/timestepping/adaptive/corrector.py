@@ -95,6 +95,7 @@ class Corrector:
         """
         memory, system = self.memory, self._system
         self._sigma, self._rhs, self._time, self._sizes = sigma, rhs, time, sizes
+        system.linear.set_time(time)
         self._constraint = constraint = Nonnegativity(system, nonnegative)
         self._anderson: Anderson | None = None
         memory.age += 1
@@ -144,7 +145,11 @@ class Corrector:
         The product is known for v − z, where z is the last update. Only zᵀ·K·z is approximate,
         from (σ + K)·z ≈ residual. That term is of the order of the tolerance squared.
         """
-        z, dot = self._last_update, np.vdot
+        z, weighted = self._last_update, self._system.domain.weighted
+
+        def dot(first: Array, second: Array) -> float:
+            return float(np.vdot(weighted(first), second))
+
         known = dot(v, self._product) + dot(z, self._product)
         return float(
             self._comm.allreduce(float(known + dot(z, self._residual) - self._sigma * dot(z, z)))

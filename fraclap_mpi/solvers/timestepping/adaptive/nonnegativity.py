@@ -46,13 +46,9 @@ class Nonnegativity:
         for index in np.flatnonzero(self._touches_zero):
             at_zero, source = u[index] <= 0, system.exterior_source(index, time)
             held = at_zero & (residual[index] < 0)
-            slope = reaction[index][held] + (0.0 if source is None else source[held])
-            # The spectral stencil alone can make −K·v negative at u = 0. That artefact must not
-            # lead across a singularity of r. An exterior source is only meaningful together with
-            # K·v.
-            has_negative_weights = system.linear.operators[index].definition.stencil == "spectral"
-            if system.reaction.is_smooth or source is not None or not has_negative_weights:
-                slope -= product[index][held]
+            slope = reaction[index][held]
+            if system.reaction.is_smooth or not self._undershoots_falsely(index, time):
+                slope += (0.0 if source is None else source[held]) - product[index][held]
             findings = [-slope.min(initial=0), np.any(at_zero & (residual[index] != 0))]
             descent, is_moving = global_max(system.grid.comm, findings)
             self.is_near_singularity |= bool(is_moving) and not system.reaction.is_smooth
@@ -60,3 +56,14 @@ class Nonnegativity:
                 self._is_marked[index] = False
             else:
                 residual[index][held] = 0
+
+    def _undershoots_falsely(self, index: int, time: float) -> bool:
+        """Tell whether s − K·v can be negative at u = 0 only as an artefact of the stencil.
+
+        The spectral stencil and a flow's differences have weights of both signs. What they alone
+        cause must not lead across a singularity of r.
+        """
+        unknown = self._system.species[index]
+        if unknown.operator.flow_field:
+            return unknown.boundary.is_nonnegative(time)
+        return unknown.operator.definition.stencil == "spectral" and not unknown.has_source

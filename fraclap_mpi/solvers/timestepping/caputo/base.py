@@ -122,6 +122,9 @@ class CaputoScheme(TimeScheme):
             self._solve_stage(sigma, rhs, step.evaluation_time if fraction == 1 else time)
             return self._newton.v
 
+        if (linear := self.system.linear).uses_time:  # the trial's rates need K at the step's end
+            linear.set_time(step.evaluation_time)
+            linear.multiply(self.v, self._product)
         self._newton.v[...], self._newton.product[...] = self.v, self._product
         self._has_met_singularity, self._remedy = False, None
         return self._history.solve_stages(self.v, step.length, gamma, solve)

@@ -92,6 +92,9 @@ class CrankNicolson(TimeScheme):
         if system.jumps_at(self.v, step.start, schedule):
             self._error.restart(self.v, step.start, at_jump=True)
             step = replace(step, start=schedule.either_side(step.start)[1])
+        if system.linear.uses_time:
+            system.linear.set_time(step.start)
+            system.linear.multiply(self.v, self._products[0])
         peaks = np.maximum(system.max_norms(self.v) + np.abs(system.background.ravel()), self.peaks)
         with np.errstate(all="ignore"):
             was_replaced = self._solve(step, peaks)

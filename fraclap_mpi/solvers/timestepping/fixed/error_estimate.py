@@ -181,13 +181,15 @@ def unseen_pulse(
     v: Array,
     norms: Callable[[Array], Array],
 ) -> Array | float:
-    """Return each species' norm of a pulse in r + s within a step, which no state shows, or 0."""
+    """Return each species' norm of a pulse in the data in a step, which no state shows, or 0."""
     pulse = system.events.first(schedule.either_side(step.start)[1], step.end)
     if pulse is None and system.may_hide_pulses:
         pulse = step.start + _UNALIASED * step.length
     if pulse is None:
         return 0.0
-    first, peak, last = (system.forcing(v, t) for t in (step.start, pulse, step.evaluation_time))
+    first, peak, last = (
+        system.data_signal(v, t) for t in (step.start, pulse, step.evaluation_time)
+    )
     departure = norms(peak - first - (last - first) * (pulse - step.start) / step.length)
     # A smaller departure is the data's ordinary curvature, which the states do show.
     return np.asarray(departure * (departure > norms(last - first) / 2))
