@@ -11,6 +11,8 @@ from fraclap_mpi.geometry.shapes import Ellipsoid
 from fraclap_mpi.grid.decomposition import Decomposition
 from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.footprint import operator_bytes
+from fraclap_mpi.operator.preconditioners.by_shift import multigrid_is_faster
+from fraclap_mpi.operator.preconditioners.v_cycle import multigrid_bytes
 from fraclap_mpi.operator.varying_order import node_count
 from fraclap_mpi.solvers.memory import MemoryFactors, solver_bytes
 
@@ -33,7 +35,25 @@ def memory_per_rank(case: Case, split: Decomposition, at_least: bool = False) ->
         has_counted_shared |= is_shared
         fields = equation.fields_in_memory
         total += solver_bytes(mesh, split, fields, load, case.settings, equation.is_time_dependent)
+        if equation.is_time_dependent and not at_least and _may_step_by_multigrid(case, load):
+            total += multigrid_bytes(split, load.definition.engine)
     return total
+
+
+def _may_step_by_multigrid(case: Case, load: MemoryFactors) -> bool:
+    """Tell whether time steps may grow so long that "auto" sets up multigrid for an unknown."""
+    definition, mesh = load.definition, case.mesh
+    if not load.is_masked or case.settings.preconditioner != "auto":
+        return False
+    is_adaptive = bool(case["time.tolerance"])
+    step = (
+        min(case["time.end"], case["time.max_dt"] or math.inf) if is_adaptive else case["time.dt"]
+    )
+    coefficient = math.inf if definition.has_varying_coefficient else definition.coefficient
+    diagonal = coefficient * (2 / mesh.h) ** load.orders[1]  # roughly that of the matrix
+    alpha = definition.effective_order(mesh, load.orders[1])
+    is_corrected = definition.boundary_correction
+    return multigrid_is_faster(alpha, mesh.shape, diagonal * step / 2, is_corrected, is_adaptive)
 
 
 def memory_factors(case: Case, prefix: str, at_least: bool = False) -> MemoryFactors:

@@ -12,6 +12,7 @@ from fraclap_mpi.operator import footprint
 from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.preconditioners.base import choose_kind
 from fraclap_mpi.operator.preconditioners.by_order import preconditioning_orders
+from fraclap_mpi.operator.preconditioners.v_cycle import multigrid_bytes
 from fraclap_mpi.operator.varying_order import node_count
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.species import Species
@@ -84,8 +85,7 @@ def solver_bytes(
         fields += (0 if "multigrid" in kinds else 3) + (6 if factors.has_exterior_data else 0)
     elif corrected and factors.has_exterior_data:
         fields += {1: 21, 2: 26, 3: 36}[mesh.ndim]  # assembling the radial extension's matrix
-    # A single-precision operator, work arrays and interpolation, on each level.
-    multigrid = (operator / 2 + 7 + 3 * 1.5**mesh.ndim) / (1 - 0.5**mesh.ndim)
+    multigrid = multigrid_bytes(split, engine) / field
     sine = footprint.sine_bytes(split, engine, shares_buffers=factors.stencils == 1) / field
     sizes = {"multigrid": multigrid, "sine": sine, "none": 0}
     fields += sum(sizes[kind] for kind in kinds)

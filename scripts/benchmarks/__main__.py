@@ -23,9 +23,12 @@ BENCHMARKS = {
     "outline-cost": on_two_ranks("outlines", "cost"),
     "operators": on_two_ranks("equations", "operators"),
     "equations": on_two_ranks("equations", "iterations"),
+    "preconditioners": on_two_ranks("equations", "preconditioners"),
     "time": on_two_ranks("time_steps", "against_release"),
     "time-scipy": on_two_ranks("time_steps", "against_scipy"),
     "ring": on_two_ranks("time_steps", "ring"),
+    "caputo": on_two_ranks("caputo", "accuracy"),
+    "caputo-cost": on_two_ranks("caputo", "cost"),
     "plan": whole_runs.plan,
     "large": whole_runs.large,
 }

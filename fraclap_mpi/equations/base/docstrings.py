@@ -58,8 +58,8 @@ velocity : list of field_like, optional
     "solver": """max_iterations : int, default 10000
     The most iterations of one linear or eigenvalue solve.
 preconditioner : {"auto", "sine", "multigrid", "none"}, default "auto"
-    The sine transform suits boxes and time steps. Multigrid suits other domains at
-    larger α. "auto" chooses between the two.""",
+    The sine transform suits boxes and short time steps. Multigrid suits other domains
+    at larger α, and a coefficient that jumps. "auto" chooses between the two.""",
     "exact": """exact : field_like, optional
     A known solution, which may depend on t. The result's ``errors`` then holds the
     largest error and the discrete L² error in the domain.""",
