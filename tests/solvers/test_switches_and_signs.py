@@ -221,3 +221,10 @@ def test_long_fixed_steps_get_through_the_exhaustion_of_a_substrate():
         A, "cos(1.26*y + 0.4)^2", "-6*u/(2e-5 + u)", dt=0.094, end=0.5, damped_start=True
     )
     assert result.u.norm("max") < 1e-4
+
+
+def test_fixed_steps_fill_an_empty_domain_against_the_root_of_a_reaction():
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 20), 1.5, domain="abs(x - 0.5) < 0.4")
+    problem = {"reaction": "-sqrt(u)", "exterior": 1, "dt": 0.01, "end": 0.2}
+    fixed, adaptive = (fl.solve_reaction_diffusion(A, 0, **problem, tolerance=t) for t in (0, 1e-4))
+    assert (fixed.u - adaptive.u).norm("max") < 0.01

@@ -46,11 +46,11 @@ class SignGuard:
         if system.reaction.is_smooth:
             return False
         u, noise = v + system.background, _NOISE * peaks
-        # An iteration that cycles across a singularity may end just above it, so small values are
-        # tested as if they were negative.
+        # An iteration that cycles across a singularity may end just above it, or on it. So small
+        # values are tested as if they were negative.
         if not has_converged:
-            is_near = u < _SMALL * peaks.reshape(system.background.shape)
-            u, noise = np.where(is_near, -abs(u), u), 0 * peaks
+            is_near = u <= _SMALL * peaks.reshape(system.background.shape)
+            u, noise = np.where(is_near, -np.maximum(abs(u), 1e-200), u), 0 * peaks
         for index in np.flatnonzero(self.is_nonnegative):
             if system.domain.extremes(u[index])[0] >= -noise[index]:
                 continue
