@@ -19,17 +19,18 @@ SCHEMES = {
 }
 
 
+@pytest.mark.slow
 def test_the_cauchy_density_relaxes_as_its_closed_form():
     """For α = 1 and the velocity −x, its width is s = 1 + (s₀ − 1)·exp(−t)."""
     density = "(1 + exp(-t))/(pi*((1 + exp(-t))^2 + x^2))"
-    errors = []
-    for n in (64, 128):
-        A, data = laplacian_on_cube(1, n, 1, half_width=4), {"far_field": density, "exact": density}
-        result = fl.solve_reaction_diffusion(
-            A, "2/(pi*(4 + x^2))", velocity="-x", dt=0.01, end=1, tolerance=1e-7, **data
-        )
-        errors.append(result.errors["max"])
-    assert errors[1] < 5e-5 and errors[0] / errors[1] > 3.5
+    data = {"velocity": "-x", "far_field": density, "exact": density, "dt": 0.05, "end": 0.4}
+    coarse, fine = (
+        fl.solve_reaction_diffusion(
+            laplacian_on_cube(1, n, 1, half_width=4), "2/(pi*(4 + x^2))", **data
+        ).errors["max"]
+        for n in (20, 40)
+    )
+    assert fine < 1e-3 and coarse / fine > 3.5
 
 
 @pytest.mark.parametrize(

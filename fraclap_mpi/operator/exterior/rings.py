@@ -38,7 +38,9 @@ def cut_off(depth: Array) -> Array:
     """Fall smoothly from 1 to 0 as the depth goes from 0 to 1."""
     from scipy.special import erfc
 
-    return np.asarray((erfc(8 * depth.clip(0, 1) - 4) - erfc(4)) / (erfc(-4) - erfc(4)))
+    values, is_falling = np.asarray(1.0 * (depth <= 0)), (depth > 0) & (depth < 1)
+    values[is_falling] = (erfc(8 * depth[is_falling] - 4) - erfc(4)) / (erfc(-4) - erfc(4))
+    return values
 
 
 class Rings:

@@ -42,12 +42,10 @@ class AlternatingDirections:
             if not isinstance(operator, ZeroOperator)
         }
         self._shifts = dict.fromkeys(self._inverses, math.nan)
-        self._timers, n = linear.grid.timers, min(linear.grid.shape) + 1
-        # K's eigenvalues lie roughly between (2/n)^α and 2 times its diagonal entry.
+        self._timers = linear.grid.timers
+        # K's eigenvalues lie roughly between these two.
+        self._lowest = np.array([K.lowest_eigenvalue for K in linear.operators])
         self._highest = np.array([2 * K.diagonal_entry for K in linear.operators])
-        self._lowest = (
-            self._highest / 2 * (2 / n) ** np.array([K.orders[1] for K in linear.operators])
-        )
         self.has_no_diffusion = not self._inverses
 
     def set_shifts(self, shifts: Array) -> None:

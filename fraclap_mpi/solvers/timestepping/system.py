@@ -11,6 +11,7 @@ array of this rank's block for each species, indexed [species, ix, iy, iz].
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,11 +53,13 @@ class SemiDiscreteSystem:
             for index, unknown in enumerate(species)
             if unknown.has_source
         }
-        self._latest_sources: dict[int, tuple[float, Array]] = {}
         functions = [*reaction.functions, *(f for s in species for f in s.boundary.functions)]
         functions += [f for unknown in species for f in unknown.operator.time_functions]
         self.uses_time = any(function.uses_time for function in functions)
         self.may_hide_pulses = any(map(_may_hide_pulses, functions))
+        # The search for a pulse goes back to both ends of a step, and a far field's source is dear.
+        remember = functools.lru_cache(3 if self.may_hide_pulses else 1)
+        self._source_at = {index: remember(s.total) for index, s in self._sources.items()}
         self.events = TimeEvents(filter(None, (f.expression for f in functions)), self.grid)
 
     def forcing(self, v: Array, time: float) -> Array:
@@ -90,10 +93,7 @@ class SemiDiscreteSystem:
         """Return s(time) for one species, or None if it has no such term."""
         if index not in self._sources:
             return None
-        at = time if self.species[index].uses_time else 0.0
-        if index not in self._latest_sources or self._latest_sources[index][0] != at:
-            self._latest_sources[index] = at, self._sources[index].total(at)
-        return self._latest_sources[index][1]
+        return self._source_at[index](time if self.species[index].uses_time else 0.0)
 
     def add_exterior_source(self, stack: Array, time: float) -> Array:
         """Add s(time) to a stack in place, and return that stack."""
