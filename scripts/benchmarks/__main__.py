@@ -24,6 +24,8 @@ BENCHMARKS = {
     "operators": on_two_ranks("equations", "operators"),
     "equations": on_two_ranks("equations", "iterations"),
     "preconditioners": on_two_ranks("equations", "preconditioners"),
+    "transport": on_two_ranks("transport", "iterations"),
+    "transport-cost": on_two_ranks("transport", "products"),
     "time": on_two_ranks("time_steps", "against_release"),
     "time-scipy": on_two_ranks("time_steps", "against_scipy"),
     "ring": on_two_ranks("time_steps", "ring"),

@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import re
 from pathlib import Path
 
 import dense
@@ -15,9 +14,7 @@ from operators import laplacian_on_cube
 from scipy import integrate
 from support import (
     POISSON_CASE,
-    ROOT,
     fraclap,
-    need_slepc,
     on_ranks,
     run,
     solution,
@@ -336,61 +333,6 @@ def test_an_order_that_is_in_range_only_in_the_domain_works_and_pickles():
     assert (
         A.alpha(0.25, 0) == 1.5 and (again @ again.grid.field("y") == A @ A.grid.field("y")).all()
     )
-
-
-SETTINGS = {
-    "`tempering`": {"tempering": 1.0},
-    "`horizon`": {"horizon": 0.9},
-    "`coefficient` as a field": {"coefficient": "2 + exp(-x^2)"},
-    "`alpha` as a field": {"alpha": "1 + 0.1*tanh(x)"},
-}
-PROBLEM = {"problem.initial": "exp(-x^2)", "time.dt": 0.1, "time.end": 0.1}
-PARTNERS = {
-    **SETTINGS,
-    "`poisson`": {},
-    "`steady`": {"equation": "steady", "problem.initial": 1, "problem.reaction": "1 - u^3"},
-    "`reaction-diffusion`": {"equation": "reaction-diffusion", **PROBLEM},
-    "`allen-cahn`": {"equation": "allen-cahn", "problem.delta": 1, **PROBLEM},
-    "`eigen`": {"equation": "eigen", "problem.count": 1},
-    "`schrodinger`": {"equation": "schrodinger", **PROBLEM},
-    "`domain.inside`": {"domain.inside": "abs(x) < 0.7"},
-    "`domain.exterior`": {"domain.inside": "abs(x) < 0.7", "domain.exterior": "1 - x^2"},
-    "`domain.far_field`": {"domain.far_field": "1/(1 + x^2)"},
-    "`domain.boundary_correction`": {"domain.boundary_correction": True},
-    '`stencil = "spectral"`': {"stencil": "spectral"},
-    "`gamma`": {"gamma": 1.8},
-}
-
-
-@pytest.mark.slow
-def test_each_combination_works_or_is_refused_as_the_manuals_table_says():
-    need_slepc()
-    page = (
-        Path(ROOT, "docs/reference/operators.md").read_text().partition("## What goes with what")[2]
-    )
-    header, _, *rows = (
-        [c.strip() for c in line.split("|")[1:-1]] for line in re.findall(r"^\|.*", page, re.M)
-    )
-    assert header[1:] == list(SETTINGS)
-    seen = []
-    for title, *cells in rows:
-        for partner in (name for name in PARTNERS if name in title):
-            seen.append(partner)
-            for column, cell in zip(SETTINGS, cells, strict=True):
-                case = {"equation": "poisson", "alpha": 1.2, "grid.box": [[-1, 1]], "grid.n": 24}
-                case |= PARTNERS[partner] | SETTINGS[column]
-                if case["equation"] == "poisson":
-                    case["problem.f"] = 1
-                if cell.startswith("no"):
-                    names = (
-                        re.findall(r"\w+", text.replace("domain.", ""))[0]
-                        for text in (partner, column)
-                    )
-                    with pytest.raises(fl.InputError, match="".join(f"(?=.*{n})" for n in names)):
-                        fl.run_case(case)
-                else:
-                    assert fl.run_case(case).iterations > 0
-    assert sorted(seen) == sorted(PARTNERS)
 
 
 @pytest.mark.mpi

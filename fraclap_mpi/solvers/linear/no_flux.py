@@ -1,4 +1,4 @@
-"""The Poisson problem and the eigenvalues with a no-flux boundary, where K is singular.
+"""Linear solves and eigenvalues with a no-flux boundary, where K is singular.
 
 Without a potential, K·u = f has a solution only if the sources and sinks balance, and then it has
 many. The solver takes the invertible problem
