@@ -30,15 +30,15 @@ from fraclap_mpi.transforms.compiled import library
 from fraclap_mpi.transforms.compiled.tiling import Tiling, best_tiling, routes
 
 # A core's seconds for a byte of a line and a factor of two in its length, there and back, by the
-# width of the C kernel's vectors. `scripts/benchmark model-node` checks all these constants.
-_KERNEL_SECONDS = {64: 3.6e-11, 32: 3.6e-11, 16: 7.7e-11}
-_FFTW_SECONDS = 1.3e-10
+# width of the C kernel's vectors. `scripts/benchmark model-node` compares them with timings.
+_KERNEL_SECONDS = {64: 3.1e-11, 32: 3.8e-11, 16: 7.4e-11}
+_FFTW_SECONDS = 9e-11
 # The transform along the last axis also reads the field from memory, and turns it into tiles.
 _LAST_AXIS_FACTOR = 2.0
 # A core's seconds for an unknown in the vector operations of an iteration, which use no threads.
-_VECTOR_SECONDS = 4e-9
+_VECTOR_SECONDS = 2e-9
 _SUMS_PER_ITERATION = 3
-# The share of the kernel's time that threads do not shorten.
+# The share of the kernel's time that threads do not shorten. Two are 1.85 times as fast as one.
 _SERIAL_SHARE = 0.08
 # Set-up uses no threads, so more ranks are preferred even if an iteration is so much slower.
 _RANKS_ALLOWANCE = 1.05

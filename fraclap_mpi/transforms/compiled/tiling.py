@@ -146,13 +146,6 @@ class Tiling:
         blocks, parts = len(self.blocks.assigned_items()), 2 if self.is_sine else 1
         return blocks, rows, self.lengths[0], parts, self.lanes
 
-    def bytes(self) -> int:
-        """The bytes that this rank needs for the transposes' buffers and the eigenvalues."""
-        layouts = [self.blocks] if self.planes is None else [self.blocks, self.planes]
-        pairs = sum(t.count * t.pairs[t.peer] for t in layouts)
-        pairs += sum(len(t.assigned_items()) * t.remote_pairs for t in layouts)
-        return self.width * (2 * pairs + math.prod(self.multiplier_shape()[:-1]))
-
     def transposes(self) -> list[tuple[TransposeLayout, int]]:
         """This rank's transposes, each with the number of times that a product runs it."""
         planes = [] if self.planes is None else [(self.planes, len(self.blocks.assigned_items()))]

@@ -16,9 +16,8 @@ import numpy as np
 
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.parallel.communicators import Communicators
 from fraclap_mpi.parallel.mpi import MPI
-from fraclap_mpi.parallel.shared_memory import MemoryBarrier, SharedBuffers, share_within_machines
+from fraclap_mpi.parallel.shared_memory import MemoryBarrier, SharedBuffers
 from fraclap_mpi.transforms.compiled.axis import BACKWARD, FORWARD, Call, Pieces
 from fraclap_mpi.transforms.compiled.tiling import TransposeLayout, routes
 from fraclap_mpi.transforms.planning import aligned
@@ -29,25 +28,6 @@ CHUNKS_IN_FLIGHT = 3
 Work = Callable[[range, Pieces], Iterator[Call]]
 # The peer at the other end of a message, and its data as a buffer argument of mpi4py.
 Message = tuple[int, list[Any]]
-
-
-def make_transpose(layout: TransposeLayout, grid: Grid, pair: Array) -> Transpose:
-    """Set up a transpose between ranks, which shares memory wherever it can. Collective.
-
-    `pair` is a sample of the unit of data, two SIMD vectors, and gives its shape and type.
-    """
-    shape = (layout.count, layout.pairs[layout.peer], *pair.shape)
-    if layout.gathered is None:
-        return Transpose(layout, grid, {0: aligned(shape, pair.dtype)}, None)
-    comm = grid.axis_comms[layout.gathered]
-    shared = share_within_machines(comm, shape[0] * shape[1] * pair.nbytes)
-    arrays = {
-        peer: np.frombuffer(buffer, pair.dtype).reshape(layout.count, -1, *pair.shape)
-        for peer, buffer in shared.buffers.items()
-    } or {layout.peer: aligned(shape, pair.dtype)}
-    if len(arrays) == comm.size:
-        return Transpose(layout, grid, arrays, shared.barrier)
-    return MessageTranspose(layout, grid, arrays, shared, Communicators.of(comm).private(comm))
 
 
 class Transpose:
