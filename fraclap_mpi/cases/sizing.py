@@ -74,6 +74,7 @@ def memory_factors(case: Case, prefix: str, at_least: bool = False) -> MemoryFac
         and (definition.changes_boundary_layer(case.mesh) or not isinstance(case.shape, Ellipsoid)),
         has_exterior_data=case.has_exterior_data(prefix),
         has_far_formula=callable(case.exterior_data(prefix).far_field),
+        has_flow=bool(case.flow(prefix)),
     )
 
 

@@ -33,6 +33,7 @@ class MemoryFactors:
     needs_signed_distance: bool  # the domain is neither the box nor an ellipsoid
     has_exterior_data: bool  # u is not one constant outside the domain
     has_far_formula: bool  # u is a formula beyond the box
+    has_flow: bool  # there is a drift or a velocity
 
     @classmethod
     def of(cls, unknown: Species) -> MemoryFactors:
@@ -46,6 +47,7 @@ class MemoryFactors:
             needs_signed_distance=not operator.has_closed_form_correction,
             has_exterior_data=not boundary.is_uniform,
             has_far_formula=boundary.has_far_formula,
+            has_flow=operator.diffusion is not operator,
         )
 
 
@@ -97,4 +99,18 @@ def solver_bytes(
     if definition.has_varying_coefficient:  # its padded operator is freed before the solve begins
         fields = max(fields + (7 if stepping else 2), padded) + 3
         fields += (1 if factors.is_masked else 0) + (2 if corrected else 0)
-    return fields * field
+    return (fields + _transport_fields(mesh.ndim, factors, stepping)) * field
+
+
+def _transport_fields(ndim: int, factors: MemoryFactors, stepping: bool) -> float:
+    """Count the further fields for a flow or closed walls: sparse matrices, a V-cycle and GMRES.
+
+    A weak flow needs no V-cycle, and so about 60 fewer.
+    """
+    is_closed = factors.definition.is_no_flux
+    if factors.has_flow:
+        return 64 + 9 * ndim + _GMRES_FIELDS + (15 if is_closed else 0)
+    if not is_closed:
+        return 0
+    needs_gmres = stepping and not factors.is_masked  # the box's volumes spoil the symmetry
+    return 56 + 7 * ndim + (GMRES_FIELDS_IN_A_STEP if needs_gmres else 0)
