@@ -28,7 +28,8 @@ class DistributedMesh(Mesh):
         super().__init__(box, n)
         self.comm = MPI.COMM_WORLD if comm is None else comm
         self._communicators = Communicators.of(self.comm)
-        self.decomposition = decompose(self.shape, self.comm.size, decomposition)
+        machines = self._communicators.machines
+        self.decomposition = decompose(self.shape, self.comm.size, decomposition, machines)
         self.local_slices = self.decomposition.block(self.comm.rank)
         self.local_shape = shape_of(self.local_slices)
         self.timers = Timers()

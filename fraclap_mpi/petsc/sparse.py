@@ -93,23 +93,23 @@ def resample(field: Field, grid: Grid) -> Field:
 
 def _vector_indexer(decomposition: Decomposition) -> Callable[[Sequence[Array]], Array]:
     """Return the map from nodes to their indices in a PETSc vector, which goes rank by rank."""
-    tables = []  # for each axis and index, the start and the length of the block that holds it
+    lengths, tables = [], []  # a table has each index's part, and that part's start and length
     for count, parts in zip(decomposition.shape, decomposition.parts, strict=True):
-        starts = [balanced_slice(count, parts, part).start for part in range(parts)]
-        lengths = np.diff([*starts, count])
-        tables.append((np.repeat(starts, lengths), np.repeat(lengths, lengths)))
+        starts = np.array([balanced_slice(count, parts, part).start for part in range(parts)])
+        lengths.append(np.diff([*starts, count]))
+        part_of = np.repeat(np.arange(parts), lengths[-1])
+        tables.append((part_of, starts[part_of], lengths[-1][part_of]))
+    owners, sizes = decomposition.owners, np.empty(decomposition.ranks, int)
+    sizes[owners] = math.prod(np.ix_(*lengths))
+    on_lower_ranks = (sizes.cumsum() - sizes)[owners[..., 0]]  # the last axis is never cut
 
     def vector_index(nodes: Sequence[Array]) -> Array:
         """Return the nodes on lower ranks plus the C-order offset in the owner's block."""
-        block_start = offset = np.zeros((), int)
-        # `extent` counts the block's nodes over the axes so far, and `stride` the grid's over the
-        # remaining axes.
-        extent, stride = 1, math.prod(decomposition.shape)
-        for index, (starts, lengths) in zip(nodes[:-1], tables, strict=False):
-            stride //= len(starts)
-            block_start = block_start + extent * starts[index] * stride
-            offset = offset * lengths[index] + index - starts[index]
-            extent = extent * lengths[index]
-        return block_start + offset * stride + nodes[-1]  # the last axis is never cut
+        place, offset = [], np.zeros((), int)
+        for index, (part_of, starts, extents) in zip(nodes[:-1], tables, strict=False):
+            place.append(part_of[index])
+            offset = offset * extents[index] + index - starts[index]
+        block_start = on_lower_ranks[tuple(place)]
+        return np.asarray(block_start + offset * decomposition.shape[-1] + nodes[-1])
 
     return vector_index

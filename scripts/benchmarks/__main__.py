@@ -5,7 +5,7 @@ import json
 import sys
 from pathlib import Path
 
-from benchmarks import link, whole_runs
+from benchmarks import link, time_model, whole_runs
 from benchmarks.launch import on_two_ranks
 from fraclap_mpi.parallel import machine
 from fraclap_mpi.studies.tables import as_text
@@ -15,6 +15,9 @@ BENCHMARKS = {
     "solve": on_two_ranks("speed", "solve"),
     "memory": whole_runs.memory,
     "link": link.overlap,
+    "link-fields": link.fields,
+    "model-node": on_two_ranks("time_model", "one_node"),
+    "model-link": time_model.two_nodes,
     "iterations": on_two_ranks("speed", "iterations"),
     "paper": on_two_ranks("speed", "paper_table"),
     "disc": on_two_ranks("domains", "disc"),

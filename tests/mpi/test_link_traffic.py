@@ -8,6 +8,8 @@ from mpi4py import MPI
 from support import TESTS
 
 import fraclap_mpi as fl
+from fraclap_mpi.studies.cluster import Cluster
+from fraclap_mpi.studies.time_model import Job
 
 WORLD = MPI.COMM_WORLD
 
@@ -31,9 +33,16 @@ def fields_on_the_link(ranks, ndim, n, decomposition, engine="compiled"):
 
 def traffic_on_ranks():
     """Ranks 0 and 1 are on one host, and ranks 2 and 3 on the other."""
-    in_turns = (0, 2, 1, 3)
+    in_order, in_turns = (0, 1, 2, 3), (0, 2, 1, 3)
     # The transform along the last axis is two fields. Half of it goes to the other host, and back.
     assert 2 < fields_on_the_link(in_turns, 2, 512, "slab") < 2.2
+    for ranks, engine in ((in_order, "compiled"), (in_turns, "compiled"), (in_order, "fftw")):
+        assert 2 < fields_on_the_link(ranks, 3, 64, "pencil", engine) < 2.2
+    # With a third of the ranks on one host, 4/9 of it goes.
+    assert 16 / 9 < fields_on_the_link((2, 0, 1), 3, 48, "pencil") < 1.1 * 16 / 9
+    job = Job.on(Cluster(2, 2, 1e9, 0), (63,) * 3, 4, "pencil", "compiled")
+    planned = 2 * job.product_time().link_bytes / (8 * 63**3)
+    assert fields_on_the_link(in_order, 3, 64, "pencil") == pytest.approx(planned, rel=0.08)
 
 
 @pytest.mark.mpi

@@ -59,7 +59,8 @@ class CoarseGrid:
         grid = self._fine_grid = fine.grid
         self.objects = objects
         useful_ranks = max(1, math.prod(shape) // _LEAST_NODES_PER_RANK)
-        self.split = decompose_on_most_ranks(shape, min(grid.comm.size, useful_ranks))
+        machines = Communicators.of(grid.comm).machines
+        self.split = decompose_on_most_ranks(shape, min(grid.comm.size, useful_ranks), machines)
         self.work = np.zeros(self.split.local_shape(grid.comm.rank))
         self.vector = objects.vector(self.work, grid.comm)
         self.inside = self.inject(fine.mask)

@@ -38,7 +38,8 @@ class Coarsening:
         self._fine, grid, is_closed = fine, fine.grid, fine.domain.is_closed
         shape = tuple(max(count // 2, 1) for count in grid.shape)
         useful_ranks = max(1, math.prod(shape) // _LEAST_NODES_PER_RANK)
-        split = decompose_on_most_ranks(shape, min(grid.comm.size, useful_ranks))
+        machines = Communicators.of(grid.comm).machines
+        split = decompose_on_most_ranks(shape, min(grid.comm.size, useful_ranks), machines)
 
         def entries(nodes: Sequence[Array]) -> list[Entry]:
             positions = [(index - 1) / 2 for index in nodes]
