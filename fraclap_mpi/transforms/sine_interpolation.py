@@ -17,7 +17,7 @@ import numpy as np
 from fraclap_mpi.grid.mesh import Array
 
 # The window's width, which is the number of frequencies l that each k is interpolated from.
-WIDTH = 5
+WIDTH = 6
 _LEAST_OVERSAMPLING = 1.25  # M/m
 
 

@@ -11,11 +11,12 @@ from support import on_ranks
 import fraclap_mpi as fl
 from fraclap_mpi.transforms.compiled import axis, library, matrices, sine_plans, tiling
 from fraclap_mpi.transforms.fftw import matrices as reference
+from fraclap_mpi.transforms.fftw.lines import has_exact_sine_transform
 from fraclap_mpi.transforms.planning import Planner, aligned
 
 # The sanitizers' builds run on any processor.
 WIDTHS = list(library.WIDTHS) if "FRACLAP_KERNELS" in os.environ else library.widths()
-INTERPOLATION_ERROR = 1e-2  # of a sine inverse on an awkward length
+INTERPOLATION_ERROR = 3e-3  # of a sine inverse on an awkward length
 LONGEST = {1: 3000, 2: 140, 3: 30}
 shapes = st.integers(1, 3).flatmap(lambda d: st.tuples(*[st.integers(1, LONGEST[d])] * d))
 
@@ -39,6 +40,7 @@ def compare(grid, width, dtype, seed):
     diagonal = diagonal * 1e-3 if seed % 2 else None
     planner = Planner(grid, "repeatable")
     is_exact = all(sine_plans.computed_length(count + 1) == count + 1 for count in grid.shape)
+    is_exact &= all(map(has_exact_sine_transform, grid.shape))
     for kind in ("Convolution", "SineInverse"):
         compiled = getattr(matrices, kind)(grid, stencil.copy(), planner, dtype, [width])
         fftw = getattr(reference, kind)(grid, stencil.copy(), planner, float)

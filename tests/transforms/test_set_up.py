@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import fft
 from support import on_ranks
 
 import fraclap_mpi as fl
@@ -64,7 +65,7 @@ def test_compressed_symbols_give_the_same_matrices_on_slabs_and_pencils():
 
 
 @pytest.mark.parametrize("engine", ["compiled", "fftw"])
-def test_the_sine_inverse_of_a_prime_length_is_symmetric_and_positive(engine):
+def test_the_sine_inverse_of_a_prime_length_is_symmetric_and_close_to_scipys(engine):
     grid = fl.Grid([(0, 1)] * 2, 131)
     entries = DuoZhangStencil(2, 1.9, 2.0, grid.n).block(grid.local_slices)
     inverse = choose_engine(grid, engine, "repeatable").sine_inverse(grid, entries, float)
@@ -74,7 +75,10 @@ def test_the_sine_inverse_of_a_prime_length_is_symmetric_and_positive(engine):
         inverse.apply(vector, image)
     products = np.tensordot(vectors, images, axes=((1, 2), (1, 2)))
     np.testing.assert_allclose(products, products.T, atol=1e-12 * products.max())
-    assert np.linalg.eigvalsh(products).min() > 0
+    eigenvalues = fft.dctn(np.pad(entries, (0, 2)), type=1)[1:-1, 1:-1]
+    errors = fft.dstn(images[0], type=1) * eigenvalues - (expected := fft.dstn(vectors[0], type=1))
+    weights = eigenvalues**-0.5  # of the energy norm, in which a preconditioner must be accurate
+    assert np.linalg.norm(weights * errors) < 3e-3 * np.linalg.norm(weights * expected)
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.5, 1.9])

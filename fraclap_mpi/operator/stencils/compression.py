@@ -28,7 +28,8 @@ def compress(stencil: DuoZhangStencil, shape: tuple[int, ...], scale: float) -> 
     corner = tuple(slice(0, min(count, 2)) for count in shape)
     core[corner] = stencil.block(corner)
     core *= scale
-    return TuckerTensor(core, list(map(_interpolation_matrix, samples, shape)))
+    matrices = {count: _interpolation_matrix(count) for count in set(shape)}
+    return TuckerTensor(core, [matrices[count] for count in shape])
 
 
 def compressed_size(shape: tuple[int, ...]) -> int:
@@ -49,16 +50,18 @@ def _sample_offsets(count: int) -> Array:
     return np.arange(count, dtype=float)
 
 
-def _interpolation_matrix(samples: Array, count: int) -> Array:
+def _interpolation_matrix(count: int) -> Array:
     """Return the matrix [m, sample] that interpolates from the samples to all offsets m < count."""
+    samples = _sample_offsets(count)
+    matrix = np.eye(count, len(samples))
     if len(samples) == count:
-        return np.eye(count)
+        return matrix
     # The barycentric formula for Chebyshev points of the second kind (Berrut and Trefethen, 2004).
-    far = samples[_NEAR:]
+    far, terms = samples[_NEAR:], matrix[_NEAR:, _NEAR:]
     weights = (-1.0) ** np.arange(len(far))
     weights[[0, -1]] /= 2
-    distances = np.log(np.arange(_NEAR, count)[:, None] / far)
-    terms = weights / np.where(distances == 0, 1e-100, distances)
-    matrix = np.eye(count, len(samples))
-    matrix[_NEAR:, _NEAR:] = terms / terms.sum(axis=1, keepdims=True)
+    np.log(np.divide.outer(np.arange(_NEAR, count), far, out=terms), out=terms)
+    terms[terms == 0] = 1e-100  # an offset that is a sample
+    np.divide(weights, terms, out=terms)
+    terms /= terms.sum(axis=1, keepdims=True)
     return matrix

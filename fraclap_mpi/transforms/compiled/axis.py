@@ -79,11 +79,11 @@ class Axis:
         transform, longer, matrices = _FFT, self.length, []
         if is_sine:
             transform, longer = _SINE, sine_plans.computed_length(self.length)
-            all_plans, positions = sine_plans.fft_plans(longer)
+            all_plans, positions = sine_plans.fft_plans(longer, width)
         else:
-            all_plans, positions = [plans.plan(self.length)], np.zeros(0)
+            all_plans, positions = [plans.plan(self.length, width)], np.zeros(0)
         if longer != self.length:
-            transform, matrices = _INTERPOLATED_SINE, sine_plans.interpolation(self.length)
+            transform, matrices = _INTERPOLATED_SINE, sine_plans.interpolation(self.length, width)
         levels = [level for plan in all_plans for level in plan.levels]
         _require(all(level.radix <= plans.LARGEST_RADIX for level in levels), "so large a radix")
         _require(is_sine or (len(levels) > 1 and levels[0].roots is None), "a plan of one level")

@@ -43,20 +43,21 @@ class Plan(NamedTuple):
     angles: Array
 
 
-def radices(length: int) -> list[int]:
-    """Factorise an FFT's length into its passes' radices, with the 8s last as the C code prefers.
+def radices(length: int, width: int = 64) -> list[int]:
+    """Factorise an FFT's length into its passes' radices, for vectors of `width` bytes.
 
-    >>> radices(192), radices(1024), radices(8)
-    ([3, 8, 8], [4, 4, 8, 8], [2, 4])
+    The last are 8s for AVX-512, which has enough registers, and else 4s. The C code expects that.
+
+    >>> radices(192), radices(1024), radices(1024, width=32)
+    ([3, 8, 8], [4, 4, 8, 8], [4, 4, 4, 4, 4])
     """
-    if length == 8:  # the FFT of a real line needs two passes
-        return [2, 4]
     factors = prime_factors(length)
-    eights, twos = divmod(factors.count(2), 3)
+    bits = 3 if width == 64 and length > 8 else 2  # the FFT of a real line needs two passes
+    last, twos = divmod(factors.count(2), bits)
     first = [2**twos] if twos else []
-    if twos == 1 and eights:  # two passes of 4 are faster than one of 2 and one of 8
-        first, eights = [4, 4], eights - 1
-    return first + [factor for factor in factors[::-1] if factor > 2] + [8] * eights
+    if bits == 3 and twos == 1 and last:  # two passes of 4 are faster than one of 2 and one of 8
+        first, last = [4, 4], last - 1
+    return first + [factor for factor in factors[::-1] if factor > 2] + [2**bits] * last
 
 
 def fft_cost(length: int) -> float:
@@ -89,11 +90,11 @@ def transform_length(count: int, is_sine: bool) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def plan(length: int, quarter_turns: int = 1) -> Plan:
+def plan(length: int, width: int, quarter_turns: int = 1) -> Plan:
     """Plan the FFT that evaluates a polynomial at the roots of z^length = i^quarter_turns."""
     full, levels, span = 4 * length, [], length
     angles = np.array([quarter_turns * length])  # of each block's ρ, as c/passes.h defines it
-    for radix in radices(length):
+    for radix in radices(length, width):
         span, angles = span // radix, angles // radix
         twiddles = _unit_roots(np.outer(angles, range(1, radix)), full)
         roots = None if radix in PASS_COSTS else _unit_roots(np.arange(radix), radix)

@@ -2,7 +2,8 @@
 
 Unlike the length of a product's FFT, m cannot be chosen: it is the number of intervals. If it has
 large or many odd factors, the transform is interpolated from that of a longer, fast length.
-`transforms/sine_interpolation.py` gives the weights.
+`transforms/sine_interpolation.py` gives the weights. The order of the frequencies depends on the
+vectors' `width` in bytes, since the radices do.
 """
 
 from __future__ import annotations
@@ -56,43 +57,44 @@ def computed_length(length: int) -> int:
     return length if is_possible and is_cheaper else longer
 
 
-def frequencies(length: int) -> Array:
+def frequencies(length: int, width: int) -> Array:
     """The k of sin(π·j·k/length) for each output of the sine transform. The first is unused."""
     is_exact = computed_length(length) == length
-    return np.abs(_signed_frequencies(length)) if is_exact else np.arange(length)
+    return np.abs(_signed_frequencies(length, width)) if is_exact else np.arange(length)
 
 
-def fft_plans(length: int) -> tuple[list[plans.Plan], Array]:
+def fft_plans(length: int, width: int) -> tuple[list[plans.Plan], Array]:
     """Plan the FFTs that make up an exact sine transform, and locate the last one's frequencies.
 
     There is one FFT for each halving of the length, and one for its odd part. The array gives each
     frequency's position in the output of that one. See c/sine.h.
     """
     halvings = plans.prime_factors(length).count(2)
-    odd = plans.plan(2 * length >> halvings, quarter_turns=0)
-    return [plans.plan(length >> k + 1) for k in range(halvings)] + [odd], np.argsort(odd.angles)
+    odd = plans.plan(2 * length >> halvings, width, quarter_turns=0)
+    halves = [plans.plan(length >> k + 1, width) for k in range(halvings)]
+    return [*halves, odd], np.argsort(odd.angles)
 
 
 @functools.lru_cache(maxsize=16)
-def interpolation(length: int) -> list[SparseMatrix]:
+def interpolation(length: int, width: int) -> list[SparseMatrix]:
     """Return the matrices D, Dᵀ, W and Wᵀ of c/interpolated_sine.h."""
     longer = computed_length(length)
     factors, nearest, weights = sine_interpolation.weights(length, longer)
     padding = (0, longer - length)
     scaling = SparseMatrix(*(np.pad(a, padding)[:, None] for a in (np.arange(length), factors)))
-    signed = _signed_frequencies(longer)
+    signed = _signed_frequencies(longer, width)
     outputs = np.argsort(np.abs(signed))[nearest]
     gathering = SparseMatrix(outputs, weights * np.sign(signed[outputs]))
     return [scaling, scaling.transposed(length), gathering, gathering.transposed(longer)]
 
 
-def _signed_frequencies(length: int) -> Array:
+def _signed_frequencies(length: int, width: int) -> Array:
     """The k of 2·Σ_j x_j·sin(π·j·k/length) for each output of the exact transform, with signs."""
     if length % 2:
         return np.arange(length)
-    angles = plans.plan(length // 2).angles
+    angles = plans.plan(length // 2, width).angles
     odd = np.where(angles <= length, angles, angles - 2 * length)
-    return np.concatenate([2 * _signed_frequencies(length // 2), odd])
+    return np.concatenate([2 * _signed_frequencies(length // 2, width), odd])
 
 
 def _exact_cost(length: int) -> float:

@@ -47,23 +47,23 @@ def _evaluate_compressed(
 
     def transformed(axis: int, frequencies: int) -> Array:
         """The cosine sums of an axis's factor, as [frequency, column]."""
-        columns = stencil.factors[axis].T
-        sums = np.empty((len(columns), frequencies))
-        source, target = columns[None, :, None], sums[None, :, None]
-        _cosine_sums(source, target, tiling.lengths[axis], tiling.is_sine, planner)
-        return np.ascontiguousarray(sums.T)
+        factor = stencil.factors[axis]
+        sums = np.empty((frequencies, factor.shape[1]))
+        _cosine_sums(factor.T[None, :, None], sums.T[None, :, None], tiling, axis, planner)
+        return sums
 
-    size, assigned = tiling.block_size, tiling.blocks.assigned_items()
+    size, assigned, core = tiling.block_size, tiling.blocks.assigned_items(), scale * stencil.core
     target = multiplier.reshape(*multiplier.shape[:3], size)  # [block, ky, kx, lane]
-    along_x = scale * transformed(0, tiling.lengths[0])
     along_last = transformed(-1, tiling.blocks.count * size).reshape(tiling.blocks.count, size, -1)
     along_last = along_last[assigned.start : assigned.stop].swapaxes(1, 2)
     if tiling.planes is None:
-        _expand(along_x, stencil.core @ along_last, target[:, 0])
+        along_last = core @ along_last
+        _expand(transformed(0, tiling.lengths[0]), along_last, target[:, 0])
         return
+    along_x = transformed(0, tiling.lengths[0])
     along_y = transformed(1, tiling.lengths[1])[tiling.planes.assigned_items()]
     for plane, lanes in zip(target, along_last, strict=True):
-        _expand(along_x, np.tensordot(along_y, stencil.core @ lanes, axes=(1, 1)), plane)
+        _expand(along_x, np.tensordot(along_y, core @ lanes, axes=(1, 1)), plane)
 
 
 def _expand(factor: Array, lines: Array, target: Array) -> None:
@@ -80,7 +80,7 @@ def _evaluate_distributed(
 
     def transform(axis: int, source: Array, target: Array) -> None:
         if source.size:
-            _cosine_sums(source, target, tiling.lengths[axis], tiling.is_sine, planner)
+            _cosine_sums(source, target, tiling, axis, planner)
 
     grid, size = planner.grid, tiling.block_size
     *outer_shape, count = tiling.local_shape
@@ -99,16 +99,18 @@ def _evaluate_distributed(
         transform(0, planes.transpose(1, 0, 3, 2), target[batch])
 
 
-def _cosine_sums(source: Array, target: Array, m: int, is_sine: bool, planner: Planner) -> None:
+def _cosine_sums(source: Array, target: Array, tiling: Tiling, axis: int, planner: Planner) -> None:
     """Write Σ_j t_|j|·cos(jθ) to `target`, for the lines t of `source`, [outer, inner, lane, j].
 
     At the sine transform's θ = πk/m, that is the inverse real FFT of t, of length 2m. At the FFT's
     θ = (2πk + π/2)/m, it is that of (t_j − i·t_(m−j))·exp(iπj/2m), of length m.
     """
     outer, inner, lanes, count = source.shape
-    length = 2 * m if is_sine else m
-    # The sine transform's unused frequency 0 becomes 1, or the kernel would divide by nearly zero.
-    order = np.maximum(sine_plans.frequencies(m), 1) if is_sine else plans.plan(m).angles // 4
+    m, is_sine = tiling.lengths[axis], tiling.is_sine
+    if is_sine:  # the unused frequency 0 becomes 1, or the kernel would divide by nearly zero
+        length, order = 2 * m, np.maximum(sine_plans.frequencies(m, tiling.width), 1)
+    else:
+        length, order = m, plans.plan(m, tiling.width).angles // 4
     order = np.resize(order, math.prod(target.shape[3:]))
     block, half = min(inner, max(1, _BUFFER_ITEMS // (length * lanes))), length // 2 + 1
     inputs, sums = aligned((block, lanes, half), complex), aligned((block * lanes, length), float)

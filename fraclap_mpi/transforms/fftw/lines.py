@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.transforms import planning
+from fraclap_mpi.transforms import planning, sine_interpolation
+from fraclap_mpi.transforms.compiled.plans import prime_factors
 from fraclap_mpi.transforms.fftw.layout import Layout, padded_length
 from fraclap_mpi.transforms.planning import Planner, aligned
 
@@ -21,6 +22,8 @@ BUFFER_BYTES = 2**18
 TRANSPOSED_LINES = 25
 # From this length on, an inverse FFT is faster in place.
 _LONG_LINE = 4096
+# FFTW is slow on a length with a prime factor above the first, unless it is at most the second.
+_LARGEST_FAST_PRIME, _SHORT_LINE = 31, 64
 
 
 def _lines_per_block(layout: Layout, axis: int, length: int, itemsize: int) -> int:
@@ -124,6 +127,50 @@ class SineTransform(LineTransform):
         np.multiply(spectrum, multiplier, out=self._input[: len(lines)])
         self._transform()
         return spectrum
+
+
+class InterpolatedSineTransform(LineTransform):
+    """An approximation of `SineTransform` for awkward lengths, by `sine_interpolation.py`.
+
+    `backward` is the transpose of `forward`, so that a round trip is symmetric.
+    """
+
+    def __init__(self, layout: Layout, axis: int, dtype: DTypeLike, planner: Planner) -> None:
+        from scipy.sparse import csr_matrix
+
+        length = layout.shape[axis] + 1
+        longer = padded_length(sine_interpolation.least_length(length)) // 2
+        super().__init__(layout, axis, 2 * longer, dtype, planner)
+        factors, nearest, weights = (a[1:] for a in sine_interpolation.weights(length, longer))
+        entries = weights.ravel(), (np.indices(nearest.shape)[0].ravel(), nearest.ravel())
+        self._weights = csr_matrix(entries, shape=(self.count, longer), dtype=dtype)
+        self._transposed, self._factors = self._weights.T.tocsr(), factors.astype(dtype)
+        self._input, self._output = self._padded[:, :longer], self._spectrum.imag[:, :longer]
+
+    def forward(self, lines: Array) -> Array:
+        np.multiply(lines, self._factors, out=self._input[: len(lines), 1 : self.count + 1])
+        self._input[:, self.count + 1 :] = 0
+        self._transform()
+        return np.asarray(self._weights @ self._output[: len(lines)].T).T
+
+    def backward(self, spectrum: Array) -> Array:
+        self._input[: len(spectrum)] = (self._transposed @ spectrum.T).T
+        self._transform()
+        return self._output[: len(spectrum), 1 : self.count + 1] * self._factors
+
+    def round_trip(self, lines: Array, multiplier: Array) -> Array:
+        return self.backward(self.forward(lines) * multiplier)
+
+
+def has_exact_sine_transform(count: int) -> bool:
+    """Whether FFTW is fast enough on the sine transform of so many nodes to compute it exactly."""
+    return count < _SHORT_LINE or max(prime_factors(count + 1)) <= _LARGEST_FAST_PRIME
+
+
+def sine_transform(layout: Layout, axis: int, dtype: DTypeLike, planner: Planner) -> LineTransform:
+    """Plan the exact or the interpolated sine transform, whichever suits the axis's length."""
+    is_exact = has_exact_sine_transform(layout.shape[axis])
+    return (SineTransform if is_exact else InterpolatedSineTransform)(layout, axis, dtype, planner)
 
 
 class CosineTransform(LineTransform):

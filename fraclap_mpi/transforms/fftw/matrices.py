@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from fraclap_mpi.fields.field import Grid
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms.fftw.layout import Layout, fourier_frequencies, padded_length
-from fraclap_mpi.transforms.fftw.lines import CosineTransform, FourierTransform, SineTransform
+from fraclap_mpi.transforms.fftw.lines import CosineTransform, FourierTransform, sine_transform
 from fraclap_mpi.transforms.fftw.pipeline import Pipeline, Rows
 from fraclap_mpi.transforms.planning import Planner
 from fraclap_mpi.transforms.tucker import Entries, as_block
@@ -87,7 +87,7 @@ class SineInverse(FftwMatrix):
         self._multiplier = np.empty_like(self._eigenvalues)
         self._shift = math.nan
         self.set_shift(0.0)
-        transforms = [SineTransform(layout, axis, dtype, planner) for axis in range(grid.ndim)]
+        transforms = [sine_transform(layout, axis, dtype, planner) for axis in range(grid.ndim)]
         self._pipeline = Pipeline(grid, layout, transforms)
 
     def set_shift(self, shift: float) -> None:

@@ -77,7 +77,7 @@ INLINE void radix_pass(int radix, int64_t span, enum direction dir, const fft_le
             UNROLLED for (int a = 0; a < radix; a++) x[a] = load(data + a * span + j);
             dir == FORWARD ? forward_butterfly(radix, x, w) : backward_butterfly(radix, x, w);
             UNROLLED for (int a = 0; a < radix; a++) store(data + a * span + j, x[a]);
-            prefetch(ahead, radix);
+            prefetch_at_butterfly(ahead, radix, count * span + j);
         }
     }
 }
@@ -106,15 +106,18 @@ static void odd_pass(enum direction dir, const fft_level *level, pair *data, int
 }
 
 /* Call `radix_pass` with the level's radix as a constant. The commonest spans, which are those of
- * radix 8, become constants too. That saves the registers for their addresses. */
+ * the last levels' radix, become constants too. That saves the registers for their addresses. */
 INLINE void dispatch_pass(enum direction dir, const fft_level *level, pair *data, int64_t first,
                           int64_t count, prefetcher *ahead) {
-    if (level->radix == 8 && level->span == 1)
-        radix_pass(8, 1, dir, level, data, first, count, ahead);
-    else if (level->radix == 8 && level->span == 8)
-        radix_pass(8, 8, dir, level, data, first, count, ahead);
-    else if (level->radix == 8 && level->span == 64)
-        radix_pass(8, 64, dir, level, data, first, count, ahead);
+    enum { LAST = BYTES == 64 ? 8 : 4 }; /* as `plans.py` chooses it */
+    if (level->radix == LAST && level->span == 1)
+        radix_pass(LAST, 1, dir, level, data, first, count, ahead);
+    else if (level->radix == LAST && level->span == LAST)
+        radix_pass(LAST, LAST, dir, level, data, first, count, ahead);
+    else if (level->radix == 4 && level->span == 16)
+        radix_pass(4, 16, dir, level, data, first, count, ahead);
+    else if (level->radix == LAST && level->span == 64)
+        radix_pass(LAST, 64, dir, level, data, first, count, ahead);
     else WITH_RADIX(level->radix, radix_pass, level->span, dir, level, data, first, count, ahead)
 }
 
@@ -140,7 +143,7 @@ INLINE void fused_pass(int radix, int is_symbol, const fft_level *level, pair *r
             x[a] = multiplied(x[a], &mult, index + a, is_symbol);
         backward_butterfly(radix, x, w);
         UNROLLED for (int a = 0; a < radix; a++) store(data + index + a, x[a]);
-        prefetch(ahead, radix);
+        prefetch_at_butterfly(ahead, radix, count);
     }
 }
 
@@ -209,7 +212,7 @@ INLINE void first_pass(int radix, const fft_level *level, real_line from, pair *
             x[a] = (pair){x[a].re * w[2 * a - 2], x[a].re * w[2 * a - 1]};
         butterfly(x, radix);
         UNROLLED for (int a = 0; a < radix; a++) store(data + a * span + j, x[a]);
-        prefetch(ahead, radix);
+        prefetch_at_butterfly(ahead, radix, j);
     }
 }
 
@@ -230,7 +233,7 @@ INLINE void last_pass(int radix, const fft_level *level, real_line to, const pai
             UNROLLED for (int a = 0; a < radix; a++)
                 if (a * span + j < to.count) entry[a * span * to.step] = x[a].re;
         }
-        prefetch(ahead, radix);
+        prefetch_at_butterfly(ahead, radix, j);
     }
 }
 

@@ -75,3 +75,10 @@ INLINE void prefetch(prefetcher *ahead, int points) {
     }
     ahead->next = next;
 }
+
+/* Prefetch during the butterfly with this index. A request has a fixed cost, so small butterflies
+ * make one only every few indices, for all of these. */
+INLINE void prefetch_at_butterfly(prefetcher *ahead, int radix, int64_t index) {
+    const int period = (radix < 8 ? 2 : 1) * (CACHE_LINE / BYTES);
+    if ((index & (period - 1)) == 0) prefetch(ahead, radix * period);
+}
