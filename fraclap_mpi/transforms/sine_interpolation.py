@@ -4,7 +4,7 @@ This is the non-uniform FFT of Dutt and Rokhlin (1993), with a Kaiser–Bessel w
 
     Σ_j x_j·sin(πjk/m) ≈ Σ_l φ(kM/m − l)·Y_l,   Y_l = Σ_j x_j·sin(πjl/M)/φ̂(πj/M).
 
-A few l suffice for each k. The error is a few thousandths, which a preconditioner does not notice.
+A few l suffice for each k. The error is near 1e-3, which a preconditioner does not notice.
 Simply padding the grid to M intervals would move its boundary, and can double the iterations.
 """
 

@@ -80,7 +80,7 @@ INLINE void aim_at_next_line(prefetcher *ahead, enum direction dir, const axis_p
     add_line(ahead, spectral, next, 0, sizeof(pair));
     for (int64_t k = line.count; k--;)
         add_line(ahead, line.pieces + k, next, first_part * sizeof(vec), parts * sizeof(vec));
-    spread_over(ahead, parts * points_of_work(dir, axis->plans));
+    spread_over(ahead, parts * points_of_work(dir, axis->plans, is_fft));
 }
 
 /* The contiguous buffer that holds a line's spectrum during its transform. It is the spectrum's

@@ -193,8 +193,7 @@ typedef struct {
 
 /* The first forward pass, which reads a real line, fills it with zeros up to the FFT's length, and
  * writes to `data`. The butterflies j < unpadded meet none of the padding. */
-INLINE void first_pass(int radix, const fft_level *level, real_line from, pair *restrict data,
-                       prefetcher *ahead) {
+INLINE void first_pass(int radix, const fft_level *level, real_line from, pair *restrict data) {
     const int64_t span = level->span, unpadded = from.count - (radix - 1) * span;
     const real *restrict w = level->twiddles;
     for (int64_t j = 0; j < span; j++) {
@@ -212,14 +211,12 @@ INLINE void first_pass(int radix, const fft_level *level, real_line from, pair *
             x[a] = (pair){x[a].re * w[2 * a - 2], x[a].re * w[2 * a - 1]};
         butterfly(x, radix);
         UNROLLED for (int a = 0; a < radix; a++) store(data + a * span + j, x[a]);
-        prefetch_at_butterfly(ahead, radix, j);
     }
 }
 
 /* The last backward pass, which reads `data` and writes the real parts of the result to a line.
  * Entries beyond the end of the line are dropped. */
-INLINE void last_pass(int radix, const fft_level *level, real_line to, const pair *restrict data,
-                      prefetcher *ahead) {
+INLINE void last_pass(int radix, const fft_level *level, real_line to, const pair *restrict data) {
     const int64_t span = level->span, unpadded = to.count - (radix - 1) * span;
     const real *restrict w = level->twiddles;
     for (int64_t j = 0; j < span; j++) {
@@ -233,7 +230,6 @@ INLINE void last_pass(int radix, const fft_level *level, real_line to, const pai
             UNROLLED for (int a = 0; a < radix; a++)
                 if (a * span + j < to.count) entry[a * span * to.step] = x[a].re;
         }
-        prefetch_at_butterfly(ahead, radix, j);
     }
 }
 
@@ -242,12 +238,14 @@ INLINE void last_pass(int radix, const fft_level *level, real_line to, const pai
  * The plan must have at least two levels, and a first radix with a butterfly of its own. */
 static void real_fft(enum direction dir, const fft_plan *plan, real_line line, pair *data,
                      const multiplier *mult, prefetcher *ahead) {
-    if (dir & FORWARD) WITH_RADIX(plan->levels->radix, first_pass, plan->levels, line, data, ahead)
+    if (dir & FORWARD) WITH_RADIX(plan->levels->radix, first_pass, plan->levels, line, data)
     fft_levels(dir, plan, 1, data, 0, plan->levels->radix, mult, ahead);
-    if (dir & BACKWARD) WITH_RADIX(plan->levels->radix, last_pass, plan->levels, line, data, ahead)
+    if (dir & BACKWARD) WITH_RADIX(plan->levels->radix, last_pass, plan->levels, line, data)
 }
 
-/* The points of work in one FFT, by which its prefetching is paced: its length for each pass. */
-static int64_t points_of_work(enum direction dir, const fft_plan *plan) {
-    return plan->length * (dir == ROUND_TRIP ? 2 * plan->depth - 1 : plan->depth);
+/* The points of work over which one FFT spreads its prefetching: its length for each pass. That of
+ * a real line leaves out its outermost level, which waits for memory as it is. */
+static int64_t points_of_work(enum direction dir, const fft_plan *plan, int is_real_line) {
+    const int64_t levels = plan->depth - is_real_line;
+    return plan->length * (dir == ROUND_TRIP ? 2 * levels - 1 : levels);
 }

@@ -18,7 +18,7 @@ typedef struct {
 typedef struct {
     uintptr_t next, end, step; /* what is left of the current run */
     int64_t lines;             /* the cache lines in all regions */
-    int64_t pace;              /* the cache lines to request for every 8 points of work */
+    int64_t pace;              /* the cache lines to request for every 64 points of work */
     int64_t count;             /* the regions that are left */
     region regions[MOST_REGIONS];
 } prefetcher;
@@ -52,7 +52,7 @@ static void add_items(prefetcher *ahead, const void *first, int64_t count, int64
 /* Set the pace at which a cursor covers its regions within so many points of work. Each pass over a
  * line counts all its points. */
 INLINE void spread_over(prefetcher *ahead, int64_t points) {
-    ahead->pace = 8 * ahead->lines / (points > 0 ? points : 1) + 1;
+    ahead->pace = 64 * ahead->lines / (points > 0 ? points : 1) + 1;
 }
 
 /* Move a cursor on to its next run, and return that run's start. After the last run it halts. */
@@ -69,16 +69,16 @@ INLINE uintptr_t next_run(prefetcher *ahead) {
 /* Request the lines that are due after so many points of work, into the second-level cache. */
 INLINE void prefetch(prefetcher *ahead, int points) {
     uintptr_t next = ahead->next;
-    for (int64_t lines = (ahead->pace * points + 7) >> 3; lines--; next += ahead->step) {
+    for (int64_t lines = (ahead->pace * points + 63) >> 6; lines--; next += ahead->step) {
         if (__builtin_expect(next >= ahead->end, 0)) next = next_run(ahead);
         __builtin_prefetch((void *)next, 0, 2);
     }
     ahead->next = next;
 }
 
-/* Prefetch during the butterfly with this index. A request has a fixed cost, so small butterflies
+/* Prefetch during the butterfly with this index. A request has a fixed cost, so butterflies
  * make one only every few indices, for all of these. */
 INLINE void prefetch_at_butterfly(prefetcher *ahead, int radix, int64_t index) {
-    const int period = (radix < 8 ? 2 : 1) * (CACHE_LINE / BYTES);
+    const int period = (radix < 8 ? 4 : 2) * (CACHE_LINE / BYTES);
     if ((index & (period - 1)) == 0) prefetch(ahead, radix * period);
 }

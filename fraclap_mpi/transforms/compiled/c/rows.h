@@ -166,7 +166,8 @@ INLINE void aim_at_rows(prefetcher *ahead, enum direction dir, const axis_plan *
     if (dir == BACKWARD)
         add_items(ahead, (pair *)tiles->data + first, tiles->shape[1], group * sizeof(pair),
                   tiles->stride[1]);
-    spread_over(ahead, parts * (points_of_work(dir, axis->plans) + axis->length) + axis->length);
+    const int64_t points = points_of_work(dir, axis->plans, axis->transform == FFT);
+    spread_over(ahead, parts * (points + axis->length) + axis->length); /* with transpositions */
 }
 
 /* The calling thread's part of `transform_rows`, with the direction as a constant. Each group of
