@@ -88,9 +88,9 @@ def solve(_folder: Path) -> Iterator[Row]:
     for (ndim, n), ranks in itertools.product(((2, 2048), (3, 192)), (1, 2)):
         makers = (partial(whole_solve, ndim, n, package=each) for each in (last, fl))
         tasks = [on_ranks(ranks, make) for make in makers]
-        yield ratio(f"last release / now, Poisson, {n}^{ndim}, {ranks} rank(s)", *laps(tasks, 5))
+        yield ratio(f"last release / now, Poisson, {n}^{ndim}, {ranks} rank(s)", *laps(tasks, 3))
     for ndim, fast, awkward in ((2, 1024, (1021, 1023)), (3, 128, (127,))):
-        best, *others = laps([whole_solve(ndim, n) for n in (fast, *awkward)], 9)
+        best, *others = laps([whole_solve(ndim, n) for n in (fast, *awkward)], 7)
         for n, times in zip(awkward, others, strict=True):
             yield ratio(f"Poisson, {n}^{ndim} / {fast}^{ndim}", times, best)
 

@@ -52,10 +52,11 @@ def _evaluate_compressed(
         _cosine_sums(factor.T[None, :, None], sums.T[None, :, None], tiling, axis, planner)
         return sums
 
-    size, assigned, core = tiling.block_size, tiling.blocks.assigned_items(), scale * stencil.core
+    size, assigned, core = tiling.block_size, tiling.blocks.assigned_items(), stencil.core
     target = multiplier.reshape(*multiplier.shape[:3], size)  # [block, ky, kx, lane]
     along_last = transformed(-1, tiling.blocks.count * size).reshape(tiling.blocks.count, size, -1)
     along_last = along_last[assigned.start : assigned.stop].swapaxes(1, 2)
+    along_last *= scale
     if tiling.planes is None:
         along_last = core @ along_last
         _expand(transformed(0, tiling.lengths[0]), along_last, target[:, 0])
