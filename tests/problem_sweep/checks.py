@@ -12,7 +12,7 @@ import fraclap_mpi as fl
 
 from . import reference, reference_caputo, reference_in_time
 from .discrete import System
-from .problem import Dice, Problem, evaluate, is_number
+from .problem import FLOW_KEYS, OPERATOR_KEYS, Dice, Problem, Table, evaluate, flow_key, is_number
 from .reference import EPSILON
 from .reference_in_time import ABOUT
 from .refinement import can_refine, check_refinement
@@ -67,7 +67,10 @@ class Trial:
     def require_symmetry(self, change, perturbation):
         variant = change.applied(self.problem)
         try:
-            self.require_same(variant, change.undone(solve(variant).values), perturbation)
+            values = change.undone(solve(variant).values)
+            if change.offset and self.problem.is_closed:  # the zeros beyond the wall are no data
+                values = {name: u * self.problem.inside for name, u in values.items()}
+            self.require_same(variant, values, perturbation)
         except Failure as failure:
             raise Failure(f"with {change}: {failure}", variant) from None
 
@@ -108,9 +111,13 @@ def eigenfunctions(trial):
     system, values = trial.system, trial.answer.values["eigenvalues"]
     vectors = np.array(trial.answer.functions).T * system.nodes.h ** (system.nodes.ndim / 2)
     vectors = vectors[system.inside]
-    if not (defect := abs(vectors.T @ vectors - np.eye(len(values))).max()) <= EPSILON**0.5:
+    if (
+        not (defect := abs(vectors.T * system.volumes @ vectors - np.eye(len(values))).max())
+        <= EPSILON**0.5
+    ):
         raise Failure(f"the eigenfunctions are orthonormal only to {defect:.3g}")
     residuals = system.matrix @ vectors + (system.field("potential")[:, None] - values) * vectors
+    residuals *= np.sqrt(system.volumes)[:, None]
     found, allowed = norm(residuals, axis=0).max(), trial.reference.allowed["eigenvalues"].max()
     if not found <= allowed:
         raise Failure(f"an eigenpair has the residual {found:.3g}, where {allowed:.3g} is allowed")
@@ -142,9 +149,59 @@ def conservation(trial):
     if trial.problem.conserves_sum:
         drift = abs(sum(system.split(final - initial).values())).max()
     else:
-        drift = abs(norm(final) - norm(initial))
+        roots = np.sqrt(system.volumes)
+        drift = abs(norm(roots * final) - norm(roots * initial))
     if not drift <= allowed:
         raise Failure(f"the conserved quantity drifts by {drift:.3g}, beyond {allowed:.3g}")
+
+
+def keeps_mass(problem):
+    return problem.is_closed and problem.has_no_source and "drift" not in problem.flows
+
+
+def closed_mass(trial):
+    """Closed walls keep the total mass: to round-off without a reaction, whatever the tolerance."""
+    system, expected = trial.system, trial.reference
+    initial, final = system.field("initial"), system.joined(trial.answer)
+    # Round-off in the products grows with the number of times that diffusion crosses a cell.
+    crossings = (
+        norm(system.matrix, np.inf) * trial.problem.case["time"]["end"] ** trial.problem.caputo
+    )
+    steps = len(trial.answer.diagnostics["time"])
+    allowed = ABOUT * EPSILON * (steps + crossings) * (system.volumes @ abs(initial))
+    if len(system.names) > 1:
+        volumes = system.volumes[: system.size]
+        allowed += sum(expected.allowed.values()) * norm(volumes, 2 if expected.order == 2 else 1)
+    if not (change := abs(system.volumes @ (final - initial))) <= allowed:
+        raise Failure(f"the mass changes by {change:.3g}, where {allowed:.3g} is allowed")
+
+
+def carried_symmetrically(problem):
+    """The keys of the unknowns that have a flow, and a diffusion that is symmetric."""
+    carried = (keys for keys in problem.unknowns().values() if flow_key(keys))
+    return [keys for keys in carried if is_number(keys["alpha"]) and keys.get("coefficient") != 0]
+
+
+def duality(trial):
+    """∫ g·u = ∫ f·v, if Poisson's u has the source f and a drift, and v has g and that velocity."""
+    problem, dice = trial.problem, trial.dice
+    keys = dice.pick(*carried_symmetrically(problem))
+    factor = problem.flow_factor or "1"
+    flow = [b.replace(factor, "1") if isinstance(b, str) else b for b in keys[flow_key(keys)]]
+    case = {key: keys[key] for key in OPERATOR_KEYS if key in keys}
+    case |= {"equation": "poisson", "grid": problem.case["grid"], "solver": {"rtol": 1e-8}}
+    walls = problem.case["domain"].items()
+    case["domain"] = {key: value for key, value in walls if key not in ("exterior", "far_field")}
+    potential = norm(trial.system.matrix, np.inf) * dice.magnitude(1e-3, 1)
+    sources, products, allowed = dice.uniform(-1, 1, (2, *problem.nodes.shape)), [], 0
+    for key, f, g in zip(FLOW_KEYS, sources, sources[::-1], strict=True):
+        table = {"f": Table(f), "potential": float(potential), key: flow}
+        variant = Problem(problem.seed, case | {"problem": table}, problem.depth)
+        answer, weights = solve(variant), problem.volumes * g.ravel()
+        products.append(weights @ answer.values["u"])
+        allowed += norm(weights) * Trial(variant, answer, dice).reference.allowed["u"]
+    if not (gap := abs(products[0] - products[1])) <= allowed:
+        raise Failure(f"the two forms differ by {gap:.3g}, where {allowed:.3g} is allowed", variant)
 
 
 def error_warning(trial):
@@ -184,7 +241,12 @@ def translation(trial):
 
 
 def takes_offset(problem):
-    """The promise to keep clear of poles and roots holds only for those near u = 0."""
+    """The promise to keep clear of poles and roots holds only for those near u = 0.
+
+    A velocity compresses a constant, and a closed Poisson problem has no data to add one to.
+    """
+    if "velocity" in problem.flows or (problem.is_closed and problem.case["equation"] == "poisson"):
+        return False
     is_free = "potential" not in problem.case.get("problem", {}) and not problem.is_singular
     return is_free and problem.case["equation"] in ("poisson", "steady", "reaction-diffusion")
 
@@ -194,6 +256,8 @@ def offset(trial):
     problem, tolerance = trial.problem, trial.reference.tolerance
     constant = 10.0 ** trial.dice.whole(0, 2 if problem.is_adaptive else 6) * trial.dice.pick(1, -1)
     relative_error = tolerance if problem.is_adaptive else ABOUT * EPSILON
+    if problem.is_closed:  # there is no far field to subtract, so rtol is relative to all of u
+        relative_error += problem.case["solver"]["rtol"]
     if isinstance(problem.case["domain"].get("far_field"), str):
         relative_error += 1e-6  # of the quadrature, for data that does not decay
     # Some bounds follow the size of u, and others that of u minus its far field.
@@ -254,6 +318,7 @@ ALWAYS = {
     eigenfunctions: lambda problem: problem.case["equation"] == "eigen",
     maximum_principle: has_maximum_principle,
     conservation: lambda p: p.conserves_sum or p.case["equation"] == "schrodinger",
+    closed_mass: keeps_mass,
 }
 # Of these, one or two are drawn. Each has a weight, which is 0 where it does not apply.
 SOMETIMES = {
@@ -264,5 +329,6 @@ SOMETIMES = {
     first_step: lambda problem: 2 * problem.is_adaptive,
     resume: lambda problem: 2 * problem.is_unique,
     error_warning: lambda problem: 3 * has_plain_fixed_steps(problem),
+    duality: lambda problem: 3 * bool(carried_symmetrically(problem)),
     refinement: lambda problem: 1.5 * can_refine(problem),
 }

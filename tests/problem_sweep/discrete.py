@@ -5,12 +5,14 @@ import tempfile
 from pathlib import Path
 
 import dense
+import dense_transport
 import numpy as np
 from scipy import linalg
 
 import fraclap_mpi as fl
 
-from .problem import OPERATOR_KEYS, Table, evaluate, is_number
+from .discrete_flow import FlowComponent, nearest_entries
+from .problem import OPERATOR_KEYS, Table, evaluate, flow_key, is_number
 from .solving import Failure, solve
 
 MATRIX_ERROR = 1e-12  # to which the manual says that a product matches the dense matrix
@@ -75,7 +77,10 @@ def by_columns(problem, keys):
 
 
 class Unknown:
-    """One species: v = u − `constant` obeys dv/dt = −Kv + r + modulation(t)·s in the domain."""
+    """One species: v = u − `constant` obeys dv/dt = −Kv + r + modulation(t)·s in the domain.
+
+    K includes the flow. A velocity compresses the constant, which is a further source.
+    """
 
     def __init__(self, problem, keys):
         self.problem, self.keys = problem, keys
@@ -87,16 +92,32 @@ class Unknown:
                 whole = columns
             else:  # the correction may change the diagonal only
                 np.fill_diagonal(whole, columns.diagonal())
-        self.matrix = whole[np.ix_(inside, inside)]
+        self.flow = []
+        if flow_key(keys):
+            nearest, axes = nearest_entries(problem.nodes, keys, whole), range(problem.nodes.ndim)
+            self.flow = [FlowComponent(problem, keys, axis, nearest) for axis in axes]
+        if problem.is_closed:
+            whole = dense_transport.regional(problem.nodes, whole, problem.volumes)
+        self.diffusion = whole[np.ix_(inside, inside)]
+        self.matrix = self.matrix_for(1)
         far_field = keys.get("far_field", keys.get("exterior", 0))
         self.constant = far_field if is_number(far_field) else 0
         if not problem.has_varying_exterior or not self.matrix.any():
             self.source = np.zeros(inside.sum())
-        elif problem.is_corrected or not is_number(far_field):
+        elif problem.is_corrected or self.flow or not is_number(far_field):
             self.source = self.recovered_source()
         else:
             values = evaluate(self.unmodulated("exterior"), problem.nodes.points) - self.constant
             self.source = -whole[np.ix_(inside, ~inside)] @ values[~inside]
+
+    def matrix_for(self, factor):
+        """K, with the flow's factor in time at this value."""
+        return self.diffusion + sum(component.matrix(factor) for component in self.flow)
+
+    def compression(self, factor):
+        """The flow's term for the constant."""
+        terms = (component.compression(factor) for component in self.flow)
+        return self.constant * sum(terms, np.zeros(len(self.diffusion)))
 
     def unmodulated(self, key):
         value, factor = self.keys[key], self.problem.modulation
@@ -110,8 +131,13 @@ class Unknown:
         case |= {"equation": "poisson", "grid": self.problem.case["grid"], "problem": {"f": 0}}
         case["domain"] = domain | {key: self.unmodulated(key) for key in varying}
         case["solver"] = {"rtol": SOURCE_ERROR}
+        shift = 0
+        if key := flow_key(keys):  # a potential keeps the solve well conditioned
+            shift = float(abs(self.matrix).sum(axis=1).max())
+            case["problem"] = {"f": shift * self.constant, "potential": shift, key: keys[key]}
         u = solve(dataclasses.replace(self.problem, case=case)).values["u"]
-        return self.matrix @ (u[self.problem.inside] - self.constant)
+        v = u[self.problem.inside] - self.constant
+        return self.matrix @ v + shift * v + self.compression(1)
 
 
 class System:
@@ -122,7 +148,10 @@ class System:
         self.points = self.nodes.points[self.inside]
         self.keys = problem.unknowns()
         self.names, self.size = list(self.keys), len(self.points)
-        unknowns = [Unknown(problem, keys) for keys in self.keys.values()]
+        self.unknowns = unknowns = [Unknown(problem, keys) for keys in self.keys.values()]
+        self.volumes = np.tile(problem.volumes[self.inside], len(unknowns))
+        # The package's norms are weighted by the volumes, and differ by up to this factor.
+        self.distortion = np.sqrt(self.volumes.max() / self.volumes.min())
         self.matrix = linalg.block_diag(*(unknown.matrix for unknown in unknowns))
         self.exterior_source = np.concatenate([unknown.source for unknown in unknowns])
         self.constant = np.repeat([unknown.constant for unknown in unknowns], self.size)
@@ -156,11 +185,22 @@ class System:
 
     def source(self, t):
         factor = evaluate(self.problem.modulation or 1, self.points[:1], t=t)
-        return factor * self.exterior_source
+        flow_factor = self.flow_factor(t)
+        compression = np.concatenate([each.compression(flow_factor) for each in self.unknowns])
+        return factor * self.exterior_source - compression
+
+    def flow_factor(self, t):
+        return evaluate(self.problem.flow_factor or 1, self.points[:1], t=t)[0]
+
+    def matrix_at(self, t):
+        """K at a time. `matrix` has the flows at their full strength."""
+        if not self.problem.flow_factor:
+            return self.matrix
+        return linalg.block_diag(*(each.matrix_for(self.flow_factor(t)) for each in self.unknowns))
 
     def rate(self, t, v):
         """dv/dt."""
-        return self.reaction(t, v) + self.source(t) - self.matrix @ v
+        return self.reaction(t, v) + self.source(t) - self.matrix_at(t) @ v
 
     def reaction_jacobian(self, t, v):
         """∂r/∂v, by a complex step in one species at a time."""
@@ -172,4 +212,4 @@ class System:
         return jacobian
 
     def jacobian(self, t, v):
-        return self.reaction_jacobian(t, v) - self.matrix
+        return self.reaction_jacobian(t, v) - self.matrix_at(t)

@@ -7,6 +7,7 @@ import numpy as np
 from . import draw_data as data
 from . import draw_reactions as reactions
 from .draw_domains import DOMAINS
+from .draw_transport import add_transport
 from .problem import Dice, Nodes, Problem, evaluate, is_number
 
 # The range of n in 1D, 2D and 3D. A reference in time factorises many matrices, so those are small.
@@ -14,7 +15,7 @@ STATIONARY_SIZES = ((50, 300), (10, 24), (6, 10))
 TIME_DEPENDENT_SIZES = ((8, 48), (6, 11), (5, 6))
 
 
-def draw(seed):
+def draw(seed, with_transport=True):
     dice = Dice(seed)
     equation = dice.weighted({name: weight for name, (weight, _) in EQUATIONS.items()})
     problem = grid_and_domain(dice, seed, equation)
@@ -24,6 +25,8 @@ def draw(seed):
         "preconditioner": dice.weighted({"auto": 6, "sine": 1, "multigrid": 2}),
     }
     EQUATIONS[equation][1](dice, problem)
+    if with_transport:
+        add_transport(problem)
     return problem
 
 
@@ -180,6 +183,7 @@ def steady(dice, problem):
         keys["reaction"] = f"{supply} + {kinetics.reactions['u']}"
         # Beyond a pole there are further solutions, but only one solution is positive.
         problem.bounds, problem.is_singular = kinetics.bounds, True
+        problem.needs_sign = True
 
 
 def allen_cahn(dice, problem):
@@ -203,7 +207,10 @@ def reaction_diffusion(dice, problem):
     case["time"] = {"end": dice.magnitude(0.1, 5)}
     exterior(dice, problem)
     choices = reactions.FOR_ANY_SIGN | (reactions.FOR_ONE_SIGN if problem.keeps_sign else {})
-    kinetics = dice.weighted(choices)(dice, problem)
+    kind = dice.weighted(choices)
+    kinetics = kind(dice, problem)
+    problem.needs_sign = kind in reactions.FOR_ONE_SIGN
+    problem.has_no_source = kinetics.conserves_sum or kind is reactions.heat
     tables = {}
     for name, reaction in kinetics.reactions.items():
         initial = 0 if name in kinetics.starts_at_zero else data.field(dice, nodes)

@@ -6,12 +6,14 @@ import json
 import math
 from collections.abc import Callable
 
+import dense_transport
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from solids import write_stl
 
 AXES = "xyz"
 OPERATOR_KEYS = ("alpha", "coefficient", "gamma", "stencil", "tempering", "horizon")
+FLOW_KEYS = ("drift", "velocity")
 # The formulas that are drawn mean the same to NumPy as to the package. This abs is analytic on
 # either side of 0, so that a complex step can differentiate it.
 FUNCTIONS = {
@@ -95,6 +97,8 @@ class Problem:
     depth: Callable | None = None
     # The factor through which the exterior data depends on t.
     modulation: str | None = None
+    # The factor through which some components of the flows depend on t.
+    flow_factor: str | None = None
     # By formula in t: the times at which it jumps, and those around which it has a short pulse.
     switches: dict = dataclasses.field(default_factory=dict)
     peaks: dict = dataclasses.field(default_factory=dict)
@@ -105,6 +109,9 @@ class Problem:
     continued: dict = dataclasses.field(default_factory=dict)
     is_unique: bool = True
     conserves_sum: bool = False
+    # Whether the reactions add up to 0, and whether they are safe only for u ≥ 0.
+    has_no_source: bool = False
+    needs_sign: bool = False
 
     @property
     def nodes(self):
@@ -118,6 +125,24 @@ class Problem:
     @property
     def is_corrected(self):
         return self.case["domain"].get("boundary_correction", False)
+
+    @property
+    def is_closed(self):
+        return "boundary" in self.case["domain"]
+
+    @property
+    def volumes(self):
+        """The volume of each node in cells, which is 0 outside the domain."""
+        if self.is_closed and not {"shape", "inside", "mask"} & set(self.case["domain"]):
+            return dense_transport.box_volumes(self.nodes)
+        return 1.0 * self.inside
+
+    @property
+    def flows(self):
+        """Which of the keys drift and velocity apply to any unknown that has been drawn."""
+        if not {"problem", "species"} & set(self.case):
+            return set()
+        return {flow_key(keys) for keys in self.unknowns().values()} - {None}
 
     @property
     def is_adaptive(self):
@@ -141,10 +166,11 @@ class Problem:
     def keeps_sign(self):
         """Whether the scheme maps data that is not negative to a solution that is not.
 
-        The spectral weights change sign, and so do those that extrapolate exterior data.
+        The spectral weights change sign, and so do those that extrapolate exterior data and
+        those of a flow.
         """
         has_data = self.has_varying_exterior or self.case["domain"].get("exterior", 0) != 0
-        return "stencil" not in self.case and not (self.is_corrected and has_data)
+        return not ("stencil" in self.case or self.flows or (self.is_corrected and has_data))
 
     def times_of(self, events):
         """The times in `switches` or `peaks` that the run reaches, for formulas that it uses."""
@@ -157,7 +183,11 @@ class Problem:
         domain = self.case["domain"]
         shared |= {key: domain[key] for key in ("exterior", "far_field") if key in domain}
         tables = self.case.get("species") or {"u": self.case["problem"]}
-        return {name: shared | table for name, table in tables.items()}
+        flow = {key: b for key, b in self.case.get("problem", {}).items() if key in FLOW_KEYS}
+        return {
+            name: shared | ({} if flow_key(table) else flow) | table
+            for name, table in tables.items()
+        }
 
     def changed(self, keys):
         """A copy with other values for some keys, which are given as in ``{"grid.n": 8}``."""
@@ -171,6 +201,8 @@ class Problem:
         """The case that the package takes, after writing its input files to `folder`."""
 
         def write(path, value):
+            if path[-1] in FLOW_KEYS:
+                return [write((*path, axis), b) for axis, b in zip(AXES, value, strict=False)]
             is_file = isinstance(value, Table | Surface)
             return value.write(folder / "-".join(path)) if is_file else value
 
@@ -188,6 +220,10 @@ def is_number(value):
     return isinstance(value, int | float)
 
 
+def flow_key(keys):
+    return next((key for key in FLOW_KEYS if key in keys), None)
+
+
 def map_leaves(table, function, path=()):
     """A copy of nested dictionaries, with ``function(path, value)`` in place of each value."""
     return {
@@ -203,7 +239,8 @@ def toml_lines(table, prefix=""):
         if isinstance(value, dict):
             yield from toml_lines(value, f"{prefix}{key}.")
         else:
-            yield f"{prefix}{key} = {json.dumps(value)}\n"
+            # A file in a list is an inline table, which has = where JSON has a colon.
+            yield f"{prefix}{key} = {json.dumps(value, separators=(', ', ' = '))}\n"
 
 
 @functools.lru_cache(maxsize=64)

@@ -63,13 +63,27 @@ def uncertain_residual(system, v):
     return products + data + SOURCE_ERROR * norm(system.exterior_source)
 
 
+def second_eigenvalue(system):
+    """The diffusion's least eigenvalue after those that closed walls make 0."""
+    values = np.linalg.eigvalsh(symmetrised(system, system.unknowns[0].diffusion))
+    return min(values[values > MATRIX_ERROR * values[-1]], default=0)
+
+
+def symmetrised(system, matrix):
+    """The similar matrix that is symmetric if this one is so with the volumes as weights."""
+    return matrix * np.sqrt(system.volumes[:, None] / system.volumes)
+
+
 def poisson(system, answer):
     """The error is at most ‖(K + V)⁻¹‖ times the residual, which is rtol·‖b‖."""
     rtol, potential = system.problem.case["solver"]["rtol"], system.field("potential")
     matrix = system.matrix + np.diag(potential)
-    b = system.field("f") + system.exterior_source - potential * system.constant
+    b = system.field("f") + system.source(0) - potential * system.constant
+    if system.problem.is_closed and not potential.any():
+        # The sources balance, so this term only selects the solution of mean zero.
+        matrix = matrix + second_eigenvalue(system) * system.volumes / system.volumes.sum()
     v = np.linalg.solve(matrix, b)
-    u, scale, gain = v + system.constant, norm(b), inverse_norm(matrix)
+    u, scale, gain = v + system.constant, norm(b) * system.distortion, inverse_norm(matrix)
     if system.problem.is_corrected and system.problem.has_varying_exterior:
         # The unknown is then u − G, so b has the term (K + V)·G, where G extends data in [0, 1].
         scale += norm(abs(matrix).sum(axis=1))
@@ -83,9 +97,11 @@ def eigen(system, answer):
     rtol, potential = system.problem.case["solver"]["rtol"], system.field("potential")
     count = system.problem.case["problem"]["count"]
     matrix = system.matrix + np.diag(potential)
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = np.linalg.eigh(symmetrised(system, matrix))
     values, vectors = values[:count], vectors[:, :count]
     scales = values + (abs(potential) - potential) @ vectors**2
+    if system.problem.is_closed:
+        scales += second_eigenvalue(system)
     round_off = MATRIX_ERROR * norm(system.matrix, 1) + 20 * EPSILON * abs(potential).max()
     allowed = rtol * norm(scales) + round_off + np.zeros(count)
     return Reference({"eigenvalues": values}, {"eigenvalues": allowed}, rtol)
@@ -112,6 +128,10 @@ def steady(system, answer):
     round_off = 10 * EPSILON * norm(system.reaction_jacobian(0, v) @ u)
     # Cancellation within r, as in exp(u) − 1, shows in the residual that the reference has left.
     round_off += 2 * norm(system.rate(0, v))
-    residual = rtol * norm(system.matrix @ v) + uncertain_residual(system, v) + round_off
+    scale = norm(system.matrix @ v)
+    if system.problem.is_closed:  # the size of the reaction's terms, and of Ku for a smooth u
+        scale += norm(system.reaction(0, v)) + norm(system.reaction_jacobian(0, v) @ u)
+        scale = system.distortion * (scale + second_eigenvalue(system) * norm(v))
+    residual = rtol * scale + uncertain_residual(system, v) + round_off
     allowed = 2 * inverse_norm(system.jacobian(0, v)) * residual + 10 * EPSILON * norm(u)
     return Reference({"u": u}, {"u": allowed}, rtol)

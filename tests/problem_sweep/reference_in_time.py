@@ -101,6 +101,20 @@ def unannounced(system, answer):
     return Reference(system.split(states[-1]), allowed, rtol, 2, repeatable, "is too long")
 
 
+def accumulated(steps):
+    """The sum of the steps' residuals, each times the norm of its way to the end.
+
+    A step is its implicit matrix, its explicit one and its residual. Gershgorin's bound does not
+    serve with a flow, which can amplify errors itself.
+    """
+    way, total = np.eye(len(steps[0][0])), 0
+    for implicit, explicit, residual in reversed(steps):
+        way = np.linalg.solve(implicit.T, way.T).T
+        total += residual * np.sqrt(norm(way, 1) * norm(way, np.inf))
+        way = way @ explicit
+    return total
+
+
 def crank_nicolson(system, answer):
     """The same steps with dense matrices. Each adds its residual, times the norm of the inverse."""
     case, v = system.problem.case, system.field("initial") - system.constant
@@ -110,9 +124,11 @@ def crank_nicolson(system, answer):
             steps += [(start, (start + stop) / 2, 1), ((start + stop) / 2, stop, 1)]
         else:
             steps.append((start, stop, 0.5))
+    linearised, is_dissipative = [], not (system.problem.flows or system.problem.is_closed)
     for start, stop, implicit_share in steps:
         (early, late), weight = just_within(start, stop), implicit_share * (stop - start)
         known = v + (stop - start - weight) * system.rate(early, v)
+        before = v
         scale = norm(known) + weight * (norm(system.reaction(late, v)) + norm(system.source(late)))
         v = newton(
             lambda v, t=late, w=weight, b=known: v - w * system.rate(t, v) - b,
@@ -127,6 +143,11 @@ def crank_nicolson(system, answer):
         # The steps are short enough for the inverse of the step's Jacobian to have a norm below 2.
         bound = bound * np.exp((stop - start) * max(growth, 0)) + 2 * residual
         bound += 10 * EPSILON * norm(system.constant)
+        if not is_dissipative:
+            explicit = identity + (stop - start - weight) * system.jacobian(early, before)
+            linearised.append((identity - weight * system.jacobian(late, v), explicit, residual))
+    if not is_dissipative:
+        bound = 2 * accumulated(linearised) + 10 * len(steps) * EPSILON * norm(system.constant)
     return Reference(system.split(v + system.constant), dict.fromkeys(system.names, bound), rtol)
 
 
@@ -178,4 +199,4 @@ def schrodinger(system, answer):
             error += ABOUT * tolerance * scale + (stop - start) * uncertain_residual(system, u)
     rates = 2 * p * abs(g) * abs(np.array(states)).max(axis=1) ** (2 * p)
     growth = np.exp(np.diff(times) @ np.maximum(rates[1:], rates[:-1]))
-    return Reference({"u": states[-1]}, {"u": error * growth}, tolerance)
+    return Reference({"u": states[-1]}, {"u": error * growth * system.distortion}, tolerance)

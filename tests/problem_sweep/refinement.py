@@ -95,7 +95,7 @@ def monte_carlo(dice, problem):
 
 def can_refine(problem):
     is_mask = any(isinstance(problem.case["domain"].get(key), Table) for key in ("inside", "mask"))
-    return is_number(problem.case["alpha"]) and not is_mask
+    return is_number(problem.case["alpha"]) and not (is_mask or problem.is_closed or problem.flows)
 
 
 def shares_an_end(fine, coarse):

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from .problem import AXES, Surface, Table, is_number, map_leaves
+from .problem import AXES, FLOW_KEYS, Surface, Table, is_number, map_leaves
 
 
 @dataclasses.dataclass
@@ -61,7 +61,7 @@ class Change:
         explicit = {"coefficient": case.get("coefficient", 1)}
         for name in case.get("species", ()):
             explicit[f"species.{name}.coefficient"] = unknowns[name].get("coefficient", 1)
-        if self.offset and not {"exterior", "far_field"} & set(case["domain"]):
+        if self.offset and not {"exterior", "far_field", "boundary"} & set(case["domain"]):
             explicit["domain.exterior"] = 0
 
         def new_value(path, value):
@@ -75,6 +75,8 @@ class Change:
                 return (np.array(value) / self.frequency).tolist()
             if key in ("initial", "exterior", "far_field"):
                 return self.field(value, unknowns, self.amplitude, self.offset)
+            if key in FLOW_KEYS:
+                return [self.field(b, unknowns, self.rate * self.length) for b in value]
             if key == "coefficient":
                 stretch = self.length ** keys["alpha"] if self.length != 1 else 1
                 return self.field(value, unknowns, float(f"{self.rate * stretch:.15g}"))

@@ -18,7 +18,7 @@ import fraclap_mpi as fl
 from . import checks
 from .draw import draw
 from .problem import Dice
-from .solving import Failure, Undecided, drop_unknown_keys, run, solve
+from .solving import Failure, Undecided, drop_unknown_keys, is_second_release, run, solve
 from .supervisor import Report
 
 SHARE_ON_RANKS = 0.12
@@ -32,7 +32,8 @@ def is_dear(trial):
 
 def examine(seed):
     """Solve the problem of a seed, and check the answer until a check fails."""
-    problem, dice, started = draw(seed), Dice(seed, 1), time.process_time()
+    dice, started = Dice(seed, 1), time.process_time()
+    problem = draw(seed, with_transport=not is_second_release())
     drop_unknown_keys(problem)
     report, name = Report(seed), "solve"
     weights = {check: w for check, weight in checks.SOMETIMES.items() if (w := weight(problem))}
