@@ -35,6 +35,7 @@ def plot(
     inside = None if u.inside is None else partial(gather_block, u.grid, u.inside)
     sampler = FieldSampler(u.grid, partial(gather_block, u.grid, u.local), inside, u.boundary)
     sampler = sampler.part("abs") if u.local.dtype == complex else sampler
+    sampler = sampler if u.volumes is None else sampler.within_walls()
     views = sampler.planes(round(style.NODES_PER_DPI * (dpi or style.DPI)))
     size = figsize or figure_size(views)
 

@@ -59,6 +59,16 @@ class FieldSampler:
         name, take = PARTS[kind]
         return replace(self, values=lambda nodes: take(self.values(nodes)), name=name)
 
+    def within_walls(self) -> FieldSampler:
+        """Return the sampler that has NaN outside the domain, which leaves it blank.
+
+        Beyond a no-flux wall the field has no values, and its zeros are only placeholders.
+        """
+        inside = self.inside
+        if inside is None:
+            return self
+        return replace(self, values=lambda at: np.where(inside(at), self.values(at), np.nan))
+
     def plane(self, most: int, normal: int = 2) -> View:
         """Take a view with at most `most` nodes along an axis: in 3D, a middle plane.
 

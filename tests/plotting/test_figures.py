@@ -174,3 +174,19 @@ def test_a_map_has_x_to_the_right_and_y_up():
     red, green, blue = np.asarray(Image.open("u.png").convert("RGB"), int).transpose(2, 0, 1)
     rows, columns = np.nonzero((red > 240) & (green > 220) & (blue < 60))
     assert np.median(rows) > 0.65 * red.shape[0] and np.median(columns) > 0.5 * red.shape[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_nothing_is_drawn_beyond_a_no_flux_wall(figures, ndim):
+    grid, ball = fl.Grid([(-1, 1)] * ndim, 12), fl.Ball([0] * ndim, 0.9)
+    A = fl.FractionalLaplacian(grid, 1.5, domain=ball, boundary="no-flux")
+    u = fl.solve_poisson(A, "5 + x", potential=1, output="out").u
+    u.plot("field.png")
+    list(pictures.plot(["out"], level=5.01))
+    for name in ("field", "solution"):
+        image = figures[name].axes[0].images[0]
+        assert image.get_clim()[0] > 4 and image.get_array().mask[0, 0]
+    if ndim == 3:  # the wall is no part of a surface, so none has a level below the solution's
+        assert "isosurface" in figures
+        assert not any("isosurface" in path.name for path in pictures.plot(["out"], level=2))

@@ -112,7 +112,8 @@ def _modes(run: StoredRun, nodes: int) -> Any:
     for index, value in enumerate(run.summary["eigenvalues"][:_MOST_MODES]):
         sampler = run.sampler(run.directory.solution, "eigenfunctions", index)
         # In 3D, the middle plane on which the mode is largest: on another it may vanish.
-        views.append(max(sampler.planes(nodes), key=lambda view: np.abs(view.values).max()))
+        planes = sampler.planes(nodes)
+        views.append(max(planes, key=lambda view: np.abs(np.nan_to_num(view.values)).max()))
         titles.append(style.joined(f"λ{index + 1} = {value:.6g}", views[-1].label))
     return _gallery(views, titles, signed=True)
 

@@ -74,7 +74,9 @@ class StoredRun:
         inside = reader_of("inside") if "inside" in read_header(path).fields else None
         values = reader_of(dataset or ("u" if self._is_complex else self.shown), *index)
         sampler = FieldSampler(self.mesh, values, inside, self._boundary, self.shown)
-        return sampler.part(self.shown) if self._is_complex else sampler
+        sampler = sampler.part(self.shown) if self._is_complex else sampler
+        is_closed = read_stored_file(path, lambda file: "no_flux" in file.attrs)
+        return sampler.within_walls() if is_closed else sampler
 
     def panel(self, path: Path, most: int) -> View:
         """Read the curve or the middle plane of the state in a file, labelled with its time."""

@@ -102,11 +102,12 @@ def _surfaces(run: StoredRun, level: float) -> list[_Surface]:
     def has_surface(path: Path) -> bool:
         """Whether the level lies within the range of the state in a file."""
         values = _values(run, path)
-        return min(values.shape) > 1 and values.min() < level < values.max()
+        return min(values.shape) > 1 and bool((values < level).any() and (values > level).any())
 
     candidates = evenly_spaced(run.snapshots, 8 * STRIP_FRAMES) or [run.latest]
     frames = evenly_spaced(list(filter(has_surface, candidates)), STRIP_FRAMES)
-    return [_surface(run, path, level) for path in frames]
+    surfaces = (_surface(run, path, level) for path in frames)
+    return [surface for surface in surfaces if len(surface.triangles)]
 
 
 def _surface(run: StoredRun, path: Path, level: float) -> _Surface:
@@ -116,7 +117,12 @@ def _surface(run: StoredRun, path: Path, level: float) -> _Surface:
     mesh, nodes = run.mesh, strided_nodes(run.mesh, _SURFACE_NODES)
     # Marching cubes works in single precision, so the level is subtracted beforehand.
     values = _values(run, path) - level
-    indices, faces, _, _ = marching_cubes(values / np.abs(values).max(), 0.0)
+    is_blank = np.isnan(values)  # beyond a no-flux wall
+    values = np.where(is_blank, 1, values / np.nanmax(np.abs(values)))
+    indices, faces, _, _ = marching_cubes(values, 0.0)
+    # A vertex lies on an edge between two nodes, which must both have values.
+    below, above = (tuple(end(indices).astype(int).T) for end in (np.floor, np.ceil))
+    faces = faces[~(is_blank[below] | is_blank[above])[faces].any(axis=1)]
     first = [mesh.axis(axis, nodes[axis])[0] for axis in range(3)]
     vertices = first + indices * np.array([mesh.h * axis.step for axis in nodes])
     return _Surface(vertices[faces], time_label(path))
@@ -130,8 +136,9 @@ def _values(run: StoredRun, path: Path) -> Array:
 def _middle_value(run: StoredRun) -> float:
     """Return the middle of the first state's range, or of the last's if the first is constant."""
     values = _values(run, [*run.snapshots, run.latest][0])
-    values = values if np.ptp(values) else _values(run, run.latest)
-    return _rounded((values.min() + values.max()) / 2, np.ptp(values))
+    values = values if (values > np.nanmin(values)).any() else _values(run, run.latest)
+    low, high = np.nanmin(values), np.nanmax(values)
+    return _rounded((low + high) / 2, high - low)
 
 
 def _frame(meshes: Sequence[Mesh], points: Array) -> Array:
