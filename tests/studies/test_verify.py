@@ -21,7 +21,7 @@ def test_verify_fails_on_a_wrong_operator():
         from fraclap_mpi.studies import verify
         right = duo_zhang._face_integral
         duo_zhang._face_integral = lambda ndim, power: 1.01 * right(ndim, power)
-        verify.closed_forms.checks = list
+        verify.closed_forms.checks = verify.transport_checks.checks = list
         raise SystemExit(main(["verify"]))
     """
     job = script(source, code=1)
