@@ -75,6 +75,19 @@ def test_subdiffusion_keeps_the_edges_of_the_cross():
     assert slow(0.5, 0.125) > 1.5 * slow(0.5, 0.25) and plain(0.5, 0.125) < 1.1 * plain(0.5, 0.25)
 
 
+def test_stirring_turns_the_stripe_anticlockwise():
+    """At the radius ½ the vortex turns by exp(−3/4) radians in a unit of time."""
+    u, angle = example("stirring", 32, **{"time.end": 3}).u, 3 * math.exp(-0.75)
+    x, y = 0.5 * math.cos(angle), 0.5 * math.sin(angle)
+    assert u(x, y) > 0.5 and u(-y, x) < 0.1
+
+
+def test_the_closed_vessel_keeps_its_mass_and_evens_it_out():
+    result = example("closed-vessel", 32)
+    assert np.ptp(result.diagnostics["mass"]) < 1e-11
+    assert 1.2 < result.u(1, 0) < result.u(-1, 0) < 1.6
+
+
 def test_the_drum_has_the_discs_first_eigenvalue_and_a_double_second():
     need_slepc()
     values = example("drum", 64).values
