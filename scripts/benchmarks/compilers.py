@@ -21,8 +21,8 @@ CFLAGS = "-march=native -mavx512vl"
 # the prefix 62, AVX and BMI with c4 or c5, and SSSE3 and SSE4 with 0f 38 or 0f 3a.
 TOO_NEW = {16: r"62|c4|c5|(66 |f2 |f3 )?(4. )?0f 3[8a]", 32: r"62"}
 # AVX-512 has registers for all of a butterfly's vectors, but they stay on the stack if its loops
-# are not unrolled. Then clang's code has five times as many such accesses as GCC's, and else fewer.
-ON_STACK, MOST_ON_STACK = r"(?=.*%zmm).*\(%r[sb]p", 2
+# are not unrolled. Then clang's code has five times GCC's accesses there, and else 0.6 to 1.5.
+ON_STACK, MOST_ON_STACK = r"(?=.*%zmm).*\(%r[sb]p", 3
 
 
 def build(compiler: str, folder: Path) -> Path:
