@@ -5,20 +5,22 @@ import itertools
 import numpy as np
 
 
-def box_volumes(grid):
-    """The volume, in cells, of the part of the box that is nearest to each node."""
+def box_volumes(grid, across=None):
+    """The volume of the box's part that is nearest to each node, or its area `across` an axis."""
     lengths = []
-    for (lower, upper), count in zip(grid.box, grid.shape, strict=True):
+    for axis, ((lower, upper), count) in enumerate(zip(grid.box, grid.shape, strict=True)):
         faces = np.r_[0, np.arange(1, count) + 0.5, (upper - lower) / grid.h]
-        lengths.append(np.diff(faces))
+        lengths.append(np.ones(count) if axis == across else np.diff(faces))
     return np.prod(np.meshgrid(*lengths, indexing="ij"), axis=0).ravel()
 
 
 def regional(grid, whole, volumes):
     """The no-flux matrix on all nodes, from the Dirichlet one. `volumes` is 0 outside."""
     nodes = np.indices(grid.shape).reshape(grid.ndim, -1)
-    are_nearest = np.abs(nodes[:, :, None] - nodes[:, None, :]).sum(axis=0) == 1
-    weights = np.where(are_nearest, np.minimum.outer(volumes, volumes), np.outer(volumes, volumes))
+    offsets, weights = np.abs(nodes[:, :, None] - nodes[:, None, :]), np.outer(volumes, volumes)
+    for axis in range(grid.ndim if np.array_equal(volumes, box_volumes(grid)) else 0):
+        are_nearest = (offsets.sum(axis=0) == 1) & (offsets[axis] == 1)
+        weights = np.where(are_nearest, box_volumes(grid, across=axis), weights)
     matrix = weights * (whole - np.diag(whole.diagonal()))
     matrix -= np.diag(matrix.sum(axis=1))
     return matrix / np.where(volumes > 0, volumes, 1)[:, None]
@@ -33,8 +35,8 @@ def flow(grid, inside, b, nearest, is_velocity, volumes=None):
     size, h = len(inside), grid.h
     matrix, nearest = np.zeros((size + 1, size + 1)), np.r_[nearest * inside, 0]
     numbers = np.where(inside, np.arange(size), size).reshape(grid.shape)  # `size` is the outside
-    w = None if volumes is None else np.r_[volumes, 0]
     for axis, component in enumerate(b):
+        w = None if volumes is None else np.r_[box_volumes(grid, across=axis), 0]
         speed = np.r_[component * inside, 0]
         for line in np.moveaxis(numbers, axis, -1).reshape(-1, grid.shape[axis]):
             line = [size, *line, size]

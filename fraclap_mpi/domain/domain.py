@@ -25,6 +25,7 @@ from fraclap_mpi.geometry.facets import Faceted
 from fraclap_mpi.geometry.shapes import Ellipsoid, Shape
 from fraclap_mpi.grid.access import fetch_block
 from fraclap_mpi.grid.arrays import real_array
+from fraclap_mpi.grid.halo import Neighbours
 from fraclap_mpi.grid.mesh import Array, uncertainty
 from fraclap_mpi.grid.volumes import box_volumes
 from fraclap_mpi.parallel.collective import collective_errors, global_max
@@ -97,6 +98,15 @@ class Domain:
         """Wrap this rank's values as a field that knows the domain and its value beyond the box."""
         known = {"volumes": self.volumes} if self.is_closed else {"far_field": far_field}
         return Field(self.grid, values, self.inside, boundary=self.shape, **known)
+
+    def face_areas(self, axis: int) -> dict[int, Array]:
+        """Return by side, −1 or 1, the area of each node's face along an axis. Collective.
+
+        It is in cells, and is 0 unless the nodes on both sides lie in the domain.
+        """
+        inside = Neighbours(self.grid, self.mask, axis)
+        areas = box_volumes(self.grid, across=axis) if self.is_closed and self.is_box else 1.0
+        return {side: areas * (inside[0] & inside[side]) for side in (-1, 1)}
 
     def weighted(self, values: Array) -> Array:
         """Return the values times the nodes' volumes, or the same array if there are none."""

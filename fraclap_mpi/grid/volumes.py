@@ -10,11 +10,12 @@ from fraclap_mpi.grid.distributed_mesh import DistributedMesh
 from fraclap_mpi.grid.mesh import Array
 
 
-def box_volumes(grid: DistributedMesh) -> Array:
+def box_volumes(grid: DistributedMesh, across: int | None = None) -> Array:
     """Return the volume of the part of the box that is nearest to each of this rank's nodes.
 
     No node lies on a wall, so the outermost ones reach further than half a cell: their volume is
-    3/2 along a wall, and 9/4 in a corner. The volumes add up to the box's.
+    3/2 along a wall, and 9/4 in a corner. The volumes add up to the box's. Given an axis `across`,
+    it returns the areas of those parts' faces across that axis instead.
     """
     lengths = []
     for (lower, upper), count, nodes in zip(grid.box, grid.shape, grid.local_slices, strict=True):
@@ -22,4 +23,6 @@ def box_volumes(grid: DistributedMesh) -> Array:
         length[0] += 0.5
         length[-1] += 0.5 if grid.fills_box else (upper - lower) / grid.h - count - 0.5
         lengths.append(length[nodes])
+    if across is not None:
+        lengths[across] = np.ones_like(lengths[across])
     return np.asarray(math.prod(np.ix_(*lengths)))

@@ -159,6 +159,16 @@ class DiscreteOperator(ABC):
         with self.grid.timers.phase("fft"):
             self.fft_product(u, out, self.domain.inside, diagonal, single_precision)
 
+    def multiply_keeping_mass(self, u: Array, out: Array) -> None:
+        """Set out = K·u, without the round-off in its mean if closed walls make that mean 0.
+
+        A long time step would multiply that round-off by its length.
+        """
+        self.multiply(u, out)
+        if self.domain.is_closed and self.is_conservative:
+            out -= self.domain.mean(out)
+            self.domain.apply_mask(out)
+
     def product(self, source: Array) -> Array:
         """Apply the operator to this rank's block of a field, and return a new block."""
         target = np.empty(self.grid.local_shape)

@@ -14,6 +14,7 @@ from fraclap_mpi.operator.axial_matrix import AxialMatrix
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.drift.flow import Flow, FlowData
 from fraclap_mpi.operator.drift.preconditioner import DriftPreconditioner
+from fraclap_mpi.operator.drift.trapping import TrapGuard
 from fraclap_mpi.operator.drift.upwind import UpwindAxis
 from fraclap_mpi.operator.no_flux.balancing import Balancing
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
@@ -123,9 +124,12 @@ class DriftOperator(DiscreteOperator):
         return term
 
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
+        inverse: Preconditioner
         if self.domain.is_closed:
-            return Balancing(self, self.lowest_eigenvalue, NearFarCycle(request.objects, self))
-        return DriftPreconditioner(request, self)
+            inverse = Balancing(self, self.lowest_eigenvalue, NearFarCycle(request.objects, self))
+        else:
+            inverse = DriftPreconditioner(request, self)
+        return TrapGuard(request.objects, self, inverse)
 
     def build(self) -> None:
         if not self._is_built:

@@ -48,8 +48,7 @@ class UpwindAxis:
         if domain.volumes is not None:
             # What flows against a closed wall piles up on the last node, which counts as boundary.
             regular = Neighbours(grid, regular[-1] & regular[0] & regular[1], axis)
-            volumes = Neighbours(grid, domain.volumes, axis)
-            self._areas = {side: np.minimum(volumes[0], volumes[side]) for side in SIDES}
+            self._areas = dict(domain.face_areas(axis))
         self._at_boundary = {side: np.nonzero(~(regular[0] & regular[side])) for side in SIDES}
         self._well_inside = regular[-1] & regular[0] & regular[1]
         couplings = Neighbours(grid, diffusion * domain.mask, axis)

@@ -6,7 +6,7 @@ With the Toeplitz entries t_ij ≤ 0, the nodes' volumes w and a = √κ, it is
 
 The weight ω_ij is w_i·w_j, as in a quadrature. But the entry of nearest neighbours holds the
 singular part of the integral, which acts like a flux through the face between them. So theirs is
-that face's area, min(w_i, w_j).
+that face's area.
 
 The sum is symmetric in i and j. So K keeps the mass Σ w·u, maps constants to 0, and is self-adjoint
 in the inner product with the weights w.
@@ -106,8 +106,8 @@ class RegionalOperator(DiscreteOperator):
             for axis in range(grid.ndim):
                 w = Neighbours(grid, self._volumes, axis)
                 root = Neighbours(grid, self._weights / self._volumes, axis)
-                for side in (-1, 1):
-                    excess = np.minimum(w[0], w[side]) - w[0] * w[side]
+                for side, area in self.domain.face_areas(axis).items():
+                    excess = area - w[0] * w[side]
                     couplings[axis, side] = nearest * root[0] * root[side] * excess
             self._at_walls = AxialMatrix(grid, couplings, np.zeros(grid.local_shape))
         self.diagonal = -self.product(self.domain.mask.astype(float))

@@ -55,7 +55,7 @@ class LinearPart:
     def multiply(self, source: Array, target: Array) -> None:
         """Set target = K·source."""
         for operator, block, image in zip(self.operators, source, target, strict=True):
-            operator.multiply(block, image)
+            operator.multiply_keeping_mass(block, image)
 
     def product(self, source: Array) -> Array:
         """Return K·source as a new stack."""

@@ -8,6 +8,7 @@ mean and the rest of it are each measured against a scale of their own.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -61,7 +62,22 @@ class NoFluxEquation(StationaryEquation):
         return self.max_norm(rest) < 1e-2 * abs(mean) and iterate.residual > rtol
 
     def least_damping(self, jacobian: Array) -> float:
-        return 0.0 if self.max_norm(jacobian) else 1e-3 * self.operator.lowest_eigenvalue
+        """Without ∂r/∂u the matrix is singular, which matters unless the source is balanced."""
+        is_balanced = not self._reaction.depends_on_unknowns and self._is_balanced
+        return (
+            0.0
+            if is_balanced or self.max_norm(jacobian)
+            else 1e-3 * self.operator.lowest_eigenvalue
+        )
+
+    @cached_property
+    def _is_balanced(self) -> bool:
+        """Whether a source that does not depend on u is known to allow a solution."""
+        source = self._rate(np.zeros(self._grid.local_shape))
+        slack = 1e-12 * self.max_norm(source)
+        return not slack or (
+            self.operator.is_conservative and abs(self._domain.mean(source)) < slack
+        )
 
     def _product_above_level(self, v: Array) -> Array:
         """Return K·v, without the round-off that the product with v's mean would bring."""

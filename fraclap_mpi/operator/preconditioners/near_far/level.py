@@ -40,10 +40,9 @@ class Level(ABC):
         self.volumes, self.coefficient = volumes, coefficient
         self._areas, self._diffusion = {}, {}
         for axis in range(self.grid.ndim):
-            w = Neighbours(self.grid, volumes, axis)
             root = Neighbours(self.grid, np.sqrt(coefficient), axis)
-            for side in (-1, 1):
-                self._areas[axis, side] = area = self._face_area(w[0], w[side])
+            for side, area in self._face_areas(axis).items():
+                self._areas[axis, side] = area
                 self._diffusion[axis, side] = -kernel.nearest * area * root[0] * root[side]
         self._diffusion_diagonal = np.zeros(self.grid.local_shape)
 
@@ -74,10 +73,9 @@ class Level(ABC):
         """Return the product without the flow. It is called only before a flow is set."""
         return self.multiply(u)
 
-    @staticmethod
-    def _face_area(first: Array, second: Array) -> Array:
-        """Return the area of the face between two nodes of these volumes."""
-        return np.asarray(np.minimum(first, second))
+    def _face_areas(self, axis: int) -> dict[int, Array]:
+        """Return by side, −1 or 1, the area of each node's face along an axis."""
+        return self.domain.face_areas(axis)
 
 
 class CoarseLevel(Level):
@@ -116,11 +114,11 @@ class CoarseLevel(Level):
         """The far part of the stencil as a dense matrix, which no flow changes."""
         return self.kernel.dense_far_part()
 
-    @staticmethod
-    def _face_area(first: Array, second: Array) -> Array:
+    def _face_areas(self, axis: int) -> dict[int, Array]:
         # A coarse node whose cell barely reaches into the domain, by ε, has a volume near ε² and a
         # face near ε.
-        return np.asarray(np.sqrt(first * second))
+        w = Neighbours(self.grid, self.volumes, axis)
+        return {side: np.sqrt(w[0] * w[side]) for side in (-1, 1)}
 
 
 class FineLevel(Level):
