@@ -45,6 +45,8 @@ class AlternatingDirections:
         self._timers = linear.grid.timers
         # K's eigenvalues lie roughly between these two.
         self._lowest = np.array([K.lowest_eigenvalue for K in linear.operators])
+        if linear.domain.is_closed:  # the constants have the eigenvalue 0
+            self._lowest[:] = 0
         self._highest = np.array([2 * K.diagonal_entry for K in linear.operators])
         self.has_no_diffusion = not self._inverses
 
@@ -58,7 +60,7 @@ class AlternatingDirections:
         self._sigma, self._jacobian = sigma, jacobian
         self._parameters = [sigma]
         top = sigma + min(fastest_rate, self._highest.max())
-        lowest = self._lowest.min(where=self._lowest > 0, initial=top)
+        lowest = self._lowest.min(where=self._highest > 0, initial=top)
         # A parameter serves for rates up to about three times its own size.
         while 3 * self._parameters[-1] < top:
             self._parameters.append(min(max(_PARAMETER_RATIO * self._parameters[-1], lowest), top))

@@ -25,11 +25,15 @@ class Nonnegativity:
         self.is_near_singularity = False
 
     def project(self, v: Array) -> None:
-        """Raise u to zero where it is negative, in place."""
+        """Raise u to zero where it is negative, in place. Between closed walls, keep its mass."""
+        domain = self._system.domain
         floors, touches = -self._system.background.ravel(), np.zeros(len(v), bool)
         for index in np.flatnonzero(self._is_marked):
+            mean = domain.mean(v[index]) if domain.is_closed else 0.0
             if (least := v[index].min()) < floors[index]:
                 np.maximum(v[index], floors[index], out=v[index])
+            if mean > 0:
+                v[index] *= mean / domain.mean(v[index])
             touches[index] = least <= floors[index]
         self._touches_zero = (
             global_max(self._system.grid.comm, touches) > 0 if self._is_marked.any() else touches
@@ -55,7 +59,10 @@ class Nonnegativity:
             if descent > 100 * _EPSILON * noise[index]:
                 self._is_marked[index] = False
             else:
+                removed = np.where(held, residual[index], 0) if system.domain.is_closed else None
                 residual[index][held] = 0
+                if removed is not None and (mean := system.domain.mean(u[index])) > 0:
+                    residual[index] += system.domain.mean(removed) / mean * u[index]  # for the mass
 
     def _undershoots_falsely(self, index: int, time: float) -> bool:
         """Tell whether s − K·v can be negative at u = 0 only as an artefact of the stencil.
