@@ -41,18 +41,25 @@ def flow(grid, inside, b, nearest, is_velocity, volumes=None):
         for line in np.moveaxis(numbers, axis, -1).reshape(-1, grid.shape[axis]):
             line = [size, *line, size]
             regular = {i for i in (line if w is None else line[2:-2]) if i < size}
+            rough = dict.fromkeys(line, 0)
+            for triple in zip(line, line[1:], line[2:], strict=False):
+                if size not in triple and (values := speed[list(triple)]).any():
+                    bend = abs(values @ [1, -2, 1]) / abs(values).max()
+                    rough[triple[1]] = np.clip(bend / 0.3 - 1, 0, 1)
             for i, j in itertools.pairwise(line):
                 area = 1 if w is None else min(w[i], w[j])
                 for node in (i, j):
                     matrix[node, j] -= area * speed[node] / (2 * h)
                     matrix[node, i] += area * speed[node] / (2 * h)
+                upwind = max(abs(speed[i]), abs(speed[j])) / (2 * h)
+                nu = upwind * max(rough[i], rough[j])
                 if not {i, j} <= regular:
-                    upwind = max(abs(speed[i]), abs(speed[j])) / (2 * h)
-                    nu = area * np.clip(2 * (upwind - max(nearest[i], nearest[j])), 0, upwind)
-                    matrix[np.ix_([i, j], [i, j])] += nu * np.array([[1, -1], [-1, 1]])
+                    nu += np.clip(2 * (upwind - max(nearest[i], nearest[j])), 0, upwind)
+                matrix[np.ix_([i, j], [i, j])] += area * nu * np.array([[1, -1], [-1, 1]])
             for triple in zip(line, line[1:], line[2:], strict=False):
                 if set(triple) <= regular:
                     beta = speed[triple[1]] / (12 * h) * (1 if w is None else w[triple[1]])
+                    beta *= 1 - max(rough[node] for node in triple)
                     element = abs(beta) * np.outer([1, -2, 1], [1, -2, 1])
                     element += beta * np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])
                     matrix[np.ix_(triple, triple)] += element

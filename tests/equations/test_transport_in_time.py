@@ -1,5 +1,6 @@
 """Flows and closed walls in the equations with a time."""
 
+import math
 from pathlib import Path
 
 import dense
@@ -139,3 +140,56 @@ def test_a_case_with_flows_stops_and_resumes():
     assert_same_run("out", "whole")
     fraclap("resume", "ranks", "--no-plot", ranks=3)
     np.testing.assert_allclose(solution("ranks"), solution("whole"), atol=1e-3)
+
+
+def test_a_cellular_flow_leaves_a_uniform_density_alone_if_a_wall_is_near_its_nodes():
+    A = laplacian_on_box([(0, 1), (0, 0.7)], 23, 1.5, boundary="no-flux", coefficient=1e-3)
+    cells = ["sin(pi*x)*cos(pi*y/0.7)", "-0.7*cos(pi*x)*sin(pi*y/0.7)"]
+    u = fl.solve_reaction_diffusion(A, 1, velocity=cells, dt=0.1, end=1).u
+    assert (u - 1).norm("max") < 0.02
+
+
+@pytest.mark.parametrize("b", ["noise(1)", "1 if x < 0.02 else -0.1"])
+def test_a_rough_flow_keeps_a_density_within_its_bounds(b):
+    A = laplacian_on_cube(1, 40, 0.5, coefficient=0.01, boundary="no-flux")
+    u = fl.solve_reaction_diffusion(A, 1, velocity=b, dt=0.25, end=10).u
+    assert u.min() > -0.01 * u.max()
+
+
+@pytest.mark.parametrize("alpha", [1.5, 2])
+def test_the_mass_holds_over_very_long_adaptive_steps(alpha):
+    A = laplacian_on_cube(1, 40, alpha, boundary="no-flux")
+    mass = fl.solve_reaction_diffusion(A, "x > 0.5", dt=1e-3, end=1e12, tolerance=1e-2).diagnostics[
+        "mass"
+    ]
+    assert np.ptp(mass) < 1e-12
+
+
+@pytest.mark.slow
+def test_slow_hopping_between_wells_follows_the_dense_matrix():
+    A = laplacian_on_cube(1, 120, 2, half_width=1.6, boundary="no-flux", coefficient=0.014)
+    grid, volumes = A.grid, dense_transport.box_volumes(A.grid)
+    b, initial = grid.field("x - x^3"), grid.field("exp(-(x - 1)^2/0.02)")
+    matrix = dense_transport.regional(grid, 0.014 * dense.matrix(grid, 2), volumes)
+    matrix += dense_transport.flow(grid, volumes > 0, [b.local], 0.014 / grid.h**2, True, volumes)
+    rate = np.sort(np.linalg.eigvals(matrix).real)[1]
+    u = fl.solve_reaction_diffusion(A, initial, velocity=b, dt=0.01, end=1 / rate, tolerance=1e-3).u
+    share = (u * grid.field("x < 0")).integral() / u.integral()
+    assert rate < 1e-7 and share == pytest.approx((1 - np.exp(-1)) / 2, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_stiff_kinetics_between_closed_walls_take_long_steps():
+    """The loser of a competition decays like t^(−β), which needs ever fewer steps."""
+    species = {
+        "a": {"initial": 0.01, "reaction": "3*a*(1 - a - 2*b)"},
+        "b": {"initial": 0.05, "reaction": "b*(1 - b - 2*a)"},
+    }
+    A, steps = (
+        laplacian_on_cube(1, 4, 1, boundary="no-flux"),
+        {"dt": 0.01, "end": 1e6, "tolerance": 1e-3},
+    )
+    result = fl.solve_reaction_diffusion(
+        A, species=species, caputo=0.8, **steps, observer=lambda s: s.step > 400
+    )
+    assert result["b"].max() == pytest.approx(0.05 * 1e6**-0.8 / math.gamma(0.2), rel=0.01)

@@ -103,6 +103,16 @@ def test_a_strong_flow_carries_in_only_the_data_upstream(alpha):
         assert (u - 1).norm("max") < 1e-5
 
 
+def test_a_negative_exit_time_gets_a_warning(caplog):
+    assert (
+        fl.solve_poisson(
+            laplacian_on_cube(1, 20, 2, coefficient=0.025), 1, drift="-x", rtol=1e-3
+        ).u.min()
+        < 0
+    )
+    assert "too coarse for this drift" in caplog.text
+
+
 def test_a_velocity_compresses_a_constant_far_field():
     A = laplacian_on_cube(2, 16, 1.2, domain=fl.Ball([0, 0], 0.8))
     u = fl.solve_poisson(A, -6, exterior=2, velocity=["y - x", "1 - 2*y"]).u  # ∇·(2b) = −6

@@ -136,3 +136,16 @@ def test_a_solution_keeps_its_volumes_and_its_values_at_the_walls(domain):
     for field in (u, fl.load("out").u, pickle.loads(pickle.dumps(u))):
         np.testing.assert_allclose(field([-1, 0.4, 0.5], [1, 0.1, -0.9]), 3)
         assert field.integral() == pytest.approx(3 * (4 if domain is None else 35 / 16))
+
+
+@pytest.mark.parametrize(("kappa", "is_resolved"), [(0.011, True), (0.006, False)])
+def test_deep_wells_share_the_density_as_boltzmann_says_or_there_is_a_warning(
+    kappa, is_resolved, caplog
+):
+    A = closed(1, 400, 2, half_width=2, coefficient=kappa)
+    u = fl.solve_steady(A, 0.25, 0, velocity="x - x^3 - 0.01").u
+    exact, left = A.grid.field(f"exp(-(x^4/4 - x^2/2 + 0.01*x)/{kappa})"), A.grid.field("x < 0")
+    assert ("traps the process" in caplog.text) != is_resolved
+    assert not is_resolved or u.dot(left) == pytest.approx(
+        exact.dot(left) / exact.integral(), abs=0.01
+    )

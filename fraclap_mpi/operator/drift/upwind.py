@@ -16,6 +16,9 @@ Along each axis, the matrix B of −b·∂u/∂x is a sum of three terms.
    exterior data. ν falls to 0 where the diffusion resolves the boundary layer, as in Spalding's
    hybrid scheme.
 
+Where b jumps or is noisy, the second term would let modes grow. There it fades out, and the faces
+get the numerical diffusion |b|/2h, which leaves first-order upwinding.
+
 The last two terms vanish on constants from both sides. So Bᵀ is consistent with ∇·(b·u) to second
 order too, also where b changes its sign, and it conserves the mass.
 
@@ -30,6 +33,7 @@ import numpy as np
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.grid.halo import Neighbours
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.drift.roughness import roughness
 
 SIDES = (-1, 1)
 
@@ -64,7 +68,9 @@ class UpwindAxis:
         """
         grid, sign = self._grid, -1 if is_transposed else 1
         half = Neighbours(grid, b / (2 * grid.h), self.axis)
-        beta = half[0] * (sign / 6) * self._well_inside * self._areas[1]
+        rough = Neighbours(grid, roughness(half, self.inside), self.axis)
+        smoothness = 1 - np.maximum(np.maximum(rough[-1], rough[1]), rough[0])
+        beta = half[0] * (sign / 6) * smoothness * self._well_inside * self._areas[1]
         skew = Neighbours(grid, beta, self.axis)
         entries = {0: half[0] * (self._areas[1] - self._areas[-1]) + 4 * np.abs(beta)}
         for side in SIDES:
@@ -74,6 +80,11 @@ class UpwindAxis:
             entries[side] = central * self._areas[side] - side * (beta + skew[side])
             entries[side] -= 2 * (np.abs(beta) + damping)
             entries[2 * side] = damping + side * skew[side]
+            if rough.padded.any():
+                upwind = np.maximum(abs(half[0]), abs(half[side])) * self._areas[side]
+                upwind *= np.maximum(rough[0], rough[side])
+                entries[0] += upwind
+                entries[side] -= upwind
             nodes, viscosity = self._at_boundary[side], self._viscosity(half, side)
             entries[0][nodes] += viscosity
             entries[side][nodes] -= viscosity

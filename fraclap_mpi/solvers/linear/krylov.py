@@ -20,6 +20,7 @@ from fraclap_mpi.errors import ConvergenceError, InputError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.drift.resolution import warn_if_negative
 from fraclap_mpi.operator.exterior.source_term import ExteriorSource
 from fraclap_mpi.operator.preconditioners.base import Shift
 from fraclap_mpi.petsc import methods
@@ -333,6 +334,7 @@ class KrylovSolver:
             advice += f" Or set rtol = {attainable}." if self.residual < 0.1 else ""
         elif self._has_converged():
             advice = "Round-off allows no less, since the matrix is almost singular."
+            advice += f" Set rtol = {attainable}." if self.residual < 1e-3 else ""
         else:
             name = reason_name(self._objects.PETSc.KSP.ConvergedReason, self._ksp.reason)
             advice = f"PETSc's {method} broke down with {name}. Try another preconditioner."
@@ -372,6 +374,8 @@ class BoundaryValueSolver(KrylovSolver):
         operator = unknown.operator
         is_definite = potential is None or operator.domain.extremes(potential)[0] >= 0
         super().__init__(objects, operator, f, settings, potential is not None, is_definite)
+        self._checks_sign = bool(operator.flow_field) and is_definite
+        self._checks_sign = self._checks_sign and operator.domain.extremes(f)[0] >= 0
         self._extension: Array | None = None
         if unknown.has_source:
             with PetscObjects(operator.grid) as scratch:
@@ -385,6 +389,14 @@ class BoundaryValueSolver(KrylovSolver):
             self.set_potential(potential, np.maximum(potential, 0) + depth)
             known = boundary.background + (0.0 if self._extension is None else self._extension)
             self.rhs -= potential * known
+
+    def solve(self, monitor: Monitor | None = None) -> bool:
+        has_finished = super().solve(monitor)
+        if has_finished and self._checks_sign and self._boundary.is_nonnegative(0.0):
+            warn_if_negative(
+                self.solution(), "velocity" if self._operator.is_conservative else "drift"
+            )
+        return has_finished
 
     def solution(self) -> Field:
         """Return the current u on the whole box, exterior data included."""
