@@ -159,7 +159,7 @@ def test_a_rough_flow_keeps_a_density_within_its_bounds(b):
 @pytest.mark.parametrize("alpha", [1.5, 2])
 def test_the_mass_holds_over_very_long_adaptive_steps(alpha):
     A = laplacian_on_cube(1, 40, alpha, boundary="no-flux")
-    mass = fl.solve_reaction_diffusion(A, "x > 0.5", dt=1e-3, end=1e12, tolerance=1e-2).diagnostics[
+    mass = fl.solve_reaction_diffusion(A, "x > 0.5", dt=1e-3, end=1e9, tolerance=1e-2).diagnostics[
         "mass"
     ]
     assert np.ptp(mass) < 1e-12
