@@ -109,9 +109,9 @@ class Poisson(SingleFieldEquation[PoissonSolver]):
     ) -> None:
         self.flow = FlowData(drift, velocity)
         self._f, self._given_potential, self.exact = f, potential, exact
-        # f, u, three vectors of CG, the true residual, and half a field that the heap wastes. A
-        # potential adds V, the matrix's diagonal, the preconditioner's weights and MINRES's own.
-        self.fields_in_memory = 6.5 + 11 * (potential is not None)
+        # f, u, three vectors of CG, and what the heap wastes. A potential adds V, the matrix's
+        # diagonal, the preconditioner's weights, MINRES's own vectors and the true residual.
+        self.fields_in_memory = 5.2 + 12.3 * (potential is not None)
 
     def prepare(self, problem: Problem) -> None:
         self._rhs = problem.domain.values(self._f, "f")

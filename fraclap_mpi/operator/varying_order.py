@@ -155,7 +155,7 @@ class VaryingOrderOperator(DiscreteOperator):
     def _build(self) -> None:
         self._terms = [self._of_order(alpha) for alpha in self._nodes]
         self._weights = [self._lagrange_weight(alpha) for alpha in self._nodes]
-        self._bank = self.engine.bank(self.grid, (term.matrix.entries() for term in self._terms))
+        self._bank = self.engine.bank(self.grid, (term.matrix.column() for term in self._terms))
         self._total = np.empty(self.grid.local_shape)
         pairs = list(zip(self._terms, self._weights, strict=True))
         entries = (term.diagonal_entry * weight for term, weight in pairs)

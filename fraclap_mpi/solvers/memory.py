@@ -70,7 +70,11 @@ def solver_bytes(
     orders = preconditioning_orders(mesh, *factors.orders)
     n, kind = min(split.shape), settings.preconditioner
     effective_orders = (definition.effective_order(mesh, alpha) for alpha in orders)
-    kinds = [choose_kind(kind, order, n, factors.is_masked, stepping) for order in effective_orders]
+    running = "compiled" if footprint.uses_kernel(split, engine) else "fftw"
+    kinds = [
+        choose_kind(kind, order, n, factors.is_masked, stepping, running)
+        for order in effective_orders
+    ]
     if 1 < factors.stencils < node_count(mesh, *factors.orders) and kind == "auto":
         # The order jumps between a few values, and each has a region with its own multigrid.
         kinds = ["multigrid"] * min(factors.stencils, len(orders) + 1)

@@ -14,6 +14,7 @@ BENCHMARKS = {
     "matvec": on_two_ranks("speed", "matvec"),
     "solve": on_two_ranks("speed", "solve"),
     "memory": whole_runs.memory,
+    "comparisons": on_two_ranks("speed", "comparisons"),
     "link": link.overlap,
     "link-fields": link.fields,
     "model-node": on_two_ranks("time_model", "one_node"),

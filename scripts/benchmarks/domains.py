@@ -47,7 +47,7 @@ def disc(_folder: Path) -> Iterator[Row]:
 
             times = race([partial(solve, "sine"), partial(solve, "multigrid")], 3 if n < 999 else 1)
             row["sine, s"], row["multigrid, s"] = (round(time, 2) for time in times)
-            yield {**row, "auto": choose_kind("auto", alpha, n - 1, True, False)}
+            yield {**row, "auto": choose_kind("auto", alpha, n - 1, True, False, "compiled")}
 
 
 def accuracy(folder: Path) -> Iterator[Row]:

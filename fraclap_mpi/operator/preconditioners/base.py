@@ -16,6 +16,9 @@ from fraclap_mpi.petsc.objects import PetscObjects
 
 # What is added to the operator's diagonal: a number or a block of values, never negative.
 Shift = float | Array
+# The value of (n/32)^(α − 1) at which the two basic kinds take the same time on a disc, by engine.
+# Multigrid's sparse matrices gain nothing from the C kernel, so there the sine stays ahead longer.
+_BREAK_EVEN = {"compiled": 5.0, "fftw": 2.2}
 
 
 class Preconditioner(Protocol):
@@ -44,16 +47,20 @@ class PreconditionerRequest:
         return self.double_precision or methods.needs_double_precision(self.objects)
 
 
-def choose_kind(kind: str, alpha: float, n: int, is_masked: bool, large_shift: bool) -> str:
+def choose_kind(
+    kind: str, alpha: float, n: int, is_masked: bool, large_shift: bool, engine: str
+) -> str:
     """Resolve "auto" to "sine" or "multigrid", for n nodes on the shortest side.
 
     Multigrid is faster on a fine masked domain, whose boundary the sine preconditioner ignores,
     unless a large shift makes the system well conditioned anyway. `by_shift` checks that for each
-    time step.
+    time step. `engine` is the one that runs.
+
+    >>> [choose_kind("auto", 1.5, 400, True, False, engine) for engine in ("compiled", "fftw")]
+    ['sine', 'multigrid']
     """
     if kind != "auto":
         return kind
     # The restricted sine preconditioner's condition number grows like n^(α − 1).
-    # The threshold is where `scripts/benchmark disc` times the two alike on FFTW.
-    sine_is_slow = alpha > 1 and (n / 32) ** (alpha - 1) > 2.2
+    sine_is_slow = alpha > 1 and (n / 32) ** (alpha - 1) > _BREAK_EVEN[engine]
     return "multigrid" if is_masked and sine_is_slow and not large_shift else "sine"

@@ -54,7 +54,8 @@ class ShiftBlend:
             matrix = ToeplitzMatrix(matrix.grid, matrix.definition, double_precision=True)
         self._matrix, self._domain, self._correction = matrix, domain, correction
         n, is_masked = min(matrix.grid.shape), domain.inside is not None
-        kind = choose_kind(request.kind, matrix.effective_order, n, is_masked, request.large_shift)
+        order, engine = matrix.effective_order, matrix.engine.name
+        kind = choose_kind(request.kind, order, n, is_masked, request.large_shift, engine)
         self._inverse: Preconditioner
         if kind == "multigrid":
             self._inverse = multigrid(request.objects, matrix, domain, correction)
