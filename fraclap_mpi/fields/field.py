@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from fraclap_mpi.errors import InputError
-from fraclap_mpi.fields import reductions
-from fraclap_mpi.fields.numpy_functions import dispatch, unsupported
+from fraclap_mpi.fields import differences, reductions
+from fraclap_mpi.fields.numpy_functions import as_gradient, dispatch, unsupported
 from fraclap_mpi.fields.reductions import Axis
 from fraclap_mpi.fields.sources import FieldSource, evaluate
 from fraclap_mpi.geometry.cut_cells import interpolate_in_domain
@@ -620,6 +620,38 @@ class Field(FieldData):
             ends = np.abs(np.array([block.min(), block.max()], float))
             return float(global_max(self.grid.comm, ends.max()))
         raise InputError(f'The order of a norm is 2 or "max", not {order!r}.')
+
+    def gradient(self, *, edge_order: int = 1) -> Any:
+        """Return the derivatives along the axes, per unit of length. Collective.
+
+        They are central differences, and one-sided ones at the outermost nodes. A solution has a
+        kink or a layer at the boundary of its domain, so no difference reaches across that: the
+        nodes on either side of it count as outermost. Outside a no-flux boundary the result is 0.
+        Without a domain, this is ``numpy.gradient(u, grid.h)``.
+
+        Parameters
+        ----------
+        edge_order : {1, 2}, default 1
+            The order of the one-sided differences, as in NumPy.
+
+        Returns
+        -------
+        tuple of Field, or Field
+            One field for each axis, or as in NumPy the field itself in 1D.
+
+        Raises
+        ------
+        InputError
+            For any other `edge_order`.
+
+        Examples
+        --------
+        >>> import fraclap_mpi as fl
+        >>> along_x, along_y = fl.Grid([(0, 1), (0, 1)], n=4).field("x^2 + 3*y").gradient()
+        >>> along_x(0.5, 0.5), along_y.max()
+        (1.0, 3.0)
+        """
+        return as_gradient(self, differences.gradient_in_domain(self, edge_order))
 
     def gather(self) -> Array:
         """Return a copy of the whole array on every rank. Collective.

@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.errors import Unsupported
+from fraclap_mpi.fields.differences import numpy_gradient
+from fraclap_mpi.grid.field_data import FieldData
+from fraclap_mpi.grid.mesh import Array
 
 # These are applied to each rank's block as they are.
 _NODE_BY_NODE = "around round clip isclose nan_to_num real imag angle sinc isposinf isneginf copy"
@@ -41,6 +44,19 @@ def unsupported(what: str) -> Unsupported:
         f"A field does not support {what}. Use its gather() for the whole array on every rank, "
         "or its local for this rank's block."
     )
+
+
+def as_gradient(field: Any, blocks: list[Array]) -> Any:
+    """Wrap derivatives as fields on the domain of `field`: a tuple of them, or one alone."""
+    fields = tuple(field._with_values(block, None) for block in blocks)
+    return fields[0] if len(fields) == 1 else fields
+
+
+def _gradient(f: Any, *varargs: Any, axis: Any = None, edge_order: Any = 1) -> Any:
+    """Return `numpy.gradient` of a field, as fields."""
+    if not isinstance(f, FieldData):  # only the coordinates are a field
+        return np.gradient(f, *map(np.asarray, varargs), axis=axis, edge_order=edge_order)
+    return as_gradient(f, numpy_gradient(f, varargs, axis, edge_order))
 
 
 def _vdot(a: Any, b: Any) -> Any:
@@ -104,4 +120,5 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "vdot": _vdot,
     "dot": _dot,
     "norm": _norm,
+    "gradient": _gradient,
 }

@@ -37,7 +37,7 @@ COLLECTIVE = """
     u[None, 2]; u[[0, 4, 2], [1, 1, 3]]; u[u > 0.5]; u[a > 0]; u[4:4]; u[(1,) * u.ndim]
 """
 UNSUPPORTED = """
-    np.dot(u, u); u @ u; np.sort(u); np.cumsum(u); np.median(u); np.fft.fftn(u); np.gradient(u)
+    np.dot(u, u); u @ u; np.sort(u); np.cumsum(u); np.median(u); np.fft.fftn(u); np.diff(u)
     np.linalg.norm(u, 2); np.where(u > 0); np.add.accumulate(u); np.sum(u, where=u > 0)
     bool(u > 0); float(u); math.sin(u); u.T; u.reshape(-1); np.add(u, 1, out=a); u[u]
     np.concatenate([u, u]); np.argmax(u, axis=0); u.astype(int); np.average(u, weights=a)
