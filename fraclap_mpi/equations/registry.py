@@ -10,7 +10,7 @@ from fraclap_mpi.equations.eigen import Eigen
 from fraclap_mpi.equations.poisson import Poisson
 from fraclap_mpi.equations.reaction_diffusion import ReactionDiffusion
 from fraclap_mpi.equations.schrodinger import Schrodinger
-from fraclap_mpi.equations.steady import Steady
+from fraclap_mpi.equations.steady import Steady, SteadySystem
 from fraclap_mpi.equations.system import System
 
 Kind = TypeVar("Kind", bound=type[Equation[Any]])
@@ -19,7 +19,7 @@ EQUATIONS: dict[str, type[Equation[Any]]] = {
     kind.name: kind for kind in (Poisson, Eigen, AllenCahn, ReactionDiffusion, Steady, Schrodinger)
 }
 # Where a case has species, these replace the equation of the same name.
-SYSTEMS: dict[str, type[Equation[Any]]] = {System.name: System}
+SYSTEMS: dict[str, type[Equation[Any]]] = {kind.name: kind for kind in (System, SteadySystem)}
 
 
 def register(kind: Kind) -> Kind:

@@ -1,4 +1,4 @@
-"""Steady nonlinear problems, (−Δ)^(α/2) u = r(u, x), from a guess."""
+"""Steady nonlinear problems, (−Δ)^(α/2) u = r(u, x), from a guess, for one field or a system."""
 
 from __future__ import annotations
 
@@ -12,9 +12,12 @@ from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.keys import EXACT, FLOW, REACTION, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution
+from fraclap_mpi.equations.base.species import SPECIES_KEYS, SpeciesTable
 from fraclap_mpi.equations.base.stationary import SingleFieldEquation
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.fields.field import Field
 from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.drift.flow import FlowData, VectorSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
 from fraclap_mpi.petsc.objects import PetscObjects
@@ -22,15 +25,17 @@ from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint
 from fraclap_mpi.runs.output import Destination, RunRequest, request_for
 from fraclap_mpi.solvers.nonlinear.reaction import UserReaction
-from fraclap_mpi.solvers.nonlinear.stationary import StationaryNewton
+from fraclap_mpi.solvers.nonlinear.stationary import STATE_NAMES, StationaryNewton
+from fraclap_mpi.solvers.species import Species
 
 
 @with_shared_entries
 def solve_steady(
     A: FractionalLaplacian,
-    initial: FieldSource,
-    reaction: FieldSource,
+    initial: FieldSource | None = None,
+    reaction: FieldSource | None = None,
     *,
+    species: Mapping[str, Mapping[str, Any]] | None = None,
     drift: VectorSource = None,
     velocity: VectorSource = None,
     exterior: FieldSource = DEFAULT_EXTERIOR,
@@ -50,16 +55,24 @@ def solve_steady(
     Where it has several solutions, the guess decides which one is found, and that may be an
     unstable one. A warning says if the result is only the constant value outside the domain.
 
+    For one unknown, give `initial` and `reaction`. For a system, give `species` instead: each
+    species then has its own equation of this form, and its r may depend on all of them.
+
     {field_like}
 
     Parameters
     ----------
     {A}
-    initial : field_like
+    initial : field_like, optional
         The guess.
-    reaction : str or callable
+    reaction : str or callable, optional
         The term r: an expression in u, x, y, z, or a function ``r(u)`` or ``r(u, x, y)``,
         with z after y in 3D. It must work node by node, and needs no derivative.
+    species : dict, optional
+        For each species' name, a dictionary with its guess "initial" and its "reaction", and
+        if wanted its own "alpha", "coefficient", "exterior", "far_field", "drift" or "velocity",
+        and "exact". A reaction's arguments are the species in order, or any of the species, x,
+        y and z by name. A sum that the system conserves keeps its value in the guess.
     {flow}
     {exterior}
     {rtol}
@@ -71,7 +84,7 @@ def solve_steady(
     -------
     Solution
         The solution ``u``. Its ``iterations`` are Newton's, and ``trivial`` tells whether
-        u is constant.
+        u is constant. In a system, ``result["v"]`` is the species v.
 
     {raises}
 
@@ -83,9 +96,27 @@ def solve_steady(
     >>> A = fl.FractionalLaplacian(fl.Grid([(-50, 50)], n=4000), alpha=1)
     >>> round(fl.solve_steady(A, "2*exp(-x^2)", "u^2 - u").u.max(), 2)
     2.0
+
+    A source of a feeds b, which does not move, and which decays twice as fast as it is fed.
+
+    >>> species = {
+    ...     "a": {"initial": 0, "reaction": "exp(-x^2) - a"},
+    ...     "b": {"initial": 0, "reaction": "a - 2*b", "coefficient": 0},
+    ... }
+    >>> pair = fl.solve_steady(A, species=species)
+    >>> round(pair["b"].max() / pair["a"].max(), 6)
+    0.5
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
-    equation = Steady(initial, reaction, exact, drift, velocity)
+    is_keyed = isinstance(initial, Mapping) or isinstance(reaction, Mapping)
+    if species is None and initial is not None and reaction is not None and not is_keyed:
+        equation = Steady(initial, reaction, exact, drift, velocity)
+    elif species is not None and initial is None and reaction is None and exact is None:
+        equation = SteadySystem(species, drift, velocity)
+    else:
+        raise InputError(
+            "Give either initial and reaction for one field, or species with those for each."
+        )
     outside = ExteriorData(exterior, far_field)
     return equation.solve(discrete_operator(A), settings, request_for(output), outside)
 
@@ -100,39 +131,42 @@ class Steady(SingleFieldEquation[StationaryNewton]):
         **EXACT,
         **FLOW,
     }
-    fields_in_memory = 26
+    fields_in_memory = 26.0
     fields_in_state = 2
 
     def __init__(
         self,
         initial: FieldSource,
-        reaction: FieldSource,
+        reaction: FieldSource | Mapping[str, FieldSource],
         exact: FieldSource | None,
         drift: VectorSource = None,
         velocity: VectorSource = None,
     ) -> None:
         self.flow = FlowData(drift, velocity)
-        self._initial, self._given, self.exact = initial, reaction, exact
+        self._initial, self._given, self.exact = {"u": initial}, reaction, exact
 
     def prepare(self, problem: Problem) -> None:
         self._reaction = UserReaction(problem.grid, self._given)
         self._is_root = problem.grid.comm.rank == 0
-        if self._reaction.functions[0].uses_time:
+        if any(function.uses_time for function in self._reaction.functions):
             message = f"The reaction depends on t, but '{self.name}' has no time. Leave t out."
             raise InputError(message)
-        self._guess = problem.initial_state({"u": self._initial}, self._reaction)
+        self._guess = problem.initial_state(self._initial, self._reaction)
 
     def identity(self, problem: Problem) -> Identity:
         """Include the guess, since it decides which solution is found."""
         near = self._guess + problem.background
-        (reaction,) = identity.of_reactions(self._reaction, problem.operator, near, end=0.0)
-        initial = fingerprint(problem.grid, self._guess[0])
-        return {"problem.initial": initial, "problem.reaction": reaction}
+        reactions = identity.of_reactions(self._reaction, problem.operator, near, end=0.0)
+        keys: Identity = {}
+        for unknown, guess, reaction in zip(problem.species, self._guess, reactions, strict=True):
+            keys[problem.key(unknown.name, "initial")] = fingerprint(problem.grid, guess)
+            keys[problem.key(unknown.name, "reaction")] = reaction
+        return keys
 
     def make_solver(self, problem: Problem, objects: PetscObjects) -> StationaryNewton:
-        (unknown,), (guess,) = problem.species, self._guess
+        guess = self._guess
         del self._guess  # the solver frees its memory once it has moved on
-        return StationaryNewton(objects, unknown, self._reaction, guess, problem.settings)
+        return StationaryNewton(objects, problem.species, self._reaction, guess, problem.settings)
 
     def statistics(self, solver: StationaryNewton) -> dict[str, Any]:
         if solver.is_beyond_a_pole and self._is_root:
@@ -143,10 +177,45 @@ class Steady(SingleFieldEquation[StationaryNewton]):
         return {"trivial": solver.is_trivial, "krylov_iterations": solver.krylov_iterations}
 
     def run(self, problem: Problem, request: RunRequest | None) -> Solution:
-        result, value = super().run(problem, request), problem.boundary.background
-        if result.trivial and problem.grid.comm.rank == 0:
+        result = super().run(problem, request)
+        if result.trivial and self._is_root:
+            values = ", ".join(f"{s.name} = {s.boundary.background:g}" for s in problem.species)
             logging.getLogger(__name__).warning(
-                f"Newton's method ended at the trivial solution, u = {value:g}. If there is "
+                f"Newton's method ended at the trivial solution, {values}. If there is "
                 "another, start from a guess that is larger, or nearer to it."
             )
         return result
+
+
+class SteadySystem(Steady):
+    """The equation "steady" for several species."""
+
+    keys: ClassVar[Mapping[str, Key]] = FLOW
+    species_keys: ClassVar[Mapping[str, Key]] = SPECIES_KEYS
+
+    def __init__(
+        self,
+        species: Mapping[str, Mapping[str, Any]],
+        drift: VectorSource = None,
+        velocity: VectorSource = None,
+    ) -> None:
+        self._species = table = SpeciesTable(species, self.species_keys, "a guess")
+        for name in set(table.names).intersection(STATE_NAMES):
+            raise InputError(f"species.{name} would hide that of checkpoints. Choose another name.")
+        super().__init__(0.0, table.column("reaction", 0.0), None, drift, velocity)
+        self._initial = table.column("initial")
+        if len(table.names) > 1:  # GMRES's basis, and ∂r/∂u as it is and as it is scaled
+            self.fields_in_memory = 64 + 2 * table.couplings
+
+    def species(self, operator: DiscreteOperator, outside: ExteriorData) -> list[Species]:
+        return self._species.unknowns(operator, outside, self.flow)
+
+    def exact_solutions(self) -> Mapping[str, FieldSource | None]:
+        return self._species.column("exact")
+
+    def identity(self, problem: Problem) -> Identity:
+        """Include the species' order, which fixes that of checkpoints."""
+        return {"species": self._species.names, **super().identity(problem)}
+
+    def current_fields(self, solver: StationaryNewton) -> dict[str, Field]:
+        return dict(sorted(solver.fields().items(), key=lambda item: item[0] != "u"))

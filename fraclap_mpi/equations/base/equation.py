@@ -16,7 +16,7 @@ from fraclap_mpi.fields.node_function import is_function
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.drift.flow import FlowData
-from fraclap_mpi.operator.drift.operator import with_flow
+from fraclap_mpi.operator.drift.operator import DriftOperator, with_flow
 from fraclap_mpi.operator.factory import make_operator
 from fraclap_mpi.operator.zero import ZeroOperator
 from fraclap_mpi.petsc.settings import RTOL, SolverSettings
@@ -110,11 +110,17 @@ class Equation(ABC, Generic[ResultT]):
             raise InputError(
                 f"The exterior data depends on t, but '{self.name}' has no time. Leave t out."
             )
-        if unknown.operator.time_functions and not self.is_time_dependent:
+        operator = unknown.operator
+        if (
+            isinstance(operator, DriftOperator)
+            and operator.time_functions
+            and not self.is_time_dependent
+        ):
             raise InputError(
-                f"The {self.flow.key} depends on t, but '{self.name}' has no time. Leave t out."
+                f"The {operator.flow.key} depends on t, but '{self.name}' has no time. Leave t out."
             )
-        if isinstance(unknown.operator.diffusion, ZeroOperator) and not self.is_time_dependent:
+        may_rest = self.is_time_dependent or self.species_keys
+        if isinstance(unknown.operator.diffusion, ZeroOperator) and not may_rest:
             raise InputError(f"coefficient = 0 leaves '{self.name}' no operator. Make it positive.")
         if self.needs_symmetry and not unknown.operator.is_self_adjoint:
             raise InputError(

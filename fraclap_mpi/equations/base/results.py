@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Field
@@ -30,14 +30,29 @@ def _brief(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+class _WithSpecies(_PrintableResult):
+    """A result whose species can be looked up by name."""
+
+    u: Field
+    species: dict[str, Field] | None
+
+    def __getitem__(self, name: str) -> Field:
+        """Return the field of the species with this name, or raise `InputError`."""
+        fields = self.species or {"u": self.u}
+        if name not in fields:
+            raise InputError(f"There is no species {name!r}. Choose from: {', '.join(fields)}.")
+        return fields[name]
+
+
 @dataclass(eq=False, repr=False)
-class Solution(_PrintableResult):
+class Solution(_WithSpecies):
     """The result of `solve_poisson` or `solve_steady`.
 
     Attributes
     ----------
     u : Field
-        The solution on the whole box, with the exterior data outside the domain.
+        The solution on the whole box, with the exterior data outside the domain. In a system it is
+        the species named u, or else the first.
     iterations : int
         The number of Krylov iterations, or for a steady problem of Newton's steps.
     residual : float
@@ -47,6 +62,8 @@ class Solution(_PrintableResult):
         was given an ``exact`` solution.
     trivial : bool or None
         For a steady problem, whether u is only the constant that it has outside the domain.
+    species : dict or None
+        In a system, the field of each species by its name. Indexing with a name gives one.
 
     Examples
     --------
@@ -62,20 +79,7 @@ class Solution(_PrintableResult):
     residual: float
     errors: dict[str, float] | None = None
     trivial: bool | None = None
-
-
-class _WithSpecies(_PrintableResult):
-    """A result whose species can be looked up by name."""
-
-    u: Field
-    species: dict[str, Field] | None
-
-    def __getitem__(self, name: str) -> Field:
-        """Return the field of the species with this name, or raise `InputError`."""
-        fields = self.species or {"u": self.u}
-        if name not in fields:
-            raise InputError(f"There is no species {name!r}. Choose from: {', '.join(fields)}.")
-        return fields[name]
+    species: dict[str, Field] | None = field(default=None, kw_only=True)
 
 
 @dataclass(eq=False, repr=False)

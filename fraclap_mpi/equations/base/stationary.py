@@ -40,6 +40,10 @@ class StationaryEquation(Equation[ResultT], Generic[SolverT, ResultT]):
     def current_field(self, solver: SolverT) -> Field:
         """Return the solver's current approximation, which a checkpoint stores as `u`."""
 
+    def current_fields(self, solver: SolverT) -> dict[str, Field]:
+        """Return the current approximation of each unknown by its name, the main one first."""
+        return {"u": self.current_field(solver)}
+
     @abstractmethod
     def result(self, problem: Problem, solver: SolverT) -> ResultT:
         """Make the result from a solver that has converged."""
@@ -68,14 +72,14 @@ class StationaryEquation(Equation[ResultT], Generic[SolverT, ResultT]):
             with solving as solver:
                 if checkpoint is not None:
                     solver.restore(checkpoint.fields, checkpoint.state, checkpoint.step)
-                _Checkpointing(run, solver, partial(self.current_field, solver)).solve()
+                _Checkpointing(run, solver, partial(self.current_fields, solver)).solve()
             result = self.result(problem, solver)
             self.store(run, result)
             return result
 
 
 class SingleFieldEquation(StationaryEquation[FieldSolverT, Solution]):
-    """A stationary equation whose result is one field u, as a `Solution`."""
+    """A stationary equation whose result is one field for each unknown, as a `Solution`."""
 
     fields_in_state = 1
 
@@ -87,20 +91,26 @@ class SingleFieldEquation(StationaryEquation[FieldSolverT, Solution]):
         return solver.solution()
 
     def result(self, problem: Problem, solver: FieldSolverT) -> Solution:
-        u, self._statistics = solver.solution(), self.statistics(solver)
-        errors, trivial = problem.errors({"u": u}), self._statistics.get("trivial")
-        return Solution(u, solver.iterations, solver.residual, errors, trivial)
+        fields, self._statistics = self.current_fields(solver), self.statistics(solver)
+        errors, trivial = problem.errors(fields), self._statistics.get("trivial")
+        return _solution(problem, fields, solver.iterations, solver.residual, errors, trivial)
 
     def store(self, run: Run, result: Solution) -> None:
         errors = {"errors": result.errors} if result.errors else {}
         run.summary.statistics.update(self._statistics, **errors)
-        run.finish({"u": result.u})
+        run.finish(result.species or {"u": result.u})
 
     def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Solution:
-        u, summary = problem.field(fields["u"]), run.previous_summary
-        errors = run.amend_errors(problem.errors({"u": u}))
+        fields, summary = problem.fields(fields), run.previous_summary
+        errors = run.amend_errors(problem.errors(fields))
         iterations, residual = summary["iterations"], summary["residual"]
-        return Solution(u, iterations, residual, errors, summary.get("trivial"))
+        return _solution(problem, fields, iterations, residual, errors, summary.get("trivial"))
+
+
+def _solution(problem: Problem, fields: dict[str, Field], *statistics: Any) -> Solution:
+    """Make a result from the unknowns' fields, of which the main one is first."""
+    species = fields if problem.is_system else None
+    return Solution(next(iter(fields.values())), *statistics, species=species)
 
 
 @dataclass
@@ -109,7 +119,7 @@ class _Checkpointing:
 
     run: Run
     solver: ResumableSolver
-    current_field: Callable[[], Field]
+    current_fields: Callable[[], dict[str, Field]]
 
     def solve(self) -> None:
         """Run the solver, and leave a checkpoint if it fails or must stop."""
@@ -132,5 +142,5 @@ class _Checkpointing:
 
     def take_state(self) -> bool:
         checkpoint = Checkpoint(self.solver.iterations, *self.solver.state())
-        self.run.save_checkpoint(checkpoint, {"u": self.current_field()})
+        self.run.save_checkpoint(checkpoint, self.current_fields())
         return self.run.checkpoint_policy.stop_reason is not None

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.solvers.nonlinear.stationary_equation import Iterate, StationaryEquation
+from fraclap_mpi.solvers.nonlinear.newton_problem import Iterate
+from fraclap_mpi.solvers.nonlinear.stationary_equation import StationaryEquation
 
 # The relative change of u by which the size of the terms within r is probed.
 _PROBE = 1e-6
@@ -53,13 +54,13 @@ class NoFluxEquation(StationaryEquation):
             "∂r/∂u = 0. Run the equation in time to see where it goes."
         )
 
-    def has_no_solution(self, iterate: Iterate, rtol: float) -> bool:
+    def has_no_solution(self, iterate: Iterate) -> bool:
         """A source that does not depend on u can leave a constant defect, which no v removes."""
         if self._reaction.depends_on_unknowns:
             return False
         mean = self._domain.mean(iterate.defect)
         rest = self._domain.apply_mask(iterate.defect - mean)
-        return self.max_norm(rest) < 1e-2 * abs(mean) and iterate.residual > rtol
+        return self.max_norm(rest) < 1e-2 * abs(mean) and iterate.residual > self._rtol
 
     def least_damping(self, jacobian: Array) -> float:
         """Without ∂r/∂u the matrix is singular, which matters unless the source is balanced."""
@@ -78,8 +79,3 @@ class NoFluxEquation(StationaryEquation):
         return not slack or (
             self.operator.is_conservative and abs(self._domain.mean(source)) < slack
         )
-
-    def _product_above_level(self, v: Array) -> Array:
-        """Return K·v, without the round-off that the product with v's mean would bring."""
-        mean, row_sums = self._domain.mean(v), self.operator.row_and_column_sums[0]
-        return self.operator.product(self._domain.apply_mask(v - mean)) + mean * row_sums

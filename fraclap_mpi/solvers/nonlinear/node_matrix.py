@@ -55,6 +55,22 @@ def solve_shifted(shifts: Sequence[float], matrix: NodeMatrix, stack: Array) -> 
             x[k] /= pivots[k]
 
 
+def pivot_deficits(shifts: Sequence[Array], matrix: NodeMatrix) -> list[Array]:
+    """Return by how much each pivot of diag(shifts) − matrix falls below its shift, or 0.
+
+    Each is raised by twice that before it is used, as in a modified Cholesky factorisation. So with
+    twice the deficits added to the shifts, `solve_shifted` meets only positive pivots.
+    """
+    entries, deficits = dict(matrix), list(shifts)
+    for k, rows, columns in _elimination_plan(len(shifts), tuple(matrix)):
+        own = entries.get((k, k), np.zeros(shifts[k].shape))
+        deficits[k], pivot = np.maximum(own, 0), shifts[k] + abs(own)
+        for i in rows:
+            for j in columns:
+                entries[i, j] = entries.get((i, j), 0.0) + entries[i, k] / pivot * entries[k, j]
+    return deficits
+
+
 @functools.lru_cache(maxsize=8)
 def _elimination_plan(
     size: int, pattern: tuple[tuple[int, int], ...]

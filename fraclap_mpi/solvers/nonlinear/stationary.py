@@ -1,6 +1,6 @@
-"""A globalised Newton method for the stationary equation K·v = r(u, x) + s.
+"""A globalised Newton method for stationary equations K·v = r(u, x) + s, one or several.
 
-The symbols are those of `stationary_equation`. Three strategies follow each other, each where the
+The symbols are those of `newton_problem`. Three strategies follow each other, each where the
 one before has failed:
 
 1. A line search, which backtracks on the residual's norm. If that fails and ∂r/∂u ≤ 0 at every
@@ -11,12 +11,16 @@ one before has failed:
    shift to the Jacobian, except after a shifted step that has cut the residual by less than 30 %.
 3. Pseudo-transient continuation: linearly implicit Euler steps of v_t = −K·v + r + s. They
    lengthen as the residual falls, until they are Newton's own.
+
+A system has no energy. So its line search has neither of the two further attempts, and its
+continuation starts from the guess, as a run in time would.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -27,25 +31,23 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor, State
-from fraclap_mpi.solvers.linear.krylov import KrylovSolver
-from fraclap_mpi.solvers.linear.lobpcg import BARRIER
+from fraclap_mpi.solvers.nonlinear.coupled.equations import CoupledEquations
+from fraclap_mpi.solvers.nonlinear.newton_problem import NewtonFailure, NewtonProblem
 from fraclap_mpi.solvers.nonlinear.no_flux_equation import NoFluxEquation
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
-from fraclap_mpi.solvers.nonlinear.stationary_equation import Iterate, StationaryEquation
+from fraclap_mpi.solvers.nonlinear.stationary_equation import StationaryEquation
 from fraclap_mpi.solvers.species import Species
 
 # It gives up after this many steps in which neither the residual has halved nor the energy fallen.
 _PATIENCE = 500
 _MAX_BACKTRACKS = 5
-# The trust region's radius in the maximum norm, relative to the size of u.
-_TRUST_RADIUS = 0.3
 # The bounded steps that are allowed from an iterate near a solution, and from any other.
 _BOUNDED_STEPS_NEAR, _BOUNDED_STEPS_FAR = 300, 24
 _NEAR_RESIDUAL = 1e-2
 # The multiples of an iterate that Nehari scaling tries: first those near 1, and then all sizes.
 _NEAR_FACTORS, _FAR_FACTORS = 2 ** np.linspace(-5, 5, 41), 4.0 ** np.arange(-100, 101)
-# An iterate that has shrunk to this fraction of the guess is the solution v = 0, if that is one.
-_VANISHED = 1e-13
+# The names of the arrays in a checkpoint.
+STATE_NAMES = ("iterate", "stalled_at")
 
 
 @dataclass
@@ -62,7 +64,7 @@ class _Strategy:
 
 
 class StationaryNewton:
-    """Newton–Krylov solver for one species' stationary state, from a guess for v.
+    """Newton–Krylov solver for the stationary state of the species, from a stack that guesses v.
 
     `iterations` counts Newton's steps. It implements `ResumableSolver`, and all methods are
     collective.
@@ -71,31 +73,34 @@ class StationaryNewton:
     def __init__(
         self,
         objects: PetscObjects,
-        unknown: Species,
+        species: Sequence[Species],
         reaction: Reaction,
         guess: Array,
         settings: SolverSettings,
     ) -> None:
-        self._operator, self._boundary = unknown.operator, unknown.boundary
+        self._species, operator = species, species[0].operator
         self._rtol, self._max_steps = settings.rtol, max(settings.max_iterations, _PATIENCE)
-        self._krylov = KrylovSolver(
-            objects,
-            self._operator,
-            np.zeros_like(guess),
-            settings,
-            has_potential=True,
-            is_definite=False,
-        )
-        kind = NoFluxEquation if self._operator.domain.is_closed else StationaryEquation
-        self._equation = equation = kind(unknown, reaction, guess)
-        self._max_norm, self._guess = equation.max_norm, None if reaction.is_smooth else guess
-        self._has_trivial_solution = equation.is_solved_by_zero()
-        self._load = 0 if self._has_trivial_solution else equation.evaluate(0 * guess).norm
+        equation: NewtonProblem[Any]
+        if len(species) == 1 and operator.lowest_eigenvalue:
+            kind, guess = (
+                NoFluxEquation if operator.domain.is_closed else StationaryEquation,
+                guess[0],
+            )
+            equation = kind(objects, species[0], reaction, guess, settings)
+        else:
+            equation = CoupledEquations(objects, species, reaction, guess, settings)
+        self._equation, self._max_norm = equation, equation.max_norm
+        self._guess = None if reaction.is_smooth else guess
         self._current = equation.evaluate(guess)
         # The iterate to fall back on: the guess, and later that at which the line search failed.
         self._fallback = guess
         self._strategy, self._least_residual = _Strategy(), math.inf
-        self.iterations = self.krylov_iterations = 0
+        self.iterations = 0
+
+    @property
+    def krylov_iterations(self) -> int:
+        """The iterations of all linear solves so far."""
+        return self._equation.krylov_iterations
 
     @property
     def residual(self) -> float:
@@ -115,62 +120,56 @@ class StationaryNewton:
 
     def solve(self, monitor: Monitor | None = None) -> bool:
         """Take steps until the residual meets rtol, or return False if the monitor stops it."""
-        self._last_progress, residual_then = self.iterations, math.inf
-        while not self._has_converged():
-            if self._equation.has_no_solution(self._current, self._rtol):
-                raise self._failure("the sources and sinks do not balance")
-            self._least_residual = min(self._least_residual, self.residual)
-            if self.residual < residual_then / 2:
-                self._last_progress, residual_then = self.iterations, self.residual
-            if self.iterations >= self._last_progress + _PATIENCE:
-                raise self._failure(f"the last {_PATIENCE} steps have made no progress")
-            if self.iterations >= self._max_steps:
-                raise self._failure("its steps have reached the limit", "Raise max_iterations.")
-            self._step()
-            self.iterations += 1
-            if monitor is not None and monitor.wants_state() and monitor.take_state():
-                return False
-        return True
+        try:
+            return self._iterate(monitor)
+        except NewtonFailure as failure:
+            raise self._failure(*failure.args) from None
 
     def state(self) -> State:
         """Return the iterate, the one to fall back on and the strategy, for a checkpoint."""
         # Stored checkpoints hold the strategy under the key "way".
         numbers = {"way": asdict(self._strategy), "krylov_iterations": self.krylov_iterations}
-        return {"iterate": self._current.v, "stalled_at": self._fallback}, numbers
+        arrays = self._current.v, self._fallback
+        is_stack = isinstance(self._equation, CoupledEquations)
+        return dict(
+            zip(STATE_NAMES, map(list, arrays) if is_stack else arrays, strict=True)
+        ), numbers
 
     def restore(self, state: dict[str, Any], numbers: dict[str, Any], iterations: int) -> None:
         """Resume from a checkpoint, with the strategy that was in use."""
-        self._current = self._equation.evaluate(state.pop("iterate"))
-        self._fallback = state.pop("stalled_at")
+        v, self._fallback = (np.asarray(state.pop(name)) for name in STATE_NAMES)
+        self._current = self._equation.evaluate(v)
         self._strategy = _Strategy(**numbers["way"])
-        self.iterations, self.krylov_iterations = iterations, numbers["krylov_iterations"]
+        self.iterations, self._equation.krylov_iterations = iterations, numbers["krylov_iterations"]
+
+    def fields(self) -> dict[str, Field]:
+        """Return each species' current u on the whole box, exterior data included, by its name."""
+        stack = self._current.v.reshape(-1, *self._species[0].operator.grid.local_shape)
+        return {s.name: s.boundary.solution(v) for s, v in zip(self._species, stack, strict=True)}
 
     def solution(self) -> Field:
-        """Return the current u on the whole box, exterior data included."""
-        return self._boundary.solution(self._current.v)
+        """Return the current u of the main species, which is the one named u, or else the first."""
+        fields = self.fields()
+        return fields.get("u") or next(iter(fields.values()))
 
-    def _has_converged(self) -> bool:
-        """Tell whether the iterate is a solution. One that has all but vanished is set to zero."""
-        current, equation = self._current, self._equation
-        has_vanished = self._max_norm(current.v) <= _VANISHED * equation.size_of_guess
-        if self._has_trivial_solution and has_vanished:
-            current.v[...] = current.residual = 0.0
-        elif current.residual > self._rtol:
-            residual = equation.residual_beyond_round_off(current)
-            current.residual = residual if residual <= self._rtol else current.residual
-        return current.residual <= self._rtol and self._is_determined()
-
-    def _is_determined(self) -> bool:
-        """Tell whether a small residual means a small error. At a resonance it does not.
-
-        There the two sides of the equation are huge, and cancel so far that the defect rivals the
-        load r + s at v = 0. Only then is Newton's next step computed, as an estimate of the error.
-        """
-        current = self._current
-        if not 0 < 1e-4 * self._load < current.norm:
-            return True
-        step = self._newton_step(self._equation.jacobian(current), 0.0)
-        return self._max_norm(step) <= 100 * self._rtol * self._max_norm(current.v)
+    def _iterate(self, monitor: Monitor | None) -> bool:
+        """Do the work of `solve`, or raise `NewtonFailure`."""
+        self._last_progress, residual_then = self.iterations, math.inf
+        while not self._equation.has_converged(self._current):
+            if self._equation.has_no_solution(self._current):
+                raise NewtonFailure("the sources and sinks do not balance")
+            self._least_residual = min(self._least_residual, self.residual)
+            if self.residual < residual_then / 2:
+                self._last_progress, residual_then = self.iterations, self.residual
+            if self.iterations >= self._last_progress + _PATIENCE:
+                raise NewtonFailure(f"the last {_PATIENCE} steps have made no progress")
+            if self.iterations >= self._max_steps:
+                raise NewtonFailure("its steps have reached the limit", "Raise max_iterations.")
+            self._step()
+            self.iterations += 1
+            if monitor is not None and monitor.wants_state() and monitor.take_state():
+                return False
+        return True
 
     def _step(self) -> None:
         """Take one step by line search, or once that fails a bounded one, or one in pseudo-time."""
@@ -180,32 +179,25 @@ class StationaryNewton:
                 return
             if self._bounded_step(jacobian):
                 return
-        elif 0 < 1e3 * self._max_norm(self._fallback) < self._max_norm(self._current.v):
-            self._skip_growth()
+        elif isinstance(self._equation, StationaryEquation) and self._has_grown():
+            self._skip_growth(self._equation)
             return
         self._pseudo_transient_step()
 
-    def _trial(self, direction: Array, length: float = 1.0) -> Iterate:
-        """Evaluate the equation after a step, which is held at u = 0 if r is singular there."""
-        current = self._current
-        v = current.v + length * direction
-        is_held = self._equation.hold_at_zero(v)
-        # The defect is du/dt of the time-dependent equation. A Newton step that opposes it heads
-        # for an unstable stationary state, here u = 0, and is rejected by an infinite residual.
-        grid = self._operator.grid
-        if is_held and Field(grid, direction).dot(Field(grid, current.defect)) < 0:
-            return replace(current, norm=math.inf, residual=math.inf)
-        return self._equation.evaluate(v)
+    def _has_grown(self) -> bool:
+        """Tell whether the continuation has made the iterate a thousand times larger."""
+        return 0 < 1e3 * self._max_norm(self._fallback) < self._max_norm(self._current.v)
 
-    def _line_search(self, jacobian: Array) -> bool:
+    def _line_search(self, jacobian: Any) -> bool:
         """Halve Newton's step until the residual falls enough (Armijo's rule), and tell if it did.
 
         If it does not, a step to a lower energy will do, or once a restart from a multiple of the
         guess.
         """
-        current, direction = self._current, self._newton_step(jacobian, 0.0)
+        equation, current = self._equation, self._current
+        direction = equation.newton_step(current, jacobian, 0.0)
         for length in 0.5 ** np.arange(_MAX_BACKTRACKS + 1):
-            trial = self._trial(direction, length)
+            trial = equation.trial(current, length * direction)
             if trial.v is current.v:  # shorter steps would only creep towards that state
                 break
             if trial.norm <= (1 - 0.3 * length) * current.norm:
@@ -218,20 +210,28 @@ class StationaryNewton:
             current.residual = error
             return True
         self._require_above_round_off(jacobian)
-        if self._lower_energy(direction, jacobian):
-            return True
-        if not self._strategy.is_rescaled:
-            self._strategy.is_rescaled = True
-            for factors in (_NEAR_FACTORS, _FAR_FACTORS):
-                if (factor := self._nehari_factor(self._fallback, factors)) is not None:
-                    self._current = self._equation.evaluate(factor * self._fallback)
-                    return True
-        self._fallback = current.v
+        if isinstance(equation, StationaryEquation):
+            if self._lower_energy(equation, direction, jacobian) or self._rescale_guess(equation):
+                return True
+            self._fallback = current.v
         is_near = current.residual < _NEAR_RESIDUAL
         self._strategy.bounded_steps = _BOUNDED_STEPS_NEAR if is_near else _BOUNDED_STEPS_FAR
         return False
 
-    def _lower_energy(self, direction: Array, jacobian: Array) -> bool:
+    def _rescale_guess(self, equation: StationaryEquation) -> bool:
+        """Restart from the multiple of the guess on the Nehari manifold, once, and tell if so."""
+        if self._strategy.is_rescaled:
+            return False
+        self._strategy.is_rescaled = True
+        for factors in (_NEAR_FACTORS, _FAR_FACTORS):
+            if (factor := _nehari_factor(equation, self._fallback, factors)) is not None:
+                self._current = equation.evaluate(factor * self._fallback)
+                return True
+        return False
+
+    def _lower_energy(
+        self, equation: StationaryEquation, direction: Array, jacobian: Array
+    ) -> bool:
         """If r nowhere increases with u, go to the least energy along a step, and return True.
 
         The defect is the energy's negative gradient, so bisection finds where it is orthogonal to
@@ -241,8 +241,8 @@ class StationaryNewton:
             return False
         start = self._current.v
         target = start + direction
-        self._equation.hold_at_zero(target)
-        descent = self._equation.projected_defects(start, target - start)
+        equation.hold_at_zero(target)
+        descent = equation.projected_defects(start, target - start)
         low, high = 0.0, 1.0
         if not descent(low) > 0:
             return False
@@ -258,36 +258,27 @@ class StationaryNewton:
         self._current = trial
         return True
 
-    def _nehari_factor(self, v: Array, factors: Array) -> float | None:
-        """Find the t nearest to 1, within `factors`, for which v·defect(t·v) = 0, or return None.
-
-        Then t·v lies on the Nehari manifold, as every solution does.
-        """
-        projected_defect = self._equation.projected_defects(np.zeros_like(v), v)
-        signs = np.sign([projected_defect(t) for t in factors])
-        roots = np.sqrt(factors[1:] * factors[:-1])[signs[1:] * signs[:-1] < 0]
-        return min(roots.tolist(), key=lambda t: abs(math.log(t)), default=None)
-
-    def _skip_growth(self) -> None:
+    def _skip_growth(self, equation: StationaryEquation) -> None:
         """Go straight to the size at which a growing iterate would level off, if there is one."""
-        factor = self._nehari_factor(self._current.v, _FAR_FACTORS[_FAR_FACTORS >= 0.25])
+        factor = _nehari_factor(equation, self._current.v, _FAR_FACTORS[_FAR_FACTORS >= 0.25])
         if factor is None:
-            raise self._failure("u grows without bound")
+            raise NewtonFailure("u grows without bound")
         self._current = self._equation.evaluate(factor * self._current.v)
         self._fallback, self._strategy = self._current.v, _Strategy(is_rescaled=True)
 
-    def _bounded_step(self, jacobian: Array) -> bool:
+    def _bounded_step(self, jacobian: Any) -> bool:
         """Take one of a limited number of short Newton steps, even if the residual grows.
 
         Return False if they are used up, or if the residual is not finite. The iterate then goes
         back to where the line search failed.
         """
-        damping = 0.0 if self._strategy.is_on_floor else 0.01 * self._max_norm(jacobian)
-        current, direction = self._current, self._newton_step(jacobian, damping)
-        radius = _TRUST_RADIUS * self._max_norm(self._fallback) or self._equation.size_of_guess
-        radius = radius or self._equation.size_of_step(current)
-        length = min(1, radius / (self._max_norm(direction) or 1))
-        trial = self._trial(direction, length)
+        equation, current = self._equation, self._current
+        damping = 0.0 if self._strategy.is_on_floor else equation.bounded_damping(jacobian)
+        direction = equation.newton_step(current, jacobian, damping)
+        radius = equation.trust_radius(current, self._fallback)
+        trial = equation.trial(
+            current, min(1, radius / (self._max_norm(direction) or 1)) * direction
+        )
         self._strategy.bounded_steps -= 1
         self._strategy.is_on_floor = bool(damping) and trial.norm > 0.7 * current.norm
         if math.isfinite(trial.norm) and self._strategy.bounded_steps > 0:
@@ -303,52 +294,29 @@ class StationaryNewton:
 
         The next step's length follows the ratio of the residuals (switched evolution relaxation).
         """
-        current, jacobian = self._current, self._equation.jacobian(self._current)
-        if not self._strategy.damping:  # start with enough to make the matrix definite
-            self._strategy.damping = 2 * self._max_norm(jacobian) or self._operator.diagonal_entry
+        equation, current, strategy = self._equation, self._current, self._strategy
+        jacobian = equation.jacobian(current)
+        strategy.damping = strategy.damping or equation.safe_damping(jacobian)
         for _ in range(12):
-            trial = self._trial(self._newton_step(jacobian, self._strategy.damping))
+            trial = equation.trial(
+                current, equation.newton_step(current, jacobian, strategy.damping)
+            )
             if trial.norm < 3 * current.norm:
                 if not trial.norm < current.norm:
                     self._require_above_round_off(jacobian)
-                self._strategy.damping *= min(0.9 * trial.norm / current.norm, 1.5)
+                strategy.damping *= min(equation.relaxation * trial.norm / current.norm, 1.5)
                 self._current = trial
                 return
-            self._strategy.damping *= 4
-        raise self._failure("every step leaves the range where the reaction is finite and smooth")
+            strategy.damping *= 4
+        raise NewtonFailure("every step leaves the range where the reaction is finite and smooth")
 
-    def _newton_step(self, jacobian: Array, damping: float) -> Array:
-        """Return Newton's update from an inexact Krylov solve, shifted by `damping`.
-
-        It solves (damping + K − jacobian)·δ = defect, where `jacobian` is the reaction's
-        derivative.
-        """
-        krylov, domain = self._krylov, self._operator.domain
-        damping = damping or self._equation.least_damping(jacobian)
-        potential = domain.apply_mask(damping - jacobian)
-        shift = np.maximum(potential, 0)
-        # One number serves as the preconditioner's shift, unless a penalty makes a barrier.
-        has_barrier = self._max_norm(shift) - damping > BARRIER * self._operator.diagonal_entry
-        krylov.set_potential(potential, shift if has_barrier else domain.mean(shift))
-        krylov.rhs[...] = self._current.defect
-        krylov.iterations, krylov.residual = 0, 1.0
-        # The forcing term: quadratic convergence, without solving further than rtol needs.
-        krylov.rtol = min(1e-2, max(self.residual, 0.1 * self._rtol / self.residual, 1e-6))
-        try:
-            krylov.solve()
-        except ConvergenceError:  # an inexact step may still do
-            if krylov.is_out_of_iterations:
-                raise self._failure("a linear solve reached max_iterations") from None
-        self.krylov_iterations += krylov.iterations
-        return krylov.iterate
-
-    def _require_above_round_off(self, jacobian: Array) -> None:
-        """Raise `ConvergenceError` if the residual is so near round-off that it cannot fall."""
+    def _require_above_round_off(self, jacobian: Any) -> None:
+        """Raise `NewtonFailure` if the residual is so near round-off that it cannot fall."""
         if self._equation.is_at_round_off(self._current, jacobian):
             if self.residual <= self._rtol:
                 advice = "The linearised equation is singular, as at a resonance."
-                raise self._failure("the residual is small, but not the error", advice)
-            raise self._failure("it has stalled", self._equation.advice_at_round_off(self._current))
+                raise NewtonFailure("the residual is small, but not the error", advice)
+            raise NewtonFailure("it has stalled", self._equation.advice_at_round_off(self._current))
 
     def _failure(self, cause: str, advice: str = "") -> ConvergenceError:
         """Make the error for a solve that has failed, with its cause and some advice."""
@@ -363,3 +331,14 @@ class StationaryNewton:
             f"{self.iterations} steps was {least:.2e}, and rtol is {self._rtol:g}. "
             + (advice or self._equation.advice_without_progress(self._current))
         )
+
+
+def _nehari_factor(equation: StationaryEquation, v: Array, factors: Array) -> float | None:
+    """Find the t nearest to 1, within `factors`, for which v·defect(t·v) = 0, or return None.
+
+    Then t·v lies on the Nehari manifold, as every solution does.
+    """
+    projected_defect = equation.projected_defects(np.zeros_like(v), v)
+    signs = np.sign([projected_defect(t) for t in factors])
+    roots = np.sqrt(factors[1:] * factors[:-1])[signs[1:] * signs[:-1] < 0]
+    return min(roots.tolist(), key=lambda t: abs(math.log(t)), default=None)

@@ -1,0 +1,1 @@
+"""Several stationary equations that their reactions couple, as Newton's method needs them."""

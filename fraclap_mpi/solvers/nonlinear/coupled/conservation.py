@@ -1,0 +1,133 @@
+"""Sums of species that a system conserves, each of which leaves a stationary state undetermined.
+
+If Σ c_i·r_i does not depend on u, as when species only turn into each other, Σ c_i·u_i is free:
+
+- at every node, if none of these species moves (a *local* law);
+- in its mean over the domain, between closed walls (a *global* law).
+
+The state that is sought keeps the guess's value of each such sum, as a run in time would. So a
+rate λ times the law's violation is taken from the defect of one of its species. That makes the
+Jacobian invertible. And since the sum c of the original defects is 0, the violation is 0 at a root.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fraclap_mpi.domain.domain import Domain
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.noise import noise
+from fraclap_mpi.solvers.species import Species
+
+# A combination of the reactions counts as constant if it varies by less than this fraction of them.
+_CONSTANT = 2e-14
+_LEAST_COEFFICIENT = 1e-9
+
+
+@dataclass
+class Law:
+    """A conserved sum: its `coefficients` c, and the species whose equation enforces it."""
+
+    coefficients: Array
+    is_local: bool
+    pivot: int = 0
+
+    def of(self, domain: Domain, stack: Array) -> Array:
+        """Return the conserved quantity of a stack on this rank's block. Collective."""
+        total = np.tensordot(self.coefficients, stack, 1)
+        return total if self.is_local else domain.mean(total) * domain.mask
+
+    def describe(self, species: Sequence[Species]) -> str:
+        """Name the species that enter the sum."""
+        return " and ".join(species[i].name for i in np.flatnonzero(self.coefficients))
+
+
+def find_laws(
+    species: Sequence[Species], rate: Callable[[Array], Array], guess: Array, sizes: Array
+) -> list[Law]:
+    """Find independent laws, the local ones first, from the `rate` near the guess. Collective."""
+    domain, indices = species[0].operator.domain, range(len(species))
+    immobile = [i for i in indices if not species[i].operator.diagonal_entry]
+    if not immobile and not domain.is_closed:
+        return []
+    changes = _sampled_changes(domain, rate, guess, sizes)
+    laws = with_pivots([Law(c, True) for c in _null_space(changes, immobile)], sizes)
+    if domain.is_closed:
+        others = [i for i in indices if all(law.pivot != i for law in laws)]
+        laws += [Law(c, False) for c in _null_space(changes, others)]
+    for law in laws:
+        if not all(species[i].operator.is_conservative for i in np.flatnonzero(law.coefficients)):
+            raise InputError(
+                f"The reactions conserve a sum of {law.describe(species)}, but a drift does not. "
+                'So with boundary = "no-flux" nothing tells which stationary state is meant. Give '
+                "a velocity in place of the drift, or run the system in time."
+            )
+    return laws
+
+
+def with_pivots(laws: Sequence[Law], sizes: Array) -> list[Law]:
+    """Give each law its largest species as its pivot, and eliminate that from the later laws.
+
+    The round-off of a violation then disturbs no species that is much smaller than the others.
+    """
+    sizes, reduced = np.maximum(sizes, 1e-100 * sizes.max() or 1), list[Law]()
+    for law in laws:
+        c = law.coefficients
+        for earlier in reduced:
+            removed = c[earlier.pivot] * earlier.coefficients
+            c = np.where(abs(c - removed) > _LEAST_COEFFICIENT * abs(c), c - removed, 0.0)
+        pivot = int(np.argmax(abs(c) * sizes))
+        reduced.append(Law(c / c[pivot], law.is_local, pivot))
+    return reduced
+
+
+def _sampled_changes(
+    domain: Domain, rate: Callable[[Array], Array], guess: Array, sizes: Array
+) -> Array:
+    """Return a small matrix whose columns have the linear relations of the changes in each r_i.
+
+    It is the triangular factor of those changes between random states, at all nodes.
+    """
+    grid, count = domain.grid, len(guess)
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
+
+    def sample(number: int) -> Array:
+        """Evaluate r at a random state above the guess, as [node, species]."""
+        raised = [
+            size * (1 + noise(*grid.coordinates, seed=number * count + index)) / 2
+            for index, size in enumerate(sizes)
+        ]
+        return rate(guess + np.array(raised)).reshape(count, -1).T
+
+    with np.errstate(all="ignore"):
+        first, factors = sample(0), [np.zeros((count, count))]
+        for number in range(1, 3 + 4 * count // domain.size):
+            change = sample(number) - first
+            is_finite = np.isfinite(change).all(axis=1, keepdims=True)
+            factors.append(np.linalg.qr(np.where(is_finite, change, 0.0), "r"))
+    gathered = grid.comm.allgather(np.linalg.qr(np.vstack(factors), "r"))
+    return np.asarray(grid.comm.bcast(np.linalg.qr(np.vstack(gathered), "r")))
+
+
+def _null_space(changes: Array, columns: list[int]) -> list[Array]:
+    """Return a basis of the c with changes·c = 0 that are 0 but in these columns.
+
+    Each expresses one column by those before it, so that it has few entries.
+    """
+    norms = np.linalg.norm(changes, axis=0)
+    norms[norms == 0] = 1
+    unit, independent, basis = changes / norms, list[int](), []
+    for column in columns:
+        c = np.zeros(len(norms))
+        c[column] = 1
+        if independent:
+            c[independent] = -np.linalg.lstsq(unit[:, independent], unit[:, column], rcond=None)[0]
+        if np.linalg.norm(unit @ c) > _CONSTANT * np.linalg.norm(c):
+            independent.append(column)
+        else:
+            basis.append(np.where(abs(c) > _CONSTANT * 100, c / norms, 0.0))
+    return basis

@@ -1,0 +1,162 @@
+"""Newton's matrix σ + K − J of a system, and the scaling under which GMRES solves with it.
+
+A defect says little about the error if a fast reaction dominates it, or if the species differ in
+size. So it is first solved for at each node, with a number λ_i for each K_i's least eigenvalue:
+
+    ρ = (σ + λ − J)⁻¹·defect.
+
+ρ has the units of u, and roughly bounds the error. Each species of it is then divided by its size.
+Where J makes something grow, its diagonal is lowered until that growth is as fast a decay.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.preconditioners.base import PreconditionerRequest
+from fraclap_mpi.parallel.collective import global_max
+from fraclap_mpi.petsc import methods, shells
+from fraclap_mpi.petsc.objects import PetscObjects
+from fraclap_mpi.petsc.settings import SolverSettings
+from fraclap_mpi.solvers.nonlinear.adi import AlternatingDirections
+from fraclap_mpi.solvers.nonlinear.linear_part import LinearPart
+from fraclap_mpi.solvers.nonlinear.newton_problem import NewtonFailure
+from fraclap_mpi.solvers.nonlinear.node_matrix import (
+    NodeMatrix,
+    largest_entries,
+    pivot_deficits,
+    solve_shifted,
+)
+
+# After this many iterations GMRES has stalled, and a damped step is cheaper.
+_STALLED_ITERATIONS = 400
+# GMRES restarts when its basis holds this many numbers, on all ranks.
+_BASIS_ENTRIES = 2**23
+# A species that does not move gets this fraction of the other rates as its λ.
+_IMMOBILE = 1e-6
+
+
+def slowest_rates(operators: Sequence[DiscreteOperator]) -> Array:
+    """Return each species' λ: its least rate of diffusion, or else of its flow, or else 0."""
+    return np.array([K.lowest_eigenvalue or K.diagonal_entry / K.grid.n for K in operators])
+
+
+class NodeApproximation:
+    """The matrix σ + λ − J at each node, with its growth turned into decay. Collective.
+
+    `decaying` is the J that this leaves. `growth` is the fastest growth that was turned, and
+    `fastest` about the largest eigenvalue of J.
+    """
+
+    def __init__(
+        self, operators: Sequence[DiscreteOperator], jacobian: NodeMatrix, sigma: float
+    ) -> None:
+        grid, count = operators[0].grid, len(operators)
+        rates, largest = slowest_rates(operators), largest_entries(grid.comm, jacobian, count)
+        self.fastest = float((np.sqrt(largest) * np.sqrt(largest.T)).max())
+        reference = rates.min(where=rates > 0, initial=rates.max() or self.fastest or 1)
+        own_rates = np.minimum(np.where(largest.diagonal(), largest.diagonal(), np.inf), reference)
+        floors = np.where(rates > 0, 0, _IMMOBILE * own_rates)
+        diffusion = [_local_rate(K, rate) for K, rate in zip(operators, rates, strict=True)]
+        self._shifts = [sigma + rate + floor for rate, floor in zip(diffusion, floors, strict=True)]
+        self._shifts = [np.broadcast_to(shift, grid.local_shape) for shift in self._shifts]
+        deficits = pivot_deficits(self._shifts, jacobian)
+        self.growth = min(float(global_max(grid.comm, np.max(deficits))), 2 * self.fastest)
+        self.decaying, self._matrix = dict(jacobian), dict(jacobian)
+        for i, deficit in enumerate(deficits):
+            entry = jacobian.get((i, i), 0.0) - 2 * deficit
+            self.decaying[i, i], self._matrix[i, i] = entry - floors[i], entry - self._shifts[i]
+
+    def solve(self, defect: Array) -> Array:
+        """Return ρ for a defect, as a new stack."""
+        error = defect.copy()
+        solve_shifted([0.0] * len(error), self._matrix, error)
+        return error
+
+    def product(self, error: Array) -> Array:
+        """Return the defect that belongs to a ρ, as a new stack."""
+        defect = np.zeros_like(error)
+        for (i, j), entry in self._matrix.items():
+            defect[i] -= entry * error[j]
+        return defect
+
+
+def _local_rate(operator: DiscreteOperator, rate: float) -> Array | float:
+    """Return λ at each node, where it follows κ and includes the boundary correction."""
+    kappa, correction = operator.coefficient, operator.correction
+    local: Array | float = rate
+    if isinstance(kappa, np.ndarray):
+        local = rate * np.where(operator.domain.mask, kappa / operator.domain.extremes(kappa)[1], 1)
+    return local if correction is None else local + np.maximum(correction, 0)
+
+
+class CoupledKrylovSolver:
+    """FGMRES on the scaled Newton matrix, preconditioned by alternating directions. Collective.
+
+    `iterations` and `has_converged` describe the last solve.
+    """
+
+    def __init__(
+        self, objects: PetscObjects, operators: Sequence[DiscreteOperator], settings: SolverSettings
+    ) -> None:
+        self._objects, self._operators, self._settings = objects, operators, settings
+        linear = LinearPart(operators)
+        self._ksp = ksp = objects.manage(objects.PETSc.KSP().create(linear.grid.comm))
+        ksp.setOperators(
+            shells.shell_matrix(objects, linear.shape, self._multiply, lambda d: d.fill(1), False)
+        )
+        methods.configure(objects, ksp, settings, "fgmres")
+        ksp.setTolerances(max_it=min(settings.max_iterations, _STALLED_ITERATIONS))
+        restart = _BASIS_ENTRIES // (len(operators) * linear.grid.size)
+        ksp.setGMRESRestart(int(np.clip(restart, 30, _STALLED_ITERATIONS)))
+        request = PreconditionerRequest(objects, settings.preconditioner)
+        self._inverse: AlternatingDirections | None = None
+        if shells.uses_shell_preconditioner(objects, pc := objects.manage(ksp.getPC()), settings):
+            self._inverse = AlternatingDirections(linear, request)
+            shells.attach(objects, pc, linear.shape, self._precondition)
+        with objects.reporting_bad_options():
+            ksp.setFromOptions()
+        # The preconditioner of a flow without diffusion needs a shift.
+        flows = [K.diagonal_entry / K.grid.n for K in operators if not K.lowest_eigenvalue]
+        self._least_shift = 1e-3 * min(filter(None, flows), default=0.0)
+        self.iterations, self.has_converged = 0, True
+
+    def solve(
+        self,
+        product: Callable[[Array], Array],
+        nodes: NodeApproximation,
+        sigma: float,
+        sizes: Array,
+        defect: Array,
+        rtol: float,
+    ) -> Array:
+        """Solve product(δ) = defect, where `nodes` approximates that matrix, and return δ.
+
+        `sizes` holds the size of each species of δ, shaped to broadcast over a stack.
+        """
+        self._product, self._nodes, self._sizes = product, nodes, sizes
+        if self._inverse is not None:
+            scaled = {(i, j): J * (sizes[j] / sizes[i]) for (i, j), J in nodes.decaying.items()}
+            self._inverse.set_jacobian(max(sigma, self._least_shift), scaled, nodes.fastest)
+        rhs, step = nodes.solve(defect) / sizes, np.zeros_like(defect)
+        self._ksp.setTolerances(rtol=rtol)
+        with PetscObjects(self._objects.grid) as scratch, self._objects.reporting_bad_options():
+            self._ksp.solve(scratch.vector(rhs), scratch.vector(step))
+        self.iterations = self._ksp.getIterationNumber()
+        self.has_converged = self._ksp.getConvergedReason() > 0
+        if not self.has_converged and self.iterations >= self._settings.max_iterations:
+            raise NewtonFailure("a linear solve reached max_iterations")
+        return self._operators[0].domain.apply_mask(step * sizes)
+
+    def _multiply(self, source: Array, target: Array) -> None:
+        """Apply the scaled matrix."""
+        np.divide(self._nodes.solve(self._product(source * self._sizes)), self._sizes, out=target)
+
+    def _precondition(self, source: Array, target: Array) -> None:
+        """Apply the preconditioner of the scaled matrix."""
+        assert self._inverse is not None
+        self._inverse.apply(self._nodes.product(source * self._sizes) / self._sizes, target)
