@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -130,6 +131,18 @@ class BoundaryCondition:
     def constant_far_field(self) -> float | None:
         """The value of u beyond the box, or None if a formula gives it or there is none."""
         return None if self.has_far_formula or self._domain.is_closed else self.background
+
+    @property
+    def far_field_function(self) -> NodeFunction | None:
+        """The formula for u beyond the box, if there is one."""
+        return self._far_field
+
+    def with_offset(self, offset: Array) -> BoundaryCondition:
+        """Return the condition at t = 0, with another `offset` in the box and this far field."""
+        other = copy.copy(self)
+        other._initial_offset, other._exterior, other._exterior_uses_time = offset, None, False
+        other.is_uniform = False
+        return other
 
     def identifying_data(self) -> Iterator[tuple[str, Callable[[float], Any], bool, str | None]]:
         """Yield what identifies the exterior data and the far field in a run's metadata.

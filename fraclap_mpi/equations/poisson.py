@@ -10,15 +10,16 @@ from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.identity import of_potential
 from fraclap_mpi.equations.base.keys import EXACT, FLOW, POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
-from fraclap_mpi.equations.base.results import Solution
+from fraclap_mpi.equations.base.results import Solution, remember_problem
 from fraclap_mpi.equations.base.stationary import SingleFieldEquation
+from fraclap_mpi.equations.sensitivity.solved_problem import SolvedProblem
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.drift.flow import FlowData, VectorSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint
-from fraclap_mpi.runs.output import Destination, request_for
+from fraclap_mpi.runs.output import Destination, RunRequest, request_for
 from fraclap_mpi.solvers.linear.krylov import BoundaryValueSolver
 from fraclap_mpi.solvers.linear.no_flux import NoFluxSolver
 
@@ -126,6 +127,12 @@ class Poisson(SingleFieldEquation[PoissonSolver]):
         if problem.domain.is_closed:
             return NoFluxSolver(objects, unknown.operator, *data)
         return BoundaryValueSolver(objects, unknown, *data)
+
+    def run(self, problem: Problem, request: RunRequest | None) -> Solution:
+        result = super().run(problem, request)
+        del self._rhs  # its memory serves for the copy of u
+        remember_problem(result, SolvedProblem(problem, result.u, self._potential, None))
+        return result
 
     def statistics(self, solver: PoissonSolver) -> dict[str, Any]:
         if isinstance(solver, NoFluxSolver) and self._potential is None:

@@ -11,15 +11,17 @@ from fraclap_mpi.equations.base import identity
 from fraclap_mpi.equations.base.docstrings import with_shared_entries
 from fraclap_mpi.equations.base.keys import EXACT, FLOW, REACTION, Key
 from fraclap_mpi.equations.base.problem import Problem
-from fraclap_mpi.equations.base.results import Solution
+from fraclap_mpi.equations.base.results import Solution, remember_problem
 from fraclap_mpi.equations.base.species import SPECIES_KEYS, SpeciesTable
 from fraclap_mpi.equations.base.stationary import SingleFieldEquation
+from fraclap_mpi.equations.sensitivity.solved_problem import SolvedProblem
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.drift.flow import FlowData, VectorSource
 from fraclap_mpi.operator.laplacian import FractionalLaplacian, discrete_operator
+from fraclap_mpi.operator.zero import ZeroOperator
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import MAX_ITERATIONS, RTOL, SolverSettings
 from fraclap_mpi.runs.identity import Identity, fingerprint
@@ -178,6 +180,8 @@ class Steady(SingleFieldEquation[StationaryNewton]):
 
     def run(self, problem: Problem, request: RunRequest | None) -> Solution:
         result = super().run(problem, request)
+        if len(problem.species) == 1 and not isinstance(problem.operator.diffusion, ZeroOperator):
+            remember_problem(result, SolvedProblem(problem, result.u, None, self._reaction))
         if result.trivial and self._is_root:
             values = ", ".join(f"{s.name} = {s.boundary.background:g}" for s in problem.species)
             logging.getLogger(__name__).warning(

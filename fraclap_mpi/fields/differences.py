@@ -41,11 +41,11 @@ def gradient_in_domain(u: FieldData, order: int) -> list[Array]:
     return [_derivative_in_regions(u, regions, axis, order) for axis in range(u.grid.ndim)]
 
 
-def _numpy_derivative(u: FieldData, axis: int, spacing: Array, order: int) -> Array:
+def _numpy_derivative(u: FieldData, axis: int, spacing: Array, order: Any) -> Array:
     """Apply `numpy.gradient` along one axis, to the block and those neighbours that exist."""
     nodes, count = u.grid.local_slices[axis], u.grid.shape[axis]
     try:  # on a whole line, so that all ranks find the same faults
-        np.gradient(np.zeros(count), spacing, edge_order=order)  # type: ignore[call-overload]
+        np.gradient(np.zeros(count), spacing, edge_order=order)
     except (TypeError, ValueError) as error:
         raise InputError(f"numpy.gradient fails along {AXES[axis]}: {error}") from None
     below, above = min(_REACH, nodes.start), min(_REACH, count - nodes.stop)
@@ -53,7 +53,7 @@ def _numpy_derivative(u: FieldData, axis: int, spacing: Array, order: int) -> Ar
     padded = Neighbours(u.grid, 1.0 * u.local, axis, _REACH).padded
     values = padded[along(axis, _REACH - below, _REACH - below + length + above)]
     spacing = spacing[nodes.start - below : nodes.stop + above] if spacing.ndim else spacing
-    slopes = np.gradient(values, spacing, axis=axis, edge_order=order)  # type: ignore[call-overload]
+    slopes = np.gradient(values, spacing, axis=axis, edge_order=order)
     return np.ascontiguousarray(slopes[along(axis, below, length)])
 
 

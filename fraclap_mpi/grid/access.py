@@ -107,6 +107,29 @@ def put_nodes(grid: DistributedMesh, local: Array, nodes: Sequence[Array], value
     local[tuple(index[held] for index in within)] = np.broadcast_to(values, held.shape)[held]
 
 
+def add_held_values(grid: DistributedMesh, local: Array, nodes: Array, values: Array) -> None:
+    """Add values to a distributed array at those of the nodes [axis, node] that this rank holds."""
+    within = nodes - np.array([[span.start] for span in grid.local_slices])
+    held = ((within >= 0) & (within < np.array(local.shape)[:, None])).all(axis=0)
+    np.add.at(local, tuple(within[:, held]), values[held])
+
+
+def add_at_nodes(grid: DistributedMesh, local: Array, nodes: Array, values: Array) -> None:
+    """Add values to a distributed array at nodes [axis, node], which differ by rank. Collective."""
+    owners = _owning_ranks(grid, nodes)
+    sent = [(nodes[:, owners == rank], values[owners == rank]) for rank in range(grid.comm.size)]
+    for received in grid.comm.alltoall(sent):
+        add_held_values(grid, local, *received)
+
+
+def nearest_indices(grid: DistributedMesh, points: Sequence[Array]) -> list[Array]:
+    """Return the index of the nearest node along each axis, for points x, y, z anywhere."""
+    return [
+        np.rint((x - lower) / grid.h - 1).clip(0, count - 1).astype(int)
+        for x, (lower, _), count in zip(points, grid.box, grid.shape, strict=True)
+    ]
+
+
 def interpolate(
     grid: DistributedMesh, local: Array, point: Sequence[Array], far_field: complex | None
 ) -> Array:

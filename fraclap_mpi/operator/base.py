@@ -28,12 +28,15 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.domain.padded_grid import ExteriorFunction
 from fraclap_mpi.errors import InputError
+from fraclap_mpi.fields.field import Field
 from fraclap_mpi.fields.node_function import NodeFunction
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator import footprint
@@ -60,6 +63,7 @@ class DiscreteOperator(ABC):
     order: Array | float  # α: a number, or this rank's block if it varies
     coefficient: Array | float  # κ, likewise
     orders: tuple[float, float]  # the least and the largest α in the domain
+    has_order_field = False  # whether α was given as a field, even a constant one
     flow_field: Sequence[Array] = ()  # the components of a drift or velocity, at the time last set
     is_conservative = True  # whether a flow is a velocity, and not a drift
     time_functions: Sequence[NodeFunction] = ()  # the user's, through which K depends on t
@@ -125,6 +129,27 @@ class DiscreteOperator(ABC):
         """
         is_exact = self.is_corrected or self.domain.is_closed or self.grid.fills_box
         return self.domain.is_box and not is_exact
+
+    def own_definition(self) -> OperatorDefinition:
+        """Return the definition with this operator's own arrays, and with none of the user's."""
+        alpha, kappa = (
+            Field(self.grid, x) if isinstance(x, np.ndarray) else x
+            for x in (self.order, self.coefficient)
+        )
+        return replace(self.definition, alpha=alpha, coefficient=kappa)
+
+    def adjoint(self) -> DiscreteOperator:
+        """Return the transpose in the inner product with the volumes, once K has been built.
+
+        An operator that is not self-adjoint overrides this. The adjoint's `box_product` is valid
+        in all rows, for values that are 0 outside the domain.
+        """
+        assert self.is_self_adjoint
+        return self
+
+    def constant_orders(self) -> list[tuple[Any, Array | float]]:
+        """Return the `UniformOperator`s of which A is a sum, each with the weights of its rows."""
+        return [(self, 1.0)]
 
     def set_time(self, time: float) -> None:
         """Make K that of this time. Only a drift or a velocity can depend on it."""

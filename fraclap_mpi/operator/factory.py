@@ -36,5 +36,7 @@ def make_operator(domain: Domain, definition: OperatorDefinition) -> DiscreteOpe
     require_at_every_node(domain.grid, is_valid, order, "alpha must lie in (0, 2], but is")
     least, most = domain.extremes(order)
     if most - least < 1e-14:
-        return UniformOperator(domain, replace(definition, alpha=most))
+        uniform = UniformOperator(domain, replace(definition, alpha=most))
+        uniform.has_order_field = True
+        return uniform
     return VaryingOrderOperator(domain, definition, np.where(inside, order, most))

@@ -9,7 +9,9 @@ That is one product with L, and a diagonal term that is computed once.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields import function_checks
 from fraclap_mpi.fields.node_function import NodeFunction, is_function
 from fraclap_mpi.fields.validation import real_values, require_at_every_node, require_at_points
-from fraclap_mpi.grid.access import fetch_block, take_nodes
+from fraclap_mpi.grid.access import fetch_block, nearest_indices, take_nodes
 from fraclap_mpi.grid.mesh import Array, grow_block, shape_of
 from fraclap_mpi.operator.base import DiscreteOperator, FarFieldProduct
 from fraclap_mpi.operator.boundary import interfaces
@@ -37,7 +39,7 @@ class VaryingCoefficientOperator(DiscreteOperator):
     It is a·L·a − a·L(a), where a = √κ is `root` and L is `unscaled`, the operator for κ = 1.
 
     L(a) needs κ beyond the box too. A formula holds there, and an array is extended by the value at
-    its nearest node.
+    its nearest node. `is_faded` tells whether jumps in κ have reduced the boundary correction.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class VaryingCoefficientOperator(DiscreteOperator):
         grid, source = self.grid, definition.coefficient
         self.unscaled, self.order, self.orders = unscaled, unscaled.order, unscaled.orders
         self.is_symmetric, self.stencil_count = unscaled.is_symmetric, unscaled.stencil_count
+        self.has_order_field, self.is_faded = unscaled.has_order_field, False
         self.formula = NodeFunction(source, grid, "coefficient") if is_function(source) else None
         if self.formula is not None:
             function_checks.require_reproducible(self.formula, [0.0], at_any_points=True)
@@ -65,6 +68,19 @@ class VaryingCoefficientOperator(DiscreteOperator):
     def local_diagonal_entry(self) -> Array:
         return np.asarray(self.coefficient * self.unscaled.local_diagonal_entry)
 
+    def own_definition(self) -> OperatorDefinition:
+        definition = super().own_definition()
+        if self.formula is None:
+            return definition
+        return replace(definition, coefficient=self.definition.coefficient)
+
+    def adjoint(self) -> DiscreteOperator:
+        if self.is_symmetric:
+            return self
+        transposed = copy.copy(self)
+        transposed.unscaled = self.unscaled.adjoint()
+        return transposed
+
     def build_single_precision(self) -> bool:
         return self.unscaled.build_single_precision() and 1e-8 < self.diagonal_entry < 1e12
 
@@ -82,7 +98,7 @@ class VaryingCoefficientOperator(DiscreteOperator):
 
     def far_field_product(self, name: str) -> FarFieldProduct:
         product = self.unscaled.far_field_product(name)
-        return lambda data: self.root * product(lambda points: self._root_at(points) * data(points))
+        return lambda data: self.root * product(lambda points: self.root_at(points) * data(points))
 
     def _build(self) -> None:
         unscaled, grid = self.unscaled, self.grid
@@ -90,14 +106,16 @@ class VaryingCoefficientOperator(DiscreteOperator):
         # L maps a constant to 0, but its quadrature does so only up to its error. So the value of
         # √κ far away is subtracted first.
         far_away = np.ix_(*([upper + 1e3 * (upper - lower)] for lower, upper in grid.box))
-        far_root = self._root_at(far_away, is_checked=False).item()
-        far_value = float(np.fmin(far_root, self._largest**0.5))
+        far_root = self.root_at(far_away, is_checked=False).item()
+        self.far_root = far_value = float(np.fmin(far_root, self._largest**0.5))
         product = unscaled.box_product(self.root - far_value)
         far_field_product = unscaled.far_field_product("The root of coefficient")
-        product += far_field_product(lambda points: self._root_at(points) - far_value)
+        product += far_field_product(lambda points: self.root_at(points) - far_value)
         self.diagonal = self.coefficient_diagonal = self.domain.apply_mask(-self.root * product)
         if unscaled.correction is not None:
-            self.correction = self.coefficient * unscaled.correction * self._factor_at_jumps()
+            factor = self._factor_at_jumps()
+            self.correction = self.coefficient * unscaled.correction * factor
+            self.is_faded = isinstance(factor, np.ndarray)
             self.diagonal = self.coefficient_diagonal + self.correction
 
     def _factor_at_jumps(self) -> Array | float:
@@ -107,20 +125,18 @@ class VaryingCoefficientOperator(DiscreteOperator):
         for (lower, _), nodes in zip(grid.box, halo, strict=True):
             axes.append(lower + grid.h * (1 + np.arange(nodes.start, nodes.stop)))
         with collective_errors(grid.comm), np.errstate(all="ignore"):
-            root = self._root_at(np.ix_(*axes), is_checked=False)
+            root = self.root_at(np.ix_(*axes), is_checked=False)
         logarithms = np.log(np.broadcast_to(np.maximum(root, 1e-300), shape_of(halo)))
         if self.formula is None:  # an array's constant extension has a kink, but no jump
             logarithms[~fetch_block(grid, np.ones(grid.local_shape, bool), halo)] = np.nan
         strengths = interfaces.jump_strengths(logarithms, _HARMLESS_JUMP)
         return interfaces.correction_factor(self.unscaled, strengths, "coefficient", self.root)
 
-    def _root_at(self, points: Sequence[Array], is_checked: bool = True) -> Array:
+    def root_at(self, points: Sequence[Array], is_checked: bool = True) -> Array:
         """Evaluate √κ on a tensor grid of points, which may lie beyond the box."""
         grid = self.grid
         if self.formula is None:
-            nearest = []
-            for x, (lower, _), count in zip(points, grid.box, grid.shape, strict=True):
-                nearest.append(np.rint((x - lower) / grid.h - 1).clip(0, count - 1).astype(int))
+            nearest = nearest_indices(grid, points)
             # Each rank's points are a product of few distinct indices along the axes.
             unique = (np.unique(indices, return_inverse=True) for indices in nearest)
             distinct, places = zip(*unique, strict=True)

@@ -10,10 +10,12 @@ sum is exact.
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +30,7 @@ from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.preconditioners import by_order
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
 from fraclap_mpi.operator.preconditioners.shift_blend import ShiftBlend, hat_functions
+from fraclap_mpi.operator.transposed_order import TransposedBank, TransposedBlend, TransposedSweep
 from fraclap_mpi.operator.uniform import UniformOperator
 from fraclap_mpi.parallel.collective import global_max
 
@@ -66,7 +69,9 @@ class VaryingOrderOperator(DiscreteOperator):
     Outside the domain too, they must lie within the range that α has inside.
     """
 
-    is_symmetric = False
+    is_symmetric, has_order_field = False, True
+    # The preconditioners for a smooth order, and for one that jumps.
+    _combinations: tuple[type[by_order.OrderBlend], ...] = by_order.OrderBlend, by_order.RegionSweep
 
     def __init__(self, domain: Domain, definition: OperatorDefinition, order: Array) -> None:
         super().__init__(domain, definition)
@@ -99,6 +104,23 @@ class VaryingOrderOperator(DiscreteOperator):
         differences = (np.abs(np.diff(order, axis=axis)) for axis in range(order.ndim))
         steps = (np.nan_to_num(difference).max() for difference in differences)
         return bool(global_max(self.grid.comm, max(steps)) * math.log(self.grid.n) > _JUMP)
+
+    def is_partly_faded(self) -> bool:
+        """Tell whether the boundary correction depends on the size of a jump in α."""
+        if not self.is_corrected:
+            return False
+        order = self._with_halo(interfaces.HALO)
+        first, second = (interfaces.jump_strengths(order, _HARMLESS_JUMP * f) for f in (1, 1.001))
+        return bool(self.grid.comm.allreduce(int((first != second).any())))
+
+    def adjoint(self) -> DiscreteOperator:
+        transposed = copy.copy(self)
+        transposed._bank = TransposedBank(self)
+        transposed._combinations = TransposedBlend, TransposedSweep
+        return transposed
+
+    def constant_orders(self) -> list[tuple[Any, Array | float]]:
+        return list(zip(self._terms, self._weights, strict=True))
 
     @cached_property
     def diagonal_entry(self) -> float:
@@ -134,7 +156,7 @@ class VaryingOrderOperator(DiscreteOperator):
             alpha: ShiftBlend(request, self._of_order(alpha).matrix, region, self.correction)
             for alpha, region in regions.items()
         }
-        return (by_order.RegionSweep if has_jumps else by_order.OrderBlend)(self, inverses)
+        return self._combinations[has_jumps](self, inverses)
 
     def far_field_product(self, name: str) -> FarFieldProduct:
         quadratures = [term.far_field_quadrature(name) for term in self._terms]

@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from typing import Any
 
+from fraclap_mpi.equations.sensitivity.sensitivities import Sensitivities
+from fraclap_mpi.equations.sensitivity.solved_problem import SolvedProblem
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Field
+from fraclap_mpi.fields.point_weights import point_weight
+from fraclap_mpi.fields.sources import FieldSource
+from fraclap_mpi.fields.validation import real_values, require_finite
 from fraclap_mpi.grid.mesh import Array
 
 
@@ -80,6 +87,70 @@ class Solution(_WithSpecies):
     errors: dict[str, float] | None = None
     trivial: bool | None = None
     species: dict[str, Field] | None = field(default=None, kw_only=True)
+
+    def sensitivities(self, weight: FieldSource, *, at: Any = None) -> Mapping[str, Any]:
+        """Return the derivatives of ``J = ∫ weight·u`` with respect to the problem's data.
+
+        They come from one adjoint solve, and are those of the computed J, which is
+        ``u.dot(weight)``. Each is a field s with ``δJ = ∫ s·δp``, which is ``s.dot(δp)``. For an
+        order or a coefficient that is one number, it is the number dJ/dp.
+
+        The call is collective. A field is computed when it is first looked up, which is collective
+        too. A derivative that does not exist raises its error then.
+
+        Parameters
+        ----------
+        weight : field_like
+            The weight on the whole box. With `at`, a number, or an array with one for each point.
+        at : sequence of array_like, optional
+            The coordinates x, y, z of points in the domain, the same on every rank. J is then
+            ``sum(weight * u(*at))``.
+
+        Returns
+        -------
+        mapping
+            The sensitivities to "f", "potential", "exterior", "coefficient" and "alpha". In a
+            steady problem, the first two are to terms f − V·u that are added to the reaction.
+            "exterior" is to the data at the box's nodes outside the domain, at a fixed far field.
+
+        Raises
+        ------
+        InputError
+            If the weight cannot be used, or the solution is that of a system or from a pickle.
+        ConvergenceError
+            If the adjoint solve misses the tolerance.
+
+        Examples
+        --------
+        On (−1, 1) with α = 1 and f = 1, the integral of u is π/2κ.
+
+        >>> import fraclap_mpi as fl
+        >>> A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], n=200), 1, boundary_correction=True)
+        >>> found = fl.solve_poisson(A, f=1).sensitivities(1)
+        >>> round(found["coefficient"], 2), round(found["f"].integral(), 2)
+        (-1.57, 1.57)
+        """
+        solved: SolvedProblem | None = vars(self).get("_solved")
+        if solved is None:
+            raise InputError(
+                "This solution has no sensitivities. They need the result of a Poisson or steady "
+                "solve for one species that diffuses, and a pickle or a copy lacks their data. "
+                "Solve again, which for a finished run directory only reads the result."
+            )
+        if at is not None:
+            return Sensitivities(solved, point_weight(solved.u, weight, at))
+        values = real_values(solved.grid, weight, "weight")
+        require_finite(solved.grid, values, "weight")
+        return Sensitivities(solved, values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the problem out of a pickle, since its functions and plans cannot be stored."""
+        return {name: value for name, value in vars(self).items() if name != "_solved"}
+
+
+def remember_problem(solution: Solution, solved: SolvedProblem) -> None:
+    """Give a solution what its sensitivities need."""
+    vars(solution)["_solved"] = solved
 
 
 @dataclass(eq=False, repr=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,8 @@ from fraclap_mpi.operator.drift.upwind import UpwindAxis
 from fraclap_mpi.operator.no_flux.balancing import Balancing
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
 from fraclap_mpi.operator.preconditioners.near_far.cycle import NearFarCycle
-from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitKernel
+from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitKernel, nearest_entry
+from fraclap_mpi.operator.varying_order import VaryingOrderOperator
 
 
 def with_flow(operator: DiscreteOperator, given: FlowData, owner: str = "") -> DiscreteOperator:
@@ -33,6 +35,17 @@ def with_flow(operator: DiscreteOperator, given: FlowData, owner: str = "") -> D
     if problem := definition.conflict_with_flow(domain.is_box, operator.orders[0]):
         raise InputError(f"{owner}{flow.key} does not go with {problem}")
     return DriftOperator(operator, flow)
+
+
+def nearest_coupling(diffusion: DiscreteOperator) -> Array | float:
+    """Return the modulus of a built operator's entry for nearest neighbours, at each node."""
+    unscaled = getattr(diffusion, "unscaled", diffusion)
+    if not isinstance(unscaled, VaryingOrderOperator):
+        return SplitKernel.of(diffusion).nearest * diffusion.coefficient
+    entries = sum(
+        weight * nearest_entry(term.matrix) for term, weight in unscaled.constant_orders()
+    )
+    return -entries * diffusion.coefficient / unscaled.coefficient
 
 
 class DriftOperator(DiscreteOperator):
@@ -80,6 +93,16 @@ class DriftOperator(DiscreteOperator):
             )
             add_product(mask, self._divergence)
         return (self._divergence, 0.0) if self.is_conservative else (0.0, self._divergence)
+
+    def adjoint(self) -> DiscreteOperator:
+        """Exchange drift and velocity, since their matrices are each other's transpose."""
+        adjoint = copy.copy(self)
+        adjoint._diffusion, adjoint.is_conservative = (
+            self._diffusion.adjoint(),
+            not self.is_conservative,
+        )
+        adjoint._matrix = adjoint._divergence = None
+        return adjoint
 
     def set_time(self, time: float) -> None:
         if self.time_functions and time != self.time:
@@ -141,7 +164,7 @@ class DriftOperator(DiscreteOperator):
     def _build(self) -> None:
         diffusion, grid = self._diffusion, self.grid
         self.diagonal, self.correction = diffusion.diagonal, diffusion.correction
-        coupling = SplitKernel.of(diffusion).nearest * diffusion.coefficient
+        coupling = nearest_coupling(diffusion)
         self.axes = [UpwindAxis(self.domain, axis, coupling) for axis in range(grid.ndim)]
         self.flow_field = self.flow.at(0.0)
         speed = sum(map(np.abs, self.flow_field), np.zeros(grid.local_shape))

@@ -3,9 +3,14 @@
 The rows beside the boundary read the first node outside. They also differ from the interior
 formula, by terms in the slope of u (see `upwind`). Those are made up for with the slope of the
 exterior data, which keeps the order 2 for a solution that is smooth across the boundary.
+
+For smooth data that slope is the nearest difference, which is linear in the data. For rough data it
+is the smaller of two differences (minmod), so that a jump counts as no slope.
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,56 +20,92 @@ from fraclap_mpi.grid.halo import Neighbours, along
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.drift.operator import DriftOperator
 from fraclap_mpi.operator.drift.upwind import SIDES, UpwindAxis
+from fraclap_mpi.operator.exterior.variation import Variation, measure_variation
 from fraclap_mpi.parallel.collective import collective_errors
 
 # The slope of the exterior data is taken from so many nodes.
-_DEPTH = 3
+DEPTH = 3
 
 
 def flow_source(operator: DriftOperator, boundary: BoundaryCondition, time: float) -> Array:
     """Return the flow's part of the exterior source term, at this time. Collective."""
     operator.set_time(time)
-    grid, is_conservative = operator.grid, operator.is_conservative
-    source, offset = np.zeros(grid.local_shape), boundary.offset(time)
+    grid, source = operator.grid, np.zeros(operator.grid.local_shape)
     # The unknown is u less a constant, which a drift ignores and a velocity compresses.
-    constant = boundary.background if is_conservative else 0.0
+    constant = boundary.background if operator.is_conservative else 0.0
     if constant:
         operator.add_flow_product(-constant * operator.domain.mask, source)
-    for differences, b in zip(operator.axes, operator.flow_field, strict=True):
-        known = np.zeros(grid.local_shape) if offset is None else offset
-        g = Neighbours(grid, known, differences.axis, _DEPTH)
-        if boundary.has_far_formula:
-            _fill_beyond_box(g, differences.axis, operator, boundary, time)
-        for side in SIDES:
-            source += _source_from_side(operator, differences, b, g, constant, side)
+    variation = variation_of(operator, boundary, time)
+    for faces in boundary_faces(operator, boundary, time, variation.smoothness if variation else 0):
+        dispersion = faces.dispersion * faces.slope
+        source += dispersion - Neighbours(grid, dispersion, faces.differences.axis)[faces.side]
+        source -= faces.viscosity * faces.slope
+        source -= faces.is_last * faces.entry * (faces.g[faces.side] + constant)
     return source
 
 
-def _source_from_side(
-    operator: DriftOperator,
-    differences: UpwindAxis,
-    b: Array,
-    g: Neighbours,
-    constant: float,
-    side: int,
-) -> Array:
-    """Return the source due to the exterior values g + `constant` on one side along one axis."""
-    grid, axis, inside = operator.grid, differences.axis, differences.inside
-    is_last, has_inner = inside[0] & ~inside[side], inside[-side]
-    viscosity = differences.boundary_viscosity(b, side)
-    if operator.is_conservative:  # b is known only inside, and is extrapolated
-        carried = np.where(has_inner, 2 * b - Neighbours(grid, b, axis)[-side], b)
-    else:
-        carried = -b
-    entry = side * carried / (2 * grid.h) - viscosity
-    # The smaller of two differences (minmod), so that a jump in the data counts as no slope.
-    near, far = g[2 * side] - g[side], g[3 * side] - g[2 * side]
-    is_known = is_last & ~inside[2 * side] & ~inside[3 * side] & (np.sign(near) == np.sign(far))
-    slope = np.where(abs(near) < abs(far), near, far) * is_known
-    sign = -1 if operator.is_conservative else 1
-    dispersion = sign * side * b / (12 * grid.h) * slope * has_inner
-    source = dispersion - Neighbours(grid, dispersion, axis)[side] - viscosity * slope
-    return np.asarray(source - is_last * entry * (g[side] + constant))
+def variation_of(
+    operator: DriftOperator, boundary: BoundaryCondition, time: float
+) -> Variation | None:
+    """Measure the exterior data in the box, or return None if there is none. Collective."""
+    offset = boundary.offset(time)
+    return (
+        None if offset is None else measure_variation(operator.grid, offset, ~operator.domain.mask)
+    )
+
+
+class BoundaryFaces:
+    """The terms of each node's row that reach outside the domain on one `side` along one axis.
+
+    The rows `is_last` have the `entry` for the data g at the next node. `near` and `far` are g's
+    next two differences, which lie outside where `has_three`. Its `slope` blends their `limited`
+    value with `plain`·`near`, and enters the row with the factors `dispersion` and `viscosity`.
+    """
+
+    def __init__(
+        self,
+        operator: DriftOperator,
+        differences: UpwindAxis,
+        g: Neighbours,
+        has_data: Neighbours,
+        side: int,
+        smoothness: float,
+    ) -> None:
+        grid, axis, inside = operator.grid, differences.axis, differences.inside
+        b, has_inner = operator.flow_field[axis], inside[-side]
+        self.differences, self.b, self.g, self.side = differences, b, g, side
+        self.is_last = inside[0] & ~inside[side]
+        self.viscosity = differences.boundary_viscosity(b, side)
+        if operator.is_conservative:  # b is known only inside, and is extrapolated
+            carried = np.where(has_inner, 2 * b - Neighbours(grid, b, axis)[-side], b)
+        else:
+            carried = -b
+        self.entry = side * carried / (2 * grid.h) - self.viscosity
+        sign = -1 if operator.is_conservative else 1
+        self.dispersion = sign * side * b / (12 * grid.h) * has_inner
+        self.near, self.far = near, far = g[2 * side] - g[side], g[3 * side] - g[2 * side]
+        self.has_three = self.is_last & ~inside[2 * side] & ~inside[3 * side]
+        self.limited = np.where(abs(near) < abs(far), near, far)
+        self.limited *= self.has_three & (np.sign(near) == np.sign(far))
+        self.plain = self.has_three & has_data[2 * side]
+        self.slope = self.limited + smoothness * (self.plain * near - self.limited)
+
+
+def boundary_faces(
+    operator: DriftOperator, boundary: BoundaryCondition, time: float, smoothness: float
+) -> Iterator[BoundaryFaces]:
+    """Yield the terms at the boundary, for each axis and side. Collective."""
+    grid, offset = operator.grid, boundary.offset(time)
+    known = np.zeros(grid.local_shape) if offset is None else offset
+    for differences in operator.axes:
+        g = Neighbours(grid, known, differences.axis, DEPTH)
+        # Smooth data may still jump to a constant far field.
+        has_data = Neighbours(grid, np.ones(known.shape, bool), differences.axis, DEPTH)
+        if boundary.has_far_formula:
+            _fill_beyond_box(g, differences.axis, operator, boundary, time)
+            has_data.padded[...] = True
+        for side in SIDES:
+            yield BoundaryFaces(operator, differences, g, has_data, side, smoothness)
 
 
 def _fill_beyond_box(
@@ -73,7 +114,7 @@ def _fill_beyond_box(
     """Put the far field's formula into the layers of g that lie beyond the box. Collective."""
     grid = operator.grid
     nodes, count = grid.local_slices[axis], grid.shape[axis]
-    indices = np.arange(nodes.start - _DEPTH, nodes.stop + _DEPTH)
+    indices = np.arange(nodes.start - DEPTH, nodes.stop + DEPTH)
     with collective_errors(grid.comm):
         for layer in np.flatnonzero((indices < 0) | (indices >= count)):
             at = list(grid.coordinates)

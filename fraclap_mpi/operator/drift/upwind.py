@@ -99,6 +99,14 @@ class UpwindAxis:
         viscosity[self._at_boundary[side]] = self._viscosity(half, side)
         return viscosity
 
+    def viscosity_derivative(self, b: Array, side: int) -> Array:
+        """Return the derivative of `boundary_viscosity` by the diffusion's entry on each face."""
+        derivative, nodes = np.zeros(b.shape), self._at_boundary[side]
+        speed = Neighbours(self._grid, np.abs(b) / (2 * self._grid.h), self.axis)
+        upwind, diffusion = np.maximum(speed[0][nodes], speed[side][nodes]), self._diffusion[side]
+        derivative[nodes] = -2 * ((diffusion < upwind) & (upwind < 2 * diffusion))
+        return np.asarray(derivative * self._areas[side])
+
     def _viscosity(self, half: Neighbours, side: int) -> Array:
         """Return ν on the faces at the boundary, given `half` = b/2h.
 

@@ -70,11 +70,15 @@ class _ExteriorSample:
 
 
 class ExtendedData(NamedTuple):
-    """Exterior data's extension into the domain."""
+    """Exterior data's extrapolation into the domain."""
 
-    values: Array  # G on this rank's block, with zeros outside
+    values: Array  # G on this rank's block, with zeros at the nodes that are not extrapolated
     least: float  # the data's range, which smooth data may attain on the boundary itself
     most: float
+
+    def covering(self, least: float, most: float) -> ExtendedData:
+        """Return the same extension, with a range that also holds these two values."""
+        return ExtendedData(self.values, min(self.least, least), max(self.most, most))
 
 
 class Extension(ABC):
@@ -82,7 +86,10 @@ class Extension(ABC):
 
     The data lies on `grid`. `rows` and `foot_rows` yield the rows for smooth data's G and for
     g(p₀), in batches. There is one row for each of the `nodes`, which are given as [axis, node].
+    These rows make the matrices `linear` and `foot`, and `steps` holds x − p₀ for each.
     """
+
+    is_extrapolated: Array | None = None  # the nodes that have a value, if not all in the domain
 
     def __init__(
         self,
@@ -92,43 +99,63 @@ class Extension(ABC):
         foot_rows: Iterable[list[Entry]],
         nodes: Array,
     ) -> None:
-        self._grid = grid
-        self._linear = matrix_from_rows(objects, grid.comm, grid.decomposition, rows)
-        self._foot = matrix_from_rows(objects, grid.comm, grid.decomposition, foot_rows)
+        self.grid = grid
+        self.linear = matrix_from_rows(objects, grid.comm, grid.decomposition, rows)
+        self.foot = matrix_from_rows(objects, grid.comm, grid.decomposition, foot_rows)
         ones = np.ones(grid.local_shape)
         # A row whose weights do not sum to 1 lacks a sample, and treats any data as rough.
-        self._has_samples = np.abs(self._apply(self._linear, ones) - 1) < 1e-6
-        self._has_foot = self._apply(self._foot, ones) > 0.5
+        self.has_samples = np.abs(self._apply(self.linear, ones) - 1) < 1e-6
+        self.has_foot = self._apply(self.foot, ones) > 0.5
         # g(p₀) is a mean over nodes outside, so x − p₀ is measured from their centroid.
         indices = (ones * index for index in np.ogrid[grid.local_slices])
-        self._steps = nodes - np.array([self._apply(self._foot, index) for index in indices])
-        self._steps /= np.maximum(np.linalg.norm(self._steps, axis=0) / _LONGEST_STEP, 1)
+        self.steps = nodes - np.array([self._apply(self.foot, index) for index in indices])
+        self.steps /= np.maximum(np.linalg.norm(self.steps, axis=0) / _LONGEST_STEP, 1)
 
     def __call__(self, data: Array, variation: Variation) -> ExtendedData:
-        """Extend data into the domain, given this rank's block of it and its variation."""
-        values, at_foot = self._apply(self._linear, data), self._apply(self._foot, data)
-        gradient = np.array([self._apply(self._foot, slopes) for slopes in variation.gradient])
-        limited = at_foot + (gradient * self._steps).sum(axis=0)
+        """Extrapolate data into the domain, given this rank's block of it and its variation."""
+        values, at_foot, gradient, limited = self.samples(data, variation)
         # A blend, unlike a switch, keeps the source term continuous in time.
-        values += (1 - variation.smoothness * self._has_samples) * (limited - values)
+        values += (1 - variation.smoothness * self.has_samples) * (limited - values)
         # Smooth data goes on for up to a cell, from the nodes outside to the boundary.
         beyond = variation.smoothness * np.hypot.reduce(gradient, initial=0)
         ends = (beyond + sign * at_foot for sign in (-1, 1))
-        local = [end.max(where=self._has_foot, initial=-np.inf) for end in ends]
-        minus_least, most = global_max(self._grid.comm, local)
-        least, most = min(-minus_least, variation.least), max(most, variation.most)
-        return ExtendedData(self._fill_domain(values), least, most)
+        local = [end.max(where=self.has_foot, initial=-np.inf) for end in ends]
+        minus_least, most = global_max(self.grid.comm, local)
+        extended = ExtendedData(self.to_block(values), -minus_least, most)
+        return extended.covering(variation.least, variation.most)
+
+    @property
+    def has_all_samples(self) -> bool:
+        """Whether smooth data is extrapolated without a limiter at every node."""
+        return not self.grid.comm.allreduce(int((self.has_foot & ~self.has_samples).any()))
+
+    def samples(self, data: Array, variation: Variation) -> tuple[Array, Array, Array, Array]:
+        """Return for each row G for smooth data, g(p₀), ∇g(p₀) and G for rough data."""
+        linear, at_foot = self._apply(self.linear, data), self._apply(self.foot, data)
+        gradient = np.array([self._apply(self.foot, slopes) for slopes in variation.gradient])
+        return linear, at_foot, gradient, at_foot + (gradient * self.steps).sum(axis=0)
+
+    def apply_transposed(self, matrix: Any, values: Array) -> Array:
+        """Multiply one value for each row by the transpose of one of the two matrices."""
+        block = np.empty(self.grid.local_shape)
+        with PetscObjects(self.grid) as scratch:
+            matrix.multTranspose(scratch.vector(values), scratch.vector(block))
+        return block
 
     def _apply(self, matrix: Any, data: Array) -> Array:
         """Multiply data on the grid by one of the two matrices."""
         values = np.empty(matrix.getLocalSize()[0])
-        with PetscObjects(self._grid) as scratch:
+        with PetscObjects(self.grid) as scratch:
             matrix.mult(scratch.vector(data), scratch.vector(values))
         return values
 
     @abstractmethod
-    def _fill_domain(self, values: Array) -> Array:
-        """Make this rank's block of the extension from the values at the extrapolated nodes."""
+    def to_block(self, values: Array) -> Array:
+        """Put one value for each row into a block of zeros, at that row's node."""
+
+    @abstractmethod
+    def from_block(self, block: Array) -> Array:
+        """Return a block's value at each row's node."""
 
 
 class RadialExtension(Extension):
@@ -151,25 +178,26 @@ class RadialExtension(Extension):
         nodes = node_indices(inside, domain.grid.local_slices)
         super().__init__(objects, domain.grid, rows, foot_rows, nodes)
 
-    def _fill_domain(self, values: Array) -> Array:
+    def to_block(self, values: Array) -> Array:
         block = np.zeros(self._mask.shape)
         block[self._mask] = values
         return block
+
+    def from_block(self, block: Array) -> Array:
+        return np.asarray(block[self._mask])
 
 
 class NormalExtension(Extension):
     """Extends exterior data into any domain along the normals, for the boundary correction.
 
-    Only a band of nodes near the boundary is extrapolated. Further in, where the correction is
-    small, G is the mean of those values, weighted by the operator's kernel. The data comes on the
-    grid of `padding`.
+    Only a band of nodes near the boundary is extrapolated. The data comes on the grid of `padding`.
     """
 
     def __init__(
         self, objects: PetscObjects, operator: DiscreteOperator, padding: PaddedGrid
     ) -> None:
         distance = SignedDistance(operator.domain, warn=False)
-        self._operator, self._band_padding = operator, distance.padding
+        self._band_padding = distance.padding
         is_inside = distance.inside.flat[distance.measures.band]
         self._band = distance.measures.band[is_inside]
         normals = distance.measures.normals[:, is_inside]
@@ -194,18 +222,12 @@ class NormalExtension(Extension):
         # At the box's walls a row without data gives 0, which stands for the constant far field.
         last = np.array(padding.grid.shape)[:, None] - 1
         is_at_wall = ((points[0] < 0) | (points[0] > last)).any(axis=0)
-        self._is_extrapolated = self._band_to_block(has_data | foot.has_data | is_at_wall) > 0
-        self._kernel_sums = operator.box_product(self._is_extrapolated.astype(float))
+        self.is_extrapolated = self.to_block(has_data | foot.has_data | is_at_wall) > 0
 
-    def _fill_domain(self, values: Array) -> Array:
-        operator, band = self._operator, self._band_to_block(values)
-        is_in_range = self._kernel_sums < -1e-12 * operator.diagonal_entry
-        mean = np.zeros_like(band)
-        np.divide(operator.box_product(band), self._kernel_sums, out=mean, where=is_in_range)
-        return operator.domain.apply_mask(np.where(self._is_extrapolated, band, mean))
+    def from_block(self, block: Array) -> Array:
+        return np.asarray(self._band_padding.to_padded(block).flat[self._band])
 
-    def _band_to_block(self, values: Array) -> Array:
-        """Put one value for each node of the band into a block of zeros."""
+    def to_block(self, values: Array) -> Array:
         block = np.zeros(self._band_padding.grid.local_shape)
         block.flat[self._band] = values
         return self._band_padding.from_padded(block)

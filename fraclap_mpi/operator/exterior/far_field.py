@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -46,7 +46,7 @@ class FarFieldQuadrature:
         self, matrix: ToeplitzMatrix, product_on: Callable[[Grid], Product], name: str
     ) -> None:
         self._grid, self._stencil = grid, stencil = matrix.grid, matrix.stencil
-        self._coefficient, self._name = matrix.definition.coefficient, name
+        self.coefficient, self.name = matrix.definition.coefficient, name
         if _LONGEST_HORIZON * grid.n < stencil.horizon < math.inf:
             raise InputError(
                 f"horizon = {stencil.horizon * grid.h:g} is over {_LONGEST_HORIZON} times the "
@@ -54,42 +54,51 @@ class FarFieldQuadrature:
                 "that varies. Lower the horizon, or leave it out."
             )
         margin = margin_for_far_field(grid.shape, stencil.least_margin, stencil.horizon)
-        self._padding, self._rings = PaddedGrid(grid, margin), Rings(matrix, margin)
+        self.padding, self.rings = PaddedGrid(grid, margin), Rings(matrix, margin)
         self._product_on = product_on
         self._padded_product: Product | None = None
         self.warns = True
 
     def product(self, data: ExteriorFunction) -> Array:
         """Apply the operator to data that is given beyond the box, and return this rank's block."""
-        padded, stencil, rings = self._padding.grid, self._stencil, self._rings
-        near = self._padding.evaluate_in_margin(data, self._name)
-        self._padded_product = self._padded_product or self._product_on(padded)
+        padded, stencil, rings = self.padding.grid, self._stencil, self.rings
+        near = self.padding.evaluate_in_margin(data, self.name)
         if stencil.horizon < math.inf:  # the kernel reaches no further than the margin
-            return self._padding.from_padded(self._padded_product(near))
-        largest = float(global_max(padded.comm, np.abs(near).max()))
+            return self.padding.from_padded(self.padded_product(near))
+        ring_sum = self.ring_sum(data, near) if stencil.far_terms else None
         near *= rings.window(rings.offsets(padded.coordinates), 0)
-        near_part = self._padding.from_padded(self._padded_product(near))
-        if not stencil.far_terms:
+        near_part = self.padding.from_padded(self.padded_product(near))
+        if ring_sum is None:
             return near_part
-        size = largest / rings.half_sides.min() ** stencil.alpha
-        far_part, uncertainty = _RingSum(rings, data, self._name, size).total()
+        far_part, uncertainty = ring_sum.total()
         if uncertainty and self.warns:
             self.warns = False
             if self._grid.comm.rank == 0:
                 logging.getLogger(__name__).warning(
-                    f"{self._name} changes too quickly far from the box, so its part in the "
-                    f"equation is uncertain by about {self._coefficient * uncertainty:.1g}, on any "
+                    f"{self.name} changes too quickly far from the box, so its part in the "
+                    f"equation is uncertain by about {self.coefficient * uncertainty:.1g}, on any "
                     "n. A larger box lessens that."
                 )
         far_part = rings.interpolate(far_part, rings.offsets(self._grid.coordinates))
-        return np.asarray(near_part + self._coefficient * far_part)
+        return np.asarray(near_part + self.coefficient * far_part)
+
+    def padded_product(self, values: Array) -> Array:
+        """Apply the stencil on the padded grid."""
+        self._padded_product = self._padded_product or self._product_on(self.padding.grid)
+        return self._padded_product(values)
+
+    def ring_sum(self, data: ExteriorFunction, near: Array) -> RingSum:
+        """Prepare the integral over the rings, given the data in the padded grid's margin."""
+        largest = float(global_max(self._grid.comm, np.abs(near).max()))
+        size = largest / self.rings.half_sides.min() ** self._stencil.alpha
+        return RingSum(self.rings, data, self.name, size)
 
     def release(self) -> None:
         """Free the operator on the padded grid, until it is needed again."""
         self._padded_product = None
 
 
-class _RingSum:
+class RingSum:
     """The integral of kernel times one function over all the rings, with error control. Collective.
 
     Errors count relative to the integral or to `size`, whichever is larger. Arrays of the rings'
@@ -101,6 +110,8 @@ class _RingSum:
         self._comm = rings.grid.comm
         self._search = cache(partial(refinement.roughness, rings, data=data))
         self._shape = [len(rings.targets(axis, 1)) for axis in range(rings.grid.ndim)]
+        self.tail: Tail | None = None  # set by `total`, if the kernel reaches so far
+        self._tried: list[tuple[int, Lattice, Array]] = []  # each rule, and its integral of a ring
         self._bounds: list[float] = []  # on each ring's integral, by the first rule
         self._count = sum(rings.tempering * rings.margin(k + 1) <= 400 for k in range(_RINGS))
 
@@ -122,11 +133,19 @@ class _RingSum:
                 self._refine(integrals, errors)
         tail, tail_error = 0.0, 0.0
         if len(integrals) == _RINGS:
-            beyond = Tail(self._rings, _RINGS + 1, self._name)
-            tail, tail_error = beyond.integral(self._data, self._scale(integrals))
+            self.tail = Tail(self._rings, _RINGS + 1, self._name)
+            tail, tail_error = self.tail.integral(self._data, self._scale(integrals))
+        self._chosen = integrals
         total, uncertainty = integrals.sum(axis=0) + tail, math.hypot(tail_error, *errors)
         is_small = uncertainty <= _WARNING_THRESHOLD * max(self._size, np.abs(total).max())
         return total, 0.0 if is_small else uncertainty
+
+    def chosen_rules(self) -> Iterator[tuple[int, Lattice, Array]]:
+        """Yield each ring and rule that `total` has used, and its share at each Chebyshev point."""
+        for ring, chosen in enumerate(self._chosen, start=1):
+            rules = [(lattice, found == chosen) for k, lattice, found in self._tried if k == ring]
+            count = sum(is_chosen for _, is_chosen in rules)
+            yield from ((ring, lattice, used / count) for lattice, used in rules if used.any())
 
     def _scale(self, integrals: Array) -> float:
         """Return the size that errors are compared with."""
@@ -147,7 +166,10 @@ class _RingSum:
             misses.append(moment(*found) - moment(offsets, masses))
         self._count = len(integrals)
         integral, miss = np.reshape(integrals, (-1, *self._shape)), np.array(misses)
-        return self._comm.allreduce(integral), np.nan_to_num(np.abs(self._comm.allreduce(miss)))
+        integral = self._comm.allreduce(integral)
+        for ring, found in enumerate(integral.copy(), start=1):
+            self._tried.append((ring, rings.lattice(ring, SQUARE_CELLS[0]), found))
+        return integral, np.nan_to_num(np.abs(self._comm.allreduce(miss)))
 
     def _by_rule(self, spacings: Sequence[float]) -> Array:
         """Return the rings' integrals by the rule with these factors on the usual spacing."""
@@ -216,10 +238,11 @@ class _RingSum:
 
     def _integrals(self, rules: Iterable[tuple[int, Lattice]]) -> Array:
         """Integrate each of some rings by the midpoint rule on the lattice that comes with it."""
-        local = [
-            self._convolve(ring, *self._weighted_samples(ring, lattice)) for ring, lattice in rules
-        ]
-        return np.asarray(self._comm.allreduce(np.array(local)))
+        rules = list(rules)
+        local = [self._convolve(ring, *self._weighted_samples(ring, x)) for ring, x in rules]
+        integrals = np.asarray(self._comm.allreduce(np.array(local)))
+        self._tried += [(*rule, found) for rule, found in zip(rules, integrals.copy(), strict=True)]
+        return integrals
 
     def _weighted_samples(self, ring: int, lattice: Lattice) -> tuple[list[Array], Array]:
         """Return this rank's points of a ring's rule, and the data times the weights there.

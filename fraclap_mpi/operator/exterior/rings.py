@@ -121,15 +121,16 @@ class Rings:
 
     def interpolate(self, values: Array, offsets: Sequence[Array]) -> Array:
         """Interpolate from Chebyshev points in the box to a tensor grid of offsets."""
-        for x, half_side in zip(offsets, self.half_sides, strict=True):
-            count = len(values)
-            degrees = np.arange(count)
-            # The discrete cosine transform from values to Chebyshev coefficients.
-            analysis = np.cos(np.pi * np.outer(degrees, degrees + 0.5) / count) * 2 / count
-            analysis[0] /= 2
-            angles = np.arccos(np.clip(-x.ravel() / half_side, -1, 1))
-            matrix = np.cos(np.outer(angles, degrees)) @ analysis
-            values = np.tensordot(values, matrix, (0, 1))  # moves the axis to the end
+        for axis, x in enumerate(offsets):  # each product moves an axis to the end
+            values = np.tensordot(values, self._interpolation(axis, x, len(values)), (0, 1))
+        return values
+
+    def interpolate_transposed(
+        self, values: Array, offsets: Sequence[Array], counts: Sequence[int]
+    ) -> Array:
+        """Apply the transpose of `interpolate`, for so many Chebyshev points along each axis."""
+        for axis, (x, count) in enumerate(zip(offsets, counts, strict=True)):
+            values = np.tensordot(values, self._interpolation(axis, x, count), (0, 0))
         return values
 
     def convolve(self, ring: int, offsets: Sequence[Array], masses: Array) -> Array:
@@ -137,11 +138,9 @@ class Rings:
 
         As a sum of Gaussians the kernel is separable, so the sum is taken one axis at a time.
         """
-        axes, margin = range(self.grid.ndim), self.margin(ring)
-        squares = [(self.targets(a, ring)[:, None] - offsets[a].ravel()) ** 2 for a in axes]
+        axes, (squares, rates, factors) = range(self.grid.ndim), self._separated(ring, offsets)
         shape = [len(table) for table in squares]
         total = np.zeros(math.prod(shape))
-        rates, factors = self._gaussians(margin / 24, 2 * (math.hypot(*self.half_sides) + margin))
         for start in range(0, len(rates), _GAUSSIANS_AT_ONCE):
             batch, terms = slice(start, start + _GAUSSIANS_AT_ONCE), masses[None]
             for table in squares:  # each contraction moves an axis to the end
@@ -149,6 +148,34 @@ class Rings:
                 terms = terms @ np.exp(-rates[batch, None, None] * table.T)
             total += factors[batch] @ terms.reshape(len(terms), -1)
         return self.interpolate(total.reshape(shape), [self.targets(axis, 1) for axis in axes])
+
+    def convolve_transposed(self, ring: int, offsets: Sequence[Array], values: Array) -> Array:
+        """Apply the transpose of `convolve` to values at the first ring's Chebyshev points."""
+        (first, *others), rates, factors = self._separated(ring, offsets)
+        targets = [self.targets(axis, 1) for axis in range(self.grid.ndim)]
+        terms = self.interpolate_transposed(values, targets, [len(t) for t in (first, *others)])
+        terms = np.moveaxis(terms, 0, -1)[None]
+        for table in others:  # each contraction moves an axis to the end
+            terms = terms.reshape(len(terms), len(table), -1).swapaxes(1, 2)
+            terms = terms @ np.exp(-rates[:, None, None] * table)
+        terms = factors[:, None, None] * terms.reshape(len(terms), len(first), -1)
+        total = np.tensordot(np.exp(-rates[:, None, None] * first), terms, ((0, 1), (0, 1)))
+        return total.reshape([x.size for x in offsets])
+
+    def _interpolation(self, axis: int, x: Array, count: int) -> Array:
+        """Return the matrix that interpolates from so many Chebyshev points to the offsets x."""
+        degrees = np.arange(count)
+        # The discrete cosine transform from values to Chebyshev coefficients.
+        analysis = np.cos(np.pi * np.outer(degrees, degrees + 0.5) / count) * 2 / count
+        analysis[0] /= 2
+        angles = np.arccos(np.clip(-x.ravel() / self.half_sides[axis], -1, 1))
+        return np.asarray(np.cos(np.outer(angles, degrees)) @ analysis)
+
+    def _separated(self, ring: int, offsets: Sequence[Array]) -> tuple[list[Array], Array, Array]:
+        """Return the squared distances [target, point] along each axis, and the Gaussians."""
+        axes, margin = range(self.grid.ndim), self.margin(ring)
+        squares = [(self.targets(a, ring)[:, None] - offsets[a].ravel()) ** 2 for a in axes]
+        return squares, *self._gaussians(margin / 24, 2 * (math.hypot(*self.half_sides) + margin))
 
     def _gaussians(self, near: float, far: float) -> tuple[Array, Array]:
         """Return the τ and c for which Σ c·exp(−τr²) is the kernel between two distances.

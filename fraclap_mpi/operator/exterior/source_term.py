@@ -11,12 +11,17 @@ import numpy as np
 from fraclap_mpi.domain.boundary_condition import BoundaryCondition
 from fraclap_mpi.domain.padded_grid import ExteriorFunction, PaddedGrid
 from fraclap_mpi.fields.field import Grid
-from fraclap_mpi.grid.mesh import Array, cache_blocks
+from fraclap_mpi.grid.mesh import Array, Block, cache_blocks
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.drift.operator import DriftOperator
 from fraclap_mpi.operator.drift.source_term import flow_source
-from fraclap_mpi.operator.exterior.extension import Extension, NormalExtension, RadialExtension
-from fraclap_mpi.operator.exterior.variation import measure_variation
+from fraclap_mpi.operator.exterior.extension import (
+    ExtendedData,
+    Extension,
+    NormalExtension,
+    RadialExtension,
+)
+from fraclap_mpi.operator.exterior.variation import Variation, measure_variation
 from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc.objects import PetscObjects
 
@@ -43,26 +48,25 @@ class ExteriorSource:
         self._with_flow = operator if isinstance(operator, DriftOperator) else None
         self._operator = operator = operator.diffusion
         self._boundary = boundary
+        self.extension: Extension | None = None
         if boundary.is_uniform:
-            self._extension: Extension | None = None
             return
         has_formula = boundary.has_far_formula
         self._far_field_product = operator.far_field_product("far_field") if has_formula else None
-        margin = _SAMPLED_CELLS if operator.is_corrected and has_formula else 0
-        self._padding = PaddedGrid(operator.grid, margin)
-        self._extension = None
-        if operator.is_corrected and operator.domain.ellipsoid and not has_formula:
-            self._extension = RadialExtension(objects, operator.domain)
-        elif operator.is_corrected:
-            self._extension = NormalExtension(objects, operator, self._padding)
-        if operator.is_corrected:
-            self._is_outside = ~self._padding.to_padded(operator.domain.mask)
-            self._exterior_weights = operator.exterior_weights()
+        if not operator.is_corrected:
+            return
+        self.padding = PaddedGrid(operator.grid, _SAMPLED_CELLS if has_formula else 0)
+        if operator.domain.ellipsoid and not has_formula:
+            self.extension = RadialExtension(objects, operator.domain)
+        else:
+            self.extension = NormalExtension(objects, operator, self.padding)
+        self.is_outside = ~self.padding.to_padded(operator.domain.mask)
+        self.correction = SourceCorrection(operator, self.extension.is_extrapolated)
 
     def total(self, time: float) -> Array:
         """Return what the exterior data adds to the right-hand side, on this rank's block."""
         source, extension = self.parts(time)
-        if extension is not None and self._extension is not None:
+        if extension is not None and self.extension is not None:
             source += self._operator.correction * extension
         return source
 
@@ -75,6 +79,26 @@ class ExteriorSource:
             return carried, None
         source, extension = self._parts_of_diffusion(time)
         return source + carried, extension
+
+    def far_product(self, level: float, time: float) -> tuple[Array | float, tuple[float, float]]:
+        """Return A·(g − level) for the data beyond the box, and with the correction its range."""
+        if self._far_field_product is None:
+            return 0.0, (0.0, 0.0)  # the data is counted from a constant far field
+        far_field = partial(self._boundary.far_field_at, time=time, level=level)
+        if self.extension is None:
+            return self._far_field_product(far_field), (0.0, 0.0)
+        recorder = _RangeRecorder(far_field, self._operator.grid)
+        return self._far_field_product(recorder), recorder.extremes()
+
+    def measured(self, offset: Array | None, level: float, time: float) -> tuple[Array, Variation]:
+        """Return the data on the extension's grid and its variation, given the data in the box."""
+        data = np.zeros(self._operator.grid.local_shape) if offset is None else offset
+        if self._far_field_product is not None:
+            far_field = partial(self._boundary.far_field_at, time=time, level=level)
+            data = self.padding.to_padded(data) + self.padding.evaluate_in_margin(
+                far_field, "far_field"
+            )
+        return data, measure_variation(self.padding.grid, data, self.is_outside)
 
     def _parts_of_diffusion(self, time: float) -> tuple[Array, Array | None]:
         """Return `parts` without the flow's share.
@@ -97,40 +121,72 @@ class ExteriorSource:
         The first is −χ·A·g, unless s is clipped. G is None without the boundary correction.
         """
         operator, offset = self._operator, self._boundary.offset(time, level)
-        known = np.zeros(operator.grid.local_shape) if offset is None else offset
-        product = known.copy() if offset is None else operator.box_product(known)
-        far_field = partial(self._boundary.far_field_at, time=time, level=level)
-        recorder = _RangeRecorder(far_field, operator.grid)
-        if self._far_field_product is not None:
-            product += self._far_field_product(far_field if self._extension is None else recorder)
+        product = (
+            np.zeros(operator.grid.local_shape) if offset is None else operator.box_product(offset)
+        )
+        far_product, far_range = self.far_product(level, time)
+        product += far_product
+        del far_product
         source = operator.domain.apply_mask(np.negative(product, out=product))
-        if self._extension is None:
+        if self.extension is None:
             return source, None
-        far_least = far_most = 0.0  # the data is counted from a constant far field
-        if self._far_field_product is not None:
-            known = self._padding.to_padded(known)
-            known = known + self._padding.evaluate_in_margin(far_field, "far_field")
-            far_least, far_most = recorder.extremes()
-        variation = measure_variation(self._padding.grid, known, self._is_outside)
-        extension, least, most = self._extension(known, variation)
-        least, most = min(least, far_least), max(most, far_most)
-        del known, variation
-        self._clip(source, extension, least, most)
+        extended = self.extension(*self.measured(offset, level, time)).covering(*far_range)
+        extension = self.correction.fill(extended.values)
+        self.correction.clip(source, extension, extended.least, extended.most)
         return source, extension
 
-    def _clip(self, source: Array, extension: Array, least: float, most: float) -> None:
-        """Change `source` in place, so that source + D·G lies between least·K·1 and most·K·1."""
-        operator = self._operator
+
+class SourceCorrection:
+    """The steps of the corrected source term that depend on the operator. Collective.
+
+    `weights` is the kernel's weight on all the exterior. If only the nodes `is_extrapolated` get G
+    from the data, `kernel_sums` is minus its weight on those, which is not 0 where `has_mean`.
+    """
+
+    def __init__(self, operator: DiscreteOperator, is_extrapolated: Array | None) -> None:
         assert operator.correction is not None
-        is_in_range = self._exterior_weights > 1e-10 * operator.local_diagonal_entry
+        self._operator, self._diagonal, self._is_extrapolated = (
+            operator,
+            operator.correction,
+            is_extrapolated,
+        )
+        if is_extrapolated is not None:
+            self.kernel_sums = operator.box_product(is_extrapolated.astype(float))
+            self.has_mean = self.kernel_sums < -1e-12 * operator.diagonal_entry
+        self.weights = operator.exterior_weights()
+        self._is_in_range = self.weights > 1e-10 * operator.local_diagonal_entry
+
+    def total(self, source: Array, extended: ExtendedData) -> Array:
+        """Turn the plain source term −χ·A·g into the corrected s, in place, and return that."""
+        extension = self.fill(extended.values)
+        self.clip(source, extension, extended.least, extended.most)
+        source += self._diagonal * extension
+        return source
+
+    def fill(self, extrapolated: Array) -> Array:
+        """Return G. Further in, where D is small, it is these values' kernel-weighted mean."""
+        if self._is_extrapolated is None:
+            return extrapolated
+        operator, mean = self._operator, np.zeros_like(extrapolated)
+        np.divide(
+            operator.box_product(extrapolated), self.kernel_sums, out=mean, where=self.has_mean
+        )
+        return operator.domain.apply_mask(np.where(self._is_extrapolated, extrapolated, mean))
+
+    def means(self, source: Array, default: float, piece: Block = ()) -> tuple[Array, Array]:
+        """Return the data's kernel-weighted mean, and K·1, at all or some of this rank's nodes."""
+        weights = self.weights[piece]
+        mean = np.full(weights.shape, default)
+        np.divide(source[piece], weights, out=mean, where=self._is_in_range[piece])
+        return mean, np.maximum(weights + self._diagonal[piece], 0)
+
+    def clip(self, source: Array, extension: Array, least: float, most: float) -> None:
+        """Change `source` in place, so that source + D·G lies between least·K·1 and most·K·1."""
         for piece in cache_blocks(source.shape, 2**15):
-            weights, correction = self._exterior_weights[piece], operator.correction[piece]
             # The data's kernel-weighted mean is in its range too, and covers what samples miss.
-            mean = np.full(weights.shape, least)
-            np.divide(source[piece], weights, out=mean, where=is_in_range[piece])
-            row_sums = np.maximum(weights + correction, 0)
+            mean, row_sums = self.means(source, least, piece)
             lower, upper = np.minimum(mean, least) * row_sums, np.maximum(mean, most) * row_sums
-            total = source[piece] + correction * extension[piece]
+            total = source[piece] + self._diagonal[piece] * extension[piece]
             source[piece] += np.clip(total, lower, upper) - total
 
 

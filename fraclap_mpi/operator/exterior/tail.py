@@ -8,6 +8,7 @@ is further out than double precision reaches, and the rest of the series is extr
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,24 @@ class Tail:
         self._require_slow_growth(largest)
         rest, error = rest_of_series(terms, 2**-self._alpha)
         return float(terms[len(nearer) :].sum() + rest), math.hypot(error, *errors)
+
+    def rules(self) -> Iterator[tuple[list[Array], Array]]:
+        """Yield offsets and weights that integrate bounded data, as `integral` does.
+
+        The last ring stands for the rest of the geometric series too.
+        """
+        rings, ratio = self._rings, 2**-self._alpha
+        first_weight = abs(rings.grid.comm.allreduce(self._rules[0][2].sum()))
+        for index in range(_MOST_RINGS):
+            scale = 2.0**index
+            weight = first_weight * (rings.half_sides.min() / scale) ** self._alpha
+            is_last = weight <= 10 * _NEGLIGIBLE or index == _MOST_RINGS - 1
+            factor = -(scale**-self._alpha) / 2 / (1 - ratio * is_last)
+            for offsets, distances, weights in self._rules[:2]:
+                decay = np.exp(-rings.tempering * scale * distances) if rings.tempering else 1
+                yield [scale * x for x in offsets], factor * weights * decay
+            if is_last:
+                return
 
     def _rule_on_first_ring(self, spacings: tuple[float, ...]) -> tuple[list[Array], Array, Array]:
         """Return the first ring's offsets, their distances, and their weights times the kernel."""

@@ -13,7 +13,7 @@ from fraclap_mpi.parallel.collective import global_max
 
 # The largest second difference over the largest slope is O(h) for smooth data, at least ½ at a
 # kink, and at least 1 at a jump. Between these two values the data turns from smooth to rough.
-_SMOOTH, _ROUGH = 0.3, 0.5
+SMOOTH, ROUGH = 0.3, 0.5
 
 
 @dataclass
@@ -24,6 +24,8 @@ class Variation:
     most: float
     gradient: list[Array]  # for each axis, this rank's block of the change per cell, without jumps
     smoothness: float  # 1 if the grid resolves all the data, and 0 if it has a jump or a kink
+    slope: float  # the largest change per cell
+    curvature: float  # the largest second difference
 
 
 def measure_variation(grid: Grid, data: Array, is_outside: Array) -> Variation:
@@ -41,8 +43,8 @@ def measure_variation(grid: Grid, data: Array, is_outside: Array) -> Variation:
             slope, curvature = max(slope, np.abs(slopes).max()), max(curvature, second)
     ends = [np.fmax.reduce(sign * known, axis=None, initial=-np.inf) for sign in (-1, 1)]
     minus_least, most, slope, curvature = global_max(grid.comm, [*ends, slope, curvature])
-    smoothness = np.interp(curvature / slope, [_SMOOTH, _ROUGH], [1, 0]) if slope else 0.0
-    return Variation(-minus_least, most, gradient, float(smoothness))
+    smoothness = np.interp(curvature / slope, [SMOOTH, ROUGH], [1, 0]) if slope else 0.0
+    return Variation(-minus_least, most, gradient, float(smoothness), slope, curvature)
 
 
 def _limited_slopes(lines: Array) -> tuple[Array, float]:

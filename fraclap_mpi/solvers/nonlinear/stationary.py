@@ -89,7 +89,8 @@ class StationaryNewton:
             equation = kind(objects, species[0], reaction, guess, settings)
         else:
             equation = CoupledEquations(objects, species, reaction, guess, settings)
-        self._equation, self._max_norm = equation, equation.max_norm
+        self._equation: NewtonProblem[Any] = equation
+        self._max_norm = equation.max_norm
         self._guess = None if reaction.is_smooth else guess
         self._current = equation.evaluate(guess)
         # The iterate to fall back on: the guess, and later that at which the line search failed.

@@ -108,7 +108,7 @@ def _sampled_changes(
         for number in range(1, 3 + 4 * count // domain.size):
             change = sample(number) - first
             is_finite = np.isfinite(change).all(axis=1, keepdims=True)
-            factors.append(np.linalg.qr(np.where(is_finite, change, 0.0), "r"))
+            factors.append(np.asarray(np.linalg.qr(np.where(is_finite, change, 0.0), "r")))
     gathered = grid.comm.allgather(np.linalg.qr(np.vstack(factors), "r"))
     return np.asarray(grid.comm.bcast(np.linalg.qr(np.vstack(gathered), "r")))
 

@@ -240,7 +240,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
         terms = np.zeros_like(u)
         for (i, j), entry in jacobian.items():
             if i != j:
-                own_rate = abs(jacobian.get((i, i), 0.0)) + (self._rates[i] or self._slowest)
+                own_rate = np.abs(jacobian.get((i, i), 0.0)) + (self._rates[i] or self._slowest)
                 terms[i] += abs(entry * u[j]) / own_rate
         return self._largest(terms)
 

@@ -1,0 +1,1 @@
+"""How a functional of a stationary solution changes with the data, from one adjoint solve."""

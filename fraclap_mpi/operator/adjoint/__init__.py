@@ -1,0 +1,1 @@
+"""Derivatives of the discrete equations with respect to their data, contracted with an adjoint."""

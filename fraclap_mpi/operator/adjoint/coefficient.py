@@ -1,0 +1,92 @@
+"""Derivatives with respect to a coefficient κ = a² that is given as a field."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fraclap_mpi.domain.padded_grid import ExteriorFunction
+from fraclap_mpi.errors import InputError
+from fraclap_mpi.grid.access import put_nodes
+from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.adjoint.exterior import OperatorWeights
+from fraclap_mpi.operator.adjoint.far_field import by_nearest_nodes
+from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.varying_coefficient import VaryingCoefficientOperator
+
+
+def of_regional(operator: DiscreteOperator, z: Array, u: Array) -> Array:
+    """Return the derivative of ⟨z, K·u⟩ by κ, per unit of volume, between closed walls. Collective.
+
+    That form is ½·Σ ω_ij·a_i·a_j·|t_ij|·(u_i − u_j)·(z_i − z_j). The sum over j of these terms is
+    z·K·u + u·K·z − K·(u·z) at the node i.
+    """
+    domain = operator.domain
+    z, u = (domain.apply_mask(x - domain.mean(x)) for x in (z, u))  # means would only add round-off
+    terms = z * operator.product(u) + u * operator.product(z) - operator.product(u * z)
+    return np.asarray(terms / np.where(domain.mask, 2 * operator.coefficient, np.inf))
+
+
+def of_dirichlet(
+    operator: VaryingCoefficientOperator,
+    transposed: VaryingCoefficientOperator,
+    weights: OperatorWeights,
+    far_field: tuple[ExteriorFunction, Array] | None,
+) -> Array:
+    """Return the derivative by κ, at all nodes of the box, of a scalar with these `weights`.
+
+    The matrix is A·x = a·L(a·x) − a·L(a)·x, and the correction is κ times that of L. `far_field`
+    is the data g beyond the box with its product A·g, if there is any. A formula for κ is held
+    fixed beyond the box, while an array's outermost nodes carry all that extends them. Collective.
+    """
+    a, L, L_transposed = operator.root, operator.unscaled, transposed.unscaled
+    by_root, by_diagonal, products = np.zeros(a.shape), np.zeros(a.shape), list(weights.products)
+    if operator.correction is not None:
+        if operator.is_faded:
+            raise InputError(
+                "There is no sensitivity to coefficient with boundary_correction where it jumps or "
+                "is not resolved, since the correction is faded out by the size of such jumps. "
+                "Turn the correction off."
+            )
+        # Where D has been raised, it is minus the row sum of χ·A·χ.
+        plain = operator.coefficient * np.asarray(L.correction)
+        is_raised = operator.correction != plain
+        by_root += 2 * weights.correction * plain / a * ~is_raised
+        if operator.grid.comm.allreduce(int(is_raised.any())):
+            products.append((-weights.correction * is_raised, operator.domain.mask.astype(float)))
+    for y, x in products:
+        by_root += y * L.box_product(a * x) + x * L_transposed.box_product(a * y)
+        by_diagonal += y * x
+    by_product = -a * by_diagonal  # the derivative by L(a)
+    by_argument = L_transposed.box_product(by_product)
+    if operator.formula is None:
+        by_argument += _beyond_box(
+            L, lambda at: operator.root_at(at) - operator.far_root, None, by_product
+        )
+        # L acts on a less its value far away, which is that of the last node.
+        last = np.zeros(a.shape)
+        put_nodes(L.grid, last, [np.array([count - 1]) for count in L.grid.shape], 1.0)
+        by_argument -= last * L.grid.comm.allreduce(by_argument.sum())
+    by_root += by_argument + by_diagonal * operator.coefficient_diagonal / a
+    if far_field is not None:
+        g, product = far_field
+        by_root += weights.far * product / a
+
+        def data(at: Sequence[Array]) -> Array:
+            return np.asarray(operator.root_at(at) * g(at))
+
+        if operator.formula is None:
+            by_root += _beyond_box(L, data, g, weights.far * a)
+    return np.asarray(by_root / (2 * a))
+
+
+def _beyond_box(
+    L: DiscreteOperator, data: ExteriorFunction, factor: ExteriorFunction | None, y: Array
+) -> Array:
+    """Return `by_nearest_nodes` for the far-field product of L, whose order may vary."""
+    total = np.zeros(y.shape)
+    for term, row_weights in L.constant_orders():
+        quadrature = term.far_field_quadrature("The root of coefficient")
+        total += by_nearest_nodes(quadrature, data, factor, row_weights * y)
+    return total
