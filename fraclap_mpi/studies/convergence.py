@@ -110,5 +110,4 @@ def _differences(coarse: Result, fine: Result) -> dict[str, float]:
 
 def _unknowns(result: Solution | Evolution) -> list[Field]:
     """List a result's fields, one for each species."""
-    species = result.species if isinstance(result, Evolution) else None
-    return list(species.values()) if species else [result.u]
+    return list(result.species.values()) if result.species else [result.u]

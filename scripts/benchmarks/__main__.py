@@ -30,6 +30,7 @@ BENCHMARKS = {
     "preconditioners": on_two_ranks("equations", "preconditioners"),
     "transport": on_two_ranks("transport", "iterations"),
     "transport-cost": on_two_ranks("transport", "products"),
+    "sensitivities": on_two_ranks("sensitivities", "cost"),
     "time": on_two_ranks("time_steps", "against_release"),
     "time-scipy": on_two_ranks("time_steps", "against_scipy"),
     "ring": on_two_ranks("time_steps", "ring"),

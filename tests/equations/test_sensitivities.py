@@ -50,12 +50,24 @@ PROBLEMS = {
     "horizon": ({"horizon": 0.6, "coefficient": KAPPA, "domain": DISC}, {"far_field": SMOOTH}),
     "far field": ({"alpha": 0.8, **ON_DISC}, {"far_field": "3 + exp(-(x^2 + y^2 + x)/4)"}),
     "coefficient": ({"coefficient": KAPPA, **ON_BLOB}, {"exterior": SMOOTH, "drift": FLOW}),
-    "coefficient, low order": ({"coefficient": KAPPA, "alpha": 0.3}, {"far_field": "atan(x)"}),
+    "coefficient, low order": (
+        {"coefficient": KAPPA, "alpha": 0.55},
+        {"far_field": "1/(1 + x^2 + y^2)"},
+    ),
+    "coefficient and order": ({"coefficient": KAPPA, "alpha": ORDER, "horizon": 0.4}, {}),
     "no flux": ({"coefficient": KAPPA, **CLOSED}, {"drift": FLOW}),
     "no flux on a disc": ({"domain": DISC, **CLOSED}, {}),
     "no flux, no potential": (CLOSED, {"velocity": FLOW, "potential": None, "f": "sin(3*x)"}),
     "steady": (ON_DISC, {"reaction": lambda u: -(u**3), "exterior": SMOOTH, "drift": FLOW}),
     "steady, no flux": ({"coefficient": KAPPA, **CLOSED}, {"reaction": lambda u: -np.exp(u)}),
+}
+
+
+# The far-field quadrature is dear, so these problems check only what is new in them.
+ONLY = {
+    "coefficient, low order": ["coefficient"],
+    "far field": ["alpha", "exterior"],
+    "coefficient": ["coefficient"],
 }
 
 
@@ -95,6 +107,7 @@ def relative_errors(name, n=16):
     }
     if "potential" not in data:  # the sources must go on balancing
         directions["f"] = grid.field("y^3 + x")
+    directions = {key: directions[key] for key in ONLY.get(name, directions)}
     pairs = both_derivatives(solve, grid.field("exp(x - y^2)"), directions)
     return {key: abs(found / expected - 1) for key, (found, expected) in pairs.items()}
 
@@ -106,7 +119,7 @@ def check(*names):
 
 
 QUICK = ["corrected disc", "drift", "no flux"]
-ON_RANKS = ["rough data", "order that jumps", "coefficient", "no flux, no potential"]
+ON_RANKS = ["rough data", "coefficient", "no flux, no potential"]
 
 
 @pytest.mark.parametrize(

@@ -161,5 +161,5 @@ def test_a_run_stops_resumes_on_other_ranks_and_is_read_back():
     for name in "uw":
         np.testing.assert_allclose(solution(name=name), alone[name].local, atol=1e-7)
         assert (fl.load("out")[name] == stored[name]).all()
-    with pytest.raises(fl.InputError, match="species.w.initial"):
+    with pytest.raises(fl.InputError, match=r"species\.w\.initial"):
         fl.run_case("case.toml", "out", overrides={"species.w.initial": 2})
