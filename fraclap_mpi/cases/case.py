@@ -79,8 +79,8 @@ class Case:
     def source(self, key: str, inputs: Mapping[str, Any] | None = None) -> Any:
         """Return a field key's number, compiled expression or file, or its entry in `inputs`.
 
-        `inputs` holds the fields that have already been read from the case's files, by key. A
-        vector gives a list.
+        `inputs` holds the fields that have already been read from the case's files, by key. For
+        a vector key, the result is a list with one such entry for each axis.
         """
         known = {**self._reader.expressions, **(inputs or {})}
         found = [known.get(name, value) for of, name, value in self._reader.entries() if of == key]
@@ -176,7 +176,8 @@ class Case:
     def _check_flow(self, prefix: str) -> None:
         """Refuse a drift or a velocity that does not go with an unknown's operator."""
         flow, definition = self.flow(prefix), self.definition(prefix)
-        order = 2.0 if definition.has_varying_order else definition.alpha  # checked in the run
+        # An order that varies is checked only in the run, where its least value is known.
+        order = 2.0 if definition.has_varying_order else definition.alpha
         if flow and (problem := definition.conflict_with_flow(not self.is_masked, order)):
             key = prefix + flow.key if prefix + flow.key in self.values else f"problem.{flow.key}"
             with self._reader.locating_errors(key):

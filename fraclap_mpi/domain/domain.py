@@ -43,7 +43,8 @@ class Domain:
     `inside` marks them on this rank's block, and is None for the whole box. `size` counts them on
     all ranks. `shape` is the region's geometric `Shape` or None, and `ellipsoid` is that shape if
     it is an `Ellipsoid`. With `smooth`, a mask read from a file is replaced by its smoothed
-    outline. A *closed* domain, with a no-flux boundary, has the nodes' `volumes` in cells.
+    outline. A domain is *closed* if its boundary is no-flux. Then `volumes` holds the nodes'
+    control volumes in units of h^d, and otherwise it is None.
     """
 
     volumes: Array | None = None
@@ -100,9 +101,9 @@ class Domain:
         return Field(self.grid, values, self.inside, boundary=self.shape, **known)
 
     def face_areas(self, axis: int) -> dict[int, Array]:
-        """Return by side, −1 or 1, the area of each node's face along an axis. Collective.
+        """Return the areas of each node's lower (−1) and upper (1) face along an axis. Collective.
 
-        It is in cells, and is 0 unless the nodes on both sides lie in the domain.
+        An area is in units of h^(d−1), and is 0 unless the nodes on both sides lie in the domain.
         """
         inside = Neighbours(self.grid, self.mask, axis)
         areas = box_volumes(self.grid, across=axis) if self.is_closed and self.is_box else 1.0

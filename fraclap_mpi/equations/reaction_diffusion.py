@@ -118,7 +118,7 @@ def solve_reaction_diffusion(
     >>> round(run["b"].integral(), 1)
     1.8
 
-    With Caputo's derivative of order ½, decay at the rate 1 leaves e·erfc(1) at t = 1.
+    With Caputo's derivative of order ½, D^½ u = −u and u(0) = 1 give u(1) = e·erfc(1).
 
     >>> still = fl.FractionalLaplacian(A.grid, alpha=1.5, coefficient=0)
     >>> run = fl.solve_reaction_diffusion(still, 1, "-u", caputo=0.5, dt=0.02, end=1)

@@ -61,7 +61,7 @@ def _from_inside_nodes(u: FieldData, point: Sequence[Array]) -> Array:
     grid, positions = u.grid, fractional_indices(u.grid, point, True)
 
     def weighted_mean(terms: Iterable[tuple[Sequence[Array], Array]]) -> tuple[Array, Array]:
-        """Average over the (nodes, weight) in the domain, and tell where there are any."""
+        """Return the weighted mean over the nodes in the domain, and where its weight is not 0."""
         total = weights = np.zeros(())
         for nodes, weight in terms:
             weight = weight * take_nodes(grid, np.asarray(u.inside), nodes)

@@ -24,10 +24,12 @@ DECOMPOSITION_KINDS = ("auto", "slab", "pencil")
 # Pencils send up to three times the bytes of slabs, so a slab layout is preferred even if its
 # imbalance is larger by this factor.
 _SLAB_ALLOWANCE = 1.25
-# Pencils that send less between machines are preferred even if they are so much less balanced.
+# Pencils that send less between machines are preferred even if their imbalance is larger by up to
+# this factor.
 _NETWORK_ALLOWANCE = 1.25
 # The C kernel fills its vectors with frequencies along z, and works on some while others travel.
-# Slabs that are many and have fewer frequencies each can do neither well.
+# Slabs do both badly if there are at least _MANY_SLABS of them, each with fewer than
+# _LEAST_FREQUENCIES frequencies. On several machines, pencils are then tried instead.
 _MANY_SLABS, _LEAST_FREQUENCIES = 32, 32
 
 
@@ -52,8 +54,8 @@ class Decomposition:
     parts : tuple of int
         The number of blocks along each axis. The last axis is never cut.
     placement : tuple of int
-        The rank that holds each block, in C order. If it is empty, the ranks are in that order too.
-        Rank 0 always holds the first block, and no block is larger.
+        The rank that holds each block, with the blocks in C order. If it is empty, rank k holds
+        block k. Rank 0 always holds the first block, and no block is larger than that.
     """
 
     shape: tuple[int, ...]
@@ -148,7 +150,7 @@ def decompose(
 def decompose_on_most_ranks(
     shape: tuple[int, ...], most: int, machines: Sequence[int] = ()
 ) -> Decomposition:
-    """Return the best decomposition on as many of the first ranks as it allows, up to `most`."""
+    """Return the best decomposition on ranks 0 to r − 1, for the largest feasible r ≤ `most`."""
     splits = (best_decomposition(shape, r, "auto", machines[:r]) for r in range(most, 0, -1))
     return next(filter(None, splits))
 
@@ -181,7 +183,7 @@ def best_decomposition(
         return best
     if best.kind == "pencil":
         return _fitted_to_machines(pencils, machines, best)
-    # Slabs have a single exchange, among all ranks, so their places make no difference.
+    # Slabs have a single exchange, among all ranks, so it does not matter which rank has which.
     if ranks >= _MANY_SLABS and shape[2] < _LEAST_FREQUENCIES * ranks:
         fitted = _fitted_to_machines(pencils, machines, best)
         if fitted.fields_between(machines) <= best.fields_between(machines):
@@ -194,16 +196,21 @@ def _fitted_to_machines(
 ) -> Decomposition:
     """Place the ranks in each process grid, and return the one that sends least between machines.
 
-    If none is nearly as well balanced as `unfitted`, the best on one machine, that is returned.
+    `unfitted` is the best decomposition for a single machine. It is returned if none of the
+    `pencils` is nearly as well balanced.
     """
 
     def imbalance(split: Decomposition) -> float:
-        """The imbalance of the blocks, or of the frequencies along z, which are dealt in twos."""
+        """The larger of two imbalances: of the blocks, and of the pairs of frequencies along z."""
         twos, peers = math.ceil(split.shape[2] / 2), split.parts[split.axis_gathered_after(2) or 0]
         return max(split.imbalance, math.ceil(twos / peers) * peers / twos)
 
     def cost(split: Decomposition) -> tuple[Fraction, bool, int, int]:
-        """Among equal traffic and balance, few cuts along y make for few, large messages."""
+        """Order the layouts by their traffic between machines.
+
+        Ties go to one that is cut along x, then to the better balanced, and then to the one with
+        fewer cuts along y, which has fewer and larger messages.
+        """
         along_x, along_y, _ = split.parts
         return split.fields_between(machines), along_x == 1, round(20 * imbalance(split)), along_y
 

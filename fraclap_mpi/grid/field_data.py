@@ -20,4 +20,4 @@ class FieldData:
     inside: Array | None  # this rank's block of the domain's mask, if the field is a solution
     boundary: Any  # the domain's exact `Shape`, if it has one
     far_field: Any  # the value beyond the box, if that is one known number
-    volumes: Array | None = None  # the nodes' volumes in cells, if the boundary is no-flux
+    volumes: Array | None = None  # the control volumes in units of h^d, for a no-flux boundary

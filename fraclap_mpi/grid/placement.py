@@ -1,8 +1,9 @@
 """Which rank takes which place in a process grid, given the machine that each rank runs on.
 
-A product in pencils has two transposes. Ranks that line up along y exchange the transform along z,
-which is as large as two fields. Ranks that line up along x then exchange the transform along z and
-y, which is as large as four. So each line of ranks along x should lie on one machine.
+The process grid is the array of the grid's blocks. A product in pencils has two transposes. After
+the FFT along z, the data is as large as two fields, and the ranks in each line along y exchange it.
+After the FFT along y it is as large as four, and the ranks in each line along x exchange it. So
+each line of ranks along x should lie on one machine.
 
 Throughout, `machines` gives each rank's machine as a number. Nothing here uses MPI.
 """
@@ -47,8 +48,8 @@ def place_ranks(parts: tuple[int, ...], machines: Sequence[int]) -> tuple[int, .
 def fields_between_machines(parts: tuple[int, ...], machines: ArrayLike) -> Fraction:
     """Return how many fields' worth of data one product sends from one machine to another.
 
-    Here `machines` goes by the places of the process grid, in C order, and not by rank. The blocks
-    are taken to be equal.
+    Here `machines` is indexed by the places of the process grid, in C order, and not by rank. The
+    blocks are taken to be equal.
 
     >>> print(fields_between_machines((2, 2, 1), [0, 0, 1, 1]))
     4

@@ -1,4 +1,4 @@
-"""The volumes that the nodes stand for in a box with closed walls, in cells."""
+"""The nodes' control volumes in a box with a no-flux boundary, in units of h^d."""
 
 from __future__ import annotations
 

@@ -15,17 +15,18 @@ from fraclap_mpi.grid.mesh import Array
 # along that axis. Entries that point beyond the grid count as zero.
 Couplings = Mapping[tuple[int, int], Array]
 
-# So many rows are done at a time, so that their part of the result stays in cache.
+# A product takes this many rows at a time, so that their part of the result stays in cache.
 _ROWS = 2**15
-# A diagonal with at most this fraction of entries is applied by their indices.
+# If at most this fraction of a diagonal is nonzero, those entries are stored with their indices.
 _SPARSE = 0.1
 
 
 class AxialMatrix:
     """The matrix with these couplings and this main `diagonal`. All methods are collective.
 
-    It is stored by diagonals, which needs no column indices. A product is bound by the memory's
-    speed, so that makes it faster than one with compressed rows. The arrays are taken over.
+    It is stored by diagonals, which needs no column indices. A product is limited by memory
+    bandwidth, so that makes it faster than one with compressed sparse rows. The given arrays are
+    not copied, and those in `couplings` are modified.
     """
 
     def __init__(self, grid: DistributedMesh, couplings: Couplings, diagonal: Array) -> None:

@@ -56,7 +56,7 @@ def sine_bytes(split: Decomposition, engine: str, shares_buffers: bool = True) -
     """Estimate the sine preconditioner's bytes.
 
     It holds buffers and eigenvalues in single precision, and with FFTW also their inverses. With
-    the C kernel it `shares_buffers` with an operator of the same stencil.
+    the C kernel, `shares_buffers` says that it uses the operator's buffers and needs none itself.
     """
     if _is_too_large_to_lay_out(split):
         return field_bytes(split)

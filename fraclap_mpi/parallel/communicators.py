@@ -52,7 +52,7 @@ class Communicators:
         return tuple(self._axis_comms[key])
 
     def private(self, comm: MPI.Intracomm) -> MPI.Intracomm:
-        """Return a duplicate of `comm`, on which no message can meet a user's. Collective."""
+        """Return a duplicate of `comm`, whose messages cannot match the user's. Collective."""
         if self._duplicate is None:
             self._duplicate = comm.Dup()
         return self._duplicate

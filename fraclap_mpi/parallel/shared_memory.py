@@ -48,7 +48,8 @@ class MemoryBarrier:
 
     MPI's barrier makes no promise about memory, whereas POSIX's semaphores synchronise it. So this
     is a dissemination barrier of semaphores: in round k, each rank signals the one 2^k places on.
-    `buffers` are shared ones of `MemoryBarrier.size(comm)` bytes. Making one is collective.
+    `buffers` holds each rank's shared buffer of `MemoryBarrier.size(comm)` bytes. Making a barrier
+    is collective.
     """
 
     def __init__(self, comm: MPI.Comm, buffers: list[Any]) -> None:

@@ -109,7 +109,7 @@ def solver_bytes(
 def _transport_fields(ndim: int, factors: MemoryFactors, stepping: bool) -> float:
     """Count the further fields for a flow or closed walls: sparse matrices, a V-cycle and GMRES.
 
-    A weak flow needs no V-cycle, and so about 60 fewer.
+    A weak flow needs no V-cycle, and so takes about 60 fields fewer than are counted here.
     """
     is_closed = factors.definition.is_no_flux
     if factors.has_flow:

@@ -22,7 +22,7 @@ class Species:
 
     @property
     def has_source(self) -> bool:
-        """Whether there is an exterior source term. A velocity makes one even of a constant."""
+        """Whether there is an exterior source term. With a velocity, any nonzero data gives one."""
         operator, boundary = self.operator, self.boundary
         has_velocity = operator.diffusion is not operator and operator.is_conservative
         return not boundary.is_uniform or (has_velocity and boundary.background != 0)

@@ -4,7 +4,8 @@ Each field is one contiguous dataset, indexed [ix, iy, iz]. A *stack* of fields 
 "mode". The dataset "inside" is the domain's mask, and "metadata" is JSON with each field's checksum
 and the caller's entries. The root's attributes give the format's version and the mesh.
 
-The attribute "no_flux" marks fields whose nodes have volumes. Those follow from the box or mask.
+The attribute "no_flux" marks fields with a no-flux boundary. The nodes' control volumes are not
+stored, since they follow from the box or the mask.
 """
 
 from __future__ import annotations

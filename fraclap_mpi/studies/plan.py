@@ -86,10 +86,10 @@ def _times(job: Job, stencils: int) -> dict[str, Any]:
 
 
 def traffic_of_all_ranks(split: Decomposition, engine: str) -> Iterator[tuple[int, int, int]]:
-    """Yield numbers of ranks, each with the messages and bytes that such a rank sends in a matvec.
+    """Yield (ranks, messages, bytes) for each group of ranks that each send as much in a matvec.
 
-    A rank's traffic only falls along each axis of the process grid, and does so in a few steps. So
-    bisection finds the groups of equal ranks, of which a large job has too many to go through.
+    A large job has too many ranks to evaluate one by one. But a rank's traffic never rises along an
+    axis of the process grid, and takes few distinct values. So bisection finds the groups.
     """
     owners = split.owners.reshape(split.parts[0], -1)
 

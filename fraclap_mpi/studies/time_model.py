@@ -1,7 +1,7 @@
 """A model of the time that a product and an iteration take on a cluster. It does not start MPI.
 
-A product first and last transforms along the last axis, which takes the time L. In between, the
-other transforms take W, and the exchange between nodes takes
+A product begins and ends with transforms along the last axis, which together take the time L. In
+between, the other transforms take W, and the exchange between nodes takes
 
     E = (bytes that a node sends) / rate + (messages that a rank sends to other nodes) · latency.
 
@@ -29,8 +29,9 @@ from fraclap_mpi.studies.cluster import Cluster
 from fraclap_mpi.transforms.compiled import library
 from fraclap_mpi.transforms.compiled.tiling import Tiling, best_tiling, routes
 
-# A core's seconds for a byte of a line and a factor of two in its length, there and back, by the
-# width of the C kernel's vectors. `scripts/benchmark model-node` compares them with timings.
+# A core transforms a line of length m forward and back in (its bytes)·log2(m) times this many
+# seconds. The keys are the C kernel's vector widths in bytes. `scripts/benchmark model-node`
+# compares the values with timings.
 _KERNEL_SECONDS = {64: 3.1e-11, 32: 3.8e-11, 16: 7.4e-11}
 _FFTW_SECONDS = 9e-11
 # The transform along the last axis also reads the field from memory, and turns it into tiles.
@@ -40,7 +41,7 @@ _VECTOR_SECONDS = 2e-9
 _SUMS_PER_ITERATION = 3
 # The share of the kernel's time that threads do not shorten. Two are 1.85 times as fast as one.
 _SERIAL_SHARE = 0.08
-# Set-up uses no threads, so more ranks are preferred even if an iteration is so much slower.
+# Set-up uses no threads, so more ranks are preferred even if an iteration is slower by this factor.
 _RANKS_ALLOWANCE = 1.05
 
 
@@ -136,13 +137,13 @@ class Job:
         leaving = float(split.fields_between(machines) / split.fields_between(range(split.ranks)))
         if self._is_compiled:
             size, messages = tiling.traffic()[1], self._joined_messages(tiling, machines)
-        else:  # its messages are not joined, and in a sine transform its numbers are fewer
+        else:  # FFTW sends rank to rank, and its sine transform a quarter of a product's bytes
             count, size = footprint.traffic(split, 0, self.engine)
             size, messages = size // (4 if tiling.is_sine else 1), round(leaving * count)
         return leaving * size * cluster.ranks_per_node(split.ranks), messages
 
     def _joined_messages(self, tiling: Tiling, machines: Sequence[int]) -> int:
-        """Count the messages of rank 0 in the compiled engine, which joins those of a node."""
+        """Count rank 0's messages in the compiled engine, where each holds a whole node's data."""
         by_place = np.take(machines, self.split.owners)
         total = 0
         for layout, repeats in tiling.transposes():

@@ -90,7 +90,8 @@ class TransformEngine(ABC):
     def sine_inverse(self, grid: Grid, stencil: Entries, dtype: DTypeLike) -> ShiftedSineInverse:
         """Build (shift·I + τ)⁻¹, where τ approximates the stencil's Toeplitz matrix. Collective.
 
-        The sine transform diagonalises τ. On awkward lengths that transform is only approximate.
+        The sine transform diagonalises τ. On lengths whose prime factors would make it slow, that
+        transform is interpolated from a longer one, and is only approximate.
         """
 
 

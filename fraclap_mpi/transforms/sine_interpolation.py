@@ -1,6 +1,7 @@
 """Approximates a sine transform of any length m from that of a longer, fast length M.
 
-This is the non-uniform FFT of Dutt and Rokhlin (1993), with a Kaiser–Bessel window φ:
+This is the non-uniform FFT of Dutt and Rokhlin (1993), with a Kaiser–Bessel window φ whose Fourier
+transform is φ̂:
 
     Σ_j x_j·sin(πjk/m) ≈ Σ_l φ(kM/m − l)·Y_l,   Y_l = Σ_j x_j·sin(πjl/M)/φ̂(πj/M).
 

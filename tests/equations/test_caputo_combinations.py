@@ -116,7 +116,7 @@ ROWS = {
     "an `end` that is no multiple of `dt`": lambda steps: assert_decayed(
         run(steps | {"time.end": 0.987}).u, 0.987
     ),
-    "`snapshot_times` that are none": snapshots,
+    "`snapshot_times` that are no multiples of `dt`": snapshots,
     "`snapshot_times` before `end`/4e9": lambda steps: run(
         steps | {"output.snapshot_times": [1e-10]}, "out"
     ),

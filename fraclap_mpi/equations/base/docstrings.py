@@ -48,8 +48,8 @@ far_field : float, str or callable, optional
     is `exterior` if that is a number.""",
     "flow": """drift : list of field_like, optional
     A vector field b, with one entry for each axis. The term ``−b·∇u`` is added to the operator,
-    as for exit times and escape probabilities of the process dX = b dt + jumps. Where the
-    equation has a time, a function may take t last.
+    as for exit times and escape probabilities of the process dX = b dt + jumps. In a
+    time-dependent equation, a function may take t as its last argument.
 velocity : list of field_like, optional
     A vector field b likewise, in place of `drift`. The term ``∇·(b·u)`` is added to the
     operator, which carries a density along b, as in the Fokker–Planck equation.""",

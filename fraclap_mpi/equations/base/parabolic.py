@@ -91,7 +91,7 @@ class ParabolicEquation(TimeDependentEquation):
         schedule, keys = self.schedule, super().identity(problem)
         for unknown, v in zip(problem.species, self.initial_state, strict=True):
             keys[problem.key(unknown.name, "initial")] = fingerprint(problem.grid, v)
-        if self.caputo < 1:  # only then, since stored runs lack the key
+        if self.caputo < 1:  # stored runs with the ordinary derivative lack this key
             keys["time.caputo"] = self.caputo
         return keys | {"time.damped_start": schedule.damped_start}
 
@@ -105,7 +105,7 @@ class ParabolicEquation(TimeDependentEquation):
 
 
 def _checked_order(caputo: float | None, tolerance: float) -> float:
-    """Return the order of the time derivative, unless it or the tolerance is out of range."""
+    """Return the order of the time derivative, or raise if it or the tolerance is out of range."""
     order = 1.0 if caputo is None else require_number("caputo", caputo)
     if not 0 < order <= 1:
         raise InputError(

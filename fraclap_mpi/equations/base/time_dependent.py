@@ -112,7 +112,8 @@ class TimeDependentEquation(Equation[Evolution]):
     def check_schedule(self, numbers: Mapping[str, Any]) -> None:
         """Refuse times that the scheme cannot serve, before the run's directory is changed.
 
-        `numbers` are those of the checkpoint from which it resumes, and are empty for a new run.
+        `numbers` is the metadata of the scheme's state in the checkpoint from which the run
+        resumes. It is empty for a new run.
         """
         return
 

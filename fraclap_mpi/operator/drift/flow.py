@@ -62,8 +62,8 @@ class FlowData:
 class Flow:
     """The field b in a domain. All methods are collective.
 
-    `is_conservative` tells a velocity, with the term ∇·(b·u), from a drift, with −b·∇u. `functions`
-    holds the components that depend on t, by their axis.
+    `is_conservative` is true for a velocity, with the term ∇·(b·u), and false for a drift, with
+    −b·∇u. `functions` holds the components that depend on t, by their axis.
     """
 
     def __init__(self, domain: Domain, given: FlowData, owner: str = "") -> None:

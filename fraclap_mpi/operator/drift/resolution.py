@@ -6,14 +6,15 @@ import logging
 
 from fraclap_mpi.fields.field import Field
 
-# An overshoot beside a front stays below this fraction of the solution's size.
+# The scheme's ordinary undershoot beside a front stays below this fraction of max |u|.
 _OVERSHOOT = 0.2
 
 
 def warn_if_negative(u: Field, key: str) -> None:
-    """Warn if u is far below zero, although its data has no negative value. Collective.
+    """Warn if u is far below zero. Collective.
 
-    `key` is "drift" or "velocity".
+    The caller has checked that the true solution cannot be negative. `key` is "drift" or
+    "velocity", for the message.
     """
     if (least := u.min()) < -_OVERSHOOT * u.norm("max") and u.grid.comm.rank == 0:
         logging.getLogger(__name__).warning(

@@ -7,7 +7,8 @@ import numpy as np
 from fraclap_mpi.grid.halo import Neighbours
 from fraclap_mpi.grid.mesh import Array
 
-# A wave of b with 11 nodes or more to its length counts as smooth, and one with 8 as wholly rough.
+# The relative second differences of b at which the roughness is 0 and 1. They are those of sine
+# waves with about 11 and 8 nodes per wavelength.
 _SMOOTH, _ROUGH = 0.3, 0.6
 
 

@@ -1,9 +1,9 @@
 """Solves to round-off where a flow may trap the process, and a small residual proves nothing.
 
-A flow that converges on a well holds the process for a time T. Without long jumps, T grows
-exponentially as the diffusion weakens. The matrix then has an eigenvalue 1/T that no coarse grid
-sees, and an error of any size along its eigenvector leaves almost no residual. So the
-preconditioner itself becomes a solve, refined until its corrections show that it is exact.
+A *well* is a region on which the flow converges, and T is the mean time to leave it. Without long
+jumps, T grows exponentially as the diffusion weakens. The matrix then has an eigenvalue 1/T that no
+coarse grid reproduces, and a large error along its eigenvector leaves almost no residual. So the
+preconditioner is replaced by a full solve, with iterative refinement until the corrections vanish.
 """
 
 from __future__ import annotations
@@ -27,16 +27,17 @@ _LONG_STAY = 1e3
 # Each pass lowers the residual by this factor, so three take it to round-off.
 _PASS_RTOL, _LEAST_PASSES, _MOST_PASSES = 1e-6, 3, 5
 _RESTART, _MAX_ITERATIONS = 50, 500
-# The last correction estimates the relative error. It should reach the first, and above the second
-# there is a warning.
+# The last correction estimates the relative error. Refinement stops once that is below _EXACT, and
+# a warning is logged if it ends above _DOUBTFUL.
 _EXACT, _DOUBTFUL = 1e-6, 1e-3
 
 
 def may_trap(operator: DiscreteOperator, least_shift: float) -> bool:
-    """Tell whether nothing rules out a long stay in a well of the flow. Collective.
+    """Tell whether the process might stay very long in a well of the flow. Collective.
 
-    The shift ends a stay, and so do long jumps, a diffusion that dominates, and a flow that runs
-    one way along some axis towards an open boundary.
+    That is ruled out if diffusion dominates the flow, or if the rate of escape is large enough.
+    That rate adds up the shift, which acts as a killing rate, the rate of long jumps, and the speed
+    of a flow that keeps its sign along some axis, unless the boundary is no-flux.
     """
     grid, domain, order = operator.grid, operator.domain, operator.orders[1]
     side, ranges = grid.n * grid.h, [domain.extremes(b) for b in operator.flow_field]
@@ -79,7 +80,7 @@ class TrapGuard:
             self._inverse.apply(source, target)
 
     def _solve(self, rhs: Array, u: Array) -> None:
-        """Set u = (shift + K)⁻¹·rhs by iterative refinement, and warn if round-off hides it."""
+        """Set u = (shift + K)⁻¹·rhs by iterative refinement, and warn if it stays inaccurate."""
         grid, residual, correction = self._operator.grid, rhs.copy(), np.empty_like(u)
         u[...] = 0
         with PetscObjects(grid) as scratch:
@@ -106,7 +107,11 @@ class TrapGuard:
         self._has_warned |= error > _DOUBTFUL
 
     def _multiply(self, source: Array, target: Array) -> None:
-        """Set target = (shift + K)·source, with the constants lifted if that is singular."""
+        """Set target = (shift + K)·source.
+
+        With a no-flux boundary and no shift, that matrix is singular. Then a multiple of the mean
+        of `source` is added, which makes it invertible.
+        """
         operator, domain = self._operator, self._operator.domain
         operator.multiply_keeping_mass(source, target)
         target += self._shift * source

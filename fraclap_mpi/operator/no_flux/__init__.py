@@ -1,1 +1,1 @@
-"""The operator in a closed vessel, which nothing enters or leaves."""
+"""The operator with a no-flux boundary, through which nothing enters or leaves the domain."""

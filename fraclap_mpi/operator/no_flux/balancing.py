@@ -1,7 +1,7 @@
 """Makes a preconditioner exact for the constants, which a no-flux operator maps to zero.
 
 For the matrix A = shift + K, with the mean m(·) over the domain and the approximate inverse M, it
-is Mandel's balancing preconditioner:
+is Mandel's balancing preconditioner, which maps a residual r to the correction z:
 
     c = m(r)/m(A·1),    y = M·(r − c·A·1),    z = y + c − m(A·y)/m(A·1).
 

@@ -12,9 +12,9 @@ from fraclap_mpi.operator.preconditioners.base import Preconditioner, Preconditi
 class DefiniteForm(DiscreteOperator):
     """The matrix √w·(K + shift + lift·m)/√w, for a no-flux operator K that has been built.
 
-    The similarity with the roots of the volumes w makes a self-adjoint K symmetric. m(u) is the
-    mean of u, so `lift` is an eigenvalue for the constants that leaves the others alone. `shift`
-    raises them all. Its unknown is `root`·u.
+    Here w holds the nodes' volumes, and this similarity transformation makes a self-adjoint K
+    symmetric. m replaces u by its mean, so `lift` moves the eigenvalue 0 to `lift` and leaves the
+    others alone. `shift` raises all eigenvalues. The matrix acts on √w·u, and `root` holds √w.
     """
 
     def __init__(self, operator: DiscreteOperator, shift: float = 0.0, lift: float = 0.0) -> None:

@@ -5,8 +5,8 @@ With the Toeplitz entries t_ij ≤ 0, the nodes' volumes w and a = √κ, it is
     w_i·(K·u)_i = Σ_j ω_ij·a_i·a_j·|t_ij|·(u_i − u_j),    over the nodes j in the domain.
 
 The weight ω_ij is w_i·w_j, as in a quadrature. But the entry of nearest neighbours holds the
-singular part of the integral, which acts like a flux through the face between them. So theirs is
-that face's area.
+singular part of the integral, which acts like a flux through the face between them. So for nearest
+neighbours, ω_ij is the area of that face.
 
 The sum is symmetric in i and j. So K keeps the mass Σ w·u, maps constants to 0, and is self-adjoint
 in the inner product with the weights w.
@@ -54,7 +54,8 @@ class RegionalOperator(DiscreteOperator):
             self.coefficient, unscaled = kappa, replace(unscaled, coefficient=1.0)
         self._toeplitz = UniformOperator(domain, unscaled)
         self.order, self.orders = self._toeplitz.order, self._toeplitz.orders
-        self._factor = kappa if definition.has_varying_coefficient else 1.0  # what t lacks of κ
+        # A constant κ is already part of the Toeplitz entries, and one that varies is not.
+        self._factor = kappa if definition.has_varying_coefficient else 1.0
         self._volumes = np.where(domain.mask, domain.volumes, 1.0)
         self._weights = domain.volumes * np.sqrt(self._factor)
         self.is_symmetric = not domain.is_box  # on a mask, all volumes are 1
@@ -73,7 +74,11 @@ class RegionalOperator(DiscreteOperator):
 
     @cached_property
     def lowest_eigenvalue(self) -> float:
-        """The Rayleigh quotient of the coordinate along the longest side, an upper bound."""
+        """An upper bound on K's smallest eigenvalue after 0.
+
+        It is the Rayleigh quotient of the coordinate along the longest side, minus its mean. If
+        that is 0 to round-off, the diagonal entry is returned.
+        """
         grid, domain = self.grid, self.domain
         axis = int(np.argmax(grid.shape))
         indices = np.ix_(*(np.arange(nodes.start, nodes.stop) for nodes in grid.local_slices))

@@ -16,8 +16,9 @@ from fraclap_mpi.petsc.objects import PetscObjects
 
 # What is added to the operator's diagonal: a number or a block of values, never negative.
 Shift = float | Array
-# The value of (n/32)^(α − 1) at which the two basic kinds take the same time on a disc, by engine.
-# Multigrid's sparse matrices gain nothing from the C kernel, so there the sine stays ahead longer.
+# For each engine, the value of (n/32)^(α − 1) at which the sine preconditioner and multigrid take
+# the same time on a disc. The C kernel does not speed up multigrid's sparse matrices, so its value
+# is larger.
 _BREAK_EVEN = {"compiled": 5.0, "fftw": 2.2}
 
 
@@ -39,7 +40,7 @@ class PreconditionerRequest:
     kind: str  # "auto", "sine" or "multigrid"
     large_shift: bool = False  # the shift dominates the low frequencies, as 2/dt does in a step
     double_precision: bool = False  # force float64, since MINRES stalls with a float32 one
-    without_krylov: bool = False  # the solver iterates with it alone, so it should contract
+    without_krylov: bool = False  # it drives a stationary iteration, which must converge by itself
 
     @property
     def needs_double_precision(self) -> bool:
@@ -53,8 +54,8 @@ def choose_kind(
     """Resolve "auto" to "sine" or "multigrid", for n nodes on the shortest side.
 
     Multigrid is faster on a fine masked domain, whose boundary the sine preconditioner ignores,
-    unless a large shift makes the system well conditioned anyway. `by_shift` checks that for each
-    time step. `engine` is the one that runs.
+    unless a large shift makes the system well conditioned anyway. For time steps, `by_shift` then
+    chooses again for each shift. `engine` is the engine in use, "compiled" or "fftw".
 
     >>> [choose_kind("auto", 1.5, 400, True, False, engine) for engine in ("compiled", "fftw")]
     ['sine', 'multigrid']

@@ -7,7 +7,7 @@ With L the operator for κ = 1, the Liouville transformation gives
 If κ is smooth, q is small, so L's preconditioner serves between two scalings by 1/a. Where κ jumps,
 q grows like h^(−α) and that fails. A constant multiple of L then stands for K if κ's range is
 narrow, since the two are spectrally equivalent within the ratio of κ's extremes. If the range is
-wide, multigrid takes κ to every level.
+wide, the preconditioner is multigrid with a coarsened κ on every level.
 """
 
 from __future__ import annotations
@@ -30,22 +30,24 @@ from fraclap_mpi.operator.stencils.registry import DEFAULT
 from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
 from fraclap_mpi.operator.uniform import UniformOperator
 
-# The scaling is exact for waves whose length is about the box's side over this.
+# The diagonal scaling is exact for wavelengths of about the box's side divided by this number.
 _MATCHED_WAVES = 25
-# Without multigrid, CG takes more than about 30 iterations if the ratio of κ's extremes is above
-# the first of these, and |q| is above 1 + (the second)/α² times the matched waves' symbol.
+# Without multigrid, CG takes more than about 30 iterations if max κ/min κ exceeds _WIDE_RANGE and
+# the steepness exceeds 1 + _STEEP/α². The steepness is the largest ratio of |q| to the symbol of
+# shift/κ + L at the wavelength above.
 _WIDE_RANGE, _STEEP = 12, 2.5
-# Beyond this ratio the error of a plain iteration with a multiple of L grows.
+# Beyond this max κ/min κ, a stationary iteration preconditioned by a multiple of L can diverge.
 _WIDE_RANGE_WITHOUT_KRYLOV = 4
-# Single precision serves multigrid up to this product of κ's ratio and L's condition number.
+# Multigrid uses single precision while max κ/min κ times L's condition number is at most this.
 _SINGLE_PRECISION_CONDITION = 2e6
 
 
 class CoefficientPreconditioner:
     """The preconditioner of shift + K, for K = a·(L + q)·a. Collective.
 
-    L is `unscaled`, and κ·q is `coefficient_diagonal`. The method depends on the shift alone, and
-    not on earlier shifts, so a resumed run chooses as the first did. Each is set up on first use.
+    L is `unscaled`, and κ·q is `coefficient_diagonal`. The choice among the module's three
+    methods depends only on the current shift, so a resumed run chooses as an uninterrupted one
+    does. Each method is set up on first use.
     """
 
     def __init__(
@@ -116,7 +118,7 @@ class CoefficientPreconditioner:
 
     @cached_property
     def _multigrid(self) -> Preconditioner:
-        """The V-cycle for K, divided by the largest κ."""
+        """The V-cycle for the matrix K/max κ."""
         operator, unit = self._operator, self._unit
         assert isinstance(self._unscaled, UniformOperator) and operator.diagonal is not None
         matrix = self._unscaled.matrix

@@ -18,9 +18,9 @@ from fraclap_mpi.operator.preconditioners.sine import SinePreconditioner
 from fraclap_mpi.operator.preconditioners.v_cycle import require_multigrid_memory
 from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
 
-# The value of m^(α − 1) at which the two were measured to take the same time, on a disc.
+# The value of m^(α − 1) at which sine and multigrid were measured to take the same time, on a disc.
 _BREAK_EVEN = 36
-# That is divided by this for the boundary correction, and again if there is no Krylov method.
+# _BREAK_EVEN is divided by this with the boundary correction, and again without a Krylov method.
 _HANDICAP = 3
 # On a grid with fewer nodes, the fixed cost of multigrid's levels outweighs its gain.
 _LEAST_NODES, _LEAST_NODES_WITHOUT_KRYLOV = 200_000, 20_000
@@ -42,9 +42,9 @@ def multigrid_is_faster(
 
 
 class SineOrMultigrid:
-    """Whichever of the two basic preconditioners is faster for the shift. Collective.
+    """The sine preconditioner or multigrid, whichever is faster for the shift. Collective.
 
-    The choice does not depend on earlier shifts, so a resumed run chooses as the first did.
+    The choice ignores earlier shifts, so a resumed run chooses as an uninterrupted one does.
     Multigrid is set up when a shift first needs it.
     """
 

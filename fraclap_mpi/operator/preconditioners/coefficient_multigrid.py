@@ -1,8 +1,9 @@
 """Multigrid for a coefficient κ = a² that jumps, or changes steeply.
 
 The matrix on each level is a·A·a + D, with A Toeplitz and D diagonal, so that FFTs apply it. It is
-the Laplacian of a graph with the weights a_i·a_j·|A_ij|, plus row sums that are not negative. On
-the next coarser level, κ is R·κ, and D restores the row sums of the Galerkin operator R·K·P.
+the Laplacian of a graph with the weights a_i·a_j·|A_ij|, plus a diagonal that is not negative.
+With the restriction R and the prolongation P, the next coarser level has the coefficient R·κ, and
+its D restores the row sums of the Galerkin operator R·K·P.
 
 The prolongation weights each coarse node by its a, in the spirit of Alcouffe, Brandt, Dendy and
 Painter (SIAM J. Sci. Stat. Comput. 2, 1981). A node beside a jump then follows the side of the
@@ -95,7 +96,8 @@ class _CoefficientLevel(VCycleLevel):
         self._jacobi = self._domain.apply_mask(1 / (entries / JACOBI_DAMPING + shift))
         self._needs_coarse_grid = self._domain.extremes(shift / entries)[0] < DOMINANT_SHIFT
         if self._needs_coarse_grid:
-            # The sweeps deal with a barrier. At its full height it would pin all nodes around it.
+            # Cap the shift, since the Jacobi sweeps suffice where it is very large. Restricted in
+            # full, it would force the correction to 0 at all the coarse nodes nearby.
             coarse_shift = self._restrict(np.minimum(shift, DOMINANT_SHIFT * entries))
             if self.coarse_cycle is not None:
                 self.coarse_cycle.set_shift(coarse_shift)

@@ -94,9 +94,9 @@ class CoarseGrid:
 class VCycleLevel:
     """One level of a V-cycle: a Jacobi sweep, the coarse-grid correction, and another sweep.
 
-    The level's matrix is a·A·a + `_diagonal`, for a Toeplitz matrix A and the diagonal matrix a of
-    `_root`. None stands for a = 1, or for no diagonal term. A subclass sets those two, the sweep's
-    weights `_jacobi`, and `coarse_cycle`, which stays None on a rank without coarse nodes.
+    The level's matrix is a·A·a + D, where A is Toeplitz, and the diagonal matrices a and D are
+    `_root` and `_diagonal`. If these are None, a = 1 and D = 0. A subclass sets those two, the
+    sweep's weights `_jacobi`, and `coarse_cycle`, which stays None on a rank without coarse nodes.
     """
 
     _jacobi: Array

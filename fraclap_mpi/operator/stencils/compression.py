@@ -42,7 +42,8 @@ def _sample_offsets(count: int) -> Array:
     """Return the offsets at which an axis of `count` nodes is sampled, in increasing order."""
     if count > 2 * _NEAR:
         half = math.log((count - 1) / _NEAR) / 2
-        # Each point gains the factor ρ of the largest Bernstein ellipse in the strip.
+        # Each further point divides the error by ρ, the parameter of the largest Bernstein ellipse
+        # in the strip of analyticity. The asinh is ln ρ.
         points = math.ceil(_DECAY / math.asinh(math.pi / 2 / half))
         if _NEAR + points < count:
             far = _NEAR * np.exp(half * (1 - np.cos(np.linspace(0, math.pi, points))))

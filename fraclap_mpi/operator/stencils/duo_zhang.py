@@ -237,7 +237,10 @@ class CellIntegrals:
         return separable_sum(self._weights, [self._means[span] for span in spans])
 
     def means_around(self, axes: Sequence[Array]) -> Array:
-        """Return the same means on the tensor product of `axes`, which need not hold integers."""
+        """Return the mean of the integrals over the cells around each offset.
+
+        The offsets are the tensor product of `axes`, and need not be integers.
+        """
         means = [(self._along_axis(np.maximum(m - 1, 0)) + self._along_axis(m)) / 2 for m in axes]
         return separable_sum(self._weights, means)
 

@@ -23,6 +23,7 @@ from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.halo import Neighbours
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.drift.resolution import warn_if_negative
 from fraclap_mpi.operator.no_flux.definite_forms import DefiniteForm
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
@@ -31,9 +32,10 @@ from fraclap_mpi.solvers.linear.dense_eigen import node_indices
 from fraclap_mpi.solvers.linear.eigen import EigenSolver
 from fraclap_mpi.solvers.linear.krylov import KrylovSolver
 
-# An imbalance above this fraction of the mean of |f| is never put down to the grid.
+# An imbalance above this fraction of the mean of |f| is never accepted as a quadrature error.
 _LARGEST_IMBALANCE = 0.1
-# A drift's stationary density has an error of the same order as the quadrature, but often larger.
+# With a drift, the tolerated imbalance is this many times the quadrature error. The error of the
+# stationary density has the same order in h as that, but is often larger.
 _FACTOR_WITH_DRIFT = 10
 
 
@@ -57,12 +59,14 @@ class NoFluxSolver(KrylovSolver):
         self._tolerated = min(error, _LARGEST_IMBALANCE * size) + 10 * settings.rtol * size
         if potential is None and not self._has_drift:
             self.imbalance = domain.mean(f)
-            # A user who has subtracted the plain mean over the nodes has done what was needed.
+            # Accept f also if its unweighted mean is small, since a user may have subtracted that.
             self._require_balance(
                 min(self.imbalance, Field(domain.grid, f).sum() / domain.size, key=abs)
             )
             f = domain.apply_mask(f - self.imbalance)
         is_definite = potential is None or domain.extremes(potential)[0] >= 0
+        is_nonnegative = potential is not None and is_definite and domain.extremes(f)[0] >= 0
+        self._checks_sign = is_nonnegative and bool(operator.flow_field)
         super().__init__(objects, form, f * form.root, settings, potential is not None, is_definite)
         if potential is not None:
             depth = domain.mean(np.maximum(-potential, 0))
@@ -73,6 +77,8 @@ class NoFluxSolver(KrylovSolver):
     def solve(self, monitor: Monitor | None = None) -> bool:
         if not super().solve(monitor):
             return False
+        if self._checks_sign:
+            warn_if_negative(self.solution(), "drift" if self._has_drift else "velocity")
         if self._lift and self._has_drift:
             self.imbalance = self._lift * self._domain.mean(self.iterate / self._form.root)
             self._require_balance(self.imbalance)
@@ -109,8 +115,8 @@ class NoFluxSolver(KrylovSolver):
     def _require_one_solution(self) -> None:
         """Refuse a domain with a part that exchanges nothing with the rest, and has no potential.
 
-        A constant on that part alone is lost in the product with the matrix. So a solve then fails
-        to give back a function whose mean differs from part to part.
+        A function that is 1 on that part and 0 elsewhere is then in the matrix's null space. The
+        test multiplies a ramp by the matrix, and checks that a solve recovers the ramp.
         """
         grid, rhs, rtol = self._domain.grid, self.rhs, self.rtol
         ramp = sum((axis + 1.3) * i / grid.n for axis, i in enumerate(node_indices(grid)))
@@ -137,7 +143,7 @@ def _quadrature_error(domain: Domain, f: Array) -> float:
     """Estimate by how much the mean of f over the nodes can miss its true mean. Collective.
 
     Second differences bound the error within the domain, also at a jump. At a wall of the box it
-    is half a first difference, and at the steps of a mask half of f itself.
+    is half a first difference, and at the staircase boundary of a mask it is half of |f|.
     """
     error = np.zeros(f.shape)
     for axis in range(f.ndim):
@@ -154,7 +160,7 @@ def _quadrature_error(domain: Domain, f: Array) -> float:
 
 
 class NoFluxEigenSolver(EigenSolver):
-    """The eigenpairs in a closed domain, from a symmetric matrix whose spectrum is raised."""
+    """The eigenpairs with a no-flux boundary, from a symmetrised K with a positive shift."""
 
     def __init__(self, objects: PetscObjects, operator: DiscreteOperator, *problem: Any) -> None:
         self._shift = operator.lowest_eigenvalue

@@ -93,7 +93,7 @@ class Newton:
         self._scale, self._evaluations = self._linear.error_scales(scale), 0
         self._round_off, self._reference = np.zeros(len(rhs)), self._sizes(rhs)
         self._norms, self._size_of_rhs = np.full(len(rhs), math.nan), self._reference
-        if self._linear.uses_time:  # the guess's product is that of an earlier K
+        if self._linear.uses_time:  # the stored K·v was computed with K at an earlier time
             self._linear.set_time(time)
             self._linear.multiply(self.v, self.product)
         writable_view(self._unknowns, rhs.shape)  # tells PETSc that the guess has changed

@@ -77,7 +77,8 @@ def gets_further(
 def cause_of_standstill(scheme: TimeScheme, response: float | None = None) -> str:
     """Tell from the state of an adaptive scheme why no step, however short, gets further.
 
-    `response` is the change that a unit of r makes in the last step, by default that step's length.
+    `response` is the change of v that r = 1 would cause over the last step. The default is that
+    step's length, which is right for the ordinary derivative.
     """
     system, v, time = scheme.system, scheme.v, scheme.time
     u, sizes = v + system.background, np.abs(system.extremes(v)).max(axis=1)

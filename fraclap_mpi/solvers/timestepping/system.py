@@ -57,7 +57,8 @@ class SemiDiscreteSystem:
         functions += [f for unknown in species for f in unknown.operator.time_functions]
         self.uses_time = any(function.uses_time for function in functions)
         self.may_hide_pulses = any(map(_may_hide_pulses, functions))
-        # The search for a pulse goes back to both ends of a step, and a far field's source is dear.
+        # A far field's source is costly, so it is cached. The search for a pulse needs it at three
+        # times: both ends of a step, and one in between.
         remember = functools.lru_cache(3 if self.may_hide_pulses else 1)
         self._source_at = {index: remember(s.total) for index, s in self._sources.items()}
         self.events = TimeEvents(filter(None, (f.expression for f in functions)), self.grid)

@@ -86,8 +86,9 @@ class Pipeline:
     def _plane_buffer(self) -> tuple[Array, Transpose | None]:
         """The buffer [part, 1, x, ky] for the transform along y of one (x, y) plane in 3D.
 
-        With it comes the transpose that then gathers x, or None if x is whole already. Then the
-        buffer holds one part at a time, which saves memory and cache.
+        With it comes the transpose that then gathers x, or None if x is whole already. In the
+        latter case the buffer holds the real or the imaginary part at a time, which saves memory
+        and cache.
         """
         tiling, planes, pair = self.tiling, self.tiling.planes, self._pair.shape
         assert planes is not None
@@ -144,9 +145,10 @@ class Pipeline:
     def _calls_along_y(
         self, direction: int, plane: Pieces, spectra: Array, part: int | None
     ) -> Iterator[Call]:
-        """Yield the calls that transform an (x, y) plane, or one `part`, along y into `spectra`.
+        """Yield the calls that transform an (x, y) plane along y into `spectra`, or back.
 
-        Or back. `plane` holds one array from each rank that has a piece of it.
+        `plane` holds one array from each rank that has a piece of it. `part` selects only the real
+        (0) or the imaginary (1) part, and None selects both.
         """
         along_y, pair = partial(self.axes[1].lines, direction, part=part), self._pair.shape
         if self.tiling.blocks.gathered == 1:  # pencils: each piece holds a part of every line

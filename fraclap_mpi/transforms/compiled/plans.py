@@ -46,7 +46,8 @@ class Plan(NamedTuple):
 def radices(length: int, width: int = 64) -> list[int]:
     """Factorise an FFT's length into its passes' radices, for vectors of `width` bytes.
 
-    The last are 8s for AVX-512, which has enough registers, and else 4s. The C code expects that.
+    The last passes have radix 8 with AVX-512, which has enough registers, and otherwise radix 4.
+    The C code expects that.
 
     >>> radices(192), radices(1024), radices(1024, width=32)
     ([3, 8, 8], [4, 4, 8, 8], [4, 4, 4, 4, 4])

@@ -17,7 +17,7 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.transforms import sine_interpolation
 from fraclap_mpi.transforms.compiled import plans
 
-# Up to this length the transform is always exact. It has no prime factor above the largest radix.
+# Up to this length the transform is always exact, since no prime factor exceeds the largest radix.
 _ALWAYS_EXACT = 64
 # The cost per entry of interpolating, in the units of `plans.PASS_COSTS`, rounded generously up.
 _INTERPOLATION_COST = 6

@@ -83,8 +83,8 @@ class TransposeLayout:
 def routes(groups: Sequence[int], peer: int) -> tuple[dict[int, list[int]], list[int]]:
     """Say from which peers the rank `peer` gets messages in a transpose, and to which it sends.
 
-    Peers with the same number in `groups` share memory. The members of a group take turns to serve
-    the peers outside it, each with the pieces of the whole group.
+    Peers with the same number in `groups` share memory. The peers outside a group are shared out
+    among its members. Each member sends the pieces of the whole group to the peers in its share.
 
     Returns
     -------

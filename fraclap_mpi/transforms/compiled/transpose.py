@@ -162,8 +162,8 @@ class MessageTranspose(Transpose):
         incoming, outgoing = self._messages[chunk]
         if direction == BACKWARD:
             incoming, outgoing = outgoing, incoming
-        # Sends go first. A receive lets the peer start on its data, behind which its consent to
-        # this rank's sends would have to queue.
+        # Post the sends first. Once a receive is posted, the peer starts to send its data. In MPI's
+        # rendezvous protocol, its clear-to-send for this rank's data would then queue behind that.
         requests = [self._comm.Isend(data, peer, tag=direction) for peer, data in outgoing]
         requests += [self._comm.Irecv(data, peer, tag=direction) for peer, data in incoming]
         self._pending[chunk, direction] = requests

@@ -22,7 +22,7 @@ BUFFER_BYTES = 2**18
 TRANSPOSED_LINES = 25
 # From this length on, an inverse FFT is faster in place.
 _LONG_LINE = 4096
-# FFTW is slow on a length with a prime factor above the first, unless it is at most the second.
+# FFTW is slow on a length above _SHORT_LINE that has a prime factor above _LARGEST_FAST_PRIME.
 _LARGEST_FAST_PRIME, _SHORT_LINE = 31, 64
 
 
@@ -130,7 +130,7 @@ class SineTransform(LineTransform):
 
 
 class InterpolatedSineTransform(LineTransform):
-    """An approximation of `SineTransform` for awkward lengths, by `sine_interpolation.py`.
+    """Approximates `SineTransform` on lengths with a large prime factor, by `sine_interpolation`.
 
     `backward` is the transpose of `forward`, so that a round trip is symmetric.
     """

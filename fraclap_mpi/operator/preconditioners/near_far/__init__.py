@@ -1,1 +1,1 @@
-"""A V-cycle for operators with a flow or closed walls, whose smoother sees nearest neighbours."""
+"""A V-cycle for a flow or a no-flux boundary. Its smoother couples only nearest neighbours."""

@@ -27,8 +27,8 @@ _LEAST_FILLING = 0.6
 class Coarsening:
     """Multilinear prolongation P, the restriction Pᵀ/2^d, and the coarse `level`. Collective.
 
-    The coarse grid lies on as many ranks as it keeps busy. On the others, coarse blocks are empty
-    and `level` is None, as it is on all if no coarse node lies in the domain.
+    A small coarse grid uses only some of the ranks. On the others, coarse blocks are empty and
+    `level` is None. If no coarse node lies in the domain, `level` is None on every rank.
 
     Between closed walls P keeps the constants, so the coarse domain covers the fine one, with
     fractional volumes. Otherwise P falls to 0 towards the boundary, as the solution does.

@@ -1,8 +1,9 @@
 """The V-cycle for an operator with a flow, or with closed walls.
 
-The sine transform knows neither. A flow dominates the grid's highest frequencies if α < 1, and
-closed walls let through modes that it would damp. So each level here is discretised anew, with
-first-order upwinding, and is smoothed once before and once after its coarse-grid correction.
+The sine preconditioner suits neither. A flow dominates the grid's highest frequencies if α < 1, and
+a no-flux boundary allows smooth modes that do not vanish there, as sines do. So each level here is
+discretised anew, with first-order upwinding, and is smoothed once before and once after its
+coarse-grid correction.
 Without a flow the cycle is symmetric, in the inner product with the nodes' volumes.
 """
 
@@ -51,7 +52,7 @@ class NearFarCycle:
 
 
 class _Cycle:
-    """The cycle from one level downwards. `shift` includes the factor of the nodes' volumes."""
+    """The cycle from one level downwards. Its `shift` is multiplied by the nodes' volumes."""
 
     def __init__(self, objects: PetscObjects, level: Level, has_flow: bool) -> None:
         self._level, self._before = level, Smoother(objects, level)
@@ -66,14 +67,14 @@ class _Cycle:
                 )
 
     def set_flow(self, b: Sequence[Array], is_conservative: bool) -> None:
-        """Take a flow on this level, and its local means on the coarser ones."""
+        """Set the flow b on this level, and local averages of it on the coarser ones."""
         self._level.set_flow(b, is_conservative)
         means = [self._coarsening.average(component) for component in b]
         if self._coarse is not None:
             self._coarse.set_flow(means, is_conservative)
 
     def fit(self, shift: Array) -> None:
-        """Fit the smoothers to a shift. Where that dominates, no coarser level is needed."""
+        """Set the smoothers' shift. Skip coarser levels if it is nowhere below the diagonal."""
         self.shift, level = shift, self._level
         for smoother in {self._before, self._after}:
             smoother.fit(shift)

@@ -68,7 +68,7 @@ class SplitKernel:
 
     @cached_property
     def _convolutions(self) -> list[StructuredMatrix]:
-        """The far part of each constant order. The classical Laplacian, the last, has none."""
+        """The far part for each of the `orders` but α = 2, which has none and can only be last."""
         return [
             matrix.engine.convolution(self.grid, self._far_entries(matrix), once=True)
             for matrix in self._matrices

@@ -5,8 +5,8 @@ With a = √κ and the stencil t, row i applied to u is
     Σ_j ω_ij·a_i·a_j·|t_ij|·(u_i − u_j) + (loss_i + w_i·shift_i)·u_i + first-order upwinding.
 
 As in the regional operator, ω_ij is w_i·w_j, or for nearest neighbours the area of their face.
-The *loss* is the rate at which the process leaves the domain, which is 0 between closed walls. All
-of this but the far neighbours' terms in u_j is the sparse *near matrix*.
+The *loss* is the rate at which the process leaves the domain, which is 0 between closed walls. The
+sparse *near matrix* holds the diagonal and the entries of nearest neighbours, upwinding included.
 """
 
 from __future__ import annotations
@@ -49,8 +49,8 @@ class Level(ABC):
     def set_flow(self, b: Sequence[Array], is_conservative: bool) -> None:
         """Assemble the near matrix, with first-order upwinding for the components b, if any.
 
-        A drift leaves each node through its faces at the rates area·b/h, wherever those point
-        outwards. A velocity has the transposed matrix.
+        With a drift, the process leaves a node through each face at which b points outwards, at the
+        rate area·|b|/h. A velocity has the transposed matrix.
         """
         couplings, self.diagonal = dict(self._diffusion), self._diffusion_diagonal.copy()
         for axis, component in enumerate(b):
@@ -74,7 +74,7 @@ class Level(ABC):
         return self.multiply(u)
 
     def _face_areas(self, axis: int) -> dict[int, Array]:
-        """Return by side, −1 or 1, the area of each node's face along an axis."""
+        """Return the areas of each node's lower (−1) and upper (1) face along an axis."""
         return self.domain.face_areas(axis)
 
 
@@ -116,13 +116,13 @@ class CoarseLevel(Level):
 
     def _face_areas(self, axis: int) -> dict[int, Array]:
         # A coarse node whose cell barely reaches into the domain, by ε, has a volume near ε² and a
-        # face near ε.
+        # face near ε. So a face's area is taken as the geometric mean of the two volumes.
         w = Neighbours(self.grid, self.volumes, axis)
         return {side: np.sqrt(w[0] * w[side]) for side in (-1, 1)}
 
 
 class FineLevel(Level):
-    """The finest level, whose product is the operator's own. Its near matrix only smooths."""
+    """The finest level. Products use the operator itself, and only the smoother its near matrix."""
 
     def __init__(self, operator: DiscreteOperator) -> None:
         domain, diffusion = operator.domain, operator.diffusion

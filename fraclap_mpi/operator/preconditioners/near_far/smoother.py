@@ -16,7 +16,8 @@ class Smoother:
     """A forward and backward sweep over this rank's nodes. It needs no communication.
 
     Unlike a Jacobi sweep, it carries a correction all the way along a flow that runs in the order
-    of the nodes or against it. One that `is_mirrored` in x serves the flows that run across those.
+    of the nodes or against it. With `is_mirrored`, the order along x is reversed, which suits
+    flows whose components along x and y have opposite signs.
     """
 
     def __init__(self, objects: PetscObjects, level: Level, is_mirrored: bool = False) -> None:

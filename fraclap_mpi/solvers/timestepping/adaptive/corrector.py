@@ -32,7 +32,7 @@ _MILD = 0.1
 # error that is left only if it is below the first of these. Otherwise that error is taken to be the
 # second times the correction.
 _FAST_CONTRACTION, _UNKNOWN_CONTRACTION_PENALTY = 0.3, 1e3
-# No acceleration is trusted to leave less than this fraction of a correction.
+# The error after Anderson acceleration is taken to be at least this fraction of the correction.
 _LEAST_CONTRACTION = 1e-2
 # A measured contraction is trusted for this many time steps.
 _TRUSTED_STEPS = 8
@@ -192,8 +192,9 @@ class Corrector:
         anderson.add(previous.update, current.correction - previous.correction)
         update, remainder = anderson.accelerate(current.correction)
         error = anderson.amplification * float((self._system.max_norms(remainder) / allowed).max())
-        # A history that spans a uniform state's few dimensions leaves no remainder, even if r is
-        # far from linear. So a large correction is always checked by another.
+        # A state that is uniform in space has few degrees of freedom. Anderson's stored corrections
+        # can span them all, and then the remainder is 0 even if r is far from linear. So a large
+        # correction is always checked by another.
         error = max(error, _LEAST_CONTRACTION * current.scaled_size)
         return current._replace(update=update), min(
             _UNKNOWN_CONTRACTION_PENALTY * current.scaled_size, error

@@ -67,8 +67,8 @@ class Nonnegativity:
     def _undershoots_falsely(self, index: int, time: float) -> bool:
         """Tell whether s − K·v can be negative at u = 0 only as an artefact of the stencil.
 
-        The spectral stencil and a flow's differences have weights of both signs. What they alone
-        cause must not lead across a singularity of r.
+        The spectral stencil and a flow's differences have weights of both signs. An undershoot
+        that is due only to those weights must not take u across a singularity of r.
         """
         unknown = self._system.species[index]
         if unknown.operator.flow_field:

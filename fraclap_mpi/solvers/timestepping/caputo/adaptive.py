@@ -1,7 +1,8 @@
 """Steps for Caputo's derivative that follow a tolerance.
 
-A step's *curvature*, 0.2·h²·v″, is its distance from an embedded solution of order 1. The error of
-the whole run goes like h² too, so bounding the curvature makes it proportional to the tolerance.
+The *curvature* of a step of length h is its difference from an embedded solution of order 1, and is
+about 0.2·h²·v″. The error of the whole run goes like h² too, so bounding the curvature makes that
+error proportional to the tolerance.
 """
 
 from __future__ import annotations
@@ -24,16 +25,17 @@ from fraclap_mpi.solvers.timestepping.caputo.history import SECOND_ORDER, TWO_EU
 from fraclap_mpi.solvers.timestepping.clock import Schedule, TimeStep
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
 
-# The sum of exponentials is no more exact than this.
+# The relative accuracy of the sum of exponentials, and so the least tolerance that can be met.
 LEAST_TOLERANCE = 1e-6
 _SAFETY, _MAX_GROWTH = 0.85, 3.0
-# A species' error is relative to its size, but at least to these fractions of its largest size so
-# far, and of the size that it is expected to reach from nothing.
+# A species' error is measured against the largest of its size, _PEAK_FLOOR times its largest size
+# so far, and _EXPECTED_FLOOR times the size that it is expected to reach if it starts near 0.
 _PEAK_FLOOR, _EXPECTED_FLOOR = 1e-6, 1e-3
 # A jump in the data can start a transient that is too fast for the round-off of t. A step below
 # this fraction of t may pass over it, since the method is L-stable.
 _VERY_SHORT_STEP = 1e-10
-# Near μ/σ = 1 a stage's equation is singular.
+# The bound on μ/σ, for the Jacobian's rate of growth μ and the stage's shift σ. At μ/σ = 1 the
+# stage's equation is singular.
 _MOST_GROWTH = 0.9
 _EPSILON = float(np.finfo(float).eps)
 
@@ -123,9 +125,10 @@ class AdaptiveCaputo(CaputoScheme, AdaptiveScheme):
         return np.asarray(self._allowed_curvature * sizes + schedule.absolute_tolerance + round_off)
 
     def _look_ahead(self) -> None:
-        """Find the size that a species is heading for, if a rejected step raised it from nothing.
+        """Estimate the size that a species will reach, if a rejected step raised it from near 0.
 
-        Backward Euler steps to the next stop tell its order of magnitude.
+        Two backward Euler steps to the next snapshot, switch or the end give its order of
+        magnitude.
         """
         reached = self.system.sizes(self._newton.v)
         known = np.maximum(self.peaks, _EXPECTED_FLOOR * self._expected_sizes)

@@ -24,7 +24,7 @@ from fraclap_mpi.solvers.timestepping.fixed.sign_guard import SignGuard
 from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
 
-# Of the history in a checkpoint. It must rise with any change to the rates of `ExponentialSum`.
+# The version of the history in a checkpoint. Raise it with any change to `ExponentialSum.rates`.
 HISTORY_VERSION = 1
 # A stiff reaction moves u far within one stage, and Newton's method then returns slowly from its
 # first overshoot.
@@ -34,7 +34,8 @@ _MAX_NEWTON_ITERATIONS = 80
 def kernel_of_run(order: float, schedule: Schedule, numbers: Mapping[str, Any]) -> ExponentialSum:
     """Return the sum of exponentials for a run, or raise if none suits its schedule.
 
-    `numbers` are those of the checkpoint from which it resumes, and are empty for a new run.
+    `numbers` is the metadata of the scheme's state in the checkpoint from which the run resumes.
+    It is empty for a new run.
     """
     if not numbers or not numbers["clock"]["step"]:
         return ExponentialSum.for_run(order, schedule)
@@ -66,7 +67,8 @@ class CaputoScheme(TimeScheme):
         )
         self._sign_guard = SignGuard(system, settings)
         self._last_jump = 0.0  # the time at which the data has last jumped, or the start
-        # Of the last trial step: whether it met a singularity, and what the solver's settings lack.
+        # Whether the last trial step met a singularity of r, and any advice on the solver's
+        # settings if Newton's method failed in it.
         self._has_met_singularity = False
         self._remedy: str | None = None
 
@@ -138,7 +140,7 @@ class CaputoScheme(TimeScheme):
         newton, guard, system = self._newton, self._sign_guard, self.system
         guess, failure = newton.v.copy(), None
         scales = self.peaks + np.abs(system.background.ravel())
-        if not scales.all():  # a species from nothing gets the size of an explicit stage
+        if not scales.all():  # for a species that is still 0, an explicit stage gives the scale
             reached = system.max_norms(rhs + system.forcing(guess, time)) / sigma
             scales = np.where(scales > 0, scales, np.nan_to_num(reached, posinf=0))
         try:

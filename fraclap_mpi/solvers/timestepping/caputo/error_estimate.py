@@ -1,12 +1,13 @@
 """Estimates the error of fixed steps for Caputo's derivative, without a further solve.
 
-For a solution like exp(z·t), Alexander's method misses z^β by the fraction 0.04·β·(z·h)². So with
-g = 0.04·β·h²·v″, which a step's curvature gives, the error is g + w, where D^β w = J·(g + w) and J
-is the equation's Jacobian. The norm W of each species' w is taken to obey
+For a solution like exp(z·t) and the step h, Alexander's method approximates z^β with the relative
+error 0.04·β·(z·h)². So the error in v is g + w. The local part g = 0.04·β·h²·v″ comes from the
+step's `Stages.curvature`. The accumulated part w obeys D^β w = J·(g + w), where J is the equation's
+Jacobian. The norm W of each species' w is taken to obey
 
     D^β W = μ·W + ν·‖g‖,
 
-with the rates μ and ν of `Rates`. So earlier errors are remembered as the solution's own past is.
+where μ and ν are `Rates.growth` and `Rates.gain`. So W has a history of its own, as v has.
 """
 
 from __future__ import annotations
@@ -23,10 +24,12 @@ from fraclap_mpi.solvers.timestepping.caputo.linearisation import Rates
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
 
 _ERROR_CONSTANT = 0.04
-# A solution starts like t^β, and answers a jump in the data likewise. The errors of the first steps
-# there are large, but nearly cancel. So W takes in only (k/this)² of that of the k-th step.
+# A solution behaves like t^β after the start, and after a jump in the data. The errors of the first
+# steps there are large, but nearly cancel. So the k-th step's error enters W with the weight
+# min(k/_STARTING_STEPS, 1)².
 _STARTING_STEPS = 4
-# If μ/σ exceeds this, a stage's equation may have had several solutions, or only an unstable one.
+# If μ exceeds this fraction of a stage's shift σ, the stage's equation may have had several
+# solutions, or only an unstable one.
 _UNSTABLE = 0.9
 
 
@@ -71,10 +74,10 @@ class CaputoError:
     def add_step(
         self, stages: Stages, new: Array, age: float, rates: Rates, unseen: Array | float
     ) -> None:
-        """Take in a step to a new state.
+        """Update the estimate after a step to the state `new`.
 
         `age` is the time from the start, or from the last jump, to the step's end. `unseen` is
-        the height of a pulse within the step.
+        the norm of any pulse in the data that lies within the step, from `unseen_pulse`.
         """
         system, kernel, gamma = self._system, self.history.kernel, stages.gamma
         size = system.norms(new + system.background)
@@ -86,7 +89,7 @@ class CaputoError:
         if gamma == TWO_EULER_STEPS:  # at order 1, each step's whole error lasts
             self._present, share = kernel.order * second / 4, np.ones(len(new))
         else:
-            # So does that of a step which does not resolve the solution.
+            # At order 2 only a share of it lasts, unless the step does not resolve the solution.
             unresolved = (second / np.maximum(self._size, 1e-300)) ** 2
             self._present = _ERROR_CONSTANT * kernel.order * second
             share = np.minimum(rates.gain / per_step + unresolved, 1)

@@ -26,7 +26,7 @@ from fraclap_mpi.solvers.timestepping.fixed.error_estimate import (
 
 
 class FixedCaputo(CaputoScheme):
-    """Alexander's method of order 2 with steps of dt, which only a stop or a switch shortens."""
+    """Alexander's method of order 2, with steps of dt that end early at an output or a switch."""
 
     def start(self, v: Array) -> None:
         super().start(v)
@@ -93,7 +93,7 @@ class FixedCaputo(CaputoScheme):
             raise self.failure(error) from None
 
     def _warn_if_error_is_large(self) -> None:
-        """Warn of a large error at an output, or once a start's or a jump's own has faded."""
+        """Warn of a large error at an output, or once the transient of a start or jump is over."""
         error, dt = self._error.relative, self.clock.dt
         is_settled = self.time - self._last_jump > (SETTLING_STEPS - 0.5) * dt
         if error > LARGE_ERROR and (

@@ -1,12 +1,14 @@
 """The history of Caputo's derivative, and the two-stage Runge–Kutta step that advances it.
 
 With its kernel as a sum of exponentials, D^β v = f is a system of ordinary differential equations
-for v and the fields y_j. A step of length h applies the diagonally implicit method
+for v and the fields y_j. `kernel.py` defines those, the rates s_j, and the weights c_j and m. A
+step of length h applies the diagonally implicit method with the Butcher tableau
 
     γ |   γ
     1 | 1 − γ   γ
 
 to that system. Each stage is a backward Euler step of length τ = γ·h from a known state, marked *.
+Let V and Y_j be the stage's values of v and y_j.
 With a_j = 1/(1 + s_j·τ), it has Y_j = a_j·(Y*_j + V − V*), which leaves one equation for V:
 
     σ·(V − V*) + Σ c_j·a_j·Y*_j = f(V),    σ = m/τ + Σ c_j·a_j ≈ τ^(−β).
@@ -26,8 +28,8 @@ import numpy as np
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.solvers.timestepping.caputo.kernel import TERMS, ExponentialSum
 
-# Alexander's method (SDIRK2) is L-stable and has order 2. The other γ gives two steps of backward
-# Euler, which have order 1 but keep the solution's sign.
+# Two values of γ. The first gives Alexander's method (SDIRK2), which is L-stable and has order 2.
+# The second gives two steps of backward Euler, which have order 1 but keep the solution's sign.
 SECOND_ORDER, TWO_EULER_STEPS = 1 - math.sqrt(0.5), 0.5
 # This many nodes of all the fields y_j fit in the cache together.
 _CACHED_NODES = 2**11
@@ -46,7 +48,7 @@ class Stages(NamedTuple):
 
     @property
     def curvature(self) -> Array:
-        """The new state less the line through the old one and the first stage.
+        """The new state minus the linear extrapolation from the old one through the first stage.
 
         For a smooth solution it is γ·(1 − γ)·h²·v″.
         """

@@ -24,9 +24,9 @@ from fraclap_mpi.solvers.timestepping.clock import Schedule
 TERMS = 40
 # The rule's spacing in ln s. Its relative error is a few times exp(−π²/spacing) = 1e-6.
 _SPACING = 0.72
-# The ratio of the longest to the shortest time for which the sum holds, which those two allow.
+# The ratio of the longest to the shortest time for which the sum holds, given TERMS and _SPACING.
 SPAN = 4e9
-# The largest rate that is not merged, times the shortest time.
+# The largest rate s_j of the trapezoidal rule, before its fast tail, times the shortest time.
 _FASTEST = 10.0
 
 
@@ -77,10 +77,10 @@ class ExponentialSum:
             )
 
     def reaching(self, end: float) -> tuple[ExponentialSum, Array]:
-        """Return a sum that holds up to a later end, and the matrix that gives its y_j from these.
+        """Return a sum that holds up to a later end, and the matrix from the old y_j to its own.
 
-        The rates move by whole spacings, so most stay. Each of the new exponentials is fitted by
-        the old ones, by least squares over all the ages that the past can have.
+        The rates move by whole spacings, so most of them are kept. Each new exponential is fitted
+        by the old ones, by least squares over the time lags from 0 to `longest`.
         """
         spacings = math.ceil(math.log(end / self.longest) / _SPACING)
         later = ExponentialSum(self.order, self.shortest * math.exp(spacings * _SPACING))
@@ -99,10 +99,11 @@ def _first_stop(schedule: Schedule) -> float:
 
 
 def _merged_tail(power: float) -> tuple[Array, Array]:
-    """Return three nodes and weights in place of x_k = exp(−k·spacing), k ≥ 1, weighted x_k^power.
+    """Return the nodes and weights of a three-point rule for a tail of the trapezoidal rule.
 
-    This is the Gauss–Radau rule whose first node is 0. It keeps the first five moments, each of
-    which is a geometric series. The other nodes are the roots of an orthogonal polynomial.
+    The tail has the nodes x_k = exp(−k·spacing) for k ≥ 1, with the weights x_k^power. The result
+    is the Gauss–Radau rule whose first node is 0. It keeps the first five moments, each of which is
+    a geometric series. The other nodes are the roots of an orthogonal polynomial.
     """
     moments = 1 / np.expm1(_SPACING * (power + np.arange(5)))
     constant, linear = np.linalg.solve([moments[1:3], moments[2:4]], -moments[3:])

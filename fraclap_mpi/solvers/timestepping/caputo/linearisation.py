@@ -1,4 +1,4 @@
-"""How a step's equation acts on small errors, as far as the step's own change of v shows that."""
+"""Estimates how fast small errors grow, from the Jacobian's action on a step's change of v."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class Rates(NamedTuple):
 
     growth: Array  # μ = dᵀ·J·d/‖d‖², so that an error obeys D^β e ≈ μ·e
     gain: Array  # ν = ‖J·d‖/‖d‖
-    fastest_growth: float  # the largest μ, also of the nodes where the reaction is unstable
+    fastest_growth: float  # the largest μ, over all nodes or only those with an unstable reaction
 
 
 def rates_along(
@@ -28,9 +28,9 @@ def rates_along(
     """Measure J at the state v. `product` is K·change. Collective.
 
     In a system, μ can be taken with the other species changing too, or with them fixed. Either
-    alone can mislead, so the smaller of the two counts, or 0 if their signs differ. A large change
-    elsewhere would hide a small one that grows. So μ is also taken over just those nodes where the
-    reaction alone gives a rate of growth above `fast`.
+    alone can mislead, so the one nearer to 0 counts, or 0 if their signs differ. A large change in
+    one region would hide a small one that grows in another. So μ is also taken over just those
+    nodes where the reaction alone gives a rate of growth above `fast`.
     """
     u, reaction, mask = v + system.background, system.reaction, system.domain.apply_mask
     jacobian = reaction.jacobian(u, time, reaction.rate(u, time), system.sizes(v))

@@ -181,7 +181,7 @@ def unseen_pulse(
     v: Array,
     norms: Callable[[Array], Array],
 ) -> Array | float:
-    """Return each species' norm of a pulse in the data in a step, which no state shows, or 0."""
+    """Return each species' norm of a pulse in the data between a step's two ends, or 0 if none."""
     pulse = system.events.first(schedule.either_side(step.start)[1], step.end)
     if pulse is None and system.may_hide_pulses:
         pulse = step.start + _UNALIASED * step.length

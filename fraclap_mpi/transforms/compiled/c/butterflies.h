@@ -6,7 +6,7 @@
 #pragma once
 #include "vectors.h"
 
-/* The largest radix with a butterfly of its own, and a bound on that of `butterfly_odd`. */
+/* The largest radix with a butterfly of its own, and a bound on the radix of `butterfly_odd`. */
 enum { LARGEST_FIXED_RADIX = 8, LARGEST_RADIX = 64 };
 
 /* The DFT of 2 points: (x_0, x_1) ← (x_0 + x_1, x_0 − x_1). */

@@ -1,4 +1,5 @@
-/* The DST-I of an awkward length, approximated by interpolation from that of a longer, fast one.
+/* The DST-I of a length with large or many odd factors, approximated by interpolation from the
+ * DST-I of a longer, fast length.
  *
  * Forward it is W·S·D, where S is the longer transform, D scales the line and pads it with zeros,
  * and W interpolates between the frequencies. Backward it is the transpose, so that a round trip is

@@ -243,8 +243,8 @@ static void real_fft(enum direction dir, const fft_plan *plan, real_line line, p
     if (dir & BACKWARD) WITH_RADIX(plan->levels->radix, last_pass, plan->levels, line, data)
 }
 
-/* The points of work over which one FFT spreads its prefetching: its length for each pass. That of
- * a real line leaves out its outermost level, which waits for memory as it is. */
+/* The work over which one FFT spreads its prefetching, in points: its length times its passes.
+ * For a real line the outermost level is left out, since that is limited by memory already. */
 static int64_t points_of_work(enum direction dir, const fft_plan *plan, int is_real_line) {
     const int64_t levels = plan->depth - is_real_line;
     return plan->length * (dir == ROUND_TRIP ? 2 * levels - 1 : levels);

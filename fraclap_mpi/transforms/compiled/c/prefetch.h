@@ -14,7 +14,8 @@ typedef struct {
     int64_t runs, length, gap, step;
 } region;
 
-/* A cursor that moves through some regions, from the last to the first, and prefetches them. */
+/* A cursor that moves through some regions, from the last to the first, and prefetches them. It is
+ * paced by the FFT's work, in which one point is one entry of a line in one pass. */
 typedef struct {
     uintptr_t next, end, step; /* what is left of the current run */
     int64_t lines;             /* the cache lines in all regions */
@@ -36,7 +37,8 @@ INLINE void add_region(prefetcher *ahead, region added) {
 }
 
 /* Have a cursor prefetch `count` items of `bytes` bytes each, which start `gap` bytes apart. Short
- * items are visited by columns of cache lines, since moving on to a new run takes time. */
+ * items are not made runs of their own, since moving on to a new run takes time. Instead, one
+ * region takes the first cache line of every item, and another the second. */
 static void add_items(prefetcher *ahead, const void *first, int64_t count, int64_t bytes,
                       int64_t gap) {
     const uintptr_t start = (uintptr_t)first;
@@ -77,7 +79,7 @@ INLINE void prefetch(prefetcher *ahead, int points) {
 }
 
 /* Prefetch during the butterfly with this index. A request has a fixed cost, so butterflies
- * make one only every few indices, for all of these. */
+ * make one only at every `period`-th index, and it covers the work of `period` butterflies. */
 INLINE void prefetch_at_butterfly(prefetcher *ahead, int radix, int64_t index) {
     const int period = (radix < 8 ? 4 : 2) * (CACHE_LINE / BYTES);
     if ((index & (period - 1)) == 0) prefetch(ahead, radix * period);

@@ -12,7 +12,8 @@
 #define INLINE static inline __attribute__((always_inline))
 
 /* Unrolls the loop that follows. Given GCC's pragma, clang would unroll before it knows the loop's
- * length, and leave the vectors in memory. scripts/check-kernel empties it, to save time. */
+ * length, and leave the vectors in memory. scripts/check-kernel defines UNROLLED as empty, to
+ * compile sooner. */
 #ifndef UNROLLED
 #ifdef __clang__
 #define UNROLLED _Pragma("clang loop unroll(full)")
