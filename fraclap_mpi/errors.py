@@ -127,6 +127,16 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(known)}."
 
 
+def advice_on_complex(name: str) -> str:
+    """Return the sentences that say what to do about complex values in the real input `name`."""
+    if name.rpartition(".")[2] != "potential":
+        return "Take its real part or its modulus."
+    return (
+        "Only 'schrodinger' takes a complex potential. Add an absorbing layer to that run in time "
+        "alone. In a real equation, a loss at the rate W is the real potential +W."
+    )
+
+
 def quoted(path: object) -> str:
     """Quote a path as one word of a command that the user may paste into a shell."""
     text = str(path)

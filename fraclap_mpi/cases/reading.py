@@ -18,7 +18,7 @@ from fraclap_mpi.cases.values import convert
 from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.equations.base.keys import REQUIRED, Key, check_species_names
 from fraclap_mpi.equations.registry import EQUATIONS, SYSTEMS
-from fraclap_mpi.errors import InputError, suggestion
+from fraclap_mpi.errors import InputError, advice_on_complex, suggestion
 from fraclap_mpi.expressions.expression import Expression
 from fraclap_mpi.files.fieldfile import FieldFile
 from fraclap_mpi.grid.mesh import AXES, Mesh
@@ -192,7 +192,7 @@ class CaseReader:
             constants = constants.overriding("alpha", partial(self._order, species_alpha))
         expression = Expression(text, variables, constants, name=key)
         if expression.is_complex and not self.keys[key].may_be_complex:
-            raise InputError(f"{key} must be real. Take its real part or its modulus.")
+            raise InputError(f"{key} must be real. {advice_on_complex(key)}")
         self._names_used[key] |= expression.used
         # A resumed run compares samples and the canonical text. A parameter may matter only at
         # times that are not sampled, so its value is appended to the text.

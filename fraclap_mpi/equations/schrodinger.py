@@ -9,7 +9,7 @@ import numpy as np
 
 from fraclap_mpi.domain.boundary_condition import ExteriorData
 from fraclap_mpi.equations.base.docstrings import with_shared_entries
-from fraclap_mpi.equations.base.keys import POTENTIAL, Key
+from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Evolution
 from fraclap_mpi.equations.base.time_dependent import Observer, TimeDependentEquation
@@ -70,14 +70,16 @@ def solve_schrodinger(
     {dt_end}
     {step_control}
     potential : field_like, optional
-        The real potential V, which may depend on t. The default is 0.
+        The potential V, which may depend on t. The default is 0. It may be complex: a negative
+        imaginary part absorbs the wave, and a positive one amplifies it, with a warning.
     interaction : float, default 0
         The strength g of the nonlinear term. It is negative for a focusing one.
     power : float, default 1
         The exponent p. The default gives the cubic equation.
     {observer}
     rtol : float, default 1e-13
-        The bound on a fixed step's relative residual. Mass and energy are conserved that well.
+        The bound on a fixed step's relative residual. With a real potential that does not change,
+        mass and energy are conserved that well.
     {solver}
     {exact}
     {output}
@@ -96,6 +98,13 @@ def solve_schrodinger(
     >>> A = fl.FractionalLaplacian(fl.Grid([(-8, 8)], n=64), alpha=1.5)
     >>> run = fl.solve_schrodinger(A, "exp(-x^2 + 2j*x)", interaction=-1, dt=0.1, end=1)
     >>> bool(np.ptp(run.diagnostics["energy"]) < 1e-11)
+    True
+
+    With an absorbing layer beyond x = 3, the packet leaves the box.
+
+    >>> layer = "-0.3j * max(abs(x) - 3, 0)^2"
+    >>> run = fl.solve_schrodinger(A, "exp(-x^2/2 + 4j*x)", potential=layer, dt=0.02, end=4)
+    >>> bool(run.diagnostics["mass"][-1] < 1e-3)
     True
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
@@ -121,7 +130,7 @@ class Schrodinger(TimeDependentEquation):
     name = "schrodinger"
     keys: ClassVar[Mapping[str, Key]] = {
         "problem.initial": Key("field", may_be_complex=True),
-        **POTENTIAL,
+        "problem.potential": Key("field", None, of_time=True, may_be_complex=True),
         "problem.interaction": Key("number", 0.0),
         "problem.power": Key("number", 1.0),
         "problem.exact": Key("field", None, of_time=True, may_be_complex=True),
@@ -170,6 +179,6 @@ class Schrodinger(TimeDependentEquation):
             "problem.initial (real part)": fingerprint(grid, self.initial_state[0]),
             "problem.initial (imaginary part)": fingerprint(grid, self.initial_state[1]),
             "problem.potential": fingerprint_in_time(
-                grid, potential.at, self.end * potential.uses_time, potential.formula
+                grid, potential.signature, self.end * potential.uses_time, potential.formula
             ),
         }

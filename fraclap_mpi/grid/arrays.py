@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fraclap_mpi.errors import InputError
+from fraclap_mpi.errors import InputError, advice_on_complex
 from fraclap_mpi.grid.mesh import AXES, Array, Block, Mesh, shape_of
 
 
@@ -44,9 +44,8 @@ def real_array(values: object, name: str) -> Array:
     """Convert values to an array as `number_array` does, but refuse complex ones."""
     array = number_array(values, name)
     if array.dtype.kind == "c":
-        raise InputError(
-            f"{name} must give real numbers, not complex ones. Take its real part or its modulus."
-        )
+        advice = advice_on_complex(name)
+        raise InputError(f"{name} must give real numbers, not complex ones. {advice}")
     return array
 
 

@@ -142,7 +142,7 @@ def test_a_run_resumes_and_keeps_its_complex_field():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"problem.potential": "1j*x"}, "potential must be real"),
+        ({"problem.interaction": "1j"}, "interaction must be real"),
         ({"problem.potential": "1/x"}, "potential must be finite, but is inf at x = 0"),
         ({"problem.potential": "sqrt(0.03 - t)"}, "At t = 0.035, potential must be finite"),
         ({"problem.power": 0}, "power must be greater than 0"),

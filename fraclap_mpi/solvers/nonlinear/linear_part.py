@@ -135,7 +135,12 @@ class LinearPart:
 
 
 class WaveLinearPart(LinearPart):
-    """The matrix i·K, on a stack of the real and the imaginary part of one complex field."""
+    """The matrix i·K, on a stack of the real and the imaginary part of one complex field.
+
+    `absorption` is the rate W ≥ 0 at which a complex potential damps it, for the preconditioner.
+    """
+
+    absorption: Array | float = 0.0
 
     def __init__(self, operator: DiscreteOperator) -> None:
         super().__init__([operator, operator])
@@ -160,10 +165,10 @@ class WaveLinearPart(LinearPart):
         return np.full(2, np.hypot(*sizes))
 
     def linearise(self, pointwise: NodeMatrix, sigma: float) -> list[float]:
-        self._pointwise, self._sigma = pointwise, sigma
+        self._pointwise, self._damping = pointwise, sigma + self.absorption
         for inverse in self._preconditioners:
             potential = np.nan_to_num((pointwise[1, 0] - pointwise[0, 1]) / 2, posinf=0)
-            inverse.set_shift(sigma + np.maximum(potential, 0))
+            inverse.set_shift(self._damping + np.maximum(potential, 0))
         pointwise[0, 1] *= -1
         if (diagonal := self.operators[0].diagonal) is not None:
             pointwise[0, 1] += diagonal
@@ -181,14 +186,15 @@ class WaveLinearPart(LinearPart):
         target[1] += self._pointwise[1, 1] * source[1]
 
     def jacobian_diagonal(self, target: Array) -> None:
-        target[...] = self._sigma
+        target[...] = self._damping
 
     def precondition(self, source: Array, target: Array) -> None:
-        """Precondition [[σ, −H], [H, σ]] by the inverse of [[σ, −H], [H, σ + 2H]], for H = K + V.
+        """Precondition [[D, −H], [H, D]] by the inverse of [[D, −H], [H, D + 2H]].
 
-        That takes two solves with σ + H, and leaves eigenvalues in [½, 1] whatever H is.
+        Here H = K + Re V and D = σ + W. That takes two solves with D + H, and leaves eigenvalues in
+        [½, 1] whatever H and W are.
         """
         (inverse,), (f, g), (x, y) = self._preconditioners, source, target
         inverse.apply(f + g, x)
-        inverse.apply(self._sigma * x - f, y)
+        inverse.apply(self._damping * x - f, y)
         x -= y

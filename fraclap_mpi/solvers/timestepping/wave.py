@@ -1,6 +1,7 @@
 """The semi-discrete nonlinear Schrödinger equation, i·dψ/dt = K·ψ + (V + F′(ρ))·ψ, for ρ = |ψ|².
 
-ψ is the manual's u. PETSc is built for real numbers, so ψ is a stack of its two parts.
+ψ is the manual's u. PETSc is built for real numbers, so ψ is a stack of its two parts. V may be
+complex, and W = −Im V is then the rate of absorption.
 """
 
 from __future__ import annotations
@@ -60,10 +61,7 @@ class ConservativeReaction(Reaction):
         factor = self._potential
         if self._interaction.strength:
             factor = factor + self._interaction.difference_quotient(density_of(u), self._density)
-        rate = u[::-1] + self._psi[::-1]
-        rate *= factor
-        rate[1] *= -1
-        return rate
+        return _local_slope(factor, u + self._psi)
 
 
 class WaveSystem(SemiDiscreteSystem):
@@ -73,6 +71,7 @@ class WaveSystem(SemiDiscreteSystem):
     """
 
     reaction: ConservativeReaction
+    linear: WaveLinearPart
 
     def __init__(
         self,
@@ -81,7 +80,7 @@ class WaveSystem(SemiDiscreteSystem):
         potential: Potential,
         interaction: Interaction,
     ) -> None:
-        self._name, self.potential, self.interaction = wave.name, potential.at, interaction
+        self._name, self.potential, self.interaction = wave.name, potential, interaction
         parts = [replace(wave, name=part) for part in ("real", "imag")]
         super().__init__(
             objects,
@@ -91,28 +90,38 @@ class WaveSystem(SemiDiscreteSystem):
         )
 
     def local_frequency(self, psi: Array, time: float) -> Array:
-        """Return V + F′(ρ), the rate at which the phase turns at each node without K."""
-        potential, interaction = self.potential(time), self.interaction
+        """Return V + F′(ρ), whose real part is the rate at which a node's phase turns without K."""
+        potential, interaction = self.potential.at(time), self.interaction
         if not interaction.strength:
             return potential
         return np.asarray(potential + interaction.strength * density_of(psi) ** interaction.power)
 
     def forcing(self, v: Array, time: float) -> Array:
-        rate = v[::-1] * self.local_frequency(v, time)
-        rate[1] *= -1
-        return rate
+        return _local_slope(self.local_frequency(v, time), v)
 
     def fields(self, v: Array, time: float) -> dict[str, Field]:
         return {self._name: self.domain.wrap_as_field(v[0] + 1j * v[1], far_field=0.0)}
 
     def invariants(self, psi: Array, quadratic_form: float, time: float) -> dict[str, float]:
-        """Return the mass h^d·Σ ρ, the energy h^d·Σ (ψ̄·Kψ + V·ρ + F(ρ)) and the extremes of |ψ|."""
+        """Return the mass h^d·Σ ρ, the energy and the extremes of |ψ|.
+
+        The energy is h^d·Σ (ψ̄·Kψ + Re V·ρ + F(ρ)).
+        """
         density = density_of(psi)
-        local_energy = self.interaction(density) + self.potential(time) * density
+        local_energy = self.interaction(density) + self.potential.at(time).real * density
         least, most = np.sqrt(self.domain.extremes(density)).tolist()
         mass, energy = map(self.domain.integral, (density, local_energy))
         energy += self.grid.h**self.grid.ndim * quadratic_form
         return {"mass": mass, "energy": energy, "min": least, "max": most}
+
+
+def _local_slope(frequency: Array, psi: Array) -> Array:
+    """Return the stack −i·frequency·ψ, for a frequency that is real or complex."""
+    slope = psi[::-1] * frequency.real
+    slope[1] *= -1
+    if np.iscomplexobj(frequency):
+        slope += frequency.imag * psi
+    return slope
 
 
 def density_of(psi: Array) -> Array:

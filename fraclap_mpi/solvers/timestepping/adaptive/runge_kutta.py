@@ -24,8 +24,10 @@ from fraclap_mpi.solvers.timestepping.wave import WaveSystem
 
 STAGES = 12
 PRODUCTS_PER_STEP = 2 * STAGES
-# The pair is stable while no frequency times the step exceeds 5.9.
+# The pair is stable while no frequency, real or damped, times the step exceeds 5.9 in modulus.
 STABLE_PHASE = 5.6
+# A wave that dies out keeps its digits down to this error, which is safely above underflow.
+_NEGLIGIBLE = 1e-280
 # Stiffness is worth a warning beyond this many steps, if they are this much shorter than accuracy
 # asks.
 _MANY_STEPS, _STIFFNESS_RATIO = 2000, 30
@@ -87,7 +89,8 @@ class DormandPrince(AdaptiveScheme):
         fifth, third = (step.length * self._modulus(e.reshape(trial.shape)) for e in estimates)
         if not math.isfinite(fifth + third):
             raise ConvergenceError("the solution is no longer finite")
-        allowed = self._local_tolerance * self._size + np.max(self.schedule.absolute_tolerance)
+        size = min(self._size, self._modulus(trial)) if self._absorption else self._size
+        allowed = self._local_tolerance * size + max(*self.schedule.absolute_tolerance, _NEGLIGIBLE)
         return float(fifth * (fifth / math.hypot(fifth, 0.1 * third)) / allowed) if fifth else 0.0
 
     def accept(self, step: TimeStep, error: float) -> float:
@@ -105,12 +108,21 @@ class DormandPrince(AdaptiveScheme):
         self._has_failed = True
         return max(_growth(error), 0.2)
 
+    def advice(self) -> str:
+        if self.system.potential.has_gain and self._size > 1e100:
+            return "The potential's gain has made the wave overflow. End the run earlier."
+        return super().advice()
+
     def _begin_step(self) -> float:
         """Find the mean frequency and the first stage, and return the longest stable step."""
         system, psi, time = self.system, self._psi, self.schedule.either_side(self.time)[1]
-        local = system.local_frequency(psi, time)
+        frequency = system.local_frequency(psi, time)
+        local, self._absorption = frequency.real, 0.0  # the largest rate of absorption
+        if np.iscomplexobj(frequency):
+            self._absorption = max(-system.domain.extremes(frequency.imag)[0], 0.0)
         sums = system.grid.comm.allreduce(np.array([np.vdot(psi, psi), np.vdot(psi, local * psi)]))
-        self._mean_frequency = (self.quadratic_form() + sums[1]) / sums[0] if sums[0] else 0.0
+        has_mean = _NEGLIGIBLE < sums[0] < 1 / _NEGLIGIBLE
+        self._mean_frequency = (self.quadratic_form() + sums[1]) / sums[0] if has_mean else 0.0
         self._stages[0] = self._product
         self._turn_into_slope(self._stages[0], psi, time)
         lowest, highest = (
@@ -118,14 +130,17 @@ class DormandPrince(AdaptiveScheme):
             system.domain.extremes(local + self._highest_frequency)[1],
         )
         spread = max(highest - self._mean_frequency, self._mean_frequency - lowest)
+        spread = math.hypot(spread, self._absorption)
         return rounded_down(STABLE_PHASE / spread) if spread > 0 else math.inf
 
     def _turn_into_slope(self, stage: Array, phi: Array, time: float) -> None:
         """Replace `stage` = i·K·φ by dφ/dt = −i·(K + V + F′(ρ) − ω)·φ."""
         frequency = self.system.local_frequency(phi, time) - self._mean_frequency
-        np.subtract(frequency * phi[1], stage[0], out=stage[0])
-        np.add(frequency * phi[0], stage[1], out=stage[1])
+        np.subtract(frequency.real * phi[1], stage[0], out=stage[0])
+        np.add(frequency.real * phi[0], stage[1], out=stage[1])
         np.negative(stage[1], out=stage[1])
+        if np.iscomplexobj(frequency):
+            stage += frequency.imag * phi
 
     def _combine(self, weights: Array) -> None:
         """Set the trial state to ψ plus a combination of the first stages."""
@@ -141,9 +156,9 @@ class DormandPrince(AdaptiveScheme):
     def _warn_if_stiff(self) -> None:
         """Say so if stability, and not accuracy, will call for very many steps."""
         stable, comm = self._begin_step(), self.system.grid.comm
-        slope, size = comm.allreduce(
-            np.array([np.vdot(x, x) for x in (self._stages[0], self._psi)])
-        )
+        # What lies in a strong absorber is gone at once, and says nothing of the later steps.
+        turning = self._stages[0] - self.system.potential.at(self.time).imag * self._psi
+        slope, size = comm.allreduce(np.array([np.vdot(x, x) for x in (turning, self._psi)]))
         span = self.schedule.end - self.time
         accurate = min(math.sqrt(size / slope) if slope else math.inf, span / 10)
         if (
@@ -155,9 +170,9 @@ class DormandPrince(AdaptiveScheme):
             logging.getLogger(__name__).warning(
                 f"This problem is stiff. With a tolerance, steps are explicit and stable up to "
                 f"{stable:.2g}, so the run will take about {PRODUCTS_PER_STEP * span / stable:.1e} "
-                "products. The cause is a fine grid, a high potential, or with the boundary "
-                "correction a node close to the boundary. Fixed steps are implicit: set tolerance "
-                f"= 0, and try dt = {accurate / 20:.1g}."
+                "products. The cause is a fine grid, a high potential or a strong absorber, or "
+                "with the boundary correction a node close to the boundary. Fixed steps are "
+                f"implicit: set tolerance = 0, and try dt = {accurate / 20:.1g}."
             )
 
 
