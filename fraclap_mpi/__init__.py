@@ -18,6 +18,7 @@ The operator and its domain
     `FractionalLaplacian`, `petsc_matrix`; the shapes `Ball`, `Ellipsoid` and `Polygon`.
 Stationary problems
     `solve_poisson` and `solve_steady` return a `Solution`, and `solve_eigen` `Eigenpairs`.
+    `solve_ground_state` returns a `GroundState`.
 Time-dependent problems
     `solve_reaction_diffusion`, `solve_allen_cahn` and `solve_schrodinger` return an `Evolution`,
     and can show each `Step` to an observer.
@@ -51,6 +52,7 @@ _MODULES = {
     "operator.laplacian": ("FractionalLaplacian",),
     "equations.allen_cahn": ("solve_allen_cahn",),
     "equations.eigen": ("solve_eigen",),
+    "equations.ground_state": ("GroundState", "solve_ground_state"),
     "equations.poisson": ("solve_poisson",),
     "equations.reaction_diffusion": ("solve_reaction_diffusion",),
     "equations.schrodinger": ("solve_schrodinger",),
@@ -72,6 +74,8 @@ if TYPE_CHECKING:
     from fraclap_mpi.equations.base.results import Solution as Solution
     from fraclap_mpi.equations.base.results import Step as Step
     from fraclap_mpi.equations.eigen import solve_eigen as solve_eigen
+    from fraclap_mpi.equations.ground_state import GroundState as GroundState
+    from fraclap_mpi.equations.ground_state import solve_ground_state as solve_ground_state
     from fraclap_mpi.equations.poisson import solve_poisson as solve_poisson
     from fraclap_mpi.equations.reaction_diffusion import (
         solve_reaction_diffusion as solve_reaction_diffusion,

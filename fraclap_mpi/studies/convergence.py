@@ -14,6 +14,7 @@ import numpy as np
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.execute import execute
 from fraclap_mpi.equations.base.results import Eigenpairs, Evolution, Result, Solution
+from fraclap_mpi.equations.ground_state import GroundState
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.parallel.collective import on_root
@@ -105,7 +106,11 @@ def _differences(coarse: Result, fine: Result) -> dict[str, float]:
     differences = [u - resample(finer, u.grid) for u, finer in pairs]
     largest = max(error.norm("max") for error in differences)
     l2 = math.hypot(*(error.norm() for error in differences))
-    return {"max_difference": largest, "l2_difference": l2}
+    norms = {"max_difference": largest, "l2_difference": l2}
+    if isinstance(coarse, GroundState) and isinstance(fine, GroundState):
+        norms["energy_difference"] = abs(coarse.energy - fine.energy)
+        norms["mu_difference"] = abs(coarse.chemical_potential - fine.chemical_potential)
+    return norms
 
 
 def _unknowns(result: Solution | Evolution) -> list[Field]:

@@ -11,7 +11,14 @@ from fraclap_mpi.parallel.collective import on_root
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.plotting.curves import Curves, draw_curves, observed_order
 from fraclap_mpi.storage import atomic, file_system
-from fraclap_mpi.studies import closed_forms, inverse_checks, paper, tables, transport_checks
+from fraclap_mpi.studies import (
+    closed_forms,
+    inverse_checks,
+    paper,
+    tables,
+    transport_checks,
+    wave_checks,
+)
 from fraclap_mpi.studies.checks import Check
 
 
@@ -19,6 +26,7 @@ def quick_checks() -> Iterator[Check]:
     """Yield the checks against closed forms and the coarse grids of Table 5. Collective."""
     yield from closed_forms.checks()
     yield from transport_checks.checks()
+    yield from wave_checks.checks()
     yield from inverse_checks.checks()
     yield from paper.table_5(largest_n=128)
 
@@ -29,7 +37,10 @@ def full_checks(folder: Path) -> Iterator[Check]:
     published = chain(paper.tables_1_to_4(), paper.table_5(1024))
     done = []
     exact = chain(
-        closed_forms.checks(), transport_checks.checks(full=True), inverse_checks.checks()
+        closed_forms.checks(),
+        transport_checks.checks(full=True),
+        wave_checks.checks(),
+        inverse_checks.checks(),
     )
     for check in chain(exact, published, _check_orders(folder)):
         done.append(check)

@@ -23,6 +23,12 @@ PHRASES = {
     "`allen-cahn`": {"equation": "allen-cahn", "problem.delta": 1, **IN_TIME},
     "`eigen`": {"equation": "eigen", "problem.count": 1},
     "`schrodinger`": {"equation": "schrodinger", **IN_TIME},
+    "`ground-state`": {"equation": "ground-state", "problem.interaction": -1},
+    "`schrodinger` with a complex potential": {
+        "equation": "schrodinger",
+        **IN_TIME,
+        "problem.potential": "-1j*x^2",
+    },
     "`time.tolerance`": {**DIFFUSION, "time.tolerance": 1e-2},
     "`time.caputo`": {**DIFFUSION, "time.caputo": 0.5},
     "`domain.inside`": MASK,

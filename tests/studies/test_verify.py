@@ -23,6 +23,7 @@ def test_verify_fails_on_a_wrong_operator():
         duo_zhang._face_integral = lambda ndim, power: 1.01 * right(ndim, power)
         verify.closed_forms.checks = verify.transport_checks.checks = list
         verify.inverse_checks.checks = list
+        verify.wave_checks.checks = list
         raise SystemExit(main(["verify"]))
     """
     job = script(source, code=1)

@@ -1,0 +1,1 @@
+"""The state of least energy of the nonlinear Schrödinger equation, at a given mass."""
