@@ -120,9 +120,10 @@ class CoupledKrylovSolver:
             shells.attach(objects, pc, linear.shape, self._precondition)
         with objects.reporting_bad_options():
             ksp.setFromOptions()
-        # The preconditioner of a flow without diffusion needs a shift.
-        flows = [K.diagonal_entry / K.grid.n for K in operators if not K.lowest_eigenvalue]
-        self._least_shift = 1e-3 * min(filter(None, flows), default=0.0)
+        # The sweeps need a shift if a K is singular: between closed walls, or as a flow alone.
+        rates, is_closed = slowest_rates(operators), linear.domain.is_closed
+        singular = rates[[is_closed or not K.lowest_eigenvalue for K in operators]]
+        self._least_shift = (0.1 if is_closed else 1e-3) * min(filter(None, singular), default=0.0)
         self.iterations, self.has_converged = 0, True
 
     def solve(
