@@ -26,6 +26,18 @@ def regional(grid, whole, volumes):
     return matrix / np.where(volumes > 0, volumes, 1)[:, None]
 
 
+def along_walls(grid, component, axis):
+    """A component of the flow, corrected beside the closed walls that it runs along."""
+    b = np.array(component, float).reshape(grid.shape)
+    for across, ((lower, upper), count) in enumerate(zip(grid.box, grid.shape, strict=True)):
+        if across != axis and count > 1:
+            layers, theta = np.moveaxis(b, across, 0), (upper - lower) / grid.h - count
+            first, last = layers[1] - layers[0], layers[-2] - layers[-1]
+            layers[0] -= first / 6
+            layers[-1] += last * (0.5 - theta**2) / (2 * theta + 1)
+    return b.ravel()
+
+
 def flow(grid, inside, b, nearest, is_velocity, volumes=None):
     """The matrix of −b·∇u or ∇·(b·u) on all nodes, assembled face by face and node by node.
 
@@ -37,6 +49,7 @@ def flow(grid, inside, b, nearest, is_velocity, volumes=None):
     numbers = np.where(inside, np.arange(size), size).reshape(grid.shape)  # `size` is the outside
     for axis, component in enumerate(b):
         w = None if volumes is None else np.r_[box_volumes(grid, across=axis), 0]
+        component = component if w is None else along_walls(grid, component, axis)
         speed = np.r_[component * inside, 0]
         for line in np.moveaxis(numbers, axis, -1).reshape(-1, grid.shape[axis]):
             line = [size, *line, size]

@@ -113,6 +113,16 @@ def test_a_negative_exit_time_gets_a_warning(caplog):
     assert "too coarse for this drift" in caplog.text
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("boundary", ["no-flux", "dirichlet"])
+def test_a_swirl_between_no_slip_walls_leaves_a_uniform_dye_alone(boundary):
+    A = laplacian_on_box([(0, 1), (0, 1)], 64, 1.5, coefficient=1e-4, boundary=boundary)
+    swirl = ["sin(pi*x)^2*sin(2*pi*y)", "-sin(pi*y)^2*sin(2*pi*x)"]
+    outside = {"exterior": 1} if boundary == "dirichlet" else {}
+    u = fl.solve_reaction_diffusion(A, 1, velocity=swirl, dt=0.3, end=3, **outside).u
+    assert (u - 1).norm("max") < 0.03
+
+
 def test_a_velocity_compresses_a_constant_far_field():
     A = laplacian_on_cube(2, 16, 1.2, domain=fl.Ball([0, 0], 0.8))
     u = fl.solve_poisson(A, -6, exterior=2, velocity=["y - x", "1 - 2*y"]).u  # ∇·(2b) = −6

@@ -77,7 +77,7 @@ class BoundaryFaces:
         self.is_last = inside[0] & ~inside[side]
         self.viscosity = differences.boundary_viscosity(b, side)
         if operator.is_conservative:  # b is known only inside, and is extrapolated
-            carried = np.where(has_inner, 2 * b - Neighbours(grid, b, axis)[-side], b)
+            carried = _extrapolated(Neighbours(grid, b, axis, DEPTH), inside, side)
         else:
             carried = -b
         self.entry = side * carried / (2 * grid.h) - self.viscosity
@@ -89,6 +89,19 @@ class BoundaryFaces:
         self.limited *= self.has_three & (np.sign(near) == np.sign(far))
         self.plain = self.has_three & has_data[2 * side]
         self.slope = self.limited + smoothness * (self.plain * near - self.limited)
+
+
+def _extrapolated(b: Neighbours, inside: Neighbours, side: int) -> Array:
+    """Extrapolate b to the next node on one side, from those in the domain on the other.
+
+    A parabola is exact at a no-slip wall, where a line would let a little flow in or out. Its
+    curvature is the smaller of two second differences, so that a jump counts as none.
+    """
+    inner = [b[-k * side] for k in range(4)]
+    near, far = (inner[k] - 2 * inner[k + 1] + inner[k + 2] for k in (0, 1))
+    has_four = inside[-side] & inside[-2 * side] & inside[-3 * side]
+    bend = np.where(abs(near) < abs(far), near, far) * (has_four & (np.sign(near) == np.sign(far)))
+    return np.where(inside[-side], 2 * inner[0] - inner[1] + bend, inner[0])
 
 
 def boundary_faces(

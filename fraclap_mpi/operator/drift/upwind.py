@@ -33,6 +33,7 @@ import numpy as np
 from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.grid.halo import Neighbours
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.volumes import cell_lengths
 from fraclap_mpi.operator.drift.roughness import roughness
 
 SIDES = (-1, 1)
@@ -47,7 +48,7 @@ class UpwindAxis:
     def __init__(self, domain: Domain, axis: int, diffusion: Array | float) -> None:
         grid = self._grid = domain.grid
         self.axis, self.inside = axis, Neighbours(grid, domain.mask, axis, width=3)
-        regular = self.inside
+        regular, self._is_closed = self.inside, domain.is_closed
         self._areas: dict[int, Array | float] = dict.fromkeys(SIDES, 1.0)
         if domain.volumes is not None:
             # What flows against a closed wall piles up on the last node, which counts as boundary.
@@ -67,7 +68,7 @@ class UpwindAxis:
         Those that point to a node outside the domain are included, for the exterior data.
         """
         grid, sign = self._grid, -1 if is_transposed else 1
-        half = Neighbours(grid, b / (2 * grid.h), self.axis)
+        half = Neighbours(grid, self.on_faces(b) / (2 * grid.h), self.axis)
         rough = Neighbours(grid, roughness(half, self.inside), self.axis)
         smoothness = 1 - np.maximum(np.maximum(rough[-1], rough[1]), rough[0])
         beta = half[0] * (sign / 6) * smoothness * self._well_inside * self._areas[1]
@@ -92,10 +93,28 @@ class UpwindAxis:
             values *= self.inside[0]
         return entries
 
+    def on_faces(self, b: Array) -> Array:
+        """Return the component b as it acts on the faces of cells that reach to a closed wall.
+
+        Their nodes lie off the centre, θ cells from the wall. With the slope s towards the inside,
+        the flux (θ + ½)·b + (½ − θ²)·s/2 along the wall balances the central flux across it. So a
+        flow without divergence has none there either, even at a no-slip wall.
+        """
+        grid = self._grid
+        for axis in range(grid.ndim) if self._is_closed else ():
+            if axis != self.axis and grid.shape[axis] > 1:
+                lengths, near = cell_lengths(grid, axis), Neighbours(grid, b, axis)
+                for end, inwards in ((0, 1), (-1, -1)):
+                    factors = np.zeros(len(lengths))
+                    factors[end] = (0.5 - (lengths[end] - 0.5) ** 2) / (2 * lengths[end])
+                    factors = factors[grid.local_slices[axis]].reshape(grid.coordinates[axis].shape)
+                    b = b + factors * (near[inwards] - near[0])
+        return b
+
     def boundary_viscosity(self, b: Array, side: int) -> Array:
         """Return ν on the face of each node towards one side, which is 0 but at the boundary."""
         viscosity = np.zeros(b.shape)
-        half = Neighbours(self._grid, b / (2 * self._grid.h), self.axis)
+        half = Neighbours(self._grid, self.on_faces(b) / (2 * self._grid.h), self.axis)
         viscosity[self._at_boundary[side]] = self._viscosity(half, side)
         return viscosity
 
