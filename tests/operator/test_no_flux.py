@@ -149,3 +149,41 @@ def test_deep_wells_share_the_density_as_boltzmann_says_or_there_is_a_warning(
     assert not is_resolved or u.dot(left) == pytest.approx(
         exact.dot(left) / exact.integral(), abs=0.01
     )
+
+
+@pytest.mark.parametrize("potential", [1e-9, -1e-4])
+def test_a_weak_potential_gives_a_large_constant(potential):
+    u = fl.solve_poisson(closed(1, 1024, 2), "1 + cos(pi*x)", potential=potential).u
+    assert u.integral() / 2 == pytest.approx(1 / potential, rel=1e-7)
+    assert (u - u.integral() / 2 - u.grid.field("cos(pi*x)/pi^2")).norm("max") < 1e-5
+
+
+def test_a_well_mixed_vessel_has_the_steady_state_of_its_mean_reaction():
+    u = fl.solve_steady(closed(1, 512, 2, coefficient=1e5), 0.5, "u*(0.2 + x - u)").u
+    assert (u - 0.2).norm("max") < 1e-4
+
+
+def test_a_steady_state_is_refused_where_the_guess_cannot_fix_each_parts_mass():
+    A = closed(1, 16, 2, domain="abs(x) > 0.3")
+    pair = {
+        "a": {"initial": "x > 0", "reaction": "b - a"},
+        "b": {"initial": 0, "reaction": "a - b"},
+    }
+    for problem in ({"initial": "x > 0", "reaction": 0}, {"species": pair}):
+        with pytest.raises(fl.InputError, match="falls into parts"):
+            fl.solve_steady(A, **problem)
+
+
+@pytest.mark.slow
+def test_a_reaction_that_only_fades_is_not_blamed_on_round_off():
+    with pytest.raises(fl.ConvergenceError, match="may be no solution"):
+        fl.solve_steady(closed(1, 16, 1.5), 0, "exp(u)")
+
+
+@pytest.mark.slow
+def test_the_eigenvalue_of_two_chambers_behind_an_insulating_strip():
+    need_slepc()
+    kappa = "1e-6 if abs(x) < 0.2 else 1"
+    line = fl.solve_eigen(closed(1, 40, 2, coefficient=kappa), 2).values[1]
+    modes = fl.solve_eigen(closed(2, 40, 2, coefficient=kappa), 2, max_iterations=150)
+    assert modes.values[1] == pytest.approx(line, rel=1e-6)

@@ -27,6 +27,7 @@ from fraclap_mpi.petsc import methods
 from fraclap_mpi.petsc.objects import PetscObjects, reason_name
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor, State
+from fraclap_mpi.solvers.linear.contrast import check_contrast
 from fraclap_mpi.solvers.linear.matrix import Scaling, attach_preconditioner, operator_matrix
 from fraclap_mpi.solvers.linear.scaling import RowSizes, euclidean_norm, power_of_two
 from fraclap_mpi.solvers.species import Species
@@ -392,6 +393,8 @@ class BoundaryValueSolver(KrylovSolver):
 
     def solve(self, monitor: Monitor | None = None) -> bool:
         has_finished = super().solve(monitor)
+        if has_finished:
+            check_contrast(self._operator, self.iterate, self._diagonal, self.rtol)
         if has_finished and self._checks_sign and self._boundary.is_nonnegative(0.0):
             warn_if_negative(
                 self.solution(), "velocity" if self._operator.is_conservative else "drift"

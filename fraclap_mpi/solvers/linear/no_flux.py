@@ -28,6 +28,7 @@ from fraclap_mpi.operator.no_flux.definite_forms import DefiniteForm
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor
+from fraclap_mpi.solvers.linear.contrast import check_contrast
 from fraclap_mpi.solvers.linear.dense_eigen import node_indices
 from fraclap_mpi.solvers.linear.eigen import EigenSolver
 from fraclap_mpi.solvers.linear.krylov import KrylovSolver
@@ -65,18 +66,29 @@ class NoFluxSolver(KrylovSolver):
             )
             f = domain.apply_mask(f - self.imbalance)
         is_definite = potential is None or domain.extremes(potential)[0] >= 0
+        self._constant = 0.0
+        if potential is not None and not (operator.flow_field and operator.is_conservative):
+            # A weak potential gives u a large constant, whose round-off would swamp the residual.
+            least, most = domain.extremes(potential)
+            self._constant = (
+                domain.mean(f) / domain.mean(potential)
+                if least * most >= 0 and max(-least, most) < operator.lowest_eigenvalue
+                else 0.0
+            )
         is_nonnegative = potential is not None and is_definite and domain.extremes(f)[0] >= 0
         self._checks_sign = is_nonnegative and bool(operator.flow_field)
+        f = f if potential is None else f - self._constant * potential
         super().__init__(objects, form, f * form.root, settings, potential is not None, is_definite)
         if potential is not None:
             depth = domain.mean(np.maximum(-potential, 0))
             self.set_potential(potential, np.maximum(potential, 0) + depth)
-        if is_definite and _may_fall_apart(operator):
+        if is_definite and may_be_disconnected(operator):
             self._require_one_solution()
 
     def solve(self, monitor: Monitor | None = None) -> bool:
         if not super().solve(monitor):
             return False
+        check_contrast(self._form, self.iterate, self._diagonal, self.rtol)
         if self._checks_sign:
             warn_if_negative(self.solution(), "drift" if self._has_drift else "velocity")
         if self._lift and self._has_drift:
@@ -97,7 +109,8 @@ class NoFluxSolver(KrylovSolver):
 
     def solution(self) -> Field:
         """Return the current u, with zeros outside the domain."""
-        u, domain = self.current() / self._form.root, self._domain
+        domain = self._domain
+        u = domain.apply_mask(self.current() / self._form.root + self._constant)
         if self._lift:
             u = domain.apply_mask(u - domain.mean(u))
         return domain.wrap_as_field(u, None)
@@ -109,7 +122,7 @@ class NoFluxSolver(KrylovSolver):
             raise InputError(
                 'There is no solution: with boundary = "no-flux" nothing leaves the domain, so '
                 f"the mean of f{weighted} must be 0, but it is {self.imbalance:.12g}. Subtract "
-                "that from f, or add a potential."
+                "that from f, or add a potential. If f is meant to balance, raise n to resolve it."
             )
 
     def _require_one_solution(self) -> None:
@@ -128,12 +141,21 @@ class NoFluxSolver(KrylovSolver):
             raise InputError(
                 "The domain falls into parts that exchange nothing, since the kernel does not "
                 'reach from one to the other. With boundary = "no-flux" each has a constant of '
-                "its own to fix. Solve on each part alone, or give all of them a potential."
+                "its own to fix. Solve on each part alone."
             )
         self.rhs, self.rtol, self.iterations = rhs, rtol, 0
 
 
-def _may_fall_apart(operator: DiscreteOperator) -> bool:
+def require_connected(operator: DiscreteOperator) -> None:
+    """Refuse a closed domain with parts that exchange nothing, for a built operator. Collective."""
+    if may_be_disconnected(operator):
+        with PetscObjects(operator.grid) as objects:  # making the solver checks that
+            NoFluxSolver(
+                objects, operator, np.zeros(operator.grid.local_shape), None, SolverSettings()
+            )
+
+
+def may_be_disconnected(operator: DiscreteOperator) -> bool:
     """Tell whether the domain could have parts between which the kernel does not reach."""
     is_local = operator.orders[0] == 2 or operator.definition.is_short_ranged
     return is_local and operator.domain.inside is not None
@@ -163,7 +185,13 @@ class NoFluxEigenSolver(EigenSolver):
     """The eigenpairs with a no-flux boundary, from a symmetrised K with a positive shift."""
 
     def __init__(self, objects: PetscObjects, operator: DiscreteOperator, *problem: Any) -> None:
-        self._shift = operator.lowest_eigenvalue
+        # A shift far above the wanted eigenvalues would crowd them, and one far below loses digits.
+        kappa = np.broadcast_to(operator.coefficient, operator.grid.local_shape)
+        least, most = operator.domain.extremes(kappa)
+        fraction = max(
+            least / most, min(3e-7 * operator.diagonal_entry / operator.lowest_eigenvalue, 1)
+        )
+        self._shift = fraction * operator.lowest_eigenvalue
         self._form = DefiniteForm(operator, shift=self._shift)
         super().__init__(objects, self._form, *problem)
 

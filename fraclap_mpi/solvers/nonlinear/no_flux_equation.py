@@ -9,19 +9,27 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.solvers.linear.no_flux import require_connected
 from fraclap_mpi.solvers.nonlinear.newton_problem import Iterate
 from fraclap_mpi.solvers.nonlinear.stationary_equation import StationaryEquation
 
 # The relative change of u by which the size of the terms within r is probed.
 _PROBE = 1e-6
+_EPSILON = float(np.finfo(float).eps)
 
 
 class NoFluxEquation(StationaryEquation):
     """The terms of K·v = r with a no-flux boundary. All methods are collective."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        if not self._reaction.depends_on_unknowns:  # the guess fixes only the whole domain's mass
+            require_connected(self.operator)
 
     def evaluate(self, v: Array) -> Iterate:
         iterate, domain, operator = super().evaluate(v), self._domain, self.operator
@@ -36,13 +44,17 @@ class NoFluxEquation(StationaryEquation):
         rest = domain.apply_mask(iterate.defect - imbalance)
         sizes = map(self._norm, (product, iterate.rate, operator.lowest_eigenvalue * v))
         iterate.residual = max(self._norm(rest) / max(sizes), abs(imbalance) / (scale or 1))
+        # Where K is much larger than r, the round-off of K·v must not hide progress in the mean.
+        noise = 4 * _EPSILON * operator.diagonal_entry * self._norm(v)
+        beyond_noise = max(self._norm(rest) - noise, 0), imbalance * math.sqrt(domain.size)
+        iterate.norm = math.hypot(*beyond_noise)
         return iterate
 
     def residual_beyond_round_off(self, iterate: Iterate) -> float:
         return iterate.residual  # whose scales allow for the rounding of u already
 
     def advice_at_round_off(self, iterate: Iterate) -> str:
-        if iterate.residual < 0.1:
+        if iterate.residual < 1e-4:
             return super().advice_at_round_off(iterate)
         return self.advice_without_progress(iterate)
 

@@ -21,6 +21,7 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
+from fraclap_mpi.solvers.linear.no_flux import may_be_disconnected, require_connected
 from fraclap_mpi.solvers.species import Species
 
 # A combination of the reactions counts as constant if it varies by less than this fraction of them.
@@ -60,6 +61,9 @@ def find_laws(
         others = [i for i in indices if all(law.pivot != i for law in laws)]
         laws += [Law(c, False) for c in _null_space(changes, others)]
     for law in laws:
+        mobile = [i for i in np.flatnonzero(law.coefficients) if i not in immobile]
+        if mobile and all(may_be_disconnected(species[i].operator) for i in mobile):
+            require_connected(species[mobile[0]].operator)
         if not all(species[i].operator.is_conservative for i in np.flatnonzero(law.coefficients)):
             raise InputError(
                 f"The reactions conserve a sum of {law.describe(species)}, but a drift does not. "
