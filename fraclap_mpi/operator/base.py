@@ -26,6 +26,7 @@ weights in the same Toeplitz matrix, a new stencil in `stencils/registry.py` is 
 from __future__ import annotations
 
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -73,6 +74,7 @@ class DiscreteOperator(ABC):
         self.is_corrected = definition.boundary_correction
         self.engine = choose_engine(self.grid, definition.engine, definition.planning)
         self.applications = 0  # the products so far
+        self.lock = threading.RLock()  # its buffers serve one thread at a time
         self._is_built = False
         self.correction: Array | None = None  # D
         self.diagonal: Array | None = None  # the diagonal matrix that K adds to χ·T·χ, D included

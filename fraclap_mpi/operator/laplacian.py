@@ -158,11 +158,12 @@ class FractionalLaplacian:
                 raise InputError("The operator needs a Field on its own grid. Use grid.field(...).")
         if out.dtype != u.dtype:
             raise InputError(f"out must be a Field of {u.dtype}, as u is. Use u.copy().")
-        if u.dtype == complex:
-            product = self._operator.product
-            out.local = product(u.local.real) + 1j * product(u.local.imag)
-        else:
-            self._operator.multiply(u.local, out.local)
+        with self._operator.lock:
+            if u.dtype == complex:
+                product = self._operator.product
+                out.local = product(u.local.real) + 1j * product(u.local.imag)
+            else:
+                self._operator.multiply(u.local, out.local)
         domain = self._operator.domain
         out.inside, out.boundary, out.far_field = domain.inside, domain.shape, None
         out.volumes = domain.volumes
@@ -232,7 +233,7 @@ class FractionalLaplacian:
         operator, domain = self._operator, self._operator.domain
         mask = None if domain.inside is None else Field(self.grid, domain.inside)
         region = domain.shape or (domain.region if operator.is_corrected else mask)
-        keywords = {**vars(operator.definition), "alpha": self.alpha}
+        keywords = vars(operator.own_definition())
         return partial(type(self), domain=region, **keywords), (self.grid,)
 
     def __repr__(self) -> str:

@@ -58,7 +58,12 @@ class Cluster:
 
     def machines(self, ranks: int) -> list[int]:
         """Return each rank's node, if the ranks are spread evenly and in order."""
-        if not self.nodes <= ranks <= self.nodes * self.cores:
+        if ranks < self.nodes:
+            raise InputError(
+                f"--ranks {ranks} leaves some of the {self.nodes} nodes without a rank. Give at "
+                f"least {self.nodes}, or fewer --nodes."
+            )
+        if ranks > self.nodes * self.cores:
             raise InputError(
                 f"--ranks {ranks} does not suit {self.nodes} node(s) of {self.cores} core(s). Give "
                 f"from {self.nodes} to {self.nodes * self.cores}, or leave --ranks out."
@@ -78,7 +83,8 @@ def _parse_rate(text: str) -> float:
         if 1 <= rate < math.inf:
             return rate
     raise InputError(
-        f"--link-rate must be at least 1B/s, with a unit as in 100Gbit/s or 12.5GB/s, not '{text}'."
+        f"--link-rate must be at least 1B/s, in decimal units as in 100Gbit/s or 12.5GB/s, and not "
+        f"'{text}'."
     )
 
 

@@ -33,7 +33,7 @@ def plan(case: Case, ranks: int | None, cluster: Cluster | None = None) -> dict[
     if cluster is None:
         return _sizes(case, decompose(shape, ranks or 1, kind), stencils)
     chosen = None if ranks is None else Job.on(cluster, shape, ranks, kind, engine)
-    recommended = recommend(cluster, shape, kind, engine)
+    recommended = recommend(cluster, shape, kind, engine, chosen)
     job = chosen or recommended
     return {
         **_sizes(case, job.split, stencils),

@@ -155,11 +155,18 @@ class Job:
         return total
 
 
-def recommend(cluster: Cluster, shape: tuple[int, ...], kind: str, engine: str) -> Job:
-    """Return the division of each node into ranks and threads with the quickest iteration."""
+def recommend(
+    cluster: Cluster, shape: tuple[int, ...], kind: str, engine: str, fallback: Job | None = None
+) -> Job:
+    """Return the division of each node into ranks and threads with the quickest iteration.
+
+    If no equal number of ranks on each node divides the grid, it is the `fallback`.
+    """
     per_node = [count for count in range(cluster.cores, 0, -1) if cluster.cores % count == 0]
     totals = (cluster.nodes * count for count in per_node)
     feasible = [ranks for ranks in totals if best_decomposition(shape, ranks, kind)]
+    if not feasible and fallback is not None:
+        return fallback
     if not feasible:
         remedy = "fewer --nodes, or a larger n" if len(shape) > 1 else "--nodes 1, since it is 1D"
         raise InputError(

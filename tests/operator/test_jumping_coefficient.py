@@ -105,3 +105,25 @@ def test_the_iterations_do_not_depend_on_the_rank_count():
     found = json.loads(on_ranks(4, jumps_on_ranks).out)
     for many, one in zip(found[::2], found[1::2], strict=True):
         assert many[0] <= min(one[0] + 1, 30) and many[1] == pytest.approx(one[1], 1e-7)
+
+
+def test_round_off_behind_an_insulating_layer_is_announced(caplog):
+    def solve(kappa):
+        layer = f"{kappa} if abs(abs(x) - 0.525) < 0.175 else 1"
+        return fl.solve_poisson(
+            fl.FractionalLaplacian(fl.Grid([(-1, 1)], 503), 2, coefficient=layer), 1, rtol=1e-5
+        )
+
+    solve(1e-9)
+    assert "Round-off in the matrix" in caplog.text
+    with pytest.raises(fl.ConvergenceError, match="contrast"):
+        solve(1e-12)
+
+
+@pytest.mark.slow
+def test_adaptive_steps_grow_long_with_an_island_of_large_coefficient():
+    ring = "1e6 if abs(hypot(x, y) - 0.575) < 0.125 else 1"
+    A = fl.FractionalLaplacian(fl.Grid([(-1, 1)] * 2, 29), 1.9, coefficient=ring)
+    steps = {"dt": 0.01, "end": 10, "tolerance": 1e-3, "observer": lambda step: step.step > 200}
+    u = fl.solve_reaction_diffusion(A, 0, 1, **steps).u
+    assert (u - fl.solve_poisson(A, 1, rtol=1e-6).u).norm("max") < 1e-3 * u.max()

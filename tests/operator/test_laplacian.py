@@ -1,6 +1,8 @@
 """The fractional Laplacian on a box, against the dense matrix and against closed forms."""
 
+import copy
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import dense
 import numpy as np
@@ -206,3 +208,14 @@ def memory_on_ranks():
 @pytest.mark.mpi
 def test_set_up_memory_is_divided_among_ranks_also_for_a_thin_rod():
     on_ranks(4, memory_on_ranks, env={"FRACLAP_SHARED_MEMORY": "0"})  # or tracemalloc misses some
+
+
+def test_an_operator_keeps_its_own_coefficient_and_serves_several_threads():
+    grid = fl.Grid([(0, 1)] * 2, 64)
+    kappa, fields = grid.field("1 + x").gather(), [grid.field(f"noise({k})") for k in range(16)]
+    A = fl.FractionalLaplacian(grid, 1.2, coefficient=kappa)
+    expected = [(A @ u).local for u in fields]
+    kappa[...] = 3
+    with ThreadPoolExecutor(4) as pool:
+        found = [product.local for product in pool.map(copy.deepcopy(A).apply, fields)]
+    np.testing.assert_allclose(found, expected, atol=1e-9)

@@ -67,7 +67,7 @@ class Equation(ABC, Generic[ResultT]):
         if request is not None:
             ownership.adapt_request(request, operator.grid.comm)
         follows_round_off = request is None or request.follows_round_off
-        with round_off.enabled(follows_round_off):
+        with operator.lock, round_off.enabled(follows_round_off):
             # The first release compared exactly in formulas such as x < 0.5. Its runs must resume
             # that way, or nodes on the boundary would change sides.
             if not follows_round_off and is_function(operator.domain.region):

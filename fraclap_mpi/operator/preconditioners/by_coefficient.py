@@ -86,7 +86,12 @@ class CoefficientPreconditioner:
         symbol = scaled_shift + unscaled.local_diagonal_entry * frequency**unscaled.order
         steepness = Field(operator.grid, q / symbol).norm("max")
         alpha = operator.definition.effective_order(operator.grid, operator.orders[1])
-        if self._may_use_multigrid and steepness > 1 + _STEEP / alpha**2:
+        is_steep = steepness > 1 + _STEEP / alpha**2
+        if self._request.without_krylov and not is_steep:
+            # Only a Krylov method makes up for the almost constant mode of an island of large κ.
+            longest = scaled_shift + unscaled.local_diagonal_entry * (4 / operator.grid.n) ** alpha
+            is_steep = Field(operator.grid, q / longest).norm("max") > 1
+        if self._may_use_multigrid and is_steep:
             self._multigrid.set_shift(shift / self._unit)
             self._weight = None
         # At this threshold, the two other methods were measured to take as many iterations.
