@@ -11,6 +11,7 @@ from numpy.linalg import norm
 import fraclap_mpi as fl
 
 from . import reference, reference_caputo, reference_in_time
+from .derivatives import gradient, has_derivatives, sensitivity
 from .discrete import System
 from .problem import FLOW_KEYS, OPERATOR_KEYS, Dice, Problem, Table, evaluate, flow_key, is_number
 from .reference import EPSILON
@@ -45,6 +46,8 @@ class Trial:
     def reference(self):
         if self.problem.caputo < 1:
             return reference_caputo.reaction_diffusion(self.system, self.answer)
+        if self.problem.case["equation"] == "steady" and "species" in self.problem.case:
+            return reference.steady_system(self.system, self.answer)
         return REFERENCES[self.problem.case["equation"]](self.system, self.answer)
 
     def require_agreement(self, expected):
@@ -310,7 +313,7 @@ def has_plain_fixed_steps(problem):
     return is_fixed and problem.case["equation"] != "schrodinger" and not problem.is_singular
 
 
-# These need no further run, so each is made wherever its condition holds.
+# These draw nothing from the trial's dice, and each is made wherever its condition holds.
 ALWAYS = {
     domain: lambda problem: True,
     step_times: lambda problem: "time" in problem.case,
@@ -319,6 +322,8 @@ ALWAYS = {
     maximum_principle: has_maximum_principle,
     conservation: lambda p: p.conserves_sum or p.case["equation"] == "schrodinger",
     closed_mass: keeps_mass,
+    gradient: lambda problem: has_derivatives(problem) and problem.seed % 4 == 1,
+    sensitivity: lambda problem: has_derivatives(problem) and problem.seed % 2 == 0,
 }
 # Of these, one or two are drawn. Each has a weight, which is 0 where it does not apply.
 SOMETIMES = {

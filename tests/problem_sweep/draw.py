@@ -7,6 +7,7 @@ import numpy as np
 from . import draw_data as data
 from . import draw_reactions as reactions
 from .draw_domains import DOMAINS
+from .draw_steady_systems import add_species, conserve_total
 from .draw_transport import add_transport
 from .problem import Dice, Nodes, Problem, evaluate, is_number
 
@@ -26,7 +27,9 @@ def draw(seed, with_transport=True):
     }
     EQUATIONS[equation][1](dice, problem)
     if with_transport:
+        add_species(problem)
         add_transport(problem)
+        conserve_total(problem)
     return problem
 
 

@@ -19,7 +19,7 @@ def add_transport(problem):
         for key in ("exterior", "far_field", "boundary_correction"):
             case["domain"].pop(key, None)
         case["domain"]["boundary"], problem.modulation = "no-flux", None
-        if case["equation"] == "steady" and problem.is_singular:
+        if case["equation"] == "steady" and problem.is_singular and "species" not in case:
             # An uptake that saturates need not keep up with the source if nothing leaves.
             case["problem"]["reaction"] += f" - {dice.magnitude(0.01, 1)}*u"
     takes_flow = case["equation"] not in ("eigen", "schrodinger")

@@ -112,6 +112,8 @@ class Problem:
     # Whether the reactions add up to 0, and whether they are safe only for u ≥ 0.
     has_no_source: bool = False
     needs_sign: bool = False
+    # Whether a steady system's solution is the one with the total mass of its guess.
+    keeps_total: bool = False
 
     @property
     def nodes(self):

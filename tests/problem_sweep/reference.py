@@ -135,3 +135,28 @@ def steady(system, answer):
     residual = rtol * scale + uncertain_residual(system, v) + round_off
     allowed = 2 * inverse_norm(system.jacobian(0, v)) * residual + 10 * EPSILON * norm(u)
     return Reference({"u": u}, {"u": allowed}, rtol)
+
+
+def steady_system(system, answer):
+    """Each species is within about 10·rtol of its size, apart from what round-off does."""
+    rtol, lift = system.problem.case["solver"]["rtol"], np.zeros_like(system.matrix)
+    start = system.field("initial") - system.constant
+    if system.problem.keeps_total:  # this term vanishes only if the total is that of the guess
+        lift += system.volumes / system.volumes.sum() * abs(system.matrix).max()
+    v = newton(
+        lambda v: system.rate(0, v) - lift @ (v - start),
+        lambda v: system.jacobian(0, v) - lift,
+        system.joined(answer),
+    )
+    u, inverse = v + system.constant, abs(np.linalg.inv(system.jacobian(0, v) - lift))
+    noise = MATRIX_ERROR * abs(system.matrix) @ abs(v) + SOURCE_ERROR * abs(system.exterior_source)
+    noise += 10 * EPSILON * (abs(system.reaction_jacobian(0, v)) + abs(system.matrix)) @ abs(u)
+    sizes, errors = (
+        system.split(abs(v) + 1e-6 * abs(system.constant)),
+        system.split(inverse @ noise),
+    )
+    allowed = {
+        name: 20 * rtol * size.max() * np.sqrt(system.size) + norm(errors[name])
+        for name, size in sizes.items()
+    }
+    return Reference(system.split(u), allowed, rtol)
