@@ -27,7 +27,7 @@ PROBLEMS = {
 }
 
 
-def cost(_folder: Path, n: int = 512, rounds: int = 3) -> Iterator[dict[str, Any]]:
+def cost(_folder: Path, n: int = 256, rounds: int = 3) -> Iterator[dict[str, Any]]:
     """The time of all five sensitivities over that of a Poisson solve, on the square."""
     logging.disable(logging.WARNING)
     grid = fl.Grid([(-1, 1), (-1, 1)], n)
