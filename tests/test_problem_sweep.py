@@ -27,7 +27,7 @@ def test_random_problems_pass_their_checks(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("equation", EQUATIONS)
+@pytest.mark.parametrize("equation", [*EQUATIONS, "ground-state"])
 def test_an_error_of_one_in_a_thousand_is_noticed(equation):
     def has_tight_bounds(problem):
         is_mild = not problem.is_singular and "potential" not in problem.case.get("problem", {})

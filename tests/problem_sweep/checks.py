@@ -15,6 +15,7 @@ from .derivatives import gradient, has_derivatives, sensitivity
 from .discrete import System
 from .problem import FLOW_KEYS, OPERATOR_KEYS, Dice, Problem, Table, evaluate, flow_key, is_number
 from .reference import EPSILON
+from .reference_ground_state import ground_state, least_energy
 from .reference_in_time import ABOUT
 from .refinement import can_refine, check_refinement
 from .solving import ROUND_OFF, Answer, Failure, Undecided, solve
@@ -24,6 +25,7 @@ REFERENCES = {
     "poisson": reference.poisson,
     "eigen": reference.eigen,
     "steady": reference.steady,
+    "ground-state": ground_state,
     "allen-cahn": reference_in_time.reaction_diffusion,
     "reaction-diffusion": reference_in_time.reaction_diffusion,
     "schrodinger": reference_in_time.schrodinger,
@@ -320,7 +322,8 @@ ALWAYS = {
     dense_solution: lambda problem: True,
     eigenfunctions: lambda problem: problem.case["equation"] == "eigen",
     maximum_principle: has_maximum_principle,
-    conservation: lambda p: p.conserves_sum or p.case["equation"] == "schrodinger",
+    conservation: lambda p: p.conserves_sum or (p.case["equation"] == "schrodinger" and not p.gain),
+    least_energy: lambda problem: problem.case["equation"] == "ground-state",
     closed_mass: keeps_mass,
     gradient: lambda problem: has_derivatives(problem) and problem.seed % 4 == 1,
     sensitivity: lambda problem: has_derivatives(problem) and problem.seed % 2 == 0,

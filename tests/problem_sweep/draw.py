@@ -9,6 +9,7 @@ from . import draw_reactions as reactions
 from .draw_domains import DOMAINS
 from .draw_steady_systems import add_species, conserve_total
 from .draw_transport import add_transport
+from .draw_waves import add_waves
 from .problem import Dice, Nodes, Problem, evaluate, is_number
 
 # The range of n in 1D, 2D and 3D. A reference in time factorises many matrices, so those are small.
@@ -29,6 +30,7 @@ def draw(seed, with_transport=True):
     if with_transport:
         add_species(problem)
         add_transport(problem)
+        add_waves(problem)
         conserve_total(problem)
     return problem
 

@@ -109,6 +109,8 @@ class Problem:
     continued: dict = dataclasses.field(default_factory=dict)
     is_unique: bool = True
     conserves_sum: bool = False
+    # The extreme value of a complex potential's imaginary part, which is negative for a loss.
+    gain: float = 0.0
     # Whether the reactions add up to 0, and whether they are safe only for u ≥ 0.
     has_no_source: bool = False
     needs_sign: bool = False

@@ -199,4 +199,5 @@ def schrodinger(system, answer):
             error += ABOUT * tolerance * scale + (stop - start) * uncertain_residual(system, u)
     rates = 2 * p * abs(g) * abs(np.array(states)).max(axis=1) ** (2 * p)
     growth = np.exp(np.diff(times) @ np.maximum(rates[1:], rates[:-1]))
+    growth *= np.exp(2 * max(problem.gain, 0) * time["end"])
     return Reference({"u": states[-1]}, {"u": error * growth * system.distortion}, tolerance)

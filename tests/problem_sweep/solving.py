@@ -110,6 +110,9 @@ def run(case, output=None):
     if case["equation"] == "eigen":
         functions = [function.gather().ravel() for function in result.functions]
         return Answer({"eigenvalues": np.array(result.values)}, warnings, {}, functions)
+    if case["equation"] == "ground-state":
+        numbers = {"energy": result.energy, "chemical_potential": result.chemical_potential}
+        return Answer({"u": result.u.gather().ravel()}, warnings, numbers, [])
     fields = getattr(result, "species", None) or {"u": result.u}
     values = {name: field.gather().ravel() for name, field in fields.items()}
     return Answer(values, warnings, dict(getattr(result, "diagnostics", {})), [])
@@ -120,6 +123,8 @@ def refusal(problem, message):
     is_demanding = problem.case.get("solver", {}).get("rtol", 1) < 1e-8
     if is_demanding and ROUND_OFF in message:
         return Undecided("round-off does not allow the rtol that was drawn")
+    if "too narrow for this grid" in message:
+        return Undecided("the ground state is too narrow for the grid")
     return Failure(message, problem)
 
 

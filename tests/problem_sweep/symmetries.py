@@ -80,6 +80,8 @@ class Change:
             if key == "coefficient":
                 stretch = self.length ** keys["alpha"] if self.length != 1 else 1
                 return self.field(value, unknowns, float(f"{self.rate * stretch:.15g}"))
+            if key == "mass":
+                return value * self.amplitude**2 * self.length**problem.nodes.ndim
             if key == "interaction":
                 return value * self.rate / self.amplitude ** (2 * case["problem"]["power"])
             factors = dict.fromkeys(("f", "reaction"), self.rate * self.amplitude)
