@@ -1,17 +1,19 @@
 """`fraclap example`, which lists and writes the bundled cases."""
 
+import re
 from pathlib import Path
 
 import pytest
-from support import fraclap, the_error
+from support import ROOT, fraclap, the_error
 
 from fraclap_mpi.cli.example import bundled_cases
 
 
 @pytest.mark.slow
 def test_every_example_is_listed():
-    listed = fraclap("example").out
-    assert all(name in listed for name in bundled_cases()) and len(bundled_cases()) == 20
+    listed = re.findall(r"^[a-z]\S*", fraclap("example").out, re.M)
+    files = (ROOT / "fraclap_mpi" / "examples").glob("*.toml")
+    assert sorted(listed) == sorted(file.stem for file in files) and "drum" in listed
 
 
 @pytest.mark.slow
