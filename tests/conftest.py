@@ -21,6 +21,9 @@ os.environ.update(
     OMPI_MCA_rmaps_base_oversubscribe="1",
     PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
     OMPI_MCA_mpi_yield_when_idle="1",
+    # Ranks on one host need only shared memory. Open MPI 5 also tries TCP, and on some networks
+    # warns about it on stderr, where tests expect silence. scripts/hosts names its own transports.
+    OMPI_MCA_btl="self,vader",
     SLURM_CONF=os.devnull,  # without one, SLURM's commands look for a controller through DNS
 )
 TESTS = Path(__file__).resolve().parent
