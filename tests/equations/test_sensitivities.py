@@ -119,7 +119,7 @@ def check(*names):
 
 
 QUICK = ["corrected disc", "drift", "no flux"]
-ON_RANKS = ["rough data", "coefficient", "no flux, no potential"]
+ON_RANKS = ["rough data", "coefficient and order", "no flux, no potential"]
 
 
 @pytest.mark.parametrize(
