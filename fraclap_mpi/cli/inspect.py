@@ -51,6 +51,9 @@ def describe_result(summary: dict[str, Any]) -> str:
     if "errors" in summary:
         errors = "{max:.3e} (max), {l2:.3e} (2-norm)".format(**summary["errors"])
         lines.append(f"against the exact solution: {errors}")
+    if "chemical_potential" in summary:
+        line = "energy {energy:.9g}, chemical potential {chemical_potential:.9g}".format(**summary)
+        lines.append(line + (", at a local minimum only" if summary.get("metastable") else ""))
     if "eigenvalues" in summary:
         eigenvalues = ", ".join(f"{value:.8g}" for value in summary["eigenvalues"])
         lines.append(f"eigenvalues: {eigenvalues}")
