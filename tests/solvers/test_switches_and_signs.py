@@ -228,3 +228,10 @@ def test_fixed_steps_fill_an_empty_domain_against_the_root_of_a_reaction():
     problem = {"reaction": "-sqrt(u)", "exterior": 1, "dt": 0.01, "end": 0.2}
     fixed, adaptive = (fl.solve_reaction_diffusion(A, 0, **problem, tolerance=t) for t in (0, 1e-4))
     assert (fixed.u - adaptive.u).norm("max") < 0.01
+
+
+def test_a_uniform_state_is_solved_to_the_end_beside_a_pole():
+    """One secant step leaves such a state no remainder, but is far from the root."""
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 4), 1, coefficient=0)
+    u = fl.solve_reaction_diffusion(A, 0.2, "1 - 9*u/(1e-3 + u)", dt=0.2, end=0.2).u
+    assert u.max() == pytest.approx(1e-3 / 8, rel=0.05)

@@ -108,7 +108,9 @@ class Corrector:
         )
         previous: _Iteration | None = None
         for iteration in range(self._max_iterations):
-            reaction = self._evaluate(v)
+            was_near_singularity, reaction = constraint.is_near_singularity, self._evaluate(v)
+            if constraint.is_near_singularity and not was_near_singularity:
+                previous = self._anderson = None  # an iterate has overshot to 0, where J is another
             if previous is None:
                 self._linearise(reaction, accuracy(sizes), known < _FAST_CONTRACTION, iteration > 0)
             correction, norms = self._correction()
