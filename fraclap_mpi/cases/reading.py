@@ -67,7 +67,10 @@ class CaseReader:
         self._refuse_unused_parameters()
 
     def entries(self) -> Iterator[tuple[str, str, Any]]:
-        """Yield (key, name, value) for each value, or for each component of a vector."""
+        """Yield (key, name, value) for each value, or for each component of a vector.
+
+        The name is the key, with the axis appended for a component, as in "problem.drift.x".
+        """
         for key, value in self.values.items():
             if self.keys[key].kind == "vector":
                 yield from (
@@ -163,7 +166,7 @@ class CaseReader:
         return [self._with_absolute_path(key, entry) for entry in value]
 
     def _with_absolute_path(self, key: str, value: Any) -> Any:
-        """Start a file's path from the case file's folder. Leave any other value as it is."""
+        """Resolve a file's path against the case file's folder. Leave any other value as it is."""
         if not isinstance(value, FieldFile):
             return value
         folder = self._path.parent if self._path and key not in self._overridden else Path()

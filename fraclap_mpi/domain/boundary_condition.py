@@ -60,7 +60,7 @@ class ExteriorData:
 
     @property
     def is_given(self) -> bool:
-        """Whether the user has set either of the two."""
+        """Whether the user has set `exterior` or `far_field`."""
         return not isinstance(self.exterior, DefaultExterior) or self.far_field is not None
 
     def in_box(self, is_whole_box: bool) -> FieldSource:

@@ -110,7 +110,7 @@ class Poisson(SingleFieldEquation[PoissonSolver]):
     ) -> None:
         self.flow = FlowData(drift, velocity)
         self._f, self._given_potential, self.exact = f, potential, exact
-        # f, u, three vectors of CG, and what the heap wastes. A potential adds V, the matrix's
+        # f, u, three vectors of CG, and heap overhead. A potential adds V, the matrix's
         # diagonal, the preconditioner's weights, MINRES's own vectors and the true residual.
         self.fields_in_memory = 5.2 + 12.3 * (potential is not None)
 

@@ -83,9 +83,9 @@ class Field(FieldData):
     far_field : float, complex or None
         The value beyond the box, if that is one known number.
     volumes : ndarray or None
-        For a solution with a no-flux boundary, this rank's block of the volumes w that the nodes
-        stand for, in cells. They are 1 except at the walls, and 0 outside the domain. `integral`,
-        `dot` and `norm` weight each node by its volume.
+        For a solution with a no-flux boundary, this rank's block of the nodes' control volumes w,
+        in units of h^d. They are 1 except at the box's walls, and 0 outside the domain.
+        `integral`, `dot` and `norm` weight each node by its volume.
 
     Examples
     --------

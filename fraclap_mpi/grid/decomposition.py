@@ -122,7 +122,7 @@ class Decomposition:
                 return False
         return True
 
-    def fields_between(self, machines: Sequence[int]) -> Fraction:
+    def traffic_between_machines(self, machines: Sequence[int]) -> Fraction:
         """Return how many fields' worth of data one product sends between these machines."""
         return fields_between_machines(self.parts, np.take(machines, self.owners))
 
@@ -186,7 +186,7 @@ def best_decomposition(
     # Slabs have a single exchange, among all ranks, so it does not matter which rank has which.
     if ranks >= _MANY_SLABS and shape[2] < _LEAST_FREQUENCIES * ranks:
         fitted = _fitted_to_machines(pencils, machines, best)
-        if fitted.fields_between(machines) <= best.fields_between(machines):
+        if fitted.traffic_between_machines(machines) <= best.traffic_between_machines(machines):
             return fitted
     return best
 
@@ -212,7 +212,12 @@ def _fitted_to_machines(
         fewer cuts along y, which has fewer and larger messages.
         """
         along_x, along_y, _ = split.parts
-        return split.fields_between(machines), along_x == 1, round(20 * imbalance(split)), along_y
+        return (
+            split.traffic_between_machines(machines),
+            along_x == 1,
+            round(20 * imbalance(split)),
+            along_y,
+        )
 
     balanced = (s for s in pencils if imbalance(s) <= _NETWORK_ALLOWANCE * imbalance(unfitted))
     placed = (replace(split, placement=place_ranks(split.parts, machines)) for split in balanced)

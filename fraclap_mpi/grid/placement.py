@@ -58,12 +58,12 @@ def fields_between_machines(parts: tuple[int, ...], machines: ArrayLike) -> Frac
     """
     places = np.reshape(machines, (parts[0], -1))
     if places.shape[1] == 1:
-        return _SLAB_FIELDS * _fraction_apart(places.T)
+        return _SLAB_FIELDS * _off_machine_fraction(places.T)
     along_x, along_y = _PENCIL_FIELDS
-    return along_x * _fraction_apart(places.T) + along_y * _fraction_apart(places)
+    return along_x * _off_machine_fraction(places.T) + along_y * _off_machine_fraction(places)
 
 
-def _fraction_apart(lines: np.ndarray) -> Fraction:
+def _off_machine_fraction(lines: np.ndarray) -> Fraction:
     """Return the fraction of the pairs within the rows of `lines` that are on different machines.
 
     A rank also makes a pair with itself, since it keeps a share of the data.

@@ -66,8 +66,8 @@ class DiscreteOperator(ABC):
     orders: tuple[float, float]  # the least and the largest α in the domain
     has_order_field = False  # whether α was given as a field, even a constant one
     flow_field: Sequence[Array] = ()  # the components of a drift or velocity, at the time last set
-    is_conservative = True  # whether a flow is a velocity, and not a drift
-    time_functions: Sequence[NodeFunction] = ()  # the user's, through which K depends on t
+    is_conservative = True  # False with a drift, and True with a velocity or without a flow
+    time_functions: Sequence[NodeFunction] = ()  # the user's functions that make K depend on t
 
     def __init__(self, domain: Domain, definition: OperatorDefinition) -> None:
         self.domain, self.grid, self.definition = domain, domain.grid, definition
@@ -108,7 +108,7 @@ class DiscreteOperator(ABC):
 
     @property
     def row_and_column_sums(self) -> tuple[Array | float, Array | float]:
-        """Between closed walls, K·1 and the adjoint of K times 1. Only a flow makes them not 0."""
+        """K·1 and K*·1 for a no-flux boundary, with the adjoint K*. Without a flow both are 0."""
         return 0.0, 0.0
 
     @property
@@ -154,7 +154,7 @@ class DiscreteOperator(ABC):
         return [(self, 1.0)]
 
     def set_time(self, time: float) -> None:
-        """Make K that of this time. Only a drift or a velocity can depend on it."""
+        """Update K to the given time. Only a drift or a velocity can make K depend on time."""
         return
 
     def build(self) -> None:
@@ -187,9 +187,9 @@ class DiscreteOperator(ABC):
             self.fft_product(u, out, self.domain.inside, diagonal, single_precision)
 
     def multiply_keeping_mass(self, u: Array, out: Array) -> None:
-        """Set out = K·u, without the round-off in its mean if closed walls make that mean 0.
+        """Set out = K·u. With a no-flux boundary and no drift, also subtract its mean.
 
-        A long time step would multiply that round-off by its length.
+        That mean is 0 but for round-off, which a long time step would amplify into a mass error.
         """
         self.multiply(u, out)
         if self.domain.is_closed and self.is_conservative:

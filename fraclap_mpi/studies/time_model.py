@@ -134,7 +134,10 @@ class Job:
             return 0, 0
         machines = cluster.machines(split.ranks)
         # The share of a rank's traffic that leaves its node, compared with a node for each rank.
-        leaving = float(split.fields_between(machines) / split.fields_between(range(split.ranks)))
+        leaving = float(
+            split.traffic_between_machines(machines)
+            / split.traffic_between_machines(range(split.ranks))
+        )
         if self._is_compiled:
             size, messages = tiling.traffic()[1], self._joined_messages(tiling, machines)
         else:  # FFTW sends rank to rank, and its sine transform a quarter of a product's bytes

@@ -29,8 +29,8 @@ def test_pencils_send_no_more_between_machines_than_slabs(machines):
     pencils, slabs = (decompose((239,) * 3, ranks, kind, machines) for kind in ("pencil", "slab"))
     assert pencils.kind == "pencil" and pencils.position(0) == (0, 0, 0)
     assert [pencils.owners[pencils.position(rank)] for rank in range(ranks)] == list(range(ranks))
-    assert pencils.fields_between(machines) == fields_counted_by_pairs(pencils, machines)
-    assert pencils.fields_between(machines) <= slabs.fields_between(machines)
+    assert pencils.traffic_between_machines(machines) == fields_counted_by_pairs(pencils, machines)
+    assert pencils.traffic_between_machines(machines) <= slabs.traffic_between_machines(machines)
     assert slabs == decompose((239,) * 3, ranks, "slab")
 
 

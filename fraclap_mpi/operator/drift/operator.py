@@ -15,12 +15,12 @@ from fraclap_mpi.operator.axial_matrix import AxialMatrix
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.drift.flow import Flow, FlowData
 from fraclap_mpi.operator.drift.preconditioner import DriftPreconditioner
-from fraclap_mpi.operator.drift.trapping import TrapGuard
+from fraclap_mpi.operator.drift.trapping import RefinementIfTrapped
 from fraclap_mpi.operator.drift.upwind import UpwindAxis
 from fraclap_mpi.operator.no_flux.balancing import Balancing
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
 from fraclap_mpi.operator.preconditioners.near_far.cycle import NearFarCycle
-from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitKernel, nearest_entry
+from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitStencil, nearest_entry
 from fraclap_mpi.operator.varying_order import VaryingOrderOperator
 
 
@@ -41,7 +41,7 @@ def nearest_coupling(diffusion: DiscreteOperator) -> Array | float:
     """Return the modulus of a built operator's entry for nearest neighbours, at each node."""
     unscaled = getattr(diffusion, "unscaled", diffusion)
     if not isinstance(unscaled, VaryingOrderOperator):
-        return SplitKernel.of(diffusion).nearest * diffusion.coefficient
+        return SplitStencil.of(diffusion).nearest * diffusion.coefficient
     entries = sum(
         weight * nearest_entry(term.matrix) for term, weight in unscaled.constant_orders()
     )
@@ -124,7 +124,10 @@ class DriftOperator(DiscreteOperator):
         self.add_flow_product(u, out)
 
     def box_product(self, source: Array) -> Array:
-        """Apply the matrix without D. The flow's part reads only the nodes in the domain."""
+        """Apply the matrix without the diffusion's added diagonal term D, on the whole box.
+
+        The flow's term uses only the nodes in the domain.
+        """
         product = self._diffusion.box_product(source)
         self.add_flow_product(source, product)
         return product
@@ -134,10 +137,11 @@ class DriftOperator(DiscreteOperator):
         self._matrix = self._matrix or self._assemble(self.is_conservative)
         self._matrix.add_product(u, out)
 
-    def rough_flow_term(self, u: Array, time: float) -> Array:
-        """Return about the size of the flow's term at any time, as a linear function of b.
+    def flow_term_estimate(self, u: Array, time: float) -> Array:
+        """Estimate the flow's term without assembling B, to detect jumps and pulses of b in time.
 
-        The axes get unrelated weights, so that changes of two components do not cancel.
+        The estimate is linear in the components of b that depend on t, and omits the others. Each
+        axis has a different weight, so that changes of two components are unlikely to cancel.
         """
         term, h = np.zeros(u.shape), self.grid.h
         for axis in self.flow.functions:
@@ -152,7 +156,7 @@ class DriftOperator(DiscreteOperator):
             inverse = Balancing(self, self.lowest_eigenvalue, NearFarCycle(request.objects, self))
         else:
             inverse = DriftPreconditioner(request, self)
-        return TrapGuard(request.objects, self, inverse)
+        return RefinementIfTrapped(request.objects, self, inverse)
 
     def build(self) -> None:
         if not self._is_built:

@@ -1,8 +1,8 @@
 """What a flow carries into the domain from the values outside it.
 
-The rows beside the boundary read the first node outside. They also differ from the interior
-formula, by terms in the slope of u (see `upwind`). Those are made up for with the slope of the
-exterior data, which keeps the order 2 for a solution that is smooth across the boundary.
+The rows beside the boundary use the value at the first node outside. They also differ from the
+interior formula by terms in the slope of u (see `upwind`). The source cancels those terms, using
+the slope of the exterior data. That keeps second order if u is smooth across the boundary.
 
 For smooth data that slope is the nearest difference, which is linear in the data. For rough data it
 is the smaller of two differences (minmod), so that a jump counts as no slope.
@@ -23,7 +23,7 @@ from fraclap_mpi.operator.drift.upwind import SIDES, UpwindAxis
 from fraclap_mpi.operator.exterior.variation import Variation, measure_variation
 from fraclap_mpi.parallel.collective import collective_errors
 
-# The slope of the exterior data is taken from so many nodes.
+# The slope of the exterior data is taken from this many nodes beyond the boundary.
 DEPTH = 3
 
 
@@ -31,7 +31,7 @@ def flow_source(operator: DriftOperator, boundary: BoundaryCondition, time: floa
     """Return the flow's part of the exterior source term, at this time. Collective."""
     operator.set_time(time)
     grid, source = operator.grid, np.zeros(operator.grid.local_shape)
-    # The unknown is u less a constant, which a drift ignores and a velocity compresses.
+    # The unknown is u − c for a constant c. A drift maps c to 0, but a velocity to c·∇·b.
     constant = boundary.background if operator.is_conservative else 0.0
     if constant:
         operator.add_flow_product(-constant * operator.domain.mask, source)

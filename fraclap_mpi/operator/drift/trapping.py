@@ -27,9 +27,9 @@ _LONG_STAY = 1e3
 # Each pass lowers the residual by this factor, so three take it to round-off.
 _PASS_RTOL, _LEAST_PASSES, _MOST_PASSES = 1e-6, 3, 5
 _RESTART, _MAX_ITERATIONS = 50, 500
-# The last correction estimates the relative error. Refinement stops once that is below _EXACT, and
-# a warning is logged if it ends above _DOUBTFUL.
-_EXACT, _DOUBTFUL = 1e-6, 1e-3
+# The last correction estimates the relative error. Refinement stops once that is below the first of
+# these, and a warning is logged if it ends above the second.
+_TARGET_ERROR, _WARNING_ERROR = 1e-6, 1e-3
 
 
 def may_trap(operator: DiscreteOperator, least_shift: float) -> bool:
@@ -53,7 +53,7 @@ def may_trap(operator: DiscreteOperator, least_shift: float) -> bool:
     return bool(crossing_rate > max(diffusion_rate, _LONG_STAY * escape_rate))
 
 
-class TrapGuard:
+class RefinementIfTrapped:
     """The preconditioner `inverse`, or an exact solve with it if the flow may trap. Collective."""
 
     def __init__(
@@ -94,17 +94,17 @@ class TrapGuard:
                 self._ksp.solve(*vectors)
                 u += unit * correction
                 error = unit * Field(grid, correction).norm("max") / Field(grid, u).norm("max")
-                if count >= _LEAST_PASSES and error <= _EXACT:
+                if count >= _LEAST_PASSES and error <= _TARGET_ERROR:
                     return
                 self._multiply(u, residual)
                 np.subtract(rhs, residual, out=residual)
-        if error > _DOUBTFUL and not self._has_warned and grid.comm.rank == 0:
+        if error > _WARNING_ERROR and not self._has_warned and grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
                 "The flow traps the process for so long that the solver cannot tell how the "
                 f"solution is shared between its wells. It may be wrong by {min(error, 1):.1%} or "
                 "more. Raise the coefficient, or weaken the flow."
             )
-        self._has_warned |= error > _DOUBTFUL
+        self._has_warned |= error > _WARNING_ERROR
 
     def _multiply(self, source: Array, target: Array) -> None:
         """Set target = (shift + K)·source.

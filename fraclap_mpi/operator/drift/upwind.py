@@ -9,17 +9,18 @@ Along each axis, the matrix B of −b·∂u/∂x is a sum of three terms.
        |β|·⎢−2  4 −2⎥ + β·⎢ 1  0 −1⎥.
            ⎣ 1 −2  1⎦       ⎣−1  1  0⎦
 
-   For a constant b these add up to the third-order upwind-biased difference. The first damps the
-   grid's highest frequencies, and the second cancels the central difference's dispersion.
+   For a constant b, terms 1 and 2 add up to the third-order upwind-biased difference. The
+   symmetric matrix damps the grid's highest frequencies, and the skew-symmetric one cancels the
+   central difference's dispersion.
 3. On each face at the boundary, a numerical diffusion ν·(u_i − u_j). With ν = |b|/2h the difference
-   there is first-order upwind, and reads nothing on the downwind side, where u need not meet its
-   exterior data. ν falls to 0 where the diffusion resolves the boundary layer, as in Spalding's
+   there is first-order upwind. It then uses no exterior value on the downwind side, where u need
+   not meet its exterior data. ν falls to 0 where diffusion dominates a cell, as in Spalding's
    hybrid scheme.
 
-Where b jumps or is noisy, the second term would let modes grow. There it fades out, and the faces
-get the numerical diffusion |b|/2h, which leaves first-order upwinding.
+Where b jumps or is noisy, term 2 would make the scheme unstable. There it is scaled down to 0, and
+the faces get the numerical diffusion |b|/2h, which leaves first-order upwinding.
 
-The last two terms vanish on constants from both sides. So Bᵀ is consistent with ∇·(b·u) to second
+Terms 2 and 3 have zero row sums and zero column sums. So Bᵀ is consistent with ∇·(b·u) to second
 order too, also where b changes its sign, and it conserves the mass.
 
 In a closed box, each term is multiplied by the area of its faces, which is 0 at the walls, and each
@@ -68,25 +69,25 @@ class UpwindAxis:
         Those that point to a node outside the domain are included, for the exterior data.
         """
         grid, sign = self._grid, -1 if is_transposed else 1
-        half = Neighbours(grid, self.on_faces(b) / (2 * grid.h), self.axis)
-        rough = Neighbours(grid, roughness(half, self.inside), self.axis)
+        b_over_2h = Neighbours(grid, self.on_faces(b) / (2 * grid.h), self.axis)
+        rough = Neighbours(grid, roughness(b_over_2h, self.inside), self.axis)
         smoothness = 1 - np.maximum(np.maximum(rough[-1], rough[1]), rough[0])
-        beta = half[0] * (sign / 6) * smoothness * self._well_inside * self._areas[1]
+        beta = b_over_2h[0] * (sign / 6) * smoothness * self._well_inside * self._areas[1]
         skew = Neighbours(grid, beta, self.axis)
-        entries = {0: half[0] * (self._areas[1] - self._areas[-1]) + 4 * np.abs(beta)}
+        entries = {0: b_over_2h[0] * (self._areas[1] - self._areas[-1]) + 4 * np.abs(beta)}
         for side in SIDES:
             damping = np.abs(skew[side])
-            central = side * half[side] if is_transposed else -side * half[0]
+            central = side * b_over_2h[side] if is_transposed else -side * b_over_2h[0]
             entries[0] += damping
             entries[side] = central * self._areas[side] - side * (beta + skew[side])
             entries[side] -= 2 * (np.abs(beta) + damping)
             entries[2 * side] = damping + side * skew[side]
             if rough.padded.any():
-                upwind = np.maximum(abs(half[0]), abs(half[side])) * self._areas[side]
+                upwind = np.maximum(abs(b_over_2h[0]), abs(b_over_2h[side])) * self._areas[side]
                 upwind *= np.maximum(rough[0], rough[side])
                 entries[0] += upwind
                 entries[side] -= upwind
-            nodes, viscosity = self._at_boundary[side], self._viscosity(half, side)
+            nodes, viscosity = self._at_boundary[side], self._viscosity(b_over_2h, side)
             entries[0][nodes] += viscosity
             entries[side][nodes] -= viscosity
         for values in entries.values():
@@ -112,10 +113,10 @@ class UpwindAxis:
         return b
 
     def boundary_viscosity(self, b: Array, side: int) -> Array:
-        """Return ν on the face of each node towards one side, which is 0 but at the boundary."""
+        """Return ν on each node's face on this side, −1 or 1. It is 0 away from the boundary."""
         viscosity = np.zeros(b.shape)
-        half = Neighbours(self._grid, self.on_faces(b) / (2 * self._grid.h), self.axis)
-        viscosity[self._at_boundary[side]] = self._viscosity(half, side)
+        b_over_2h = Neighbours(self._grid, self.on_faces(b) / (2 * self._grid.h), self.axis)
+        viscosity[self._at_boundary[side]] = self._viscosity(b_over_2h, side)
         return viscosity
 
     def viscosity_derivative(self, b: Array, side: int) -> Array:
@@ -126,13 +127,13 @@ class UpwindAxis:
         derivative[nodes] = -2 * ((diffusion < upwind) & (upwind < 2 * diffusion))
         return np.asarray(derivative * self._areas[side])
 
-    def _viscosity(self, half: Neighbours, side: int) -> Array:
-        """Return ν on the faces at the boundary, given `half` = b/2h.
+    def _viscosity(self, b_over_2h: Neighbours, side: int) -> Array:
+        """Return ν on the faces at the boundary, given `b_over_2h` = b/2h.
 
         It is 0 up to a cell Péclet number of 1, and |b|/2h from 2 on. So it is always enough to
         keep the total entry on the downwind side from being positive.
         """
         nodes = self._at_boundary[side]
-        upwind = np.maximum(np.abs(half[0][nodes]), np.abs(half[side][nodes]))
+        upwind = np.maximum(np.abs(b_over_2h[0][nodes]), np.abs(b_over_2h[side][nodes]))
         area = np.broadcast_to(self._areas[side], self._grid.local_shape)[nodes]
         return np.asarray(area * np.clip(2 * (upwind - self._diffusion[side]), 0, upwind))

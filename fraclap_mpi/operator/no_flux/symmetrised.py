@@ -9,7 +9,7 @@ from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest, Shift
 
 
-class DefiniteForm(DiscreteOperator):
+class SymmetrisedOperator(DiscreteOperator):
     """The matrix √w·(K + shift + lift·m)/√w, for a no-flux operator K that has been built.
 
     Here w holds the nodes' volumes, and this similarity transformation makes a self-adjoint K

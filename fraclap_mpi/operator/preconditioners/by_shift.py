@@ -21,7 +21,7 @@ from fraclap_mpi.operator.toeplitz import ToeplitzMatrix
 # The value of m^(α − 1) at which sine and multigrid were measured to take the same time, on a disc.
 _BREAK_EVEN = 36
 # _BREAK_EVEN is divided by this with the boundary correction, and again without a Krylov method.
-_HANDICAP = 3
+_THRESHOLD_DIVISOR = 3
 # On a grid with fewer nodes, the fixed cost of multigrid's levels outweighs its gain.
 _LEAST_NODES, _LEAST_NODES_WITHOUT_KRYLOV = 200_000, 20_000
 
@@ -38,7 +38,9 @@ def multigrid_is_faster(
     if alpha <= 1 or math.prod(shape) < least_nodes:
         return False
     reach = min(stiffness ** (1 / alpha), min(shape) / 2)
-    return bool(reach ** (alpha - 1) > _BREAK_EVEN / _HANDICAP ** (is_corrected + without_krylov))
+    return bool(
+        reach ** (alpha - 1) > _BREAK_EVEN / _THRESHOLD_DIVISOR ** (is_corrected + without_krylov)
+    )
 
 
 class SineOrMultigrid:

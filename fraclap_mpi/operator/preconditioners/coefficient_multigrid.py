@@ -87,7 +87,9 @@ class _CoefficientLevel(VCycleLevel):
                 if math.prod(coarse.split.shape) <= _DENSE_NODES:
                     self.coarse_cycle = _DenseInverse(*parts)
                 else:
-                    self.coarse_cycle = coefficient_multigrid(coarse.objects, _with_sums(*parts))
+                    self.coarse_cycle = coefficient_multigrid(
+                        coarse.objects, _with_row_sums(*parts)
+                    )
 
     def set_shift(self, shift: Shift) -> None:
         """Set the shifted diagonal and the Jacobi weights, on each level that is needed."""
@@ -113,7 +115,7 @@ class _CoefficientLevel(VCycleLevel):
         self._scale_prolongation(rows, columns)
 
 
-def _with_sums(
+def _with_row_sums(
     toeplitz: ToeplitzMatrix, domain: Domain, root: Array, row_sums: Array
 ) -> WeightedMatrix:
     """Return a·A·a + D, with the diagonal term D that gives it these row sums. Collective."""

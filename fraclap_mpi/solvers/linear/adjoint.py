@@ -7,7 +7,7 @@ import numpy as np
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
-from fraclap_mpi.operator.no_flux.definite_forms import DefiniteForm
+from fraclap_mpi.operator.no_flux.symmetrised import SymmetrisedOperator
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.linear.krylov import KrylovSolver
@@ -32,7 +32,7 @@ def solve_adjoint(
                 adjoint.lowest_eigenvalue,
                 domain.apply_mask(weight - domain.mean(weight)),
             )
-        form = DefiniteForm(adjoint, lift=lift)
+        form = SymmetrisedOperator(adjoint, lift=lift)
         root = form.root
     is_definite = potential is None or domain.extremes(potential)[0] >= 0
     with PetscObjects(adjoint.grid) as objects, adjoint.engine.single_threaded_blas():

@@ -105,11 +105,11 @@ class EigenSolver:
         ramp = sum((axis + 1.3) * (i + 1) / grid.n for axis, i in enumerate(node_indices(grid)))
         reference = Field(grid, np.exp(ramp))
         for vector in self.vectors[: self._count]:
-            u = self._operator.domain.wrap_as_field(self._function(vector), far_field=0.0)
+            u = self._operator.domain.wrap_as_field(self._nodal_values(vector), far_field=0.0)
             functions.append(u / math.copysign(u.norm(), u.dot(reference)))
         return functions
 
-    def _function(self, vector: Array) -> Array:
+    def _nodal_values(self, vector: Array) -> Array:
         """Return the values of u that an eigenvector of the matrix stands for."""
         return vector
 

@@ -24,7 +24,7 @@ from fraclap_mpi.grid.halo import Neighbours
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.drift.resolution import warn_if_negative
-from fraclap_mpi.operator.no_flux.definite_forms import DefiniteForm
+from fraclap_mpi.operator.no_flux.symmetrised import SymmetrisedOperator
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.iteration import Monitor
@@ -53,7 +53,7 @@ class NoFluxSolver(KrylovSolver):
     ) -> None:
         self._domain = domain = operator.domain
         self._lift = operator.lowest_eigenvalue if potential is None else 0.0
-        self._form = form = DefiniteForm(operator, lift=self._lift)
+        self._form = form = SymmetrisedOperator(operator, lift=self._lift)
         self.imbalance = 0.0
         self._has_drift, size = not operator.is_conservative, domain.mean(abs(f))
         error = _quadrature_error(domain, f) * (_FACTOR_WITH_DRIFT if self._has_drift else 1)
@@ -192,7 +192,7 @@ class NoFluxEigenSolver(EigenSolver):
             least / most, min(3e-7 * operator.diagonal_entry / operator.lowest_eigenvalue, 1)
         )
         self._shift = fraction * operator.lowest_eigenvalue
-        self._form = DefiniteForm(operator, shift=self._shift)
+        self._form = SymmetrisedOperator(operator, shift=self._shift)
         super().__init__(objects, self._form, *problem)
 
     def solve(self, monitor: Monitor | None = None) -> bool:
@@ -201,5 +201,5 @@ class NoFluxEigenSolver(EigenSolver):
         self.values[abs(self.values) < 1e-14 * self._form.diagonal_entry] = 0  # but for round-off
         return has_finished
 
-    def _function(self, vector: Array) -> Array:
+    def _nodal_values(self, vector: Array) -> Array:
         return np.asarray(vector / self._form.root)

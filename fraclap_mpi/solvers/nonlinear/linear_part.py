@@ -50,7 +50,7 @@ class LinearPart:
         ]
 
     def set_time(self, time: float) -> None:
-        """Make K that of this time, for the products that follow. It matters if `uses_time`."""
+        """Update K to the given time, for the products that follow. It matters if `uses_time`."""
         for operator in self.operators:
             operator.set_time(time)
 

@@ -1,4 +1,4 @@
-"""The stationary equation K·v = r in a closed domain, where constants cost nothing.
+"""The stationary equation K·v = r with a no-flux boundary, where diffusion maps constants to 0.
 
 A solution may be a constant, for which both sides vanish, so they cannot set the residual's scale.
 And the mean of v is fixed by the reaction alone, however weak that is against K. So the defect's
@@ -18,7 +18,8 @@ from fraclap_mpi.solvers.linear.no_flux import require_connected
 from fraclap_mpi.solvers.nonlinear.newton_problem import Iterate
 from fraclap_mpi.solvers.nonlinear.stationary_equation import StationaryEquation
 
-# The relative change of u by which the size of the terms within r is probed.
+# The relative step of the difference quotient for |v·∂r/∂u|. That measures the size of r's terms
+# even where they cancel.
 _PROBE = 1e-6
 _EPSILON = float(np.finfo(float).eps)
 
@@ -67,7 +68,7 @@ class NoFluxEquation(StationaryEquation):
         )
 
     def has_no_solution(self, iterate: Iterate) -> bool:
-        """A source that does not depend on u can leave a constant defect, which no v removes."""
+        """Tell whether r is independent of u and leaves a constant defect, which no v removes."""
         if self._reaction.depends_on_unknowns:
             return False
         mean = self._domain.mean(iterate.defect)
@@ -75,7 +76,10 @@ class NoFluxEquation(StationaryEquation):
         return self.max_norm(rest) < 1e-2 * abs(mean) and iterate.residual > self._rtol
 
     def least_damping(self, jacobian: Array) -> float:
-        """Without ∂r/∂u the matrix is singular, which matters unless the source is balanced."""
+        """Return a small shift if ∂r/∂u is 0 everywhere, since the Jacobian is then singular.
+
+        Otherwise return 0, and also if r is a source that is known to allow a solution.
+        """
         is_balanced = not self._reaction.depends_on_unknowns and self._is_balanced
         return (
             0.0

@@ -68,7 +68,7 @@ class SemiDiscreteSystem:
         rate = self.domain.apply_mask(self.reaction.rate(v + self.background, time))
         return self.add_exterior_source(rate, time)
 
-    def data_signal(self, v: Array, time: float) -> Array:
+    def time_dependent_terms(self, v: Array, time: float) -> Array:
         """Return a stack that changes with t as dv/dt does at a fixed v, to find jumps and pulses.
 
         It is r + s, plus a rough size of each flow's term, which needs no matrix.
@@ -76,7 +76,7 @@ class SemiDiscreteSystem:
         signal = self.forcing(v, time)
         for index, unknown in enumerate(self.species):
             if isinstance(operator := unknown.operator, DriftOperator) and operator.time_functions:
-                signal[index] += operator.rough_flow_term(v[index], time)
+                signal[index] += operator.flow_term_estimate(v[index], time)
         return signal
 
     def jumps_at(self, v: Array, time: float, schedule: Schedule) -> bool:
@@ -87,7 +87,7 @@ class SemiDiscreteSystem:
         ):
             return False
         with np.errstate(all="ignore"):
-            before, after = (self.data_signal(v, side) for side in sides)
+            before, after = (self.time_dependent_terms(v, side) for side in sides)
             return bool((self.max_norms(after - before) > 1e-6 * self.max_norms(after)).any())
 
     def exterior_source(self, index: int, time: float) -> Array | None:

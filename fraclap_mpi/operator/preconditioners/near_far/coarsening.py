@@ -11,7 +11,7 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.fields.field import Field, Grid
 from fraclap_mpi.grid.decomposition import decompose_on_most_ranks
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitKernel
+from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitStencil
 from fraclap_mpi.operator.preconditioners.near_far.level import CoarseLevel, Level
 from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.parallel.communicators import Communicators
@@ -96,5 +96,5 @@ class Coarsening:
                 coarse.timers = grid.timers
                 domain = Domain(coarse, Field(coarse, inside))
                 domain.volumes = volumes if is_closed else None
-                kernel = SplitKernel(coarse, kernel.definition, order, kernel.orders)
+                kernel = SplitStencil(coarse, kernel.definition, order, kernel.orders)
                 self.level = CoarseLevel(domain, kernel, volumes, coefficient, loss)

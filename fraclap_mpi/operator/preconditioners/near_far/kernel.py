@@ -24,7 +24,7 @@ def nearest_entry(matrix: ToeplitzMatrix) -> float:
     return float(scale * matrix.stencil.block(offset).item())
 
 
-class SplitKernel:
+class SplitStencil:
     """The Toeplitz matrix for κ = 1 as a *near* and a *far* part, neither with a main diagonal.
 
     `nearest` is the modulus of the entry for nearest neighbours. If `order` varies, each row is
@@ -45,7 +45,7 @@ class SplitKernel:
         self.nearest = -sum(weight * nearest_entry(matrix) for weight, matrix in pairs)
 
     @classmethod
-    def of(cls, operator: DiscreteOperator) -> SplitKernel:
+    def of(cls, operator: DiscreteOperator) -> SplitStencil:
         """Split an operator's own stencil."""
         orders = preconditioning_orders(operator.grid, *operator.orders)
         return cls(operator.grid, operator.definition, operator.order, orders)

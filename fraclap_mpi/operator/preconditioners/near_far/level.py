@@ -23,7 +23,7 @@ from fraclap_mpi.grid.halo import Neighbours
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.axial_matrix import AxialMatrix, Couplings
 from fraclap_mpi.operator.base import DiscreteOperator
-from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitKernel
+from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitStencil
 
 
 class Level(ABC):
@@ -34,7 +34,7 @@ class Level(ABC):
     """
 
     def __init__(
-        self, domain: Domain, kernel: SplitKernel, volumes: Array, coefficient: Array
+        self, domain: Domain, kernel: SplitStencil, volumes: Array, coefficient: Array
     ) -> None:
         self.domain, self.grid, self.kernel = domain, domain.grid, kernel
         self.volumes, self.coefficient = volumes, coefficient
@@ -82,7 +82,7 @@ class CoarseLevel(Level):
     """A level below the finest, whose rows add up to the given `loss`."""
 
     def __init__(
-        self, domain: Domain, kernel: SplitKernel, volumes: Array, coefficient: Array, loss: Array
+        self, domain: Domain, kernel: SplitStencil, volumes: Array, coefficient: Array, loss: Array
     ) -> None:
         super().__init__(domain, kernel, volumes, coefficient)
         self._weight = volumes * np.sqrt(coefficient)
@@ -128,7 +128,7 @@ class FineLevel(Level):
         domain, diffusion = operator.domain, operator.diffusion
         volumes = domain.mask.astype(float) if domain.volumes is None else domain.volumes
         coefficient = diffusion.coefficient * domain.mask
-        super().__init__(domain, SplitKernel.of(diffusion), volumes, coefficient)
+        super().__init__(domain, SplitStencil.of(diffusion), volumes, coefficient)
         self._operator = operator
         added = 0.0 if diffusion.diagonal is None else diffusion.diagonal
         self._diffusion_diagonal = volumes * (diffusion.local_diagonal_entry + added)

@@ -51,7 +51,7 @@ class Nonnegativity:
             at_zero, source = u[index] <= 0, system.exterior_source(index, time)
             held = at_zero & (residual[index] < 0)
             slope = reaction[index][held]
-            if system.reaction.is_smooth or not self._undershoots_falsely(index, time):
+            if system.reaction.is_smooth or not self._undershoot_is_artefact(index, time):
                 slope += (0.0 if source is None else source[held]) - product[index][held]
             findings = [-slope.min(initial=0), np.any(at_zero & (residual[index] != 0))]
             descent, is_moving = global_max(system.grid.comm, findings)
@@ -64,7 +64,7 @@ class Nonnegativity:
                 if removed is not None and (mean := system.domain.mean(u[index])) > 0:
                     residual[index] += system.domain.mean(removed) / mean * u[index]  # for the mass
 
-    def _undershoots_falsely(self, index: int, time: float) -> bool:
+    def _undershoot_is_artefact(self, index: int, time: float) -> bool:
         """Tell whether s − K·v can be negative at u = 0 only as an artefact of the stencil.
 
         The spectral stencil and a flow's differences have weights of both signs. An undershoot

@@ -37,11 +37,11 @@ def up_to_first_pulse(
     if step.start >= step.length:
         times.append(step.start - step.length)
     with np.errstate(all="ignore"):
-        known = [system.data_signal(v, time) for time in times]
+        known = [system.time_dependent_terms(v, time) for time in times]
         change = system.max_norms(known[0] - known[1])
         noise = 1e-9 * system.max_norms(known[0])
         for sample in samples:
-            miss = system.data_signal(v, sample)
+            miss = system.time_dependent_terms(v, sample)
             weights = extrapolation_weights(sample - np.array(times))[0]
             for weight, values in zip(weights, known, strict=True):
                 miss -= weight * values

@@ -21,7 +21,7 @@ from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.timestepping import diagnosis
 from fraclap_mpi.solvers.timestepping.adaptive.base import AdaptiveScheme
 from fraclap_mpi.solvers.timestepping.caputo.base import CaputoScheme
-from fraclap_mpi.solvers.timestepping.caputo.history import SECOND_ORDER, TWO_EULER_STEPS
+from fraclap_mpi.solvers.timestepping.caputo.history import GAMMA_EULER, GAMMA_SDIRK2
 from fraclap_mpi.solvers.timestepping.clock import Schedule, TimeStep
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
 
@@ -70,17 +70,17 @@ class AdaptiveCaputo(CaputoScheme, AdaptiveScheme):
         self._may_grow = True
         with np.errstate(all="ignore"):
             super().advance()
-        self._warn_if_too_soon()
+        self._warn_if_jump_unresolved()
 
     def attempt(self, step: TimeStep) -> float:
-        self._stages = stages = self._try_step(step, SECOND_ORDER)
+        self._stages = stages = self._try_step(step, GAMMA_SDIRK2)
         error = float((self.system.max_norms(stages.curvature) / self._allowed_errors()).max())
         if step.length < _VERY_SHORT_STEP * step.start:
             error = min(error, (_SAFETY / _MAX_GROWTH) ** 2)
         # A disturbance with D^β e = μ·e grows like exp(z·t), where z^β = μ. However small it is, a
         # step must follow that growth, or it would be damped away.
         longest = min(math.sqrt(5 * self.schedule.tolerance), 1)  # the z·h that is allowed
-        allowed = stages.sigma * min((SECOND_ORDER * longest) ** self.order, _MOST_GROWTH)
+        allowed = stages.sigma * min((GAMMA_SDIRK2 * longest) ** self.order, _MOST_GROWTH)
         ratio = self._trial_rates(step, fast=allowed / 2).fastest_growth / allowed
         return max(error, min(max(ratio, 0), 1e3) ** min(2 / self.order, 20))
 
@@ -138,7 +138,7 @@ class AdaptiveCaputo(CaputoScheme, AdaptiveScheme):
         if step.end > self._predicted_until:
             self._predicted_until = step.end
             with suppress(ConvergenceError):
-                self._try_step(step, TWO_EULER_STEPS)
+                self._try_step(step, GAMMA_EULER)
                 reached = np.maximum(reached, self.system.sizes(self._newton.v))
         self._expected_sizes = np.maximum(self._expected_sizes, reached * is_new)
 

@@ -45,7 +45,7 @@ def kernel_of_run(order: float, schedule: Schedule, numbers: Mapping[str, Any]) 
             f"this release reads up to version {HISTORY_VERSION}. Upgrade fraclap-mpi."
         )
     kernel = ExponentialSum(order, numbers["caputo"]["shortest"])
-    kernel.require_fits(schedule)
+    kernel.require_resolves_dt(schedule)
     return kernel
 
 
@@ -178,7 +178,7 @@ class CaputoScheme(TimeScheme):
         """Whether the current time is a snapshot time or the end."""
         return not self.steps_left or self.clock.is_at_a_stop(self.schedule)
 
-    def _warn_if_too_soon(self) -> None:
+    def _warn_if_jump_unresolved(self) -> None:
         """Warn of an output that follows a jump in the data too closely for the history."""
         age, shortest = self.time - self._last_jump, self._history.kernel.shortest
         if age < shortest / 2 and self._is_at_an_output:

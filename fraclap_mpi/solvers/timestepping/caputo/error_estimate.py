@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.solvers.timestepping.caputo.history import TWO_EULER_STEPS, CaputoHistory, Stages
+from fraclap_mpi.solvers.timestepping.caputo.history import GAMMA_EULER, CaputoHistory, Stages
 from fraclap_mpi.solvers.timestepping.caputo.kernel import ExponentialSum
 from fraclap_mpi.solvers.timestepping.caputo.linearisation import Rates
 from fraclap_mpi.solvers.timestepping.system import SemiDiscreteSystem
@@ -33,7 +33,7 @@ _STARTING_STEPS = 4
 _UNSTABLE = 0.9
 
 
-class CaputoError:
+class CaputoErrorEstimate:
     """The running estimate, in the 2-norm of each species. All methods are collective.
 
     v is the current state, and `stored` is what `numbers` returned, for a run that resumes.
@@ -86,7 +86,7 @@ class CaputoError:
         self._has_missed_growth |= rates.fastest_growth > _UNSTABLE * stages.sigma
         second = system.norms(stages.curvature) / (gamma * (1 - gamma))  # h²·‖v″‖
         per_step = kernel.symbol(1 / stages.length)  # h^(−β)
-        if gamma == TWO_EULER_STEPS:  # at order 1, each step's whole error lasts
+        if gamma == GAMMA_EULER:  # at order 1, each step's whole error lasts
             self._present, share = kernel.order * second / 4, np.ones(len(new))
         else:
             # At order 2 only a share of it lasts, unless the step does not resolve the solution.
@@ -108,4 +108,4 @@ class CaputoError:
             return self._lasting
 
         history = self.history
-        history.record(history.solve_stages(self._lasting, length, TWO_EULER_STEPS, solve))
+        history.record(history.solve_stages(self._lasting, length, GAMMA_EULER, solve))

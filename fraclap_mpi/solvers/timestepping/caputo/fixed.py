@@ -13,8 +13,8 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.solvers.timestepping import diagnosis
 from fraclap_mpi.solvers.timestepping.caputo.adaptive import AdaptiveCaputo
 from fraclap_mpi.solvers.timestepping.caputo.base import CaputoScheme, kernel_of_run
-from fraclap_mpi.solvers.timestepping.caputo.error_estimate import CaputoError
-from fraclap_mpi.solvers.timestepping.caputo.history import SECOND_ORDER, TWO_EULER_STEPS, Stages
+from fraclap_mpi.solvers.timestepping.caputo.error_estimate import CaputoErrorEstimate
+from fraclap_mpi.solvers.timestepping.caputo.history import GAMMA_EULER, GAMMA_SDIRK2, Stages
 from fraclap_mpi.solvers.timestepping.clock import TimeStep
 from fraclap_mpi.solvers.timestepping.fixed.crank_nicolson import DAMPED_STEPS
 from fraclap_mpi.solvers.timestepping.fixed.error_estimate import (
@@ -30,7 +30,7 @@ class FixedCaputo(CaputoScheme):
 
     def start(self, v: Array) -> None:
         super().start(v)
-        self._error = CaputoError(self.system, self._history.kernel, v, None)
+        self._error = CaputoErrorEstimate(self.system, self._history.kernel, v, None)
 
     def export_state(self) -> tuple[dict[str, Array], dict[str, Any]]:
         stacks, numbers = super().export_state()
@@ -40,7 +40,7 @@ class FixedCaputo(CaputoScheme):
         super().import_state(stacks, numbers)
         self.clock.change_dt(self.schedule.dt)
         kernel = kernel_of_run(self.order, self.schedule, numbers)
-        self._error = CaputoError(self.system, kernel, self.v, numbers.get("error"))
+        self._error = CaputoErrorEstimate(self.system, kernel, self.v, numbers.get("error"))
         self._error.history.extend_to(self.schedule.end)
 
     @property
@@ -61,7 +61,7 @@ class FixedCaputo(CaputoScheme):
             self._error.add_step(stages, self._newton.v, age, rates, unseen)
         self._accept_trial(stages)
         self.clock.record(step)
-        self._warn_if_too_soon()
+        self._warn_if_jump_unresolved()
         self._warn_if_error_is_large()
 
     def advice(self) -> str:
@@ -82,13 +82,13 @@ class FixedCaputo(CaputoScheme):
         """Compute a step: by backward Euler in a damped start, or if it meets a singularity."""
         if not (self.schedule.damped_start and self.clock.step < DAMPED_STEPS):
             try:
-                stages = self._try_step(step, SECOND_ORDER)
+                stages = self._try_step(step, GAMMA_SDIRK2)
                 if not self._has_met_singularity:
                     return stages
             except ConvergenceError:
                 pass  # the second stage extrapolates, so backward Euler may yet succeed
         try:
-            return self._try_step(step, TWO_EULER_STEPS)
+            return self._try_step(step, GAMMA_EULER)
         except ConvergenceError as error:
             raise self.failure(error) from None
 

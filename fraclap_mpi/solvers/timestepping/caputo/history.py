@@ -30,7 +30,7 @@ from fraclap_mpi.solvers.timestepping.caputo.kernel import TERMS, ExponentialSum
 
 # Two values of γ. The first gives Alexander's method (SDIRK2), which is L-stable and has order 2.
 # The second gives two steps of backward Euler, which have order 1 but keep the solution's sign.
-SECOND_ORDER, TWO_EULER_STEPS = 1 - math.sqrt(0.5), 0.5
+GAMMA_SDIRK2, GAMMA_EULER = 1 - math.sqrt(0.5), 0.5
 # This many nodes of all the fields y_j fit in the cache together.
 _CACHED_NODES = 2**11
 

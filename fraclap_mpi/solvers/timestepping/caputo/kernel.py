@@ -68,7 +68,7 @@ class ExponentialSum:
             )
         return kernel
 
-    def require_fits(self, schedule: Schedule) -> None:
+    def require_resolves_dt(self, schedule: Schedule) -> None:
         """Refuse to resume a run with steps that are too short for its stored history."""
         if not schedule.tolerance and schedule.dt < self.shortest * (1 - 1e-9):
             raise InputError(

@@ -188,7 +188,7 @@ def unseen_pulse(
     if pulse is None:
         return 0.0
     first, peak, last = (
-        system.data_signal(v, t) for t in (step.start, pulse, step.evaluation_time)
+        system.time_dependent_terms(v, t) for t in (step.start, pulse, step.evaluation_time)
     )
     departure = norms(peak - first - (last - first) * (pulse - step.start) / step.length)
     # A smaller departure is the data's ordinary curvature, which the states do show.
