@@ -123,6 +123,12 @@ def test_a_swirl_between_no_slip_walls_leaves_a_uniform_dye_alone(boundary):
     assert (u - 1).norm("max") < 0.03
 
 
+@pytest.mark.parametrize("key", KEYS)
+def test_a_dominant_flow_of_noise_converges(key):
+    A = laplacian_on_cube(2, 16, 0.3)
+    assert fl.solve_poisson(A, 1, **{key: ["10*noise(1)", "10*noise(2)"]}).iterations < 40
+
+
 def test_a_velocity_compresses_a_constant_far_field():
     A = laplacian_on_cube(2, 16, 1.2, domain=fl.Ball([0, 0], 0.8))
     u = fl.solve_poisson(A, -6, exterior=2, velocity=["y - x", "1 - 2*y"]).u  # ∇·(2b) = −6

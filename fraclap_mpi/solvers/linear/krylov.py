@@ -40,7 +40,7 @@ _SLACK = 10
 _EXTREME_RATIO = 1e7
 # Such rows may leave a relative error above rtol, with a warning. One above this is a failure.
 _LARGEST_ERROR = 1e-3
-# GMRES on an indefinite matrix restarts when its basis holds this many numbers, on all ranks.
+# GMRES restarts when its basis holds this many numbers, on all ranks.
 _BASIS_ENTRIES = 2**23
 
 
@@ -100,7 +100,7 @@ class KrylovSolver:
         ksp.setOperators(self._matrix)
         method = "fgmres" if not operator.is_symmetric else "cg" if is_definite else "minres"
         methods.configure(objects, ksp, settings, method)
-        if method == "fgmres" and not is_definite:  # where frequent restarts make it stagnate
+        if method == "fgmres":  # frequent restarts stall on an indefinite matrix, or a rough flow
             ksp.setGMRESRestart(int(np.clip(_BASIS_ENTRIES // operator.grid.size, 30, 1000)))
         self._inverse = attach_preconditioner(
             objects, ksp, operator, settings, scaling, double_precision=method == "minres"

@@ -17,7 +17,12 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.preconditioners.base import Shift
 from fraclap_mpi.operator.preconditioners.near_far.coarsening import Coarsening
-from fraclap_mpi.operator.preconditioners.near_far.level import CoarseLevel, FineLevel, Level
+from fraclap_mpi.operator.preconditioners.near_far.level import (
+    CoarseLevel,
+    FineLevel,
+    Level,
+    Speeds,
+)
 from fraclap_mpi.operator.preconditioners.near_far.smoother import Smoother
 from fraclap_mpi.parallel.collective import collective_errors
 from fraclap_mpi.petsc.objects import PetscObjects
@@ -43,7 +48,7 @@ class NearFarCycle:
     def apply(self, source: Array, target: Array) -> None:
         operator = self._operator
         if has_new_flow := self._fitted_flow is not operator.flow_field:
-            self._cycle.set_flow(operator.flow_field, operator.is_conservative)
+            self._cycle.set_flow(self._level.speeds(), operator.is_conservative)
             self._fitted_flow = operator.flow_field
         if has_new_flow or self._new_shift is not None:
             self._cycle.fit(self._cycle.shift if self._new_shift is None else self._new_shift)
@@ -66,10 +71,10 @@ class _Cycle:
                     _DenseSolve(coarse) if is_small else _Cycle(objects, coarse, has_flow)
                 )
 
-    def set_flow(self, b: Sequence[Array], is_conservative: bool) -> None:
+    def set_flow(self, speeds: Speeds, is_conservative: bool) -> None:
         """Set the flow b on this level, and local averages of it on the coarser ones."""
-        self._level.set_flow(b, is_conservative)
-        means = [self._coarsening.average(component) for component in b]
+        self._level.set_flow(speeds, is_conservative)
+        means = {key: self._coarsening.average(speed) for key, speed in speeds.items()}
         if self._coarse is not None:
             self._coarse.set_flow(means, is_conservative)
 
@@ -105,9 +110,9 @@ class _DenseSolve:
     def __init__(self, level: CoarseLevel) -> None:
         self._level = level
 
-    def set_flow(self, b: Sequence[Array], is_conservative: bool) -> None:
+    def set_flow(self, speeds: Speeds, is_conservative: bool) -> None:
         """Assemble the matrix with a flow."""
-        self._level.set_flow(b, is_conservative)
+        self._level.set_flow(speeds, is_conservative)
         self._matrix = self._level.dense_matrix()
 
     def fit(self, shift: Array) -> None:

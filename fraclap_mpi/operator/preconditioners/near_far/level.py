@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +22,11 @@ from fraclap_mpi.grid.halo import Neighbours
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.axial_matrix import AxialMatrix, Couplings
 from fraclap_mpi.operator.base import DiscreteOperator
+from fraclap_mpi.operator.drift.roughness import roughness
 from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitStencil
+
+# By (axis, side): the speed, never negative, at which a drift leaves each node towards that side.
+Speeds = dict[tuple[int, int], Array]
 
 
 class Level(ABC):
@@ -46,23 +49,24 @@ class Level(ABC):
                 self._diffusion[axis, side] = -kernel.nearest * area * root[0] * root[side]
         self._diffusion_diagonal = np.zeros(self.grid.local_shape)
 
-    def set_flow(self, b: Sequence[Array], is_conservative: bool) -> None:
-        """Assemble the near matrix, with first-order upwinding for the components b, if any.
+    def set_flow(self, speeds: Speeds, is_conservative: bool) -> None:
+        """Assemble the near matrix, with first-order upwinding for these speeds, if any.
 
-        With a drift, the process leaves a node through each face at which b points outwards, at the
-        rate area·|b|/h. A velocity has the transposed matrix.
+        A drift leaves each node through each face at the rate area·speed/h. A velocity has the
+        transposed matrix.
         """
         couplings, self.diagonal = dict(self._diffusion), self._diffusion_diagonal.copy()
-        for axis, component in enumerate(b):
-            speed = Neighbours(self.grid, component / self.grid.h, axis)
-            inside = Neighbours(self.grid, self.domain.mask, axis)
-            for side in (-1, 1):
-                outwards = side * self._areas[axis, side] * (speed[0] + speed[side]) / 2
-                self.diagonal += np.maximum(outwards, 0)
-                if not self.domain.is_closed:
-                    self.diagonal += np.maximum(side * speed[0], 0) * ~inside[side]
-                entry = np.maximum(-outwards if is_conservative else outwards, 0)
-                couplings[axis, side] = couplings[axis, side] - entry
+        for (axis, side), speed in speeds.items():
+            rate = self._areas[axis, side] * speed / self.grid.h
+            self.diagonal += rate
+            if not self.domain.is_closed:  # the faces to the outside have no area so far
+                self.diagonal += (self._areas[axis, side] == 0) * self.volumes * speed / self.grid.h
+            if is_conservative:
+                couplings[axis, -side] = (
+                    couplings[axis, -side] - Neighbours(self.grid, rate, axis)[-side]
+                )
+            else:
+                couplings[axis, side] = couplings[axis, side] - rate
         self.couplings: Couplings = couplings
 
     @abstractmethod
@@ -88,10 +92,10 @@ class CoarseLevel(Level):
         self._weight = volumes * np.sqrt(coefficient)
         far_sums = kernel.far_product(domain.mask.astype(float), self._weight)
         self._diffusion_diagonal = loss - far_sums - sum(self._diffusion.values())
-        self.set_flow([], False)
+        self.set_flow({}, False)
 
-    def set_flow(self, b: Sequence[Array], is_conservative: bool) -> None:
-        super().set_flow(b, is_conservative)
+    def set_flow(self, speeds: Speeds, is_conservative: bool) -> None:
+        super().set_flow(speeds, is_conservative)
         copies = {key: entries.copy() for key, entries in self.couplings.items()}
         self._near = AxialMatrix(self.grid, copies, self.diagonal)
 
@@ -138,3 +142,22 @@ class FineLevel(Level):
 
     def diffusion_product(self, u: Array) -> Array:
         return self.volumes * self._operator.diffusion.product(u)
+
+    def speeds(self) -> Speeds:
+        """Return the speeds of the operator's present flow, by first-order upwinding on the faces.
+
+        Where b is rough they are those of the operator itself, whose numerical diffusion carries u
+        both ways. Their means on a coarser grid keep that diffusion, while the mean of b would not.
+        """
+        speeds = {}
+        for axis, component in enumerate(self._operator.flow_field):
+            b = Neighbours(self.grid, component, axis)
+            inside = Neighbours(self.grid, self.domain.mask, axis)
+            rough = Neighbours(self.grid, roughness(b, inside), axis)
+            for side in (-1, 1):
+                on_face = np.where(inside[side], (b[0] + b[side]) / 2, b[0])
+                if_smooth = np.maximum(side * on_face, 0)
+                if_rough = (side * b[0] + np.maximum(abs(b[0]), abs(b[side]))) / 2
+                weight = np.maximum(rough[0], rough[side])
+                speeds[axis, side] = (if_smooth + weight * (if_rough - if_smooth)) * inside[0]
+        return speeds
