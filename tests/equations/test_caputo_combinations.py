@@ -117,7 +117,7 @@ ROWS = {
         run(steps | {"time.end": 0.987}).u, 0.987
     ),
     "`snapshot_times` that are no multiples of `dt`": snapshots,
-    "`snapshot_times` before `end`/4e9": lambda steps: run(
+    "`snapshot_times` before `end`/2.5e9": lambda steps: run(
         steps | {"output.snapshot_times": [1e-10]}, "out"
     ),
     "switches in $t$": switches,
@@ -128,8 +128,8 @@ ROWS = {
     "resuming with a later `end`": lambda steps: extended(steps, 0.53, []),
     "resuming with an `end` beyond the span": lambda steps: extended(
         steps,
-        0.35,
-        [1e-9],  # this snapshot lets the span end at t = 0.4
+        0.22,
+        [1e-9],  # this snapshot lets the span end at t = 0.25
     ),
     "resuming with another `dt`": lambda steps: assert_decayed(
         resumed(steps, {"time.dt": 0.03}).u, 1

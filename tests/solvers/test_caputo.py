@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from mittag_leffler import decay, propagated
 from support import summary
@@ -28,6 +28,8 @@ def solve_without_diffusion(initial, reaction, **keys):
 
 
 @given(st.floats(1e-6, 1 - 1e-6), st.floats(-12, 12), st.floats(0, 1))
+@example(0.3, 0, 1)  # the symbol's largest error
+@example(0.999, 0, 0)
 def test_the_sum_of_exponentials_holds_over_its_whole_span(order, exponent, place):
     kernel = ExponentialSum(order, 10.0**exponent)
     t = kernel.shortest * SPAN**place

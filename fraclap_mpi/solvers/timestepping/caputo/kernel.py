@@ -25,7 +25,7 @@ TERMS = 40
 # The rule's spacing in ln s. Its relative error is a few times exp(−π²/spacing) = 1e-6.
 _SPACING = 0.72
 # The ratio of the longest to the shortest time for which the sum holds, given TERMS and _SPACING.
-SPAN = 4e9
+SPAN = 2.5e9
 # The largest rate s_j of the trapezoidal rule, before its fast tail, times the shortest time.
 _FASTEST = 10.0
 
