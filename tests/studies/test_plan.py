@@ -18,7 +18,7 @@ from fraclap_mpi.transforms.compiled import library
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("width", "name", "memory"),
-    [(16, "128-bit vectors", 206), (32, "AVX2", 221), (64, "AVX-512", 243), (None, "FFTW", 339)],
+    [(16, "128-bit vectors", 185), (32, "AVX2", 201), (64, "AVX-512", 222), (None, "FFTW", 318)],
 )
 def test_the_plan_names_the_vectors_that_its_numbers_hold_for(width, name, memory, monkeypatch):
     """A plan runs no kernel, so any processor can stand in for any other."""
