@@ -138,7 +138,10 @@ class BoundaryCondition:
         return self._far_field
 
     def with_offset(self, offset: Array) -> BoundaryCondition:
-        """Return the condition at t = 0, with another `offset` in the box and this far field."""
+        """Return a copy for t = 0, with the same far field but other exterior data in the box.
+
+        `offset` is that data minus the background.
+        """
         other = copy.copy(self)
         other._initial_offset, other._exterior, other._exterior_uses_time = offset, None, False
         other.is_uniform = False

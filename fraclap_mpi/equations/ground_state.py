@@ -40,9 +40,9 @@ class GroundState(Solution):
         Its energy, as the diagnostics of `solve_schrodinger` define it.
     chemical_potential : float
         The number μ for which exp(−iμt)·u solves the Schrödinger equation. It is the
-        derivative of the energy by the mass.
+        derivative of the energy with respect to the mass.
     iterations : int
-        The number of Newton's steps, from all starts together.
+        The number of Newton's steps, summed over all the initial states that were tried.
     residual : float
         The 2-norm of the stationary equation's residual, relative to the size of its terms.
     errors : dict or None
@@ -85,7 +85,8 @@ def solve_ground_state(
 
     The result solves ``(−Δ)^(α/2) u + V·u + g·|u|^(2p)·u = μ·u``. For g < 0 there may be several
     local minima, so the solver starts from several places. There is no minimum if g < 0 and
-    p > α/d, or if p = α/d and the mass is above a critical one. That raises an `InputError`.
+    p > α/d, or if p = α/d and the mass is above a critical one, where d is the dimension. That
+    raises an `InputError`, unless p > α/d and `initial` leads to a local minimum.
 
     {field_like}
 
@@ -93,8 +94,8 @@ def solve_ground_state(
     ----------
     {A}
     initial : field_like, optional
-        A guess, of which only the shape of the modulus counts. It chooses among states of equal
-        energy. For g < 0 and p > α/d, it asks for a local minimum near it.
+        A guess. Only its modulus is used, rescaled to the given mass. It chooses among states of
+        equal energy. For g < 0 and p > α/d it is required, and a local minimum is sought from it.
     potential : field_like, optional
         The real potential V. The default is 0.
     interaction : float, default 0
@@ -118,7 +119,7 @@ def solve_ground_state(
 
     Examples
     --------
-    A condensate in a harmonic trap, which then only turns its phase:
+    A condensate in a harmonic trap. When it evolves in time, only its phase changes:
 
     >>> import fraclap_mpi as fl
     >>> grid = fl.Grid([(-16, 16)], n=256)

@@ -130,7 +130,7 @@ class Poisson(SingleFieldEquation[PoissonSolver]):
 
     def run(self, problem: Problem, request: RunRequest | None) -> Solution:
         result = super().run(problem, request)
-        del self._rhs  # its memory serves for the copy of u
+        del self._rhs  # frees memory for the copy of u that SolvedProblem keeps
         remember_problem(result, SolvedProblem(problem, result.u, self._potential, None))
         return result
 

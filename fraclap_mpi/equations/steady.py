@@ -74,7 +74,8 @@ def solve_steady(
         For each species' name, a dictionary with its guess "initial" and its "reaction", and
         if wanted its own "alpha", "coefficient", "exterior", "far_field", "drift" or "velocity",
         and "exact". A reaction's arguments are the species in order, or any of the species, x,
-        y and z by name. A sum that the system conserves keeps its value in the guess.
+        y and z by name. If the system conserves a weighted sum of species, the solution has the
+        same value of it as the guess.
     {flow}
     {exterior}
     {rtol}
@@ -99,7 +100,8 @@ def solve_steady(
     >>> round(fl.solve_steady(A, "2*exp(-x^2)", "u^2 - u").u.max(), 2)
     2.0
 
-    A source of a feeds b, which does not move, and which decays twice as fast as it is fed.
+    The species a has a source. The species b is immobile, is produced at the rate a, and decays at
+    the rate 2b, so that b = a/2.
 
     >>> species = {
     ...     "a": {"initial": 0, "reaction": "exp(-x^2) - a"},
@@ -208,7 +210,7 @@ class SteadySystem(Steady):
             raise InputError(f"species.{name} would hide that of checkpoints. Choose another name.")
         super().__init__(0.0, table.column("reaction", 0.0), None, drift, velocity)
         self._initial = table.column("initial")
-        if len(table.names) > 1:  # GMRES's basis, and ∂r/∂u as it is and as it is scaled
+        if len(table.names) > 1:  # GMRES's basis, and ∂r/∂u both unscaled and scaled
             self.fields_in_memory = 64 + 2 * table.couplings
 
     def species(self, operator: DiscreteOperator, outside: ExteriorData) -> list[Species]:
@@ -218,7 +220,7 @@ class SteadySystem(Steady):
         return self._species.column("exact")
 
     def identity(self, problem: Problem) -> Identity:
-        """Include the species' order, which fixes that of checkpoints."""
+        """Include the order of the species, since checkpoints store their fields in that order."""
         return {"species": self._species.names, **super().identity(problem)}
 
     def current_fields(self, solver: StationaryNewton) -> dict[str, Field]:

@@ -13,7 +13,7 @@ from fraclap_mpi.grid.field_data import FieldData
 from fraclap_mpi.grid.halo import Neighbours, along
 from fraclap_mpi.grid.mesh import AXES, Array
 
-# A one-sided difference of order 2 reaches so many nodes.
+# A one-sided difference of order 2 reaches this many nodes to one side.
 _REACH = 2
 
 
@@ -44,7 +44,7 @@ def gradient_in_domain(u: FieldData, order: int) -> list[Array]:
 def _numpy_derivative(u: FieldData, axis: int, spacing: Array, order: Any) -> Array:
     """Apply `numpy.gradient` along one axis, to the block and those neighbours that exist."""
     nodes, count = u.grid.local_slices[axis], u.grid.shape[axis]
-    try:  # on a whole line, so that all ranks find the same faults
+    try:  # check the arguments on a whole line, so that all ranks raise the same error
         np.gradient(np.zeros(count), spacing, edge_order=order)
     except (TypeError, ValueError) as error:
         raise InputError(f"numpy.gradient fails along {AXES[axis]}: {error}") from None

@@ -626,8 +626,8 @@ class Field(FieldData):
 
         They are central differences, and one-sided ones at the outermost nodes. A solution has a
         kink or a layer at the boundary of its domain, so no difference reaches across that: the
-        nodes on either side of it count as outermost. Outside a no-flux boundary the result is 0.
-        Without a domain, this is ``numpy.gradient(u, grid.h)``.
+        nodes on either side of it get one-sided differences. Outside a no-flux boundary the result
+        is 0. Without a domain, this is ``numpy.gradient(u, grid.h)``.
 
         Parameters
         ----------

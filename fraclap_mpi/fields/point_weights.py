@@ -1,4 +1,4 @@
-"""The weight whose integral with a field is a weighted sum of that field's values at points."""
+"""Turns a weighted sum of point values Σ c_k·u(x_k) into an integral ∫ w·u over the grid."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from fraclap_mpi.grid.mesh import AXES, Array
 def point_weight(u: Field, factors: Any, at: Any) -> Array:
     """Return the block w for which ∫ w·δu = Σ factors·δu(*at), for fields like u. Collective.
 
-    It is the transpose of the interpolation, for points in the domain. All ranks give the same.
+    This applies the transpose of the interpolation to `factors`. The points must lie in the domain,
+    and all ranks must pass the same points and factors.
     """
     grid = u.grid
     points, factors = _checked(grid.ndim, factors, at)

@@ -133,7 +133,10 @@ class DiscreteOperator(ABC):
         return self.domain.is_box and not is_exact
 
     def own_definition(self) -> OperatorDefinition:
-        """Return the definition with this operator's own arrays, and with none of the user's."""
+        """Return the definition, with α and κ as this operator holds them, and not as given.
+
+        So a later change to the user's arrays does not affect an operator that is made from it.
+        """
         alpha, kappa = (
             Field(self.grid, x) if isinstance(x, np.ndarray) else x
             for x in (self.order, self.coefficient)
@@ -141,7 +144,7 @@ class DiscreteOperator(ABC):
         return replace(self.definition, alpha=alpha, coefficient=kappa)
 
     def adjoint(self) -> DiscreteOperator:
-        """Return the transpose in the inner product with the volumes, once K has been built.
+        """Return the adjoint of the built K, in the inner product weighted by the nodes' volumes.
 
         An operator that is not self-adjoint overrides this. The adjoint's `box_product` is valid
         in all rows, for values that are 0 outside the domain.

@@ -37,7 +37,7 @@ def operator_bytes(split: Decomposition, engine: str, stencils: int = 1) -> floa
         return 3 * field_bytes(split)
     # Line buffers and the weights' tables grow with the side, and MPI keeps buffers for each peer.
     overhead = 4096 * min(split.shape[-1], math.prod(split.shape) / 25)
-    if len(split.shape) > 1:  # on a long strip, the stencil's tables take more than all the rest
+    if len(split.shape) > 1:  # in a long, thin box, the stencil's tables dominate the memory
         overhead = max(overhead, 3300 * max(split.local_shape(0)) - 12 * field_bytes(split))
     overhead += 2**19 * min(max(split.parts), 32)
     if tiling := _tiling(split, 0, engine):

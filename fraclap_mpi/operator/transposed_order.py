@@ -1,4 +1,8 @@
-"""The transpose Σ_q A_q·w_q(x) of the operator of a varying order, and its preconditioners."""
+"""The transpose of the operator of a varying order, and of its preconditioners.
+
+The operator is Σ_q w_q·A_q, for constant-order matrices A_q and diagonal weights w_q (see
+`varying_order`). So its transpose is Σ_q A_q·w_q.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from fraclap_mpi.operator.preconditioners.by_order import OrderBlend, RegionSwee
 
 
 class TransposedBank:
-    """Applies an operator's constant orders like a `ConvolutionBank`, but weights their input."""
+    """Like a `ConvolutionBank`, but applies each weight before its convolution, and not after."""
 
     def __init__(self, operator: DiscreteOperator) -> None:
         terms = (term for term, _ in operator.constant_orders())
@@ -21,7 +25,7 @@ class TransposedBank:
         ]
 
     def add(self, u: Array, weight: Array | None, factors: Sequence[Array], total: Array) -> None:
-        """Add Σ_q T_q(factors_q·weight·u) to `total`. Collective."""
+        """Add Σ_q A_q·(factors_q·weight·u) to `total`. Collective."""
         weighted, part = u if weight is None else weight * u, np.empty(u.shape)
         for convolution, factor in zip(self._convolutions, factors, strict=True):
             convolution.apply(np.multiply(factor, weighted, out=part), part)

@@ -106,7 +106,10 @@ class VaryingOrderOperator(DiscreteOperator):
         return bool(global_max(self.grid.comm, max(steps)) * math.log(self.grid.n) > _JUMP)
 
     def is_partly_faded(self) -> bool:
-        """Tell whether the boundary correction depends on the size of a jump in α."""
+        """Tell whether a jump in α fades the boundary correction out only partly.
+
+        The correction then depends on the size of that jump.
+        """
         if not self.is_corrected:
             return False
         order = self._with_halo(interfaces.HALO)

@@ -24,7 +24,8 @@ def checks() -> Iterator[Check]:
 def _check_steady_system(cube: CubeGrids) -> Check:
     """Check a fast exchange with a species that does not move, and decays.
 
-    At α = 2 the source is an eigenfunction, with the eigenvalue λ, and v is it over λ + 1.
+    At α = 2 the source f is an eigenfunction of the discrete operator, with the eigenvalue λ. The
+    exchange makes u ≈ v, so v ≈ f/(λ + 1).
     """
     A = FractionalLaplacian(cube(16), 2)
     species: dict[str, Any] = {

@@ -163,7 +163,7 @@ def recommend(
 ) -> Job:
     """Return the division of each node into ranks and threads with the quickest iteration.
 
-    If no equal number of ranks on each node divides the grid, it is the `fallback`.
+    If the grid cannot be decomposed for any such division, return `fallback`, if that is given.
     """
     per_node = [count for count in range(cluster.cores, 0, -1) if cluster.cores % count == 0]
     totals = (cluster.nodes * count for count in per_node)

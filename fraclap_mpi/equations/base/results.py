@@ -92,11 +92,11 @@ class Solution(_WithSpecies):
         """Return the derivatives of ``J = ∫ weight·u`` with respect to the problem's data.
 
         They come from one adjoint solve, and are those of the computed J, which is
-        ``u.dot(weight)``. Each is a field s with ``δJ = ∫ s·δp``, which is ``s.dot(δp)``. For an
-        order or a coefficient that is one number, it is the number dJ/dp.
+        ``u.dot(weight)``. The sensitivity to the data p is a field S with ``δJ = ∫ S·δp``, which
+        is ``S.dot(δp)``. If an order or a coefficient p is one number, it is the number dJ/dp.
 
         The call is collective. A field is computed when it is first looked up, which is collective
-        too. A derivative that does not exist raises its error then.
+        too. If a derivative does not exist, looking it up raises an `InputError`.
 
         Parameters
         ----------
@@ -122,7 +122,7 @@ class Solution(_WithSpecies):
 
         Examples
         --------
-        On (−1, 1) with α = 1 and f = 1, the integral of u is π/2κ.
+        On (−1, 1) with α = 1 and f = 1, the integral of u is π/(2κ).
 
         >>> import fraclap_mpi as fl
         >>> A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], n=200), 1, boundary_correction=True)

@@ -37,7 +37,10 @@ class SpeciesTable:
     def __init__(
         self, species: Mapping[str, Mapping[str, Any]], keys: Mapping[str, Key], initial: str
     ) -> None:
-        """Check the user's dictionary. `initial` says in a message what that key is for."""
+        """Check the user's dictionary against the allowed `keys`.
+
+        `initial` is a phrase, such as "a guess", for the error message if a species lacks that key.
+        """
         is_nested = isinstance(species, Mapping) and all(
             isinstance(s, Mapping) for s in species.values()
         )
@@ -64,7 +67,10 @@ class SpeciesTable:
 
     @property
     def couplings(self) -> float:
-        """The mean number of entries in a row of ∂r/∂u. A function counts as using all species."""
+        """The mean number of species that a reaction uses. Each gives an entry of ∂r/∂u.
+
+        A reaction that is a Python function counts as using all species.
+        """
         names, count = {name.lower() for name in self.names}, 0
         for reaction in self.column("reaction", "").values():
             text = getattr(reaction, "text", reaction)

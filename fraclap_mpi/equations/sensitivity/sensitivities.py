@@ -1,11 +1,13 @@
 """The derivatives of J = ∫ weight·u with respect to the data p of a stationary problem.
 
-The discrete equations are F(u, p) = K·v + V·u − f − s = 0, where V is −∂r/∂u for a reaction. With
-the solution z of the adjoint equation (K + V)*·z = weight,
+The discrete equations are F(u, p) = K·v + V·u − f − s = 0, where v is u minus the constant far
+field, s is the exterior source term, and V is −∂r/∂u for a reaction r. With the solution z of the
+adjoint equation (K + V)*·z = weight,
 
     δJ = −∫ z·(∂F/∂p)·δp.
 
-So these are the exact derivatives of the computed J, on any grid. `operator.adjoint` has the terms.
+So these are the derivatives of the discrete J, on any grid. `operator.adjoint` computes the terms
+of z·∂F/∂p. In both places, `by_x` names a derivative with respect to x.
 """
 
 from __future__ import annotations
@@ -35,13 +37,14 @@ from fraclap_mpi.solvers.linear.adjoint import solve_adjoint
 from fraclap_mpi.solvers.linear.scaling import euclidean_norm
 
 _NAMES = ("f", "potential", "exterior", "coefficient", "alpha")
-# A kink in the exterior data's limiters gets a warning if it makes the derivative uncertain by the
-# first fraction, and an error from the second on.
+# Where the slope limiters are not differentiable, the sensitivity to the exterior data is
+# uncertain. A relative uncertainty above the first of these gives a warning, and one above the
+# second an error.
 _NOTABLE_KINK, _LARGEST_KINK = 1e-6, 1e-3
 
 
 class UnknownSensitivity(InputError, KeyError):
-    """A name that is none of the sensitivities', which is a `KeyError` as a mapping needs."""
+    """The error for an unknown sensitivity's name. It is a `KeyError`, as a mapping requires."""
 
     __str__ = InputError.__str__
 
@@ -50,7 +53,7 @@ class Sensitivities(Mapping[str, Any]):
     """The sensitivities of one functional, by name. See `Solution.sensitivities`.
 
     Each is computed when it is first looked up, which is collective. But one rank alone may want to
-    print a number. So on several ranks, those that are numbers are computed at once.
+    print a number. So on several ranks, the constructor computes those that are single numbers.
     """
 
     def __init__(self, solved: SolvedProblem, weight: Array) -> None:
@@ -132,7 +135,7 @@ class Sensitivities(Mapping[str, Any]):
         return self._as_field(-self._z * self._solved.u.local)
 
     def _to_exterior(self) -> Field:
-        """Return the derivative by the data at the box's nodes outside the domain."""
+        """Return the sensitivity to the exterior data at the box's nodes outside the domain."""
         if self._domain.is_closed:
             raise InputError(
                 'There is no sensitivity to exterior, since boundary = "no-flux" has none.'
@@ -162,7 +165,7 @@ class Sensitivities(Mapping[str, Any]):
         return self._as_field(by_data + self._weight * ~self._domain.mask)
 
     def _to_order(self) -> Field | float:
-        """Return the derivative by α, at each node if α was given as a field."""
+        """Return the sensitivity to α: a field if α was given as one, and otherwise a number."""
         with _without_warnings():
             values = -order.derivative(self._diffusion, self._weighted_rows)
         return (
@@ -172,9 +175,9 @@ class Sensitivities(Mapping[str, Any]):
         )
 
     def _to_coefficient(self) -> Field | float:
-        """Return the derivative by κ, at each node if κ was given as a field."""
+        """Return the sensitivity to κ: a field if κ was given as one, and otherwise a number."""
         diffusion, kappa = self._diffusion, self._diffusion.coefficient
-        if not isinstance(kappa, np.ndarray):  # then the rows are proportional to it
+        if not isinstance(kappa, np.ndarray):  # the terms of F that κ enters are linear in it
             return -self._domain.integral(self._weighted_rows(diffusion)) / kappa
         if isinstance(diffusion, VaryingCoefficientOperator):
             with _without_warnings():
@@ -186,7 +189,7 @@ class Sensitivities(Mapping[str, Any]):
         return self._as_field(-values)
 
     def _by_varying_coefficient(self, diffusion: VaryingCoefficientOperator) -> Array:
-        """Return the derivative by κ of zᵀ·(K·v − s), without the flow."""
+        """Return the derivative of zᵀ·(K·v − s) with respect to κ, without the flow's terms."""
         weights, far_field = OperatorWeights([(self._z, self._w)], self._z * self._w), None
         if not self._boundary.is_uniform:
             source = self._exterior[0]
@@ -199,7 +202,10 @@ class Sensitivities(Mapping[str, Any]):
         return coefficient.of_dirichlet(diffusion, self._transposed, weights, far_field)
 
     def _weighted_rows(self, diffusion: DiscreteOperator) -> Array:
-        """Return z times the terms of F that α and κ enter, for this or a nearby operator."""
+        """Return z times the terms of F that depend on α and κ, at each node.
+
+        `diffusion` is the problem's own operator, or one of a nearby order for a finite difference.
+        """
         rows = diffusion.product(self._w)
         if not self._boundary.is_uniform:
             source = self._exterior[0]
@@ -211,22 +217,27 @@ class Sensitivities(Mapping[str, Any]):
 
     @cached_property
     def _w(self) -> Array:
-        """The unknown less what K ignores: a far field's level, or its mean between walls."""
+        """v minus a constant that does not affect the derivatives, and would only add round-off.
+
+        That constant is the mean of v for a no-flux boundary, and otherwise the far field's level.
+        """
         domain = self._domain
         constant = domain.mean(self._v) if domain.is_closed else self._boundary.far_field_level(0.0)
         return domain.apply_mask(self._v - constant) if constant else self._v
 
     @cached_property
     def _by_coupling(self) -> Array:
-        """The derivative of the flow's terms by the diffusion's entry for nearest neighbours."""
+        """The derivative of z times the flow's terms with respect to `nearest_coupling`."""
         assert isinstance(self._operator, DriftOperator)
         return flow.by_coupling(self._operator, self._boundary, self._z, self._v)
 
     @cached_property
     def _exterior(self) -> tuple[SourceDerivatives, Array, float | None]:
-        """The derivatives of the diffusion's source, that of all zᵀs by the data, and its error.
+        """The diffusion's `SourceDerivatives`, the gradient of zᵀ·s, and that gradient's error.
 
-        The error is relative, and is None if the data is constant and a limiter would see that.
+        The gradient is with respect to the exterior data, and includes the flow's part of s. The
+        error is relative. It is None if the data is constant and a slope limiter is in use, since
+        the gradient then holds only for smooth changes.
         """
         boundary, operator, z = self._boundary, self._operator, self._z
         has_nodes = self._domain.inside is not None
@@ -249,7 +260,10 @@ class Sensitivities(Mapping[str, Any]):
     def _error_at_kinks(
         self, source: SourceDerivatives, boundary: BoundaryCondition, by_data: Array
     ) -> float:
-        """Compare the derivative of zᵀs with a central difference in a random direction."""
+        """Return the relative mismatch of `by_data` and a central difference of zᵀ·s.
+
+        The difference is taken along a random change of the exterior data.
+        """
         grid, offset = self._grid, np.asarray(boundary.offset(0.0))
         step = 1e-8 * (Field(grid, offset).norm("max") or 1.0)
         change = step * noise(*grid.coordinates, seed=1) * ~self._domain.mask

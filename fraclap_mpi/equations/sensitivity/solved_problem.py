@@ -29,9 +29,9 @@ _KINK = 1e-3
 class SolvedProblem:
     """The data of (K + V)·u = f or K·u = r(u), and a copy of its solution. Collective.
 
-    All its arrays are its own. The operator's transforms are large, so it is kept only while the
-    user keeps it, and is otherwise set up again. A Python function cannot be copied, so a checksum
-    of its values tells whether it has changed.
+    It shares no array with the user. The operator's transforms take much memory, so only a weak
+    reference to the operator is kept, and it is set up again if the user has dropped it. A Python
+    function cannot be copied, so a checksum of its values tells whether it has changed.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class SolvedProblem:
         operator, diffusion = problem.operator, problem.operator.diffusion
         self.grid, self.domain, self.boundary = problem.grid, problem.domain, problem.boundary
         self.settings, self.u = problem.settings, u.copy()
-        self.has_mean_zero = reaction is None  # if nothing else fixes the constant in u
+        self.has_mean_zero = reaction is None  # Poisson's choice, if u is free up to a constant
         self.has_order_field = diffusion.has_order_field
         self._potential, self._reaction = potential, reaction
         self._diffusion, self._definition = weakref.ref(diffusion), diffusion.own_definition()

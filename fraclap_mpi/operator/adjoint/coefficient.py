@@ -17,10 +17,11 @@ from fraclap_mpi.operator.varying_coefficient import VaryingCoefficientOperator
 
 
 def of_regional(operator: DiscreteOperator, z: Array, u: Array) -> Array:
-    """Return the derivative of ⟨z, K·u⟩ by κ, per unit of volume, between closed walls. Collective.
+    """Return the derivative of ⟨z, K·u⟩ with respect to κ, for a no-flux boundary. Collective.
 
-    That form is ½·Σ ω_ij·a_i·a_j·|t_ij|·(u_i − u_j)·(z_i − z_j). The sum over j of these terms is
-    z·K·u + u·K·z − K·(u·z) at the node i.
+    It is per unit of each node's volume. In the symbols of `no_flux.regional`, the bilinear form is
+    ½·Σ ω_ij·a_i·a_j·|t_ij|·(u_i − u_j)·(z_i − z_j). The sum over j of these terms, divided by the
+    volume, is z·K·u + u·K·z − K·(u·z) at the node i.
     """
     domain = operator.domain
     z, u = (domain.apply_mask(x - domain.mean(x)) for x in (z, u))  # means would only add round-off
@@ -34,11 +35,13 @@ def of_dirichlet(
     weights: OperatorWeights,
     far_field: tuple[ExteriorFunction, Array] | None,
 ) -> Array:
-    """Return the derivative by κ, at all nodes of the box, of a scalar with these `weights`.
+    """Return a scalar's derivative with respect to κ, at all nodes of the box. Collective.
 
-    The matrix is A·x = a·L(a·x) − a·L(a)·x, and the correction is κ times that of L. `far_field`
-    is the data g beyond the box with its product A·g, if there is any. A formula for κ is held
-    fixed beyond the box, while an array's outermost nodes carry all that extends them. Collective.
+    `weights` says how the scalar depends on the operator. With L the operator for κ = 1, the matrix
+    is A·x = a·L(a·x) − a·L(a)·x, and the boundary correction D is κ times that of L. `far_field` is
+    the data g beyond the box with its product A·g, if there is any. A formula for κ is held fixed
+    beyond the box. An array is extended by its outermost nodes, so their derivatives include the
+    effect of that extension.
     """
     a, L, L_transposed = operator.root, operator.unscaled, transposed.unscaled
     by_root, by_diagonal, products = np.zeros(a.shape), np.zeros(a.shape), list(weights.products)
@@ -49,7 +52,8 @@ def of_dirichlet(
                 "is not resolved, since the correction is faded out by the size of such jumps. "
                 "Turn the correction off."
             )
-        # Where D has been raised, it is minus the row sum of χ·A·χ.
+        # Where D has been raised to keep K's row sum from being negative, it is minus the row sum
+        # of χ·A·χ, for the domain's mask χ.
         plain = operator.coefficient * np.asarray(L.correction)
         is_raised = operator.correction != plain
         by_root += 2 * weights.correction * plain / a * ~is_raised
@@ -64,7 +68,7 @@ def of_dirichlet(
         by_argument += _beyond_box(
             L, lambda at: operator.root_at(at) - operator.far_root, None, by_product
         )
-        # L acts on a less its value far away, which is that of the last node.
+        # L is applied to `a` minus its value far away, which is the value at the grid's last node.
         last = np.zeros(a.shape)
         put_nodes(L.grid, last, [np.array([count - 1]) for count in L.grid.shape], 1.0)
         by_argument -= last * L.grid.comm.allreduce(by_argument.sum())

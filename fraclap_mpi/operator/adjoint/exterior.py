@@ -1,8 +1,10 @@
-"""Derivatives of zᵀs, where s is the diffusion's exterior source term and z an adjoint solution.
+"""Derivatives of zᵀ·s, where s is the diffusion's exterior source term and z an adjoint solution.
 
-With the boundary correction, s is the clipped sum of s₀ = −χ·A·g and D·G (see `source_term`). It
-depends on the operator through A and D, and on the data g also through the extension G and the
-bounds of the clip. Each step is differentiated here in reverse, on the branch that the data takes.
+With the boundary correction D, s is the sum of the plain term s₀ = −χ·A·g and of D·G, clipped to
+bounds (see `exterior.source_term`). Here g is the exterior data, G its extension into the domain,
+and χ the domain's mask. So s depends on the operator through A and D, and on g through s₀, G and
+the bounds. Each step is differentiated in reverse mode, with every limiter and clip held on the
+branch that the given data takes.
 """
 
 from __future__ import annotations
@@ -24,9 +26,10 @@ from fraclap_mpi.petsc.objects import PetscObjects
 
 @dataclass
 class OperatorWeights:
-    """How a scalar changes with the operator: by Σ yᵀ·δA·x + `correction`ᵀ·δD + `far`ᵀ·δ(A·g).
+    """A scalar's derivatives with respect to the matrix A and the boundary correction D.
 
-    The pairs (y, x) are the `products`. The last term is for the data g beyond the box.
+    The scalar changes by Σ yᵀ·δA·x + `correction`ᵀ·δD + `far`ᵀ·δ(A·g). The sum is over the pairs
+    (y, x) in `products`, and g is the data beyond the box.
     """
 
     products: list[tuple[Array, Array]] = field(default_factory=list)
@@ -35,12 +38,13 @@ class OperatorWeights:
 
 
 class SourceDerivatives:
-    """The term s for a boundary condition, and the derivatives of zᵀs. All methods are collective.
+    """The term s for a boundary condition, and the derivatives of zᵀ·s. Collective.
 
-    `source` is s, less the share of the far field's level, and `far_product` is A·g for the data
-    beyond the box. `by_operator` and `by_data` are the derivatives, the second on the nodes outside
-    the domain. `is_linear` tells that no limiter acts on the data, and `is_flat` that the data is
-    constant. It then counts as smooth, as it is after any smooth change.
+    `source` is s for the data minus the far field's level, and `far_product` is A·g for the data
+    beyond the box. `by_operator` holds the derivatives with respect to the operator, and `by_data`
+    those with respect to the data at the nodes outside the domain. `is_linear` is true if no
+    limiter acts on the data, and `is_flat` if the boundary correction finds the data constant.
+    Constant data is differentiated as smooth data, which it becomes after any smooth change.
     """
 
     def __init__(
@@ -85,7 +89,10 @@ class SourceDerivatives:
         return SourceCorrection(other, self._is_extrapolated).total(source, self._extended)
 
     def functional(self, change: Array) -> float:
-        """Return this rank's part of zᵀs after a change of the data, while `objects` is open."""
+        """Return this rank's part of zᵀ·s, with `change` added to the exterior data.
+
+        The constructor's `objects` must still be open, and `release` must not have been called.
+        """
         forward, offset = self._forward, change + (0 if self._offset is None else self._offset)
         source = self._plain_source(self._operator, offset, self.far_product)
         if forward.extension is not None:
@@ -113,7 +120,11 @@ class SourceDerivatives:
         return operator.domain.apply_mask(-product - far)
 
     def _differentiate_correction(self, extension: Extension) -> tuple[Array, Array]:
-        """Correct `source`. Return the derivatives by s₀, and by the data other than through s₀."""
+        """Add the boundary correction to `source`, and differentiate that step.
+
+        Return the derivatives of zᵀ·s with respect to s₀, and with respect to the data at a fixed
+        s₀. Those with respect to the operator go into `by_operator`.
+        """
         forward, z, plain = self._forward, self._z, self.source
         data, variation = forward.measured(self._offset, self._level, 0.0)
         if variation.least == variation.most:
@@ -158,7 +169,11 @@ class SourceDerivatives:
     def _pull_back_fill(
         self, correction: SourceCorrection, by_G: Array, G: Array, band: Array
     ) -> Array:
-        """Return the derivative by the extrapolated values, given that by G in all the domain."""
+        """Pull back `SourceCorrection.fill`, from the derivative `by_G` with respect to G.
+
+        Return the derivative with respect to the extrapolated values `band`, and add the terms for
+        the operator to `by_operator`.
+        """
         if (is_band := self._is_extrapolated) is None:
             return by_G
         is_mean = correction.has_mean & ~is_band
@@ -176,7 +191,11 @@ def _pull_back_extension(
     by_block: Array,
     by_range: tuple[float, float],
 ) -> Array:
-    """Return the derivative by the data, given those by the extension's values and its range."""
+    """Return a scalar's derivative with respect to the exterior data.
+
+    `by_block` is its derivative with respect to the extension's values, and `by_range` holds those
+    with respect to `extended.least` and `extended.most`.
+    """
     comm, by_values, smoothness = (
         extension.grid.comm,
         extension.from_block(by_block),
@@ -194,7 +213,7 @@ def _pull_back_extension(
     for (sign, end, weight), name in zip(ends, ("least", "most"), strict=True):
         if end == getattr(variation, name):
             setattr(weights, name, weight)
-        elif weight:  # the data attains it on the boundary
+        elif weight:  # this end of the range comes from extrapolating to the boundary
             is_end = extension.has_foot & is_tied(
                 at_foot + sign * smoothness * steepness, end, size
             )

@@ -1,6 +1,7 @@
-"""The transpose of the far-field quadrature, for data that extends an array by its nearest node.
+"""The transpose of the far-field quadrature, for an array that is extended beyond the box.
 
-The quadrature chooses its rules by the data. They are held as it has chosen them.
+Each point beyond the box takes the value of its nearest node. The quadrature adapts its rules to
+the data, and those rules are held fixed in the derivative.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from fraclap_mpi.grid.access import add_at_nodes, nearest_indices
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.exterior.far_field import FarFieldQuadrature
 
-# Points as a tensor grid of coordinates, and the derivative by the data at each.
+# Points as a tensor grid of coordinates, and the derivative with respect to the data at each.
 Weights = tuple[Sequence[Array], Array]
 
 
@@ -25,9 +26,10 @@ def by_nearest_nodes(
     factor: ExteriorFunction | None,
     y: Array,
 ) -> Array:
-    """Return the derivative of yᵀ·product(data) by an array a in the box. Collective.
+    """Return the derivative of yᵀ·quadrature.product(data) with respect to an array a. Collective.
 
-    Beyond the box, the data changes by `factor` times the change of a at the nearest node.
+    The array lies in the box. At a point beyond it, the data changes by `factor` times the change
+    of a at the nearest node. None stands for the factor 1.
     """
     grid = quadrature.rings.grid
     nodes, values = [np.zeros((grid.ndim, 0), int)], [np.zeros(0)]
@@ -45,7 +47,7 @@ def by_nearest_nodes(
 
 
 def _by_data(quadrature: FarFieldQuadrature, data: ExteriorFunction, y: Array) -> Iterator[Weights]:
-    """Yield the derivatives of yᵀ·product(data) by the data at the points of each rule."""
+    """Yield each rule's points, and the gradient of yᵀ·product(data) in the data at them."""
     padding, rings = quadrature.padding, quadrature.rings
     grid, points = rings.grid, padding.grid.coordinates
     weights = quadrature.padded_product(padding.to_padded(y))  # that matrix is symmetric

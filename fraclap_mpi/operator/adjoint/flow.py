@@ -1,8 +1,9 @@
 """Derivatives of zᵀ·(B·v − s) for a flow's matrix B and its source s, and an adjoint solution z.
 
-They depend on α and κ through the viscosity ν on the faces at the boundary, which falls as the
-diffusion's entry t for nearest neighbours rises. They depend on the exterior data through its value
-and its limited slope there. `drift.upwind` and `drift.source_term` have the formulas.
+B and s depend on α and κ through the numerical diffusion ν on the faces at the boundary. ν falls as
+t rises, where t is the modulus of the diffusion's entry for nearest neighbours. s depends on the
+exterior data through its value and its limited slope there. `drift.upwind` and `drift.source_term`
+have the formulas.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from fraclap_mpi.operator.drift.source_term import DEPTH, boundary_faces, variat
 
 
 def by_coupling(operator: DriftOperator, boundary: BoundaryCondition, z: Array, v: Array) -> Array:
-    """Return the derivative by t at each node, per unit of the node's volume. Collective."""
+    """Return the derivative with respect to each node's t, per unit of its volume. Collective."""
     grid, domain, total = operator.grid, operator.domain, np.zeros(z.shape)
     coupling = nearest_coupling(operator.diffusion) * domain.mask
     variation = variation_of(operator, boundary, 0.0)
@@ -37,9 +38,10 @@ def by_coupling(operator: DriftOperator, boundary: BoundaryCondition, z: Array, 
 def source_by_data(
     operator: DriftOperator, boundary: BoundaryCondition, z: Array
 ) -> tuple[Array, bool]:
-    """Return the derivative of zᵀs by the data outside, and whether that is constant. Collective.
+    """Return the derivative of zᵀ·s with respect to the exterior data. Collective.
 
-    Constant data counts as smooth, as it is after any smooth change.
+    The second result tells whether the data is constant. Such data is differentiated as smooth
+    data, which it becomes after any smooth change.
     """
     grid, is_outside, total = operator.grid, ~operator.domain.mask, np.zeros(z.shape)
     variation, offset = variation_of(operator, boundary, 0.0), boundary.offset(0.0)

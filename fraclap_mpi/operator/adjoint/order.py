@@ -1,8 +1,9 @@
 """The derivative of the discrete equations with respect to the order α, at a fixed solution.
 
 The stencil, the boundary correction and the far-field quadrature all depend on α. So the operator
-is set up for two nearby orders, and the derivative is a difference of second order. It takes no
-solve. Row i depends on α at the node i alone, so one shift of all orders gives every derivative.
+is set up for two nearby orders, and the derivative is a second-order accurate finite difference.
+It takes no solve. Row i depends on α at the node i alone, so shifting α by the same amount at all
+nodes gives the derivatives at all of them.
 """
 
 from __future__ import annotations
@@ -23,17 +24,19 @@ from fraclap_mpi.operator.varying_order import VaryingOrderOperator
 
 _EPSILON = float(np.finfo(float).eps)
 _STEP = 5e-5
-# The middle one of three orders, in steps: for a central, a backward and a forward difference.
+# The offset from α, in steps, of the middle of a difference's three points: for the central, the
+# backward and the forward difference.
 _MIDDLES = (0, -1, 1)
-# If the rows are smooth, their second difference is less than this times step times the first.
+# The rows count as smooth in α if |second difference|/|first difference| < _SMOOTH·step.
 _SMOOTH = 30
 
 
 def derivative(operator: DiscreteOperator, rows: Callable[[DiscreteOperator], Array]) -> Array:
-    """Return the derivative of `rows(operator)` by α at each node. Collective.
+    """Return the derivative of `rows(operator)` with respect to α, at each node. Collective.
 
-    It is one-sided at the end of α's range, and beside an α at which the scheme jumps, as where the
-    correction changes its method or the far-field quadrature its rule.
+    The difference is one-sided at the end of α's range. It is also one-sided next to an α at which
+    the scheme is discontinuous, as where the boundary correction switches its method or the
+    far-field quadrature its rule.
     """
     unscaled = getattr(operator, "unscaled", operator)
     if isinstance(unscaled, VaryingOrderOperator) and unscaled.is_partly_faded():
@@ -72,7 +75,11 @@ def derivative(operator: DiscreteOperator, rows: Callable[[DiscreteOperator], Ar
 
 
 def _shifted(operator: DiscreteOperator, shift: float) -> DiscreteOperator | None:
-    """Make the operator of the order α + shift, or None if that is invalid or another scheme."""
+    """Make the operator of the order α + shift.
+
+    Return None if that order is invalid, or if it would switch the boundary correction to or from
+    its closed form.
+    """
     order = operator.order + shift
     alpha = Field(operator.grid, order) if isinstance(order, np.ndarray) else float(order)
     try:

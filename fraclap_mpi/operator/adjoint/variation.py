@@ -1,7 +1,7 @@
-"""The transposed derivative of `measure_variation`, whose slope limiter is piecewise linear.
+"""The reverse-mode derivative of `measure_variation`, whose slope limiter is piecewise linear.
 
-A maximum passes its derivative to the place where it is attained. If there are several, they share
-it equally, which for two is what a central difference gives.
+The derivative of a maximum is that of the value which attains it. If several values tie, their
+derivatives are averaged. For two values, that agrees with a central difference.
 """
 
 from __future__ import annotations
@@ -74,9 +74,11 @@ def _steps(grid: Grid, data: Array, is_outside: Array, axis: int) -> dict[int, A
 
 
 def _shares_of_steps(step: dict[int, Array], size: float) -> dict[int, Array]:
-    """Return the derivative of each node's limited slope by each of its four nearest steps.
+    """Return the derivative of each node's limited slope with respect to each of its `_steps`.
 
-    The slope is that of the steepest rising triple of nodes plus that of the steepest falling one.
+    A triple of consecutive nodes has the smaller of its two differences as its slope (minmod). The
+    node's slope is that of the steepest rising triple that contains it, plus that of the steepest
+    falling one.
     """
     rising, falling = (
         np.fmax.reduce([np.minimum(s * step[k], s * step[k + 1]) for k in (-2, -1, 0)], initial=0)
@@ -92,6 +94,6 @@ def _shares_of_steps(step: dict[int, Array], size: float) -> dict[int, Array]:
 
 
 def _shares(grid: Grid, places: list[Array]) -> list[Array]:
-    """Divide 1 equally among the nodes that some masks mark, on all ranks."""
+    """Return the masks, each divided by their total count of true entries over all ranks."""
     count = grid.comm.allreduce(sum(map(np.count_nonzero, places)))
     return [mask / max(count, 1) for mask in places]

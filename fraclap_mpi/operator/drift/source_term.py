@@ -57,9 +57,12 @@ def variation_of(
 class BoundaryFaces:
     """The terms of each node's row that reach outside the domain on one `side` along one axis.
 
-    The rows `is_last` have the `entry` for the data g at the next node. `near` and `far` are g's
-    next two differences, which lie outside where `has_three`. Its `slope` blends their `limited`
-    value with `plain`·`near`, and enters the row with the factors `dispersion` and `viscosity`.
+    `is_last` marks the nodes whose neighbour on that side is outside, and `entry` is the matrix's
+    entry for the data g at that neighbour. Counting outwards, `near` is g₂ − g₁ and `far` is
+    g₃ − g₂, and `has_three` marks where all three of those nodes are outside. `limited` is the
+    minmod of `near` and `far`, and `plain` marks where `near` may be used without the limiter.
+    `slope` blends the two by the data's smoothness. It enters the source term with the factors
+    `dispersion` and `viscosity`.
     """
 
     def __init__(
@@ -112,7 +115,8 @@ def boundary_faces(
     known = np.zeros(grid.local_shape) if offset is None else offset
     for differences in operator.axes:
         g = Neighbours(grid, known, differences.axis, DEPTH)
-        # Smooth data may still jump to a constant far field.
+        # Even smooth data may jump at the box's edge, to a constant far field. So an unlimited
+        # difference may reach beyond the box only if the far field is a formula.
         has_data = Neighbours(grid, np.ones(known.shape, bool), differences.axis, DEPTH)
         if boundary.has_far_formula:
             _fill_beyond_box(g, differences.axis, operator, boundary, time)

@@ -95,11 +95,12 @@ class UpwindAxis:
         return entries
 
     def on_faces(self, b: Array) -> Array:
-        """Return the component b as it acts on the faces of cells that reach to a closed wall.
+        """Return the component b, corrected in the cells along a closed wall parallel to it.
 
-        Their nodes lie off the centre, θ cells from the wall. With the slope s towards the inside,
-        the flux (θ + ½)·b + (½ − θ²)·s/2 along the wall balances the central flux across it. So a
-        flow without divergence has none there either, even at a no-slip wall.
+        Such a cell is θ + ½ wide, in units of h, and its node lies θ from the wall and so off its
+        centre. Let s be the change of b from that node to the next one inwards. The flux along the
+        wall is taken as (θ + ½)·b + (½ − θ²)·s/2, which balances the central flux normal to the
+        wall. So a divergence-free flow has no discrete divergence there, even at a no-slip wall.
         """
         grid = self._grid
         for axis in range(grid.ndim) if self._is_closed else ():
@@ -120,7 +121,7 @@ class UpwindAxis:
         return viscosity
 
     def viscosity_derivative(self, b: Array, side: int) -> Array:
-        """Return the derivative of `boundary_viscosity` by the diffusion's entry on each face."""
+        """Return each face's derivative of ν with respect to the nearest-neighbour `diffusion`."""
         derivative, nodes = np.zeros(b.shape), self._at_boundary[side]
         speed = Neighbours(self._grid, np.abs(b) / (2 * self._grid.h), self.axis)
         upwind, diffusion = np.maximum(speed[0][nodes], speed[side][nodes]), self._diffusion[side]

@@ -86,10 +86,10 @@ class Extension(ABC):
 
     The data lies on `grid`. `rows` and `foot_rows` yield the rows for smooth data's G and for
     g(p₀), in batches. There is one row for each of the `nodes`, which are given as [axis, node].
-    These rows make the matrices `linear` and `foot`, and `steps` holds x − p₀ for each.
+    These rows make the matrices `linear` and `foot`. `steps` holds x − p₀ for each node x.
     """
 
-    is_extrapolated: Array | None = None  # the nodes that have a value, if not all in the domain
+    is_extrapolated: Array | None = None  # the nodes that get a value, or None if all do
 
     def __init__(
         self,
@@ -130,7 +130,7 @@ class Extension(ABC):
         return not self.grid.comm.allreduce(int((self.has_foot & ~self.has_samples).any()))
 
     def samples(self, data: Array, variation: Variation) -> tuple[Array, Array, Array, Array]:
-        """Return for each row G for smooth data, g(p₀), ∇g(p₀) and G for rough data."""
+        """Return four arrays by node: G for smooth data, g(p₀), ∇g(p₀), and G for rough data."""
         linear, at_foot = self._apply(self.linear, data), self._apply(self.foot, data)
         gradient = np.array([self._apply(self.foot, slopes) for slopes in variation.gradient])
         return linear, at_foot, gradient, at_foot + (gradient * self.steps).sum(axis=0)

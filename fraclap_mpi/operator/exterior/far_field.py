@@ -110,7 +110,7 @@ class RingSum:
         self._comm = rings.grid.comm
         self._search = cache(partial(refinement.roughness, rings, data=data))
         self._shape = [len(rings.targets(axis, 1)) for axis in range(rings.grid.ndim)]
-        self.tail: Tail | None = None  # set by `total`, if the kernel reaches so far
+        self.tail: Tail | None = None  # set by `total`, if the kernel passes the last ring
         self._tried: list[tuple[int, Lattice, Array]] = []  # each rule, and its integral of a ring
         self._bounds: list[float] = []  # on each ring's integral, by the first rule
         self._count = sum(rings.tempering * rings.margin(k + 1) <= 400 for k in range(_RINGS))
@@ -141,7 +141,11 @@ class RingSum:
         return total, 0.0 if is_small else uncertainty
 
     def chosen_rules(self) -> Iterator[tuple[int, Lattice, Array]]:
-        """Yield each ring and rule that `total` has used, and its share at each Chebyshev point."""
+        """Yield (ring, lattice, share) for each quadrature rule whose result `total` has used.
+
+        At each Chebyshev point, the share is 1 if this rule's integral was chosen and 0 if not.
+        Rules that gave the same value share equally.
+        """
         for ring, chosen in enumerate(self._chosen, start=1):
             rules = [(lattice, found == chosen) for k, lattice, found in self._tried if k == ring]
             count = sum(is_chosen for _, is_chosen in rules)

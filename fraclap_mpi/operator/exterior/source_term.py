@@ -81,7 +81,10 @@ class ExteriorSource:
         return source + carried, extension
 
     def far_product(self, level: float, time: float) -> tuple[Array | float, tuple[float, float]]:
-        """Return A·(g − level) for the data beyond the box, and with the correction its range."""
+        """Return A·(g − level) for the data g beyond the box, and the extremes of g − level there.
+
+        The extremes are found only with the boundary correction, and are otherwise (0, 0).
+        """
         if self._far_field_product is None:
             return 0.0, (0.0, 0.0)  # the data is counted from a constant far field
         far_field = partial(self._boundary.far_field_at, time=time, level=level)
@@ -139,8 +142,10 @@ class ExteriorSource:
 class SourceCorrection:
     """The steps of the corrected source term that depend on the operator. Collective.
 
-    `weights` is the kernel's weight on all the exterior. If only the nodes `is_extrapolated` get G
-    from the data, `kernel_sums` is minus its weight on those, which is not 0 where `has_mean`.
+    `weights` holds, for each node, the kernel's total weight on the exterior. `is_extrapolated`
+    marks the nodes at which G is extrapolated from the data, and is None if all are. If it is
+    given, `kernel_sums` is A times that mask. At the other nodes this is minus the kernel's weight
+    on the marked ones, and `has_mean` tells where that is not 0.
     """
 
     def __init__(self, operator: DiscreteOperator, is_extrapolated: Array | None) -> None:
@@ -164,7 +169,11 @@ class SourceCorrection:
         return source
 
     def fill(self, extrapolated: Array) -> Array:
-        """Return G. Further in, where D is small, it is these values' kernel-weighted mean."""
+        """Return G in all the domain, given its values at the extrapolated nodes.
+
+        At the other nodes, which lie further in where D is small, G is the kernel-weighted mean of
+        those values.
+        """
         if self._is_extrapolated is None:
             return extrapolated
         operator, mean = self._operator, np.zeros_like(extrapolated)

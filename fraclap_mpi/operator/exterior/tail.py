@@ -66,9 +66,10 @@ class Tail:
         return float(terms[len(nearer) :].sum() + rest), math.hypot(error, *errors)
 
     def rules(self) -> Iterator[tuple[list[Array], Array]]:
-        """Yield offsets and weights that integrate bounded data, as `integral` does.
+        """Yield the offsets and weights of rules that integrate bounded data, as `integral` does.
 
-        The last ring stands for the rest of the geometric series too.
+        The rings' integrals decay like a geometric series. The last ring's weights are enlarged to
+        include the rest of that series.
         """
         rings, ratio = self._rings, 2**-self._alpha
         first_weight = abs(rings.grid.comm.allreduce(self._rules[0][2].sum()))

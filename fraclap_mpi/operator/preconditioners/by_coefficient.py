@@ -88,7 +88,9 @@ class CoefficientPreconditioner:
         alpha = operator.definition.effective_order(operator.grid, operator.orders[1])
         is_steep = steepness > 1 + _STEEP / alpha**2
         if self._request.without_krylov and not is_steep:
-            # Only a Krylov method makes up for the almost constant mode of an island of large κ.
+            # A region of large κ within small κ has an almost constant mode, which the scaling
+            # misses. A Krylov method removes it, but a stationary iteration does not. So q is also
+            # compared with the symbol at the longest wavelengths.
             longest = scaled_shift + unscaled.local_diagonal_entry * (4 / operator.grid.n) ** alpha
             is_steep = Field(operator.grid, q / longest).norm("max") > 1
         if self._may_use_multigrid and is_steep:

@@ -1,14 +1,15 @@
 """Tells when a focusing energy has no minimum, and when a state is too narrow for the grid.
 
-Squeezing a state by the factor s at a fixed mass multiplies its kinetic energy by s^α, and its
-interaction energy by s^(d·p). For g < 0, the energy therefore has
+Let the nonlinear term be g·|u|^(2p)·u, in d dimensions. Squeezing a state by the factor s at a
+fixed mass multiplies its kinetic energy by s^α, and its interaction energy by s^(d·p). For g < 0
+(focusing), the energy therefore has
 
 - a minimum at every mass if p < α/d,
 - a minimum only below a *critical mass* if p = α/d,
 - no lower bound at any mass if p > α/d, though it may have a local minimum.
 
 Neither a trap nor a bounded domain changes that, since the squeezed state lies near one point. The
-grid does: its energy always has a minimum, which may be a spike on one node that means nothing.
+discrete energy always has a minimum, but that may be a spike on one node, an artefact of the grid.
 """
 
 from __future__ import annotations
@@ -20,8 +21,8 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.solvers.least_energy.energy import Energy, Point
 
-# A self-bound state is refused if its width is below the first number of cells, and earns a warning
-# below the second.
+# A state whose width is set by focusing is refused if it is narrower than the first of these, in
+# cells, and gives a warning if it is narrower than the second.
 _COLLAPSED, _COARSE = 2, 4
 # At the critical power, the grid's error alone can stop a collapse at a width of this many cells.
 _ARRESTED = 8
@@ -56,7 +57,7 @@ class CollapseGuard:
             )
 
     def check_state(self, energy: Energy, point: Point) -> None:
-        """Refuse a minimum of the grid's energy that has no counterpart off the grid."""
+        """Refuse a discrete minimiser that has collapsed, or is too narrow to resolve."""
         width, definition = energy.width(point), self._operator.definition
         is_plain = not (definition.is_short_ranged or definition.is_no_flux)
         is_unbounded = self._gains_by_squeezing(energy, point) and (is_plain or width < _ARRESTED)
@@ -101,7 +102,8 @@ class CollapseGuard:
         """Tell whether a state at the critical power would lower its energy by getting narrower.
 
         It would if its kinetic and interaction energies have a negative sum, as both scale alike.
-        They do not if the state is as wide as the kernel's range, or nearly fills a closed domain.
+        That scaling fails if the state is as wide as the kernel's range. In a closed domain, it is
+        trusted only for widths below an eighth of the domain's size.
         """
         if not self.is_critical or point.kinetic + point.interaction >= 0:
             return False
@@ -128,7 +130,9 @@ class CollapseGuard:
     def _bound_on_critical_mass(self) -> float:
         """Return the mass at which a Gaussian's kinetic and interaction energies cancel.
 
-        A narrow one may sit where κ is least, and in a closed box with 2^(−d) of it in a corner.
+        That is an upper bound on the critical mass. It uses the least κ, since a narrow Gaussian
+        can lie there. In a closed box it is divided by 2^d, since only that share of a Gaussian
+        centred on a corner lies in the box.
         """
         operator, p = self._operator, self._power
         domain, half = operator.domain, operator.grid.ndim / 2

@@ -24,7 +24,7 @@ _LARGEST_RADIUS = 0.5  # relative to the state's norm
 _MOST_CORRECTIONS = 8
 _MOST_INNER_ITERATIONS = 500
 _LOOSEST_SOLVE = 0.1
-# Values below this fraction of the largest, and of the other sign, are taken for a nodal domain.
+# A state counts as changing its sign if it has values below −_WRONG_SIGN times its maximum.
 _WRONG_SIGN = 1e-4
 
 
@@ -36,7 +36,7 @@ class Progress:
     corrections: int = 0  # steps since the anchor
     first_length: float = 0.0  # of the step from the anchor
     least_residual: float = 1e300
-    idle_steps: int = 0  # since the energy or the residual has last fallen
+    idle_steps: int = 0  # steps since the energy last fell or the residual last halved
 
 
 class Descent:
@@ -50,7 +50,7 @@ class Descent:
         self.krylov_iterations = 0
 
     def start(self, values: Array) -> None:
-        """Begin at a multiple of these values."""
+        """Begin at these values, rescaled to lie on the sphere."""
         self.anchor = self.point = self._energy.at(values)
         self.progress = Progress()
 
@@ -81,7 +81,8 @@ class Descent:
     def _without_nodes(self, point: Point) -> Point:
         """Replace a state that changes its sign by its modulus, if that lowers the energy.
 
-        It does for every stencil but the spectral one. This keeps away from excited states.
+        Only the spectral stencil can give the modulus a higher energy. The replacement keeps the
+        descent from converging to an excited state.
         """
         least, most = self._energy.domain.extremes(point.v)
         if least >= -_WRONG_SIGN * most:
@@ -94,7 +95,7 @@ class Descent:
         energy, point, radius = self._energy, self.point, self.progress.radius
         inner, v, operator = energy.inner, point.v, energy.operator
         diagonal = self._linearise()
-        # The preconditioner for the tangent space is P − P·v·(P·v)ᵀ/(vᵀ·P·v).
+        # The preconditioner P, projected onto the tangent space, is P − P·v·(P·v)ᵀ/(vᵀ·P·v).
         normal = self._precondition(v)
         normal /= inner(normal, v)
         step, image = np.zeros_like(v), np.empty_like(v)
@@ -140,8 +141,9 @@ class Descent:
     def _linearise(self) -> Array:
         """Fit the preconditioner to the Hessian, and return the Hessian's diagonal term.
 
-        Half the Hessian is K + V + (2p + 1)·γ·|v|^(2p) − μ. The preconditioner leaves out what is
-        negative in it, and adds the kinetic energy, which is about the gap to the next level.
+        Half the Hessian is K + V + (2p + 1)·γ·|v|^(2p) − μ. The preconditioner's shift is the
+        positive part of the terms after K, without a focusing one. To that it adds the kinetic
+        energy, as an estimate of the gap between the two lowest eigenvalues.
         """
         energy, point, operator = self._energy, self.point, self._energy.operator
         linear = energy.potential - point.chemical_potential
@@ -152,7 +154,7 @@ class Descent:
         return np.asarray(diagonal if operator.diagonal is None else diagonal + operator.diagonal)
 
     def _precondition(self, source: Array) -> Array:
-        """Apply the preconditioner of the Hessian over the point's scale, which has no unit."""
+        """Apply the preconditioner of the dimensionless matrix Hessian/`point.scale`."""
         if self._settings.preconditioner == "none":
             return source.copy()
         target = np.empty_like(source)

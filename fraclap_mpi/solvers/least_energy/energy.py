@@ -26,10 +26,11 @@ EPSILON = float(np.finfo(float).eps)
 
 @dataclass
 class Point:
-    """A state v on the sphere, with its energies per mass. The potential counts from its minimum.
+    """A state v on the sphere, with its energies per mass. V is taken relative to its minimum.
 
-    `scale` is a size of the equation's terms that no constant in V changes, and `residual` the
-    norm of the `gradient` relative to it.
+    `scale` measures the size of the equation's terms, and stays the same if a constant is added to
+    V. `gradient` is half the gradient of e on the sphere. `residual` is its norm, weighted by
+    `Energy.row_weights` and divided by `scale`.
     """
 
     v: Array
@@ -94,7 +95,7 @@ class Energy:
     def at_unit_vector(self, v: Array) -> Point:
         """Evaluate the energy and its gradient at a state that lies on the sphere."""
         domain, operator = self.domain, self.operator
-        # Between closed walls K maps constants to 0, and without the mean it does so exactly.
+        # Between closed walls K maps constants to 0. Subtracting the mean first avoids round-off.
         gradient = operator.product(v - domain.mean(v) * domain.mask if domain.is_closed else v)
         density, local = v * v, self.nonlinear_potential(v)
         kinetic, nonlinear = self.inner(v, gradient), self.inner(local, density)
@@ -110,9 +111,10 @@ class Energy:
         return Point(v, kinetic, interaction, energy, chemical_potential, scale, gradient, residual)
 
     def row_weights(self, scale: float = 0.0) -> Array:
-        """Return factors that shrink a row in a high wall, or by the boundary, to the others' size.
+        """Return weights that scale down the rows in which V or the boundary correction is large.
 
-        Without them, such a row would magnify an error that is of no importance.
+        They bring those rows' diagonal entries down to about that of the others. Without them, such
+        a row would magnify an error that is of no importance.
         """
         operator, extra = self.operator, self.potential
         if operator.correction is not None:

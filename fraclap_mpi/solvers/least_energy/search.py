@@ -1,4 +1,4 @@
-"""The search for the least energy: a descent from each start, of which the lowest end stands."""
+"""The search for the least energy: it descends from several starts, and keeps the best result."""
 
 from __future__ import annotations
 
@@ -21,9 +21,11 @@ from fraclap_mpi.solvers.least_energy.descent import Descent, Progress
 from fraclap_mpi.solvers.least_energy.energy import EPSILON, Energy, Point
 from fraclap_mpi.solvers.least_energy.starts import Starts
 
-# A descent that is not below the best state ends at this residual, or this close to that state.
+# A descent whose energy is not below the best so far ends once its residual is below the first of
+# these, or its distance from the best state is below the second.
 _RIVAL_RESIDUAL, _SAME_STATE = 1e-6, 0.02
-# A descent has stalled after so many steps without progress, or after fewer at round-off's level.
+# A descent has stalled after the first number of steps without progress, or after the second if its
+# residual is at the level of round-off.
 _MOST_IDLE_STEPS, _IDLE_STEPS_AT_ROUND_OFF = 60, 4
 
 
@@ -41,7 +43,7 @@ class LeastEnergySolver:
     """Finds the state of least energy. The class implements `ResumableSolver`. Collective.
 
     `iterations` counts Newton's steps in all descents together. Among states of equal energy, the
-    one from the earliest start stands, and a user's `guess` is the first.
+    one from the earliest start is kept. The user's `guess`, if any, is the first start.
     """
 
     def __init__(
@@ -75,7 +77,7 @@ class LeastEnergySolver:
         return energy.domain.wrap_as_field(energy.amplitude * self._descent.anchor.v, far_field=0.0)
 
     def energy_and_chemical_potential(self) -> tuple[float, float]:
-        """Return these two of the current state, in the user's units."""
+        """Return the current state's energy and chemical potential, in the user's units."""
         point, offset = self._descent.anchor, self._energy.least_potential
         return self._energy.mass * (point.energy + offset), point.chemical_potential + offset
 
@@ -143,7 +145,8 @@ class LeastEnergySolver:
         point, best, rtol = self._descent.anchor, self._best, self._settings.rtol
         if best is None or self._is_lower(point.energy, best.energy):
             return point.residual <= rtol
-        # The residual bounds the force on a soliton, and so what it can gain by moving.
+        # The residual bounds the energy's slope, and so how much a soliton can still gain by
+        # moving.
         is_hopeless = point.energy - best.energy > 1000 * point.residual * point.scale
         if is_hopeless or point.residual <= max(rtol, _RIVAL_RESIDUAL):
             return True
@@ -173,7 +176,8 @@ class LeastEnergySolver:
         """Make the best state the current one, and warn of what the user should know about it."""
         best, agenda, energy = self._best, self._agenda, self._energy
         assert best is not None
-        # Far out in the tails, the sign is that of the iteration's error.
+        # Far out in the tails, the iteration's error can make v negative. So |v| is taken if it
+        # also meets rtol.
         positive = energy.at_unit_vector(np.abs(best.v))
         self._descent.anchor = positive if positive.residual <= self._settings.rtol else best
         self.residual = self._descent.anchor.residual

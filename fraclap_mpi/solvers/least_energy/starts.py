@@ -45,12 +45,18 @@ class Starts:
         self._energy, self._inverse = energy, inverse
         self._domain, self._grid = energy.domain, energy.grid
         shift = self._domain.apply_mask(energy.potential + energy.operator.lowest_eigenvalue)
-        # One step is enough, unless bumps are to be compared: its ripples would make false wells.
+        # One CG iteration is enough, unless bumps are to be compared. Then the ripples that it
+        # leaves would look like wells.
         broad = abs(self._landscape(shift, _MOST_LANDSCAPE_STEPS if energy.strength < 0 else 1))
         self.broad = broad / energy.norm(broad)
 
     def from_guess(self, guess: Array, rtol: float) -> Array:
-        """Lower a positive guess in high walls, and add a trace that `rtol` sees to every well."""
+        """Turn a non-negative guess into a start.
+
+        The guess is scaled down where V or the boundary correction is very large. A small multiple
+        of `broad` is added, so that every well holds enough mass to show in a residual of the size
+        `rtol`.
+        """
         values = guess / self._domain.extremes(guess)[1] * self._energy.row_weights()
         trace = min(max(1e-5, 1e3 * rtol), 1)
         return np.asarray(values / self._energy.norm(values) + trace * self.broad)
@@ -67,10 +73,11 @@ class Starts:
         return np.asarray(v * (1 + 0.2 * np.tanh(ramp / (self._energy.norm(ramp * v) or 1))))
 
     def bumps(self, probes_collapse: bool) -> tuple[list[Bump], bool]:
-        """Return the bumps to start from, and whether they are all that seem promising.
+        """Return the bumps to start from, and whether they include every promising one.
 
         The first lies at the centroid of the places where V is low. So a soliton that is free to
-        move stays in the middle of a symmetric domain. `probes_collapse` adds a narrow bump.
+        move stays in the middle of a symmetric domain. `probes_collapse` adds a narrow bump, to
+        test for collapse at the critical power.
         """
         energy, longest = self._energy, max(self._grid.shape)
         # Unlike the broad start, this keeps a symmetry to round-off.
@@ -96,9 +103,12 @@ class Starts:
         return chosen, is_complete
 
     def _is_new(self, bump: Bump, chosen: list[Bump]) -> bool:
-        """Tell whether a bump is no mirror image of a chosen one, nor on a plain that leads to one.
+        """Tell whether a bump may lead to a minimum that none of the `chosen` ones leads to.
 
-        The preconditioner's own errors put false wells on a plain.
+        It does not if a chosen bump has the same width and energy, as a mirror image has. Nor does
+        it if the nearest chosen bump lies elsewhere, and the energy does not rise on the way there.
+        That rejects the spurious wells that the preconditioner's errors make where the energy is
+        flat.
         """
         peers = (other for other in chosen if other.width == bump.width)
         if any(math.isclose(bump.energy, other.energy, rel_tol=1e-8) for other in peers):
@@ -115,7 +125,7 @@ class Starts:
         return False
 
     def _trial(self, width: float, centre: list[float]) -> Bump:
-        """Evaluate the energy of a bump, to few enough digits that round-off decides no order."""
+        """Evaluate a bump's energy, rounded so that round-off does not affect the ranking."""
         energy = self._energy.at(self.bump(width, centre)).energy
         return Bump(float(f"{energy:.9e}"), width, centre)
 
@@ -151,7 +161,8 @@ class Starts:
     def _wells(self, cost: Array, centroid: list[float]) -> Iterator[tuple[float, ...]]:
         """Yield the nodes of the lowest local minima of a positive cost."""
         grid = self._grid
-        # A slight bowl leaves a plain one well. Off centre, it puts mirror images in a fixed order.
+        # A small quadratic term gives a flat region a single minimum. It is off centre, so that
+        # mirror-image minima are always ranked in the same way.
         offsets = zip(node_indices(grid), centroid, (0.1, 0.17, 0.29), strict=False)
         bowl = 1e-5 * sum(((i - at + shift) / grid.n) ** 2 for i, at, shift in offsets)
         depth = self._domain.apply_mask(1 / (1 + np.maximum(cost, 0) + bowl))
@@ -169,15 +180,17 @@ class Starts:
     def _costs(self, width: float) -> Iterator[Array]:
         """Yield two fields that are low where a bump of this width would have a low energy.
 
-        The first is a local mean of the potential and the coefficient. The second includes the
-        walls, whose reach it overrates. Dirichlet ones cost energy, and closed ones save it.
+        The first is a local mean of the potential and the coefficient. The second adds the effect
+        of the boundary, and overestimates its range. A Dirichlet boundary raises the cost, and a
+        no-flux boundary lowers it.
         """
         domain, grid, operator = self._domain, self._grid, self._energy.operator
         mask = domain.mask.astype(float)
         kappa = operator.coefficient * mask
         least = domain.extremes(kappa)[0]
         kinetic = least * (width * grid.h) ** -operator.orders[1]
-        # The logarithm keeps the order of the values, and a high wall from swamping the rest.
+        # The logarithm is monotone, and stops very large values of V from dominating the local
+        # mean.
         cost = domain.apply_mask(np.log1p(self._energy.potential / kinetic + kappa / least))
         weight = np.maximum(kinetic * self._smoothed(mask, kinetic), 1e-12)
         cost = 1 + kinetic * self._smoothed(cost, kinetic) / weight

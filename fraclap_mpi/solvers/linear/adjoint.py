@@ -12,7 +12,8 @@ from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.linear.krylov import KrylovSolver
 
-# Round-off may keep this solve from an rtol that the forward one has met. This residual will do.
+# Round-off may keep this solve from reaching an rtol that the forward solve has met. A relative
+# residual up to this is then accepted.
 _ACCEPTED_RESIDUAL = 1e-9
 
 

@@ -1,8 +1,9 @@
 """The error that round-off in the matrix itself causes, where a coefficient has a high contrast.
 
-Each row's sum is off by about ε times its diagonal entry. That acts like a potential, which no
-residual shows. It matters if u is large and almost constant in a region of large κ that a region
-of small κ insulates. Its share in the energy estimates the relative error of u.
+Each row's sum is off by about the unit round-off ε times its diagonal entry K_ii. That acts like a
+potential, which no residual shows. It matters if u is large and almost constant in a region of
+large κ that a region of small κ insulates. The relative error of u is estimated by that potential's
+share of the energy, ε·Σ K_ii·u_i² / uᵀ·(K + V)·u.
 """
 
 from __future__ import annotations
@@ -17,8 +18,8 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
 
 _ROUND_OFF = float(np.finfo(float).eps) / 2
-# Below the first contrast nothing is checked. A relative error above the second gets a warning, and
-# one above the third is a failure.
+# Nothing is checked if max κ/min κ is below the first of these. A relative error above the second
+# gets a warning, and one above the third is a failure, unless rtol is loose enough to allow it.
 _HIGH_CONTRAST, _NOTABLE_ERROR, _LARGEST_ERROR = 1e3, 1e-6, 1e-2
 
 

@@ -40,7 +40,7 @@ _SLACK = 10
 _EXTREME_RATIO = 1e7
 # Such rows may leave a relative error above rtol, with a warning. One above this is a failure.
 _LARGEST_ERROR = 1e-3
-# GMRES restarts when its basis holds this many numbers, on all ranks.
+# GMRES restarts when its basis holds this many numbers, summed over all ranks.
 _BASIS_ENTRIES = 2**23
 
 

@@ -89,7 +89,7 @@ class Lobpcg:
         if len(vectors) > self._block_size and eps.getType() == "lobpcg":
             self._block_size = len(vectors)
             eps.setLOBPCGBlockSize(len(vectors))
-            # Newer SLEPc keeps a size that is not given, and both must suit the larger block.
+            # Newer SLEPc keeps the old ncv or mpd unless it is given. Both must suit the new block.
             eps.setDimensions(self._count, ncv=3 * len(vectors), mpd=3 * len(vectors))
         eps.setTolerances(tolerance, _UNLIMITED)
         self._fit_preconditioner(math.inf if self._barrier_factors is None else 0.0)

@@ -68,7 +68,8 @@ class NoFluxSolver(KrylovSolver):
         is_definite = potential is None or domain.extremes(potential)[0] >= 0
         self._constant = 0.0
         if potential is not None and not (operator.flow_field and operator.is_conservative):
-            # A weak potential gives u a large constant, whose round-off would swamp the residual.
+            # A weak potential gives u a large constant part, whose round-off would swamp the
+            # residual. So the unknown is u minus an estimate of that constant.
             least, most = domain.extremes(potential)
             self._constant = (
                 domain.mean(f) / domain.mean(potential)
@@ -185,7 +186,8 @@ class NoFluxEigenSolver(EigenSolver):
     """The eigenpairs with a no-flux boundary, from a symmetrised K with a positive shift."""
 
     def __init__(self, objects: PetscObjects, operator: DiscreteOperator, *problem: Any) -> None:
-        # A shift far above the wanted eigenvalues would crowd them, and one far below loses digits.
+        # A shift far above the wanted eigenvalues would shrink their relative gaps, and one far
+        # below them would lose digits to round-off.
         kappa = np.broadcast_to(operator.coefficient, operator.grid.local_shape)
         least, most = operator.domain.extremes(kappa)
         fraction = max(

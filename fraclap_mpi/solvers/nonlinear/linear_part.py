@@ -37,7 +37,7 @@ class LinearPart:
         self._pointwise: NodeMatrix = {}
         # A residual below ε·‖u‖ times this counts as converged, whatever rtol is.
         self.round_off_factor = 0.0
-        if self.domain.is_closed:  # a long step leaves a constant, whose K·v is all round-off
+        if self.domain.is_closed:  # after a long step v is constant, and K·v is only round-off
             self.round_off_factor = 8 * max(operator.diagonal_entry for operator in operators)
 
     def build_preconditioner(self, objects: PetscObjects, settings: SolverSettings) -> None:

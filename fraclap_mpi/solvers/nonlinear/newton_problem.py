@@ -1,8 +1,8 @@
 """What the stationary Newton method needs of the equations K·v = r(u, x) + s that it solves.
 
 Here v = u − background, where background is the constant far field, or 0 if that is a formula. r is
-the reaction, and s the exterior data's source term. v is a block for one field, and a stack for a
-system.
+the reaction, and s the exterior data's source term. For one field, v is this rank's block. For a
+system it is a *stack*, an array with one such block for each species.
 """
 
 from __future__ import annotations
@@ -40,8 +40,8 @@ class Iterate:
 class LinearTerms:
     """The terms K·v and s of one species. All methods are collective.
 
-    The `level` c of a far-field formula adds K·c to both, which must not count as their size. So it
-    is left out of `source` and of `product`.
+    The constant part c of a far-field formula, its `level`, adds K·c to both terms. That would
+    inflate the scale of the relative residual, so K·c is left out of `source` and of `product`.
     """
 
     def __init__(self, unknown: Species) -> None:
@@ -59,7 +59,7 @@ class LinearTerms:
         return self.change(v - self.level * self._operator.domain.mask if self.level else v)
 
     def change(self, step: Array) -> Array:
-        """Return K·step. Between closed walls, the step's mean brings no round-off into it."""
+        """Return K·step. With a no-flux boundary, the mean is treated apart to avoid round-off."""
         operator, domain = self._operator, self._operator.domain
         if not domain.is_closed:
             return operator.product(step)
@@ -70,7 +70,8 @@ class LinearTerms:
 class NewtonProblem(ABC, Generic[JacobianT]):
     """The equations with their norms and their linear solver. All methods are collective."""
 
-    # After a pseudo-time step that leaves the residual as it was, the damping falls by this factor.
+    # After a pseudo-time step, the damping is multiplied by this factor times the ratio of the new
+    # norm to the old, but by 1.5 at most.
     relaxation: float
     krylov_iterations = 0
 
@@ -84,15 +85,21 @@ class NewtonProblem(ABC, Generic[JacobianT]):
 
     @abstractmethod
     def trial(self, current: Iterate, step: Array) -> Iterate:
-        """Evaluate the equations after a step. One that is refused gives `current.v` again."""
+        """Evaluate the equations after a step.
+
+        If the step is rejected, the result has the array `current.v` and an infinite norm.
+        """
 
     @abstractmethod
     def has_converged(self, iterate: Iterate) -> bool:
-        """Tell whether the iterate is a solution. What has all but vanished is set to zero."""
+        """Tell whether the iterate is a solution.
+
+        A species that has almost vanished is set to v = 0 in place, if that solves its equation.
+        """
 
     @abstractmethod
     def jacobian(self, iterate: Iterate) -> JacobianT:
-        """Return ∂r/∂u at each node. The norms then refer to this iterate."""
+        """Return ∂r/∂u at each node. For a system, this iterate then sets the norms' scales."""
 
     @abstractmethod
     def newton_step(self, iterate: Iterate, jacobian: JacobianT, damping: float) -> Array:

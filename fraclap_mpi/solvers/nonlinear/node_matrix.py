@@ -58,8 +58,9 @@ def solve_shifted(shifts: Sequence[float], matrix: NodeMatrix, stack: Array) -> 
 def pivot_deficits(shifts: Sequence[Array], matrix: NodeMatrix) -> list[Array]:
     """Return by how much each pivot of diag(shifts) − matrix falls below its shift, or 0.
 
-    Each is raised by twice that before it is used, as in a modified Cholesky factorisation. So with
-    twice the deficits added to the shifts, `solve_shifted` meets only positive pivots.
+    Each pivot is raised by twice its deficit before the elimination uses it, as in a modified
+    Cholesky factorisation. So with twice the deficits added to the shifts, `solve_shifted` meets
+    only positive pivots.
     """
     entries, deficits = dict(matrix), list(shifts)
     for k, rows, columns in _elimination_plan(len(shifts), tuple(matrix)):

@@ -1,6 +1,6 @@
 """The derivatives ∂r_i/∂u_j of a reaction by central differences, which are refined at kinks.
 
-A one-sided difference would hide the sign of an eigenvalue near 0.
+The error of a one-sided difference could change the sign of a small eigenvalue of K − ∂r/∂u.
 """
 
 from __future__ import annotations
@@ -30,11 +30,12 @@ def central_jacobian(
     variation: float = 1.0,
     tolerance: float = 0.1,
 ) -> tuple[NodeMatrix, bool]:
-    """Return ∂r/∂u at a stack u with the reaction `rate`, and whether it is resolved. Collective.
+    """Return ∂r/∂u at a stack u, and whether the differences have resolved it. Collective.
 
-    `sizes` holds each species' largest |u|, and `variation` is the fraction of that by which u
-    varies. The two one-sided quotients resolve an entry if they differ by less than `tolerance`
-    times the sum of that entry and its row's rate of diffusion.
+    `rate` is r(u). `sizes` holds each species' largest |u|, and `variation` is the fraction of that
+    by which u departs from its constant background. An entry is *resolved* if its forward and
+    backward quotients differ by at most `tolerance` times the sum of its modulus and its row's rate
+    of diffusion. For a smooth reaction, every entry counts as resolved.
     """
     jacobian: NodeMatrix = {}
     is_unresolved = np.ones(u.shape, bool)  # by the column j

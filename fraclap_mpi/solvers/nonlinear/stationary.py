@@ -12,8 +12,8 @@ one before has failed:
 3. Pseudo-transient continuation: linearly implicit Euler steps of v_t = −K·v + r + s. They
    lengthen as the residual falls, until they are Newton's own.
 
-A system has no energy. So its line search has neither of the two further attempts, and its
-continuation starts from the guess, as a run in time would.
+A system has no energy. So a failed line search is followed neither by minimising an energy nor by
+Nehari scaling, and the continuation starts from the guess, as a run in time would.
 """
 
 from __future__ import annotations
@@ -64,7 +64,7 @@ class _Strategy:
 
 
 class StationaryNewton:
-    """Newton–Krylov solver for the stationary state of the species, from a stack that guesses v.
+    """Newton–Krylov solver for the stationary state of the species, from a guess for their v.
 
     `iterations` counts Newton's steps. It implements `ResumableSolver`, and all methods are
     collective.
@@ -220,7 +220,10 @@ class StationaryNewton:
         return False
 
     def _rescale_guess(self, equation: StationaryEquation) -> bool:
-        """Restart from the multiple of the guess on the Nehari manifold, once, and tell if so."""
+        """Restart from the multiple of the guess that lies on the Nehari manifold.
+
+        This is tried only once. Return whether the iteration has restarted.
+        """
         if self._strategy.is_rescaled:
             return False
         self._strategy.is_rescaled = True

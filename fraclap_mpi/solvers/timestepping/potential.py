@@ -1,6 +1,6 @@
 """The potential V(x, t) of the Schrödinger equation, which may be complex.
 
-The equation is i·ψ_t = … + V·ψ, so the density changes at the rate 2·Im V. A negative imaginary
+The equation is i·ψ_t = … + V·ψ, so V changes |ψ|² at the relative rate 2·Im V. A negative imaginary
 part absorbs the wave, and a positive one amplifies it.
 """
 
@@ -56,7 +56,10 @@ class Potential:
         return self._evaluated(time) if self.uses_time else self._values
 
     def signature(self, time: float) -> Array:
-        """Return a real field by which a resumed run recognises V. It is V itself if V is real."""
+        """Return a real field by which a resumed run recognises V.
+
+        It is a fixed combination of Re V and Im V, and is V itself if V is real.
+        """
         values = self.at(time)
         return np.asarray(values.real + np.euler_gamma * values.imag)
 
@@ -68,7 +71,7 @@ class Potential:
         return self._checked(Field(self._domain.grid, values), name)
 
     def _checked(self, source: FieldSource, name: str) -> Array:
-        """Return a source's values, which must be finite, and warn of the first gain among them."""
+        """Return a source's values, which must be finite. Warn once if Im V amplifies the wave."""
         domain = self._domain
         values = domain.values(source, name, may_be_complex=True)
         if not np.iscomplexobj(values):

@@ -72,7 +72,7 @@ class _Cycle:
                 )
 
     def set_flow(self, speeds: Speeds, is_conservative: bool) -> None:
-        """Set the flow b on this level, and local averages of it on the coarser ones."""
+        """Set the flow's speeds on this level, and local averages of them on the coarser ones."""
         self._level.set_flow(speeds, is_conservative)
         means = {key: self._coarsening.average(speed) for key, speed in speeds.items()}
         if self._coarse is not None:

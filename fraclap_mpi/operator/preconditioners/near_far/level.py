@@ -59,7 +59,7 @@ class Level(ABC):
         for (axis, side), speed in speeds.items():
             rate = self._areas[axis, side] * speed / self.grid.h
             self.diagonal += rate
-            if not self.domain.is_closed:  # the faces to the outside have no area so far
+            if not self.domain.is_closed:  # add the boundary faces, for which `_areas` is 0
                 self.diagonal += (self._areas[axis, side] == 0) * self.volumes * speed / self.grid.h
             if is_conservative:
                 couplings[axis, -side] = (
@@ -146,8 +146,9 @@ class FineLevel(Level):
     def speeds(self) -> Speeds:
         """Return the speeds of the operator's present flow, by first-order upwinding on the faces.
 
-        Where b is rough they are those of the operator itself, whose numerical diffusion carries u
-        both ways. Their means on a coarser grid keep that diffusion, while the mean of b would not.
+        Where b is rough, they include the operator's own numerical diffusion, so both speeds
+        through a face can be positive. Averaging the speeds onto a coarser grid keeps that
+        diffusion, whereas averaging b would lose it.
         """
         speeds = {}
         for axis, component in enumerate(self._operator.flow_field):

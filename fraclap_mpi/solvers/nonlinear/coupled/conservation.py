@@ -1,13 +1,16 @@
 """Sums of species that a system conserves, each of which leaves a stationary state undetermined.
 
-If Σ c_i·r_i does not depend on u, as when species only turn into each other, Σ c_i·u_i is free:
+If Σ c_i·r_i does not depend on u, as when species only turn into each other, the stationary
+equations do not determine Σ c_i·u_i:
 
 - at every node, if none of these species moves (a *local* law);
 - in its mean over the domain, between closed walls (a *global* law).
 
-The state that is sought keeps the guess's value of each such sum, as a run in time would. So a
-rate λ times the law's violation is taken from the defect of one of its species. That makes the
-Jacobian invertible. And since the sum c of the original defects is 0, the violation is 0 at a root.
+The state that is sought keeps the guess's value of each such sum, as a run in time would. The
+departure from that value is the law's *violation*. It is multiplied by a rate λ, and subtracted
+from the defect r + s − K·v of one species, the law's *pivot*. That makes the Jacobian invertible.
+Without a net source, the same conserved sum of the original defects is 0, so the violation is 0 at
+a root.
 """
 
 from __future__ import annotations
@@ -92,9 +95,10 @@ def with_pivots(laws: Sequence[Law], sizes: Array) -> list[Law]:
 def _sampled_changes(
     domain: Domain, rate: Callable[[Array], Array], guess: Array, sizes: Array
 ) -> Array:
-    """Return a small matrix whose columns have the linear relations of the changes in each r_i.
+    """Return a small matrix C for which C·c = 0 if Σ c_i·r_i is the same at all sampled states.
 
-    It is the triangular factor of those changes between random states, at all nodes.
+    The changes in r between random states form a matrix with a column for each species, and a row
+    for each node and sample. C is the triangular factor of its QR factorisation.
     """
     grid, count = domain.grid, len(guess)
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
@@ -118,9 +122,9 @@ def _sampled_changes(
 
 
 def _null_space(changes: Array, columns: list[int]) -> list[Array]:
-    """Return a basis of the c with changes·c = 0 that are 0 but in these columns.
+    """Return a basis of the vectors c with changes·c = 0 whose nonzero entries lie in `columns`.
 
-    Each expresses one column by those before it, so that it has few entries.
+    Each vector writes one column as a combination of earlier ones, so it has few nonzero entries.
     """
     norms = np.linalg.norm(changes, axis=0)
     norms[norms == 0] = 1

@@ -1,8 +1,8 @@
 """The stationary equations K_i·v_i = r_i(u_1, u_2, …, x) + s_i of several species, on stacks.
 
-Defects are measured by the error ρ of `newton_matrix`, and each species relative to its own size.
-So no result depends on the species' units. An iterate has converged if both ρ and Newton's next
-step are small.
+A defect r + s − K·v is measured by the estimate ρ of the error that `newton_matrix` derives from
+it, with each species relative to its own size. So no result depends on the species' units. An
+iterate has converged if both ρ and Newton's next step are small.
 """
 
 from __future__ import annotations
@@ -41,7 +41,8 @@ _EPSILON = float(np.finfo(float).eps)
 _FORCING = 1e-4
 # A species' size is at least this fraction of what it would be if its terms did not cancel.
 _CANCELLED = 1e-6
-# A species that has shrunk to this fraction of its first size is 0, if that solves its equation.
+# A species that has shrunk to this fraction of its first nonzero size is set to v = 0, if that
+# solves its equation.
 _VANISHED = 1e-13
 
 
@@ -52,8 +53,8 @@ class Linearisation:
     iterate: Iterate
     jacobian: NodeMatrix
     nodes: NodeApproximation
-    sizes: Array  # those of v, to which errors are relative
-    scales: Array  # the larger of those and of ρ's, and 0 for a species that is and stays 0
+    sizes: Array  # each species' max |v|, with a floor; steps are measured relative to it
+    scales: Array  # the larger of the size and max |ρ|; 0 for a species that is and stays 0
     step: Array | None = None  # Newton's undamped step, once it is known
 
 
@@ -94,12 +95,14 @@ class CoupledEquations(NewtonProblem[Linearisation]):
         v = current.v + step
         with np.errstate(all="ignore"):
             held = self._signs.hold(current.v, v)
-        # A step that all but solves the equations stands, since it shows them to be linear.
+        # If the unclipped step almost solves the equations, they are nearly linear, and it is
+        # accepted even though a species becomes negative.
         if held and self._reaction.is_smooth:
             free = self.evaluate(current.v + step)
             if free.norm < 10 * _FORCING * current.norm:
                 return free
-        # A step that removes a species while that grows heads for an unstable state.
+        # Reject a step that takes a species towards the solution u = 0 while it would grow in time,
+        # since that solution is unstable.
         u = self._domain.apply_mask(current.v + self._background)
         for i in (i for i, is_solved_by_zero in held.items() if is_solved_by_zero):
             if self._domain.mean(u[i] * current.defect[i]) > 0 > self._domain.mean(u[i] * step[i]):
@@ -124,7 +127,8 @@ class CoupledEquations(NewtonProblem[Linearisation]):
         u, largest, offsets = v + self._background, self._largest(v), abs(self._background.ravel())
         self._laws = with_pivots(self._laws, largest)
         defect = self._with_laws(iterate)
-        # The differences of r need the species' sizes, and those of small ones depend on ∂r/∂u.
+        # The finite-difference steps for ∂r/∂u depend on the species' sizes, and the size of a
+        # small species is estimated from ∂r/∂u. So the two are iterated until they roughly agree.
         assumed = np.where(
             largest + offsets, largest + offsets, self._largest(defect) / self._slowest
         )
@@ -169,7 +173,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
         return 0.01 * jacobian.nodes.growth
 
     def trust_radius(self, iterate: Iterate, fallback: Array) -> float:
-        """Far from a solution there is none, since a species may have to grow by many orders."""
+        """Return no limit far from a solution, where a species may have to grow enormously."""
         return 0.3 if iterate.residual < 1e-2 else math.inf
 
     def is_at_round_off(self, iterate: Iterate, jacobian: Linearisation) -> bool:
@@ -225,7 +229,11 @@ class CoupledEquations(NewtonProblem[Linearisation]):
         return jacobian
 
     def _product(self, jacobian: NodeMatrix, damping: float, step: Array) -> Array:
-        """Apply Newton's matrix. The reactions come first, so that fast ones cancel exactly."""
+        """Apply Newton's matrix to a step.
+
+        The reactions' terms are summed first, so that the large terms of fast reactions cancel
+        before the smaller ones are added.
+        """
         product = np.zeros_like(step)
         for (i, j), entry in jacobian.items():
             product[i] -= entry * step[j]
@@ -245,7 +253,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
         return self._largest(terms)
 
     def _remove_vanished(self, iterate: Iterate) -> None:
-        """Set those species of an iterate to v = 0 that are near it, if that solves for them."""
+        """Set v = 0 for the species that have almost vanished, if that solves their equations."""
         sizes, offsets = self._largest(iterate.v), abs(self._background.ravel())
         self._first_sizes = np.where(self._first_sizes > 0, self._first_sizes, sizes)
         is_vanishing = (sizes > 0) & (sizes <= _VANISHED * self._first_sizes)
@@ -261,7 +269,11 @@ class CoupledEquations(NewtonProblem[Linearisation]):
             is_vanishing &= is_solved
 
     def _require_balance(self, v: Array, sizes: Array) -> None:
-        """Fail if a root violates a law, whose term then makes up for a net source."""
+        """Fail if a root violates a conservation law.
+
+        The term that enforces the law is then cancelling a net source, so the root does not solve
+        the original equations.
+        """
         for law in self._laws:
             if self._violation(law, v) > max(1e3 * self._rtol, 1e-9) * (
                 abs(law.coefficients) @ sizes

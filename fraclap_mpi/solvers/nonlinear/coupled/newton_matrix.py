@@ -1,12 +1,14 @@
 """Newton's matrix σ + K − J of a system, and the scaling under which GMRES solves with it.
 
-A defect says little about the error if a fast reaction dominates it, or if the species differ in
-size. So it is first solved for at each node, with a number λ_i for each K_i's least eigenvalue:
+Here σ is the damping, and J is ∂r/∂u. A defect says little about the error if a fast reaction
+dominates it, or if the species differ in size. So each K_i is replaced by an estimate λ_i of its
+least eigenvalue, which leaves a small system at each node:
 
     ρ = (σ + λ − J)⁻¹·defect.
 
 ρ has the units of u, and roughly bounds the error. Each species of it is then divided by its size.
-Where J makes something grow, its diagonal is lowered until that growth is as fast a decay.
+Where J has a positive growth rate, its diagonal is lowered by twice that rate. That turns the
+growth into an equally fast decay, and keeps the pivots positive.
 """
 
 from __future__ import annotations
@@ -34,22 +36,26 @@ from fraclap_mpi.solvers.nonlinear.node_matrix import (
 
 # After this many iterations GMRES has stalled, and a damped step is cheaper.
 _STALLED_ITERATIONS = 400
-# GMRES restarts when its basis holds this many numbers, on all ranks.
+# GMRES restarts when its basis holds this many numbers, summed over all ranks.
 _BASIS_ENTRIES = 2**23
-# A species that does not move gets this fraction of the other rates as its λ.
+# An immobile species has no λ. It gets this fraction of the smaller of its own |∂r_i/∂u_i| and the
+# least λ of the others.
 _IMMOBILE = 1e-6
 
 
 def slowest_rates(operators: Sequence[DiscreteOperator]) -> Array:
-    """Return each species' λ: its least rate of diffusion, or else of its flow, or else 0."""
+    """Return each species' λ, an estimate of its operator's least eigenvalue.
+
+    Without diffusion it is about the rate at which the flow crosses the box, or 0 without a flow.
+    """
     return np.array([K.lowest_eigenvalue or K.diagonal_entry / K.grid.n for K in operators])
 
 
 class NodeApproximation:
-    """The matrix σ + λ − J at each node, with its growth turned into decay. Collective.
+    """The matrix σ + λ − J at each node, with J's growth rates turned into decay. Collective.
 
-    `decaying` is the J that this leaves. `growth` is the fastest growth that was turned, and
-    `fastest` about the largest eigenvalue of J.
+    `decaying` is that modified J, and `growth` is the largest growth rate that was reversed.
+    `fastest` estimates the largest modulus of an eigenvalue of J.
     """
 
     def __init__(
@@ -86,7 +92,7 @@ class NodeApproximation:
 
 
 def _local_rate(operator: DiscreteOperator, rate: float) -> Array | float:
-    """Return λ at each node, where it follows κ and includes the boundary correction."""
+    """Return λ at each node: `rate` times κ/max κ, plus the boundary correction where positive."""
     kappa, correction = operator.coefficient, operator.correction
     local: Array | float = rate
     if isinstance(kappa, np.ndarray):
@@ -120,7 +126,8 @@ class CoupledKrylovSolver:
             shells.attach(objects, pc, linear.shape, self._precondition)
         with objects.reporting_bad_options():
             ksp.setFromOptions()
-        # The sweeps need a shift if a K is singular: between closed walls, or as a flow alone.
+        # The preconditioner needs a positive shift if a species' K may be singular: with a no-flux
+        # boundary, or with a flow and no diffusion.
         rates, is_closed = slowest_rates(operators), linear.domain.is_closed
         singular = rates[[is_closed or not K.lowest_eigenvalue for K in operators]]
         self._least_shift = (0.1 if is_closed else 1e-3) * min(filter(None, singular), default=0.0)

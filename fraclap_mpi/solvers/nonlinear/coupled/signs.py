@@ -1,7 +1,8 @@
-"""Keeps Newton's iterates of a system from leaving concentrations that cannot be negative.
+"""Keeps concentrations from becoming negative in Newton's iterates for a system.
 
-A reaction such as −a·b has roots with a, b < 0, and u/(c + u) has some beyond its pole. A species
-is *held* above 0 if its guess is not negative, and if 0 is a subsolution of its equation.
+A reaction such as −a·b allows unphysical solutions with a, b < 0, and u/(c + u) allows some beyond
+its pole. So a species is *held* above 0 if its guess is not negative, and if 0 is a subsolution of
+its equation. With a flow or the spectral stencil, that is done only at a singularity of r.
 """
 
 from __future__ import annotations
@@ -18,7 +19,8 @@ from fraclap_mpi.solvers.nonlinear.positivity import has_crossed_singularity
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.species import Species, backgrounds
 
-# A value that is held keeps this fraction of itself, since 0 may be a root that is not wanted.
+# A value that a step would make negative is set to this fraction of its previous value. It is not
+# set to 0, which may be an unwanted solution.
 _KEPT = 0.01
 
 
@@ -43,9 +45,10 @@ class SignGuard:
         }
 
     def hold(self, before: Array, v: Array) -> dict[int, bool]:
-        """Raise v in place where a step from `before` has taken a species below 0 that it holds.
+        """Raise v in place where the step from `before` has made a held species negative.
 
-        Return for each of these species whether u = 0 solves its equation.
+        Return a dictionary that tells, for the index of each species that was raised, whether u = 0
+        solves its equation.
         """
         zero, u = self._zero, v + self._background
         negative = [i for i in self._inflows if self._anywhere(v[i] < zero[i])]

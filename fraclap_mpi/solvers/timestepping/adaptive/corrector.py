@@ -110,7 +110,7 @@ class Corrector:
         for iteration in range(self._max_iterations):
             was_near_singularity, reaction = constraint.is_near_singularity, self._evaluate(v)
             if constraint.is_near_singularity and not was_near_singularity:
-                previous = self._anderson = None  # an iterate has overshot to 0, where J is another
+                previous = self._anderson = None  # u has overshot to 0, so take a new Jacobian
             if previous is None:
                 self._linearise(reaction, accuracy(sizes), known < _FAST_CONTRACTION, iteration > 0)
             correction, norms = self._correction()

@@ -24,9 +24,10 @@ from fraclap_mpi.solvers.timestepping.wave import WaveSystem
 
 STAGES = 12
 PRODUCTS_PER_STEP = 2 * STAGES
-# The pair is stable while no frequency, real or damped, times the step exceeds 5.9 in modulus.
+# The pair is stable while |frequency|·step ≤ 5.9, also for the complex frequencies of absorption.
 STABLE_PHASE = 5.6
-# A wave that dies out keeps its digits down to this error, which is safely above underflow.
+# A floor on the absolute tolerance, safely above underflow. Down to it, a decaying wave keeps its
+# relative accuracy.
 _NEGLIGIBLE = 1e-280
 # Stiffness is worth a warning beyond this many steps, if they are this much shorter than accuracy
 # asks.
@@ -156,7 +157,8 @@ class DormandPrince(AdaptiveScheme):
     def _warn_if_stiff(self) -> None:
         """Say so if stability, and not accuracy, will call for very many steps."""
         stable, comm = self._begin_step(), self.system.grid.comm
-        # What lies in a strong absorber is gone at once, and says nothing of the later steps.
+        # The slope omits the absorption. The part of the wave in a strong absorber vanishes at
+        # once, so it does not limit the accuracy of later steps.
         turning = self._stages[0] - self.system.potential.at(self.time).imag * self._psi
         slope, size = comm.allreduce(np.array([np.vdot(x, x) for x in (turning, self._psi)]))
         span = self.schedule.end - self.time

@@ -4,9 +4,9 @@ With ρ = |ψ|², the step of Delfour, Fortin and Payre is
 
     i·(ψ⁺ − ψ)/τ = (K + V + (F(ρ⁺) − F(ρ))/(ρ⁺ − ρ))·(ψ⁺ + ψ)/2.
 
-With an absorbing potential V − i·W, it takes exactly 2τ·∫ W·|(ψ⁺ + ψ)/2|² from the mass. But alone
-at a node, W multiplies ψ by (2 − τW)/(2 + τW). So where τW is far above 2, a wave that is already
-there *rings*: it changes its sign in every step, and hardly fades.
+With an absorbing potential V − i·W, a step lowers the mass by exactly 2τ·∫ W·|(ψ⁺ + ψ)/2|². But if
+W is the only term, the step multiplies ψ by (2 − τW)/(2 + τW). So where τW is far above 2, a wave
+that is already there *rings*: it changes its sign in every step, and hardly fades.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ class ConservativeCrankNicolson(CrankNicolson):
 
     def import_state(self, stacks: dict[str, Array], numbers: Mapping[str, Any]) -> None:
         super().import_state(stacks, numbers)
-        self._has_warned_of_ringing = self.has_warned  # as in the trial steps after a failure
+        self._has_warned_of_ringing = self.has_warned  # keeps trial steps after a failure quiet
 
     def _solve(self, step: TimeStep, peaks: Array) -> bool:
         potential = self.system.potential.at((step.start + step.end) / 2)
@@ -46,7 +46,8 @@ class ConservativeCrankNicolson(CrankNicolson):
             self.system.linear.absorption = 0.0
             return super()._solve(step, peaks)
         self.system.linear.absorption = absorption = np.maximum(-potential.imag, 0)
-        # A wave that dies out keeps its digits if round-off is judged by its present size.
+        # Round-off is judged by the wave's present size, and not by its peak, so that a decaying
+        # wave keeps its relative accuracy.
         was_replaced = super()._solve(step, self.system.max_norms(self.v))
         is_last = step.end >= self.schedule.end * (1 - 1e-12)
         if (is_last or self.clock.step >= SETTLING_STEPS) and not self._has_warned_of_ringing:
