@@ -127,3 +127,13 @@ def test_adaptive_steps_grow_long_with_an_island_of_large_coefficient():
     steps = {"dt": 0.01, "end": 10, "tolerance": 1e-3, "observer": lambda step: step.step > 200}
     u = fl.solve_reaction_diffusion(A, 0, 1, **steps).u
     assert (u - fl.solve_poisson(A, 1, rtol=1e-6).u).norm("max") < 1e-3 * u.max()
+
+
+def test_a_steady_state_is_not_hidden_by_the_rows_of_a_large_coefficient():
+    clay = "(x > 0.4)*(x < 0.7)"
+    A = fl.FractionalLaplacian(
+        fl.Grid([(0, 1)], 211), 2, coefficient=f"1e-8 if {clay} else 1", domain="x > 0.1"
+    )
+    head = {"exterior": "(x <= 0.1)*(x > 0.05)", "far_field": 0}
+    u = fl.solve_steady(A, fl.solve_poisson(A, 0, **head).u, f"-1e-5*u*{clay}", **head).u
+    assert (u - fl.solve_poisson(A, 0, potential=f"1e-5*{clay}", **head).u).norm("max") < 1e-4

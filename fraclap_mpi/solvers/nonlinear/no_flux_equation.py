@@ -45,6 +45,10 @@ class NoFluxEquation(StationaryEquation):
         rest = domain.apply_mask(iterate.defect - imbalance)
         sizes = map(self._norm, (product, iterate.rate, operator.lowest_eigenvalue * v))
         iterate.residual = max(self._norm(rest) / max(sizes), abs(imbalance) / (scale or 1))
+        scaled = self._scaled_residual(iterate, operator.lowest_eigenvalue * self._norm(v))
+        iterate.residual = max(iterate.residual, scaled)
+        if self._row_weights is not None:
+            rest *= self._row_weights
         # Where K is much larger than r, the round-off of K·v must not hide progress in the mean.
         noise = 4 * _EPSILON * operator.diagonal_entry * self._norm(v)
         beyond_noise = max(self._norm(rest) - noise, 0), imbalance * math.sqrt(domain.size)

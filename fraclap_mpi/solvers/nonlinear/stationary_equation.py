@@ -12,6 +12,7 @@ import numpy as np
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.linear.krylov import KrylovSolver
@@ -33,6 +34,7 @@ _EPSILON = float(np.finfo(float).eps)
 _TRUST_RADIUS = 0.3
 # An iterate that has shrunk to this fraction of the guess is the solution v = 0, if that is one.
 _VANISHED = 1e-13
+_HIGH_CONTRAST = 1e3
 
 
 class StationaryEquation(NewtonProblem[Array]):
@@ -59,6 +61,7 @@ class StationaryEquation(NewtonProblem[Array]):
             objects, self.operator, rhs, settings, has_potential=True, is_definite=False
         )
         self._norm = partial(euclidean_norm, self._grid)
+        self._row_weights = _row_weights(self.operator)
         terms = LinearTerms(unknown)
         self._source, self._level, self._product_above_level = (
             terms.source,
@@ -79,7 +82,25 @@ class StationaryEquation(NewtonProblem[Array]):
             norm = self._norm(defect)
         if not math.isfinite(norm):
             return Iterate(v, rate, defect, math.inf, math.inf)
-        return Iterate(v, rate, defect, norm, norm and norm / max(terms))
+        iterate = Iterate(v, rate, defect, norm, norm and norm / max(terms))
+        if norm and self._row_weights is not None:
+            iterate.norm = self._norm(self._row_weights * defect)
+            iterate.residual = max(iterate.residual, self._scaled_residual(iterate))
+        return iterate
+
+    def _scaled_residual(self, iterate: Iterate, least_size: float = 0.0) -> float:
+        """Return a tenth of the relative residual with rows of equal size, or 0 if they have that.
+
+        Otherwise the rows of a large κ could hide any error in those of a small one.
+        """
+        if self._row_weights is None:
+            return 0.0
+        forcing = iterate.rate + self._source
+        defect, *sides = (
+            self._norm(self._row_weights * values)
+            for values in (iterate.defect, forcing, forcing - iterate.defect)
+        )
+        return defect and 0.1 * defect / max(*sides, least_size)
 
     def trial(self, current: Iterate, step: Array) -> Iterate:
         """Evaluate the equation after a step, which is held at u = 0 if r is singular there."""
@@ -150,7 +171,10 @@ class StationaryEquation(NewtonProblem[Array]):
         noise += 2 * _EPSILON * abs(self._level) * self.operator.diagonal_entry
         excess = np.maximum(abs(iterate.defect) - noise, 0)
         diffusion = self._norm(iterate.rate + self._source - iterate.defect)  # free of that noise
-        return self._norm(excess) / diffusion if diffusion else iterate.residual
+        if not diffusion:
+            return iterate.residual
+        beyond = replace(iterate, defect=excess * np.sign(iterate.defect))
+        return max(self._norm(excess) / diffusion, self._scaled_residual(beyond))
 
     def is_at_round_off(self, iterate: Iterate, jacobian: Array) -> bool:
         size = self.max_norm(iterate.v) + abs(self.background)
@@ -227,3 +251,11 @@ class StationaryEquation(NewtonProblem[Array]):
         noise = 1e-9 * (self.max_norm(defect) + self.operator.diagonal_entry * abs(self.background))
         is_violated = ((guess < zero) | ~(defect >= -noise)).any()
         return not self._grid.comm.allreduce(int(is_violated))
+
+
+def _row_weights(operator: DiscreteOperator) -> Array | None:
+    """Return the factors that raise all rows to the largest's size, or None if κ varies little."""
+    if not isinstance(kappa := operator.coefficient, np.ndarray):
+        return None
+    least, most = operator.domain.extremes(kappa)
+    return most / np.maximum(kappa, least) if most > _HIGH_CONTRAST * least else None
