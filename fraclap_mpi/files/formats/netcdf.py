@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import ChainMap
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,7 @@ from fraclap_mpi.errors import InputError
 from fraclap_mpi.files.cf_conventions import DEFAULT_FILL_VALUES, attribute_text
 from fraclap_mpi.files.raster import Axis, LazyArray, Raster, ReadRequest
 from fraclap_mpi.files.variables import Variable, choose_variable, raster_from_variables
-from fraclap_mpi.grid.mesh import Array, Block, Mesh, shape_of
+from fraclap_mpi.grid.mesh import Array, Block, Mesh, overlap, shape_of
 from fraclap_mpi.storage import hdf5
 from fraclap_mpi.storage.safe_reading import stored_far_field, unknown_names
 
@@ -48,6 +49,8 @@ def read_hdf5(path: Path, request: ReadRequest) -> Raster:
     raster = raster_from_variables(variables, name)
     if "pandas_type" in file[name].parent.attrs:
         raster.axes = [_pandas_axis(file[name].parent[key]) for key in ("axis1", "axis0")]
+    if mesh is not None and "no_flux" in file.attrs and _lies_on_mesh(raster, mesh):
+        return _beyond_closed_walls(raster, mesh, file.get("inside"), request.mesh)
     has_far_field = name in unknowns and "far_field" in file.attrs
     far_field = stored_far_field(file, name) if has_far_field else 0.0
     if mesh is None or not _lies_on_mesh(raster, mesh) or far_field is None:
@@ -167,3 +170,29 @@ def _with_far_field(raster: Raster, mesh: Mesh, far_field: float) -> Raster:
     axes = [Axis(axis.name, lower + mesh.h * np.arange(n + 2)) for axis, (lower, _), n in per_axis]
     values = LazyArray(tuple(count + 2 for count in mesh.shape), read, raster.values.dtype)
     return Raster(values, axes, is_stored_result=True)
+
+
+def _beyond_closed_walls(raster: Raster, mesh: Mesh, inside: Any, target: Mesh) -> Raster:
+    """Continue a result with a no-flux boundary beyond its domain, for a grid with other nodes.
+
+    The stored zeros there are no values of u, and interpolation must not blend them in. So each of
+    two layers of nodes takes the mean of its neighbours that have a value.
+    """
+    if inside is None or (target.box, target.n) == (mesh.box, mesh.n):
+        return raster
+
+    def read(block: Block) -> Array:
+        """Read a block, with the nodes around it that the two layers need."""
+        pairs = zip(block, mesh.shape, strict=True)
+        wide = tuple(slice(max(b.start - 2, 0), min(b.stop + 2, count)) for b, count in pairs)
+        values, is_known = np.array(raster.values[wide]), inside[wide] != 0
+        for _ in range(2):
+            padded = np.pad(values * is_known, 1), np.pad(1.0 * is_known, 1)
+            shifts = list(
+                itertools.product(*([slice(k, k + n) for k in range(3)] for n in values.shape))
+            )
+            total, count = (sum(array[shift] for shift in shifts) for array in padded)
+            values, is_known = np.where(is_known, values, total / np.maximum(count, 1)), count > 0
+        return values[overlap(wide, block)]
+
+    return replace(raster, values=LazyArray(mesh.shape, read, raster.values.dtype))
