@@ -70,6 +70,7 @@ def solve_steady(
     reaction : str or callable, optional
         The term r: an expression in u, x, y, z, or a function ``r(u)`` or ``r(u, x, y)``,
         with z after y in 3D. It must work node by node, and needs no derivative.
+        The default is 0.
     species : dict, optional
         For each species' name, a dictionary with its guess "initial" and its "reaction", and
         if wanted its own "alpha", "coefficient", "exterior", "far_field", "drift" or "velocity",
@@ -113,8 +114,8 @@ def solve_steady(
     """
     settings = SolverSettings(rtol, max_iterations, preconditioner)
     is_keyed = isinstance(initial, Mapping) or isinstance(reaction, Mapping)
-    if species is None and initial is not None and reaction is not None and not is_keyed:
-        equation = Steady(initial, reaction, exact, drift, velocity)
+    if species is None and initial is not None and not is_keyed:
+        equation = Steady(initial, 0.0 if reaction is None else reaction, exact, drift, velocity)
     elif species is not None and initial is None and reaction is None and exact is None:
         equation = SteadySystem(species, drift, velocity)
     else:

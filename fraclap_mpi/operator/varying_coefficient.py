@@ -27,6 +27,7 @@ from fraclap_mpi.operator.boundary import interfaces
 from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
 from fraclap_mpi.operator.preconditioners.by_coefficient import CoefficientPreconditioner
+from fraclap_mpi.operator.preconditioners.trapping import refined_behind_insulation
 from fraclap_mpi.parallel.collective import collective_errors, global_max
 
 # The boundary correction still gains beside a jump of this size in ln √κ.
@@ -94,7 +95,8 @@ class VaryingCoefficientOperator(DiscreteOperator):
         return super().box_product(source) + self.coefficient_diagonal * source
 
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
-        return CoefficientPreconditioner(request, self, self.unscaled, self.coefficient_diagonal)
+        inverse = CoefficientPreconditioner(request, self, self.unscaled, self.coefficient_diagonal)
+        return refined_behind_insulation(request, self, inverse)
 
     def far_field_product(self, name: str) -> FarFieldProduct:
         product = self.unscaled.far_field_product(name)

@@ -129,6 +129,12 @@ def test_a_dominant_flow_of_noise_converges(key):
     assert fl.solve_poisson(A, 1, **{key: ["10*noise(1)", "10*noise(2)"]}).iterations < 40
 
 
+def test_a_velocity_that_jumps_in_the_first_cell_keeps_its_flux():
+    A = laplacian_on_box([(0, 1)], 50, 2, coefficient=1e-12)
+    u = fl.solve_poisson(A, 0, velocity="1 if x < 0.03 else 3", far_field="x < 0.5").u
+    assert u(0.5) == pytest.approx(1 / 3)
+
+
 def test_a_velocity_compresses_a_constant_far_field():
     A = laplacian_on_cube(2, 16, 1.2, domain=fl.Ball([0, 0], 0.8))
     u = fl.solve_poisson(A, -6, exterior=2, velocity=["y - x", "1 - 2*y"]).u  # ∇·(2b) = −6

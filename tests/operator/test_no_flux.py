@@ -1,6 +1,7 @@
 """The regional operator, and the stationary equations with a no-flux boundary."""
 
 import pickle
+from pathlib import Path
 
 import dense
 import dense_transport
@@ -9,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from operators import laplacian_on_box, laplacian_on_cube
+from scipy import linalg
 from support import need_slepc
 
 import fraclap_mpi as fl
@@ -83,7 +85,7 @@ def test_with_a_drift_the_stationary_density_weights_the_balance():
     assert fl.solve_poisson(A, f, drift=b, exact="cos(pi*x)").errors["max"] < 1e-3
     with pytest.raises(fl.InputError, match="stationary density"):
         fl.solve_poisson(A, "cos(pi*x)", drift=b)
-    density = fl.solve_steady(A, 1, 0, velocity=b).u
+    density = fl.solve_steady(A, 1, velocity=b).u
     assert (density - A.grid.field(f"{b}*exp({b}*x)/(exp({b}) - 1)")).norm("max") < 1e-3
 
 
@@ -187,3 +189,32 @@ def test_the_eigenvalue_of_two_chambers_behind_an_insulating_strip():
     line = fl.solve_eigen(closed(1, 40, 2, coefficient=kappa), 2).values[1]
     modes = fl.solve_eigen(closed(2, 40, 2, coefficient=kappa), 2, max_iterations=150)
     assert modes.values[1] == pytest.approx(line, rel=1e-6)
+
+
+def test_a_coefficient_that_jumps_on_a_mask():
+    A = closed(2, 16, 1.5, domain=fl.Ball([0, 0], 0.8), coefficient="1 + 99*(x > 0)")
+    assert fl.solve_steady(A, 0, "1 - u").u(0.1, 0.1) == pytest.approx(1)
+    assert fl.solve_poisson(A, 2, potential=1).u(0.1, 0.1) == pytest.approx(2)
+
+
+def test_a_stored_result_starts_a_finer_run_without_the_zeros_outside():
+    coarse, fine = (closed(2, n, 1.5, domain=fl.Ball([0, 0], 0.8)) for n in (12, 31))
+    fl.solve_poisson(coarse, 1, potential=1, output="out")
+    start = fl.solve_reaction_diffusion(fine, Path("out"), dt=1, end=0).diagnostics
+    assert (start["min"][0], start["max"][0]) == pytest.approx((1, 1))
+
+
+@pytest.mark.slow
+def test_adaptive_steps_follow_the_slow_exchange_through_a_membrane():
+    A = closed(1, 60, 2, coefficient="1e-10 if abs(x) < 0.11 else 1")
+    kappa, volumes = (
+        A.grid.field("1e-10 if abs(x) < 0.11 else 1").local,
+        dense_transport.box_volumes(A.grid),
+    )
+    matrix = dense_transport.regional(
+        A.grid, dense.matrix(A.grid, 2) * np.sqrt(np.outer(kappa, kappa)), volumes
+    )
+    u = fl.solve_reaction_diffusion(A, "x < 0", dt=1, end=3e8, tolerance=1e-3).u
+    assert u.gather()[-1] == pytest.approx(
+        (linalg.expm(-3e8 * matrix) @ (A.grid.axis(0) < 0))[-1], abs=3e-3
+    )

@@ -235,3 +235,9 @@ def test_a_uniform_state_is_solved_to_the_end_beside_a_pole():
     A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 4), 1, coefficient=0)
     u = fl.solve_reaction_diffusion(A, 0.2, "1 - 9*u/(1e-3 + u)", dt=0.2, end=0.2).u
     assert u.max() == pytest.approx(1e-3 / 8, rel=0.05)
+
+
+def test_a_periodic_switch_at_the_end_counts_with_its_earlier_value():
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 4), 1, coefficient=0)
+    u = fl.solve_reaction_diffusion(A, 0, "sin(2*pi*t) > 0", dt=0.1, end=0.5).u
+    assert u.max() == pytest.approx(0.5)

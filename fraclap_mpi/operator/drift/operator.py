@@ -15,12 +15,12 @@ from fraclap_mpi.operator.axial_matrix import AxialMatrix
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.drift.flow import Flow, FlowData
 from fraclap_mpi.operator.drift.preconditioner import DriftPreconditioner
-from fraclap_mpi.operator.drift.trapping import RefinementIfTrapped
 from fraclap_mpi.operator.drift.upwind import UpwindAxis
 from fraclap_mpi.operator.no_flux.balancing import Balancing
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
 from fraclap_mpi.operator.preconditioners.near_far.cycle import NearFarCycle
 from fraclap_mpi.operator.preconditioners.near_far.kernel import SplitStencil, nearest_entry
+from fraclap_mpi.operator.preconditioners.trapping import RefinementIfTrapped
 from fraclap_mpi.operator.varying_order import VaryingOrderOperator
 
 

@@ -19,6 +19,7 @@ from fraclap_mpi.fields.validation import require_finite_at
 from fraclap_mpi.grid.halo import Neighbours, along
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.drift.operator import DriftOperator
+from fraclap_mpi.operator.drift.roughness import roughness
 from fraclap_mpi.operator.drift.upwind import SIDES, UpwindAxis
 from fraclap_mpi.operator.exterior.variation import Variation, measure_variation
 from fraclap_mpi.parallel.collective import collective_errors
@@ -80,7 +81,9 @@ class BoundaryFaces:
         self.is_last = inside[0] & ~inside[side]
         self.viscosity = differences.boundary_viscosity(b, side)
         if operator.is_conservative:  # b is known only inside, and is extrapolated
-            carried = _extrapolated(Neighbours(grid, b, axis, DEPTH), inside, side)
+            near_b = Neighbours(grid, b, axis, DEPTH)
+            rough = Neighbours(grid, roughness(near_b, inside), axis)
+            carried = _extrapolated(near_b, rough, inside, side)
         else:
             carried = -b
         self.entry = side * carried / (2 * grid.h) - self.viscosity
@@ -88,23 +91,28 @@ class BoundaryFaces:
         self.dispersion = sign * side * b / (12 * grid.h) * has_inner
         self.near, self.far = near, far = g[2 * side] - g[side], g[3 * side] - g[2 * side]
         self.has_three = self.is_last & ~inside[2 * side] & ~inside[3 * side]
-        self.limited = np.where(abs(near) < abs(far), near, far)
-        self.limited *= self.has_three & (np.sign(near) == np.sign(far))
+        self.limited = _minmod(near, far) * self.has_three
         self.plain = self.has_three & has_data[2 * side]
         self.slope = self.limited + smoothness * (self.plain * near - self.limited)
 
 
-def _extrapolated(b: Neighbours, inside: Neighbours, side: int) -> Array:
+def _extrapolated(b: Neighbours, rough: Neighbours, inside: Neighbours, side: int) -> Array:
     """Extrapolate b to the next node on one side, from those in the domain on the other.
 
     A parabola is exact at a no-slip wall, where a line would let a little flow in or out. Its
-    curvature is the smaller of two second differences, so that a jump counts as none.
+    curvature is the smaller of two second differences, so that a jump counts as none. Where b is
+    `rough`, its last value holds.
     """
     inner = [b[-k * side] for k in range(4)]
     near, far = (inner[k] - 2 * inner[k + 1] + inner[k + 2] for k in (0, 1))
     has_four = inside[-side] & inside[-2 * side] & inside[-3 * side]
-    bend = np.where(abs(near) < abs(far), near, far) * (has_four & (np.sign(near) == np.sign(far)))
-    return np.where(inside[-side], 2 * inner[0] - inner[1] + bend, inner[0])
+    change = (inner[0] - inner[1]) * inside[-side] + _minmod(near, far) * has_four
+    return np.asarray(inner[0] + (1 - rough[-side]) * change)
+
+
+def _minmod(first: Array, second: Array) -> Array:
+    """Return the smaller of two differences in size, or 0 if their signs differ."""
+    return np.where(abs(first) < abs(second), first, second) * (np.sign(first) == np.sign(second))
 
 
 def boundary_faces(

@@ -123,7 +123,7 @@ class UpwindAxis:
     def viscosity_derivative(self, b: Array, side: int) -> Array:
         """Return each face's derivative of ν with respect to the nearest-neighbour `diffusion`."""
         derivative, nodes = np.zeros(b.shape), self._at_boundary[side]
-        speed = Neighbours(self._grid, np.abs(b) / (2 * self._grid.h), self.axis)
+        speed = Neighbours(self._grid, abs(self.on_faces(b)) / (2 * self._grid.h), self.axis)
         upwind, diffusion = np.maximum(speed[0][nodes], speed[side][nodes]), self._diffusion[side]
         derivative[nodes] = -2 * ((diffusion < upwind) & (upwind < 2 * diffusion))
         return np.asarray(derivative * self._areas[side])

@@ -31,6 +31,7 @@ from fraclap_mpi.operator.no_flux.balancing import Balancing
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
 from fraclap_mpi.operator.preconditioners.near_far.cycle import NearFarCycle
 from fraclap_mpi.operator.preconditioners.near_far.kernel import nearest_entry
+from fraclap_mpi.operator.preconditioners.trapping import refined_behind_insulation
 from fraclap_mpi.operator.uniform import UniformOperator
 
 
@@ -55,7 +56,9 @@ class RegionalOperator(DiscreteOperator):
         self._toeplitz = UniformOperator(domain, unscaled)
         self.order, self.orders = self._toeplitz.order, self._toeplitz.orders
         # A constant κ is already part of the Toeplitz entries, and one that varies is not.
-        self._factor = kappa if definition.has_varying_coefficient else 1.0
+        self._factor: Array | float = 1.0
+        if definition.has_varying_coefficient:  # so that no row has the size 0
+            self._factor = np.where(domain.mask, kappa, domain.extremes(kappa)[1])
         self._volumes = np.where(domain.mask, domain.volumes, 1.0)
         self._weights = domain.volumes * np.sqrt(self._factor)
         self.is_symmetric = not domain.is_box  # on a mask, all volumes are 1
@@ -101,7 +104,8 @@ class RegionalOperator(DiscreteOperator):
             out += diagonal * u
 
     def preconditioner(self, request: PreconditionerRequest) -> Preconditioner:
-        return Balancing(self, self.lowest_eigenvalue, NearFarCycle(request.objects, self))
+        inverse = Balancing(self, self.lowest_eigenvalue, NearFarCycle(request.objects, self))
+        return refined_behind_insulation(request, self, inverse)
 
     def _build(self) -> None:
         grid = self.grid

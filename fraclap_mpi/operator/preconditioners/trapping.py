@@ -1,9 +1,10 @@
-"""Solves to round-off where a flow may trap the process, and a small residual proves nothing.
+"""Solves to round-off where the process may be trapped, and a small residual proves nothing.
 
 A *well* is a region on which the flow converges, and T is the mean time to leave it. Without long
 jumps, T grows exponentially as the diffusion weakens. The matrix then has an eigenvalue 1/T that no
 coarse grid reproduces, and a large error along its eigenvector leaves almost no residual. So the
 preconditioner is replaced by a full solve, with iterative refinement until the corrections vanish.
+A region of large κ that a layer of very small κ insulates is a trap too.
 """
 
 from __future__ import annotations
@@ -17,13 +18,14 @@ import numpy as np
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.operator.base import DiscreteOperator
-from fraclap_mpi.operator.preconditioners.base import Preconditioner, Shift
+from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest, Shift
 from fraclap_mpi.petsc import shells
 from fraclap_mpi.petsc.objects import PetscObjects, writable_view
 
 # A trap matters if it could hold the process for this many times as long as the flow takes to cross
 # the box.
 _LONG_STAY = 1e3
+_HIGH_CONTRAST = 1e6
 # Each pass lowers the residual by this factor, so three take it to round-off.
 _PASS_RTOL, _LEAST_PASSES, _MOST_PASSES = 1e-6, 3, 5
 _RESTART, _MAX_ITERATIONS = 50, 500
@@ -32,13 +34,33 @@ _RESTART, _MAX_ITERATIONS = 50, 500
 _TARGET_ERROR, _WARNING_ERROR = 1e-6, 1e-3
 
 
-def may_trap(operator: DiscreteOperator, least_shift: float) -> bool:
-    """Tell whether the process might stay very long in a well of the flow. Collective.
+def refined_behind_insulation(
+    request: PreconditionerRequest, operator: DiscreteOperator, inverse: Preconditioner
+) -> Preconditioner:
+    """Make a preconditioner safe for a solver that takes its corrections for the error."""
+    is_needed = request.without_krylov and _may_be_insulated(operator, 0.0)
+    return RefinementIfTrapped(request.objects, operator, inverse) if is_needed else inverse
 
-    That is ruled out if diffusion dominates the flow, or if the rate of escape is large enough.
+
+def _may_be_insulated(operator: DiscreteOperator, least_shift: float) -> bool:
+    """Tell whether κ has a high contrast, and the shift is too small to hide that. Collective."""
+    if not isinstance(operator.coefficient, np.ndarray):
+        return False
+    least, most = operator.domain.extremes(operator.coefficient)
+    return most > _HIGH_CONTRAST * least and _LONG_STAY * least_shift < operator.lowest_eigenvalue
+
+
+def may_trap(operator: DiscreteOperator, least_shift: float) -> bool:
+    """Tell whether the process might stay very long in a trap. Collective.
+
+    A well is ruled out if diffusion dominates the flow, or if the rate of escape is large enough.
     That rate adds up the shift, which acts as a killing rate, the rate of long jumps, and the speed
     of a flow that keeps its sign along some axis, unless the boundary is no-flux.
     """
+    if _may_be_insulated(operator, least_shift):
+        return True
+    if not operator.flow_field:
+        return False
     grid, domain, order = operator.grid, operator.domain, operator.orders[1]
     side, ranges = grid.n * grid.h, [domain.extremes(b) for b in operator.flow_field]
     crossing_rate = np.abs(ranges).max() / side
@@ -54,7 +76,7 @@ def may_trap(operator: DiscreteOperator, least_shift: float) -> bool:
 
 
 class RefinementIfTrapped:
-    """The preconditioner `inverse`, or an exact solve with it if the flow may trap. Collective."""
+    """The preconditioner `inverse`, or an exact solve if there may be a trap. Collective."""
 
     def __init__(
         self, objects: PetscObjects, operator: DiscreteOperator, inverse: Preconditioner
@@ -100,9 +122,9 @@ class RefinementIfTrapped:
                 np.subtract(rhs, residual, out=residual)
         if error > _WARNING_ERROR and not self._has_warned and grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
-                "The flow traps the process for so long that the solver cannot tell how the "
-                f"solution is shared between its wells. It may be wrong by {min(error, 1):.1%} or "
-                "more. Raise the coefficient, or weaken the flow."
+                "The flow or the coefficient traps the process for so long that the solver cannot "
+                "tell how the solution is shared between the traps. It may be wrong by "
+                f"{min(error, 1):.1%} or more. Raise the least coefficient, or weaken the flow."
             )
         self._has_warned |= error > _WARNING_ERROR
 

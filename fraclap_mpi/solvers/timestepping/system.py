@@ -80,10 +80,15 @@ class SemiDiscreteSystem:
         return signal
 
     def jumps_at(self, v: Array, time: float, schedule: Schedule) -> bool:
-        """Tell whether the data jumps at a time, if that is a switch or one of the stops."""
+        """Tell whether the data jumps at a time, if that is a switch, a stop or the end."""
         sides = schedule.either_side(time)
         if not (
-            self.uses_time and (schedule.has_stop_at(time) or self.events.switches_between(*sides))
+            self.uses_time
+            and (
+                time == schedule.end
+                or schedule.has_stop_at(time)
+                or self.events.switches_between(*sides)
+            )
         ):
             return False
         with np.errstate(all="ignore"):
