@@ -11,7 +11,7 @@ from fraclap_mpi.equations.base.identity import of_potential
 from fraclap_mpi.equations.base.keys import EXACT, FLOW, POTENTIAL, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution, remember_problem
-from fraclap_mpi.equations.base.stationary import SingleFieldEquation
+from fraclap_mpi.equations.base.stationary import SolutionEquation
 from fraclap_mpi.equations.sensitivity.solved_problem import SolvedProblem
 from fraclap_mpi.fields.sources import FieldSource
 from fraclap_mpi.operator.drift.flow import FlowData, VectorSource
@@ -94,7 +94,7 @@ def solve_poisson(
     return equation.solve(discrete_operator(A), settings, request_for(output), outside)
 
 
-class Poisson(SingleFieldEquation[PoissonSolver]):
+class Poisson(SolutionEquation[PoissonSolver]):
     """The equation "poisson": (−Δ)^(α/2) u + V·u = f."""
 
     name = "poisson"

@@ -13,7 +13,7 @@ from fraclap_mpi.equations.base.keys import EXACT, FLOW, REACTION, Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.results import Solution, remember_problem
 from fraclap_mpi.equations.base.species import SPECIES_KEYS, SpeciesTable
-from fraclap_mpi.equations.base.stationary import SingleFieldEquation
+from fraclap_mpi.equations.base.stationary import SolutionEquation
 from fraclap_mpi.equations.sensitivity.solved_problem import SolvedProblem
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Field
@@ -126,7 +126,7 @@ def solve_steady(
     return equation.solve(discrete_operator(A), settings, request_for(output), outside)
 
 
-class Steady(SingleFieldEquation[StationaryNewton]):
+class Steady(SolutionEquation[StationaryNewton]):
     """The equation "steady": (−Δ)^(α/2) u = r(u, x)."""
 
     name = "steady"

@@ -132,7 +132,7 @@ class DiscreteOperator(ABC):
         is_exact = self.is_corrected or self.domain.is_closed or self.grid.fills_box
         return self.domain.is_box and not is_exact
 
-    def own_definition(self) -> OperatorDefinition:
+    def detached_definition(self) -> OperatorDefinition:
         """Return the definition, with α and κ as this operator holds them, and not as given.
 
         So a later change to the user's arrays does not affect an operator that is made from it.

@@ -233,7 +233,7 @@ class FractionalLaplacian:
         operator, domain = self._operator, self._operator.domain
         mask = None if domain.inside is None else Field(self.grid, domain.inside)
         region = domain.shape or (domain.region if operator.is_corrected else mask)
-        keywords = vars(operator.own_definition())
+        keywords = vars(operator.detached_definition())
         return partial(type(self), domain=region, **keywords), (self.grid,)
 
     def __repr__(self) -> str:

@@ -69,8 +69,8 @@ class VaryingCoefficientOperator(DiscreteOperator):
     def local_diagonal_entry(self) -> Array:
         return np.asarray(self.coefficient * self.unscaled.local_diagonal_entry)
 
-    def own_definition(self) -> OperatorDefinition:
-        definition = super().own_definition()
+    def detached_definition(self) -> OperatorDefinition:
+        definition = super().detached_definition()
         if self.formula is None:
             return definition
         return replace(definition, coefficient=self.definition.coefficient)

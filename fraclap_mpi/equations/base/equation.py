@@ -119,8 +119,8 @@ class Equation(ABC, Generic[ResultT]):
             raise InputError(
                 f"The {operator.flow.key} depends on t, but '{self.name}' has no time. Leave t out."
             )
-        may_rest = self.is_time_dependent or self.species_keys
-        if isinstance(unknown.operator.diffusion, ZeroOperator) and not may_rest:
+        allows_zero_coefficient = self.is_time_dependent or self.species_keys
+        if isinstance(unknown.operator.diffusion, ZeroOperator) and not allows_zero_coefficient:
             raise InputError(f"coefficient = 0 leaves '{self.name}' no operator. Make it positive.")
         if self.needs_symmetry and not unknown.operator.is_self_adjoint:
             raise InputError(

@@ -89,7 +89,7 @@ class SpeciesTable:
                 flow = FlowData(given.get("drift"), given.get("velocity"))
                 diffusion = operator
                 if changes:
-                    definition = replace(operator.own_definition(), **changes)
+                    definition = replace(operator.detached_definition(), **changes)
                     diffusion = make_operator(operator.domain, definition)
             except InputError as error:
                 raise InputError(f"species.{name}: {error}") from None

@@ -78,7 +78,7 @@ class StationaryEquation(Equation[ResultT], Generic[SolverT, ResultT]):
             return result
 
 
-class SingleFieldEquation(StationaryEquation[FieldSolverT, Solution]):
+class SolutionEquation(StationaryEquation[FieldSolverT, Solution]):
     """A stationary equation whose result is one field for each unknown, as a `Solution`."""
 
     fields_in_state = 1

@@ -27,7 +27,7 @@ from fraclap_mpi.fields.field import Field
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.operator.adjoint import coefficient, flow, order
-from fraclap_mpi.operator.adjoint.exterior import OperatorWeights, SourceDerivatives
+from fraclap_mpi.operator.adjoint.exterior import OperatorDerivatives, SourceDerivatives
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.drift.operator import DriftOperator, nearest_coupling
 from fraclap_mpi.operator.drift.source_term import flow_source, variation_of
@@ -63,8 +63,8 @@ class Sensitivities(Mapping[str, Any]):
         with _without_warnings():
             self._operator = operator = solved.operator()
             self._diffusion, potential = operator.diffusion, solved.potential(operator)
-            self._is_floating = self._domain.is_closed and potential is None
-            if self._is_floating and not (solved.has_mean_zero or operator.is_conservative):
+            self._has_free_constant = self._domain.is_closed and potential is None
+            if self._has_free_constant and not (solved.has_mean_zero or operator.is_conservative):
                 raise InputError(
                     'There are no sensitivities: with boundary = "no-flux", a drift and a reaction '
                     "that does not depend on u, nothing fixes the constant in u. Use solve_poisson."
@@ -95,7 +95,7 @@ class Sensitivities(Mapping[str, Any]):
 
     def __iter__(self) -> Iterator[str]:
         """Yield the names, but for those that a no-flux boundary rules out."""
-        absent = {"exterior": self._domain.is_closed, "potential": self._is_floating}
+        absent = {"exterior": self._domain.is_closed, "potential": self._has_free_constant}
         return (name for name in _NAMES if not absent.get(name))
 
     def __len__(self) -> int:
@@ -127,7 +127,7 @@ class Sensitivities(Mapping[str, Any]):
 
     def _to_potential(self) -> Field:
         """Return −z·u."""
-        if self._is_floating:
+        if self._has_free_constant:
             raise InputError(
                 'There is no sensitivity to potential: with boundary = "no-flux" and none so far, '
                 "the least potential changes the constant in u. Start from a positive potential."
@@ -183,14 +183,14 @@ class Sensitivities(Mapping[str, Any]):
             with _without_warnings():
                 values = self._by_varying_coefficient(diffusion)
         else:
-            values = coefficient.of_regional(diffusion, self._z, self._v)
+            values = coefficient.no_flux_derivative(diffusion, self._z, self._v)
         if isinstance(self._operator, DriftOperator):
             values += self._by_coupling * nearest_coupling(diffusion) / np.where(kappa, kappa, 1)
         return self._as_field(-values)
 
     def _by_varying_coefficient(self, diffusion: VaryingCoefficientOperator) -> Array:
         """Return the derivative of zᵀ·(K·v − s) with respect to κ, without the flow's terms."""
-        weights, far_field = OperatorWeights([(self._z, self._w)], self._z * self._w), None
+        weights, far_field = OperatorDerivatives([(self._z, self._w)], self._z * self._w), None
         if not self._boundary.is_uniform:
             source = self._exterior[0]
             weights.products += [(-y, x) for y, x in source.by_operator.products]
@@ -199,7 +199,7 @@ class Sensitivities(Mapping[str, Any]):
             if self._boundary.has_far_formula:
                 far_field = source.far_field, np.asarray(source.far_product)
         assert isinstance(self._transposed, VaryingCoefficientOperator)
-        return coefficient.of_dirichlet(diffusion, self._transposed, weights, far_field)
+        return coefficient.dirichlet_derivative(diffusion, self._transposed, weights, far_field)
 
     def _weighted_rows(self, diffusion: DiscreteOperator) -> Array:
         """Return z times the terms of F that depend on α and κ, at each node.

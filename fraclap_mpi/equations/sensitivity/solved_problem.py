@@ -43,7 +43,7 @@ class SolvedProblem:
         self.has_mean_zero = reaction is None  # Poisson's choice, if u is free up to a constant
         self.has_order_field = diffusion.has_order_field
         self._potential, self._reaction = potential, reaction
-        self._diffusion, self._definition = weakref.ref(diffusion), diffusion.own_definition()
+        self._diffusion, self._definition = weakref.ref(diffusion), diffusion.detached_definition()
         self._flow = operator.flow if isinstance(operator, DriftOperator) else None
         self._formula: NodeFunction | None = getattr(diffusion, "formula", None)
         self._checksums = self._checksums_of_functions()

@@ -10,13 +10,13 @@ from fraclap_mpi.domain.padded_grid import ExteriorFunction
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.access import put_nodes
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.adjoint.exterior import OperatorWeights
-from fraclap_mpi.operator.adjoint.far_field import by_nearest_nodes
+from fraclap_mpi.operator.adjoint.exterior import OperatorDerivatives
+from fraclap_mpi.operator.adjoint.far_field import derivative_wrt_extended_array
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.varying_coefficient import VaryingCoefficientOperator
 
 
-def of_regional(operator: DiscreteOperator, z: Array, u: Array) -> Array:
+def no_flux_derivative(operator: DiscreteOperator, z: Array, u: Array) -> Array:
     """Return the derivative of ⟨z, K·u⟩ with respect to κ, for a no-flux boundary. Collective.
 
     It is per unit of each node's volume. In the symbols of `no_flux.regional`, the bilinear form is
@@ -29,10 +29,10 @@ def of_regional(operator: DiscreteOperator, z: Array, u: Array) -> Array:
     return np.asarray(terms / np.where(domain.mask, 2 * operator.coefficient, np.inf))
 
 
-def of_dirichlet(
+def dirichlet_derivative(
     operator: VaryingCoefficientOperator,
     transposed: VaryingCoefficientOperator,
-    weights: OperatorWeights,
+    weights: OperatorDerivatives,
     far_field: tuple[ExteriorFunction, Array] | None,
 ) -> Array:
     """Return a scalar's derivative with respect to κ, at all nodes of the box. Collective.
@@ -88,9 +88,9 @@ def of_dirichlet(
 def _beyond_box(
     L: DiscreteOperator, data: ExteriorFunction, factor: ExteriorFunction | None, y: Array
 ) -> Array:
-    """Return `by_nearest_nodes` for the far-field product of L, whose order may vary."""
+    """Return `derivative_wrt_extended_array` for L's far field, summed over its orders."""
     total = np.zeros(y.shape)
     for term, row_weights in L.constant_orders():
         quadrature = term.far_field_quadrature("The root of coefficient")
-        total += by_nearest_nodes(quadrature, data, factor, row_weights * y)
+        total += derivative_wrt_extended_array(quadrature, data, factor, row_weights * y)
     return total

@@ -16,7 +16,11 @@ import numpy as np
 
 from fraclap_mpi.domain.boundary_condition import BoundaryCondition
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.adjoint.variation import VariationWeights, is_tied, pull_back_variation
+from fraclap_mpi.operator.adjoint.variation import (
+    VariationDerivatives,
+    is_tied,
+    pull_back_variation,
+)
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.exterior.extension import ExtendedData, Extension
 from fraclap_mpi.operator.exterior.source_term import ExteriorSource, SourceCorrection
@@ -25,7 +29,7 @@ from fraclap_mpi.petsc.objects import PetscObjects
 
 
 @dataclass
-class OperatorWeights:
+class OperatorDerivatives:
     """A scalar's derivatives with respect to the matrix A and the boundary correction D.
 
     The scalar changes by Σ yᵀ·δA·x + `correction`ᵀ·δD + `far`ᵀ·δ(A·g). The sum is over the pairs
@@ -66,7 +70,7 @@ class SourceDerivatives:
         self._offset = boundary.offset(0.0, self._level)
         self.far_product, self._far_range = forward.far_product(self._level, 0.0)
         self.source = self._plain_source(operator, self._offset, self.far_product)
-        self.by_operator, self.is_linear, self.is_flat = OperatorWeights(), True, False
+        self.by_operator, self.is_linear, self.is_flat = OperatorDerivatives(), True, False
         self._extended: ExtendedData | None = None
         by_plain, by_extension = z, np.zeros(z.shape)
         if forward.extension is not None:
@@ -205,7 +209,7 @@ def _pull_back_extension(
     by_linear = smoothness * extension.has_samples * by_values
     by_foot = by_values - by_linear
     by_gradient = by_foot * extension.steps
-    weights = VariationWeights(
+    weights = VariationDerivatives(
         comm.allreduce(np.vdot(extension.has_samples * by_values, linear - limited))
     )
     steepness, size = np.hypot.reduce(gradient, initial=0), max(-extended.least, extended.most)

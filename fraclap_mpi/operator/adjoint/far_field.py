@@ -20,7 +20,7 @@ from fraclap_mpi.operator.exterior.far_field import FarFieldQuadrature
 Weights = tuple[Sequence[Array], Array]
 
 
-def by_nearest_nodes(
+def derivative_wrt_extended_array(
     quadrature: FarFieldQuadrature,
     data: ExteriorFunction,
     factor: ExteriorFunction | None,

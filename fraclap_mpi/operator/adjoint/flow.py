@@ -13,7 +13,11 @@ import numpy as np
 from fraclap_mpi.domain.boundary_condition import BoundaryCondition
 from fraclap_mpi.grid.halo import Neighbours
 from fraclap_mpi.grid.mesh import Array
-from fraclap_mpi.operator.adjoint.variation import VariationWeights, is_tied, pull_back_variation
+from fraclap_mpi.operator.adjoint.variation import (
+    VariationDerivatives,
+    is_tied,
+    pull_back_variation,
+)
 from fraclap_mpi.operator.drift.operator import DriftOperator, nearest_coupling
 from fraclap_mpi.operator.drift.source_term import DEPTH, boundary_faces, variation_of
 
@@ -54,12 +58,15 @@ def source_by_data(
         by_smoothness += np.vdot(by_slope, faces.plain * faces.near - faces.limited)
         is_near, is_far = (is_tied(faces.limited, step, size) for step in (faces.near, faces.far))
         by_each = (
-            (1 - smoothness) * by_slope * faces.has_three / np.maximum(1 * is_near + is_far, 1)
+            (1 - smoothness)
+            * by_slope
+            * faces.has_three_outside
+            / np.maximum(1 * is_near + is_far, 1)
         )
         by_near, by_far = smoothness * by_slope * faces.plain + by_each * is_near, by_each * is_far
         by_nodes = -z * faces.is_last * faces.entry - by_near, by_near - by_far, by_far
         for distance, weights in enumerate(by_nodes, start=1):
             total += Neighbours(grid, weights, axis, DEPTH)[-distance * side]
-    blend = VariationWeights(grid.comm.allreduce(by_smoothness))
+    blend = VariationDerivatives(grid.comm.allreduce(by_smoothness))
     total += pull_back_variation(grid, offset, is_outside, variation, blend)
     return total * is_outside, is_flat

@@ -83,7 +83,7 @@ def _shifted(operator: DiscreteOperator, shift: float) -> DiscreteOperator | Non
     order = operator.order + shift
     alpha = Field(operator.grid, order) if isinstance(order, np.ndarray) else float(order)
     try:
-        other = make_operator(operator.domain, replace(operator.own_definition(), alpha=alpha))
+        other = make_operator(operator.domain, replace(operator.detached_definition(), alpha=alpha))
     except InputError:
         return None
     is_alike = other.has_closed_form_correction == operator.has_closed_form_correction

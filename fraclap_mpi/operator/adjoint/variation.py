@@ -17,7 +17,7 @@ from fraclap_mpi.operator.exterior.variation import ROUGH, SMOOTH, Variation
 
 
 @dataclass
-class VariationWeights:
+class VariationDerivatives:
     """The derivatives of a scalar with respect to the attributes of a `Variation`."""
 
     smoothness: float = 0.0
@@ -32,7 +32,7 @@ def is_tied(first: Array | float, second: Array | float, size: float) -> Array:
 
 
 def pull_back_variation(
-    grid: Grid, data: Array, is_outside: Array, variation: Variation, weights: VariationWeights
+    grid: Grid, data: Array, is_outside: Array, variation: Variation, weights: VariationDerivatives
 ) -> Array:
     """Return the scalar's derivative with respect to the data at each node. Collective."""
     total, size = np.zeros(data.shape), max(abs(variation.least), abs(variation.most))

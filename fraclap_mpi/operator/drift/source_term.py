@@ -60,10 +60,10 @@ class BoundaryFaces:
 
     `is_last` marks the nodes whose neighbour on that side is outside, and `entry` is the matrix's
     entry for the data g at that neighbour. Counting outwards, `near` is g₂ − g₁ and `far` is
-    g₃ − g₂, and `has_three` marks where all three of those nodes are outside. `limited` is the
-    minmod of `near` and `far`, and `plain` marks where `near` may be used without the limiter.
-    `slope` blends the two by the data's smoothness. It enters the source term with the factors
-    `dispersion` and `viscosity`.
+    g₃ − g₂, and `has_three_outside` marks where all three of those nodes are outside. `limited`
+    is the minmod of `near` and `far`, and `plain` marks where `near` may be used without the
+    limiter. `slope` blends the two by the data's smoothness. It enters the source term with the
+    factors `dispersion` and `viscosity`.
     """
 
     def __init__(
@@ -90,9 +90,9 @@ class BoundaryFaces:
         sign = -1 if operator.is_conservative else 1
         self.dispersion = sign * side * b / (12 * grid.h) * has_inner
         self.near, self.far = near, far = g[2 * side] - g[side], g[3 * side] - g[2 * side]
-        self.has_three = self.is_last & ~inside[2 * side] & ~inside[3 * side]
-        self.limited = _minmod(near, far) * self.has_three
-        self.plain = self.has_three & has_data[2 * side]
+        self.has_three_outside = self.is_last & ~inside[2 * side] & ~inside[3 * side]
+        self.limited = _minmod(near, far) * self.has_three_outside
+        self.plain = self.has_three_outside & has_data[2 * side]
         self.slope = self.limited + smoothness * (self.plain * near - self.limited)
 
 

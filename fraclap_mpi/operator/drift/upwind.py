@@ -69,7 +69,7 @@ class UpwindAxis:
         Those that point to a node outside the domain are included, for the exterior data.
         """
         grid, sign = self._grid, -1 if is_transposed else 1
-        b_over_2h = Neighbours(grid, self.on_faces(b) / (2 * grid.h), self.axis)
+        b_over_2h = Neighbours(grid, self.corrected_at_walls(b) / (2 * grid.h), self.axis)
         rough = Neighbours(grid, roughness(b_over_2h, self.inside), self.axis)
         smoothness = 1 - np.maximum(np.maximum(rough[-1], rough[1]), rough[0])
         beta = b_over_2h[0] * (sign / 6) * smoothness * self._well_inside * self._areas[1]
@@ -94,7 +94,7 @@ class UpwindAxis:
             values *= self.inside[0]
         return entries
 
-    def on_faces(self, b: Array) -> Array:
+    def corrected_at_walls(self, b: Array) -> Array:
         """Return the component b, corrected in the cells along a closed wall parallel to it.
 
         Such a cell is θ + ½ wide, in units of h, and its node lies θ from the wall and so off its
@@ -116,14 +116,18 @@ class UpwindAxis:
     def boundary_viscosity(self, b: Array, side: int) -> Array:
         """Return ν on each node's face on this side, −1 or 1. It is 0 away from the boundary."""
         viscosity = np.zeros(b.shape)
-        b_over_2h = Neighbours(self._grid, self.on_faces(b) / (2 * self._grid.h), self.axis)
+        b_over_2h = Neighbours(
+            self._grid, self.corrected_at_walls(b) / (2 * self._grid.h), self.axis
+        )
         viscosity[self._at_boundary[side]] = self._viscosity(b_over_2h, side)
         return viscosity
 
     def viscosity_derivative(self, b: Array, side: int) -> Array:
         """Return each face's derivative of ν with respect to the nearest-neighbour `diffusion`."""
         derivative, nodes = np.zeros(b.shape), self._at_boundary[side]
-        speed = Neighbours(self._grid, abs(self.on_faces(b)) / (2 * self._grid.h), self.axis)
+        speed = Neighbours(
+            self._grid, abs(self.corrected_at_walls(b)) / (2 * self._grid.h), self.axis
+        )
         upwind, diffusion = np.maximum(speed[0][nodes], speed[side][nodes]), self._diffusion[side]
         derivative[nodes] = -2 * ((diffusion < upwind) & (upwind < 2 * diffusion))
         return np.asarray(derivative * self._areas[side])

@@ -61,7 +61,7 @@ class Descent:
         if not progress.corrections:
             progress.first_length = energy.norm(step)
         with np.errstate(all="ignore"):  # a high power may overflow, and the step is then dropped
-            self.point = point = self._without_nodes(energy.at(self.point.v + step))
+            self.point = point = self._without_sign_changes(energy.at(self.point.v + step))
         rise, round_off = point.energy - anchor.energy, energy.round_off(anchor)
         progress.idle_steps += 1
         if rise <= round_off:
@@ -78,7 +78,7 @@ class Descent:
             self.point, progress.corrections = anchor, 0
             progress.radius = progress.first_length / 4
 
-    def _without_nodes(self, point: Point) -> Point:
+    def _without_sign_changes(self, point: Point) -> Point:
         """Replace a state that changes its sign by its modulus, if that lowers the energy.
 
         Only the spectral stencil can give the modulus a higher energy. The replacement keeps the

@@ -23,14 +23,14 @@ from fraclap_mpi.solvers.least_energy.starts import Starts
 
 # A descent whose energy is not below the best so far ends once its residual is below the first of
 # these, or its distance from the best state is below the second.
-_RIVAL_RESIDUAL, _SAME_STATE = 1e-6, 0.02
+_LOSING_START_RTOL, _SAME_STATE = 1e-6, 0.02
 # A descent has stalled after the first number of steps without progress, or after the second if its
 # residual is at the level of round-off.
 _MOST_IDLE_STEPS, _IDLE_STEPS_AT_ROUND_OFF = 60, 4
 
 
 @dataclass
-class _Agenda:
+class _SearchState:
     """What is left of the search and what it has seen, as a checkpoint stores it."""
 
     bumps: list[Any] = field(default_factory=list)  # the widths and centres of the starts to come
@@ -61,7 +61,7 @@ class LeastEnergySolver:
         request = PreconditionerRequest(objects, kind, double_precision=True)
         inverse = energy.operator.preconditioner(request)
         self._starts, self._descent = Starts(energy, inverse), Descent(energy, inverse, settings)
-        self._agenda, self.iterations = _Agenda(), 0
+        self._agenda, self.iterations = _SearchState(), 0
         self._best: Point | None = None
         self.residual = math.inf  # of the current state
 
@@ -119,7 +119,7 @@ class LeastEnergySolver:
         descent.progress = Progress(**numbers["progress"])
         descent.progress.idle_steps = min(descent.progress.idle_steps, _MOST_IDLE_STEPS - 1)
         descent.krylov_iterations, self.iterations = numbers["krylov_iterations"], iterations
-        self._agenda = _Agenda(**numbers["agenda"])
+        self._agenda = _SearchState(**numbers["agenda"])
         self._best = at(state["best"]) if "best" in state else None
 
     def _begin(self) -> None:
@@ -137,7 +137,7 @@ class LeastEnergySolver:
     def _is_lower(self, energy: float, other: float) -> bool:
         """Tell whether one energy is below another by more than the tolerance can explain."""
         point = self._best or self._descent.anchor
-        margin = min(self._settings.rtol, _RIVAL_RESIDUAL) * point.scale
+        margin = min(self._settings.rtol, _LOSING_START_RTOL) * point.scale
         return energy < other - margin - 10 * self._energy.round_off(point)
 
     def _has_ended(self) -> bool:
@@ -148,7 +148,7 @@ class LeastEnergySolver:
         # The residual bounds the energy's slope, and so how much a soliton can still gain by
         # moving.
         is_hopeless = point.energy - best.energy > 1000 * point.residual * point.scale
-        if is_hopeless or point.residual <= max(rtol, _RIVAL_RESIDUAL):
+        if is_hopeless or point.residual <= max(rtol, _LOSING_START_RTOL):
             return True
         return self._energy.norm(point.v - best.v) < _SAME_STATE
 

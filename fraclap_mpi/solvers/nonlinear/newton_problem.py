@@ -114,7 +114,7 @@ class NewtonProblem(ABC, Generic[JacobianT]):
         """Return a damping that is about enough to make the Newton matrix definite."""
 
     @abstractmethod
-    def bounded_damping(self, jacobian: JacobianT) -> float:
+    def damping_of_bounded_step(self, jacobian: JacobianT) -> float:
         """Return the small damping with which a bounded step follows a valley of the residual."""
 
     @abstractmethod

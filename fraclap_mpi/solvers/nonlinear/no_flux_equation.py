@@ -16,7 +16,7 @@ import numpy as np
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.solvers.linear.no_flux import require_connected
 from fraclap_mpi.solvers.nonlinear.newton_problem import Iterate
-from fraclap_mpi.solvers.nonlinear.stationary_equation import StationaryEquation
+from fraclap_mpi.solvers.nonlinear.stationary_equation import ScalarNewtonProblem
 
 # The relative step of the difference quotient for |v·∂r/∂u|. That measures the size of r's terms
 # even where they cancel.
@@ -24,7 +24,7 @@ _PROBE = 1e-6
 _EPSILON = float(np.finfo(float).eps)
 
 
-class NoFluxEquation(StationaryEquation):
+class NoFluxEquation(ScalarNewtonProblem):
     """The terms of K·v = r with a no-flux boundary. All methods are collective."""
 
     def __init__(self, *arguments: Any) -> None:

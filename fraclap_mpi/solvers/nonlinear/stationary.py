@@ -35,7 +35,7 @@ from fraclap_mpi.solvers.nonlinear.coupled.equations import CoupledEquations
 from fraclap_mpi.solvers.nonlinear.newton_problem import NewtonFailure, NewtonProblem
 from fraclap_mpi.solvers.nonlinear.no_flux_equation import NoFluxEquation
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
-from fraclap_mpi.solvers.nonlinear.stationary_equation import StationaryEquation
+from fraclap_mpi.solvers.nonlinear.stationary_equation import ScalarNewtonProblem
 from fraclap_mpi.solvers.species import Species
 
 # It gives up after this many steps in which neither the residual has halved nor the energy fallen.
@@ -83,7 +83,7 @@ class StationaryNewton:
         equation: NewtonProblem[Any]
         if len(species) == 1 and operator.lowest_eigenvalue:
             kind, guess = (
-                NoFluxEquation if operator.domain.is_closed else StationaryEquation,
+                NoFluxEquation if operator.domain.is_closed else ScalarNewtonProblem,
                 guess[0],
             )
             equation = kind(objects, species[0], reaction, guess, settings)
@@ -180,7 +180,7 @@ class StationaryNewton:
                 return
             if self._bounded_step(jacobian):
                 return
-        elif isinstance(self._equation, StationaryEquation) and self._has_grown():
+        elif isinstance(self._equation, ScalarNewtonProblem) and self._has_grown():
             self._skip_growth(self._equation)
             return
         self._pseudo_transient_step()
@@ -211,7 +211,7 @@ class StationaryNewton:
             current.residual = error
             return True
         self._require_above_round_off(jacobian)
-        if isinstance(equation, StationaryEquation):
+        if isinstance(equation, ScalarNewtonProblem):
             if self._lower_energy(equation, direction, jacobian) or self._rescale_guess(equation):
                 return True
             self._fallback = current.v
@@ -219,7 +219,7 @@ class StationaryNewton:
         self._strategy.bounded_steps = _BOUNDED_STEPS_NEAR if is_near else _BOUNDED_STEPS_FAR
         return False
 
-    def _rescale_guess(self, equation: StationaryEquation) -> bool:
+    def _rescale_guess(self, equation: ScalarNewtonProblem) -> bool:
         """Restart from the multiple of the guess that lies on the Nehari manifold.
 
         This is tried only once. Return whether the iteration has restarted.
@@ -234,7 +234,7 @@ class StationaryNewton:
         return False
 
     def _lower_energy(
-        self, equation: StationaryEquation, direction: Array, jacobian: Array
+        self, equation: ScalarNewtonProblem, direction: Array, jacobian: Array
     ) -> bool:
         """If r nowhere increases with u, go to the least energy along a step, and return True.
 
@@ -262,7 +262,7 @@ class StationaryNewton:
         self._current = trial
         return True
 
-    def _skip_growth(self, equation: StationaryEquation) -> None:
+    def _skip_growth(self, equation: ScalarNewtonProblem) -> None:
         """Go straight to the size at which a growing iterate would level off, if there is one."""
         factor = _nehari_factor(equation, self._current.v, _FAR_FACTORS[_FAR_FACTORS >= 0.25])
         if factor is None:
@@ -277,7 +277,7 @@ class StationaryNewton:
         back to where the line search failed.
         """
         equation, current = self._equation, self._current
-        damping = 0.0 if self._strategy.is_on_floor else equation.bounded_damping(jacobian)
+        damping = 0.0 if self._strategy.is_on_floor else equation.damping_of_bounded_step(jacobian)
         direction = equation.newton_step(current, jacobian, damping)
         radius = equation.trust_radius(current, self._fallback)
         trial = equation.trial(
@@ -337,7 +337,7 @@ class StationaryNewton:
         )
 
 
-def _nehari_factor(equation: StationaryEquation, v: Array, factors: Array) -> float | None:
+def _nehari_factor(equation: ScalarNewtonProblem, v: Array, factors: Array) -> float | None:
     """Find the t nearest to 1, within `factors`, for which v·defect(t·v) = 0, or return None.
 
     Then t·v lies on the Nehari manifold, as every solution does.

@@ -37,7 +37,7 @@ _VANISHED = 1e-13
 _HIGH_CONTRAST = 1e3
 
 
-class StationaryEquation(NewtonProblem[Array]):
+class ScalarNewtonProblem(NewtonProblem[Array]):
     """The terms of K·v = r + s for one species, on this rank's block. All methods are collective.
 
     An iterate's norm is the defect's 2-norm, and its residual is that relative to the larger of K·v
@@ -154,7 +154,7 @@ class StationaryEquation(NewtonProblem[Array]):
     def safe_damping(self, jacobian: Array) -> float:
         return 2 * self.max_norm(jacobian) or self.operator.diagonal_entry
 
-    def bounded_damping(self, jacobian: Array) -> float:
+    def damping_of_bounded_step(self, jacobian: Array) -> float:
         return 0.01 * self.max_norm(jacobian)
 
     def trust_radius(self, iterate: Iterate, fallback: Array) -> float:

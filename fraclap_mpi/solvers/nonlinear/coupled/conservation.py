@@ -33,7 +33,7 @@ _LEAST_COEFFICIENT = 1e-9
 
 
 @dataclass
-class Law:
+class ConservationLaw:
     """A conserved sum: its `coefficients` c, and the species whose equation enforces it."""
 
     coefficients: Array
@@ -52,17 +52,17 @@ class Law:
 
 def find_laws(
     species: Sequence[Species], rate: Callable[[Array], Array], guess: Array, sizes: Array
-) -> list[Law]:
+) -> list[ConservationLaw]:
     """Find independent laws, the local ones first, from the `rate` near the guess. Collective."""
     domain, indices = species[0].operator.domain, range(len(species))
     immobile = [i for i in indices if not species[i].operator.diagonal_entry]
     if not immobile and not domain.is_closed:
         return []
     changes = _sampled_changes(domain, rate, guess, sizes)
-    laws = with_pivots([Law(c, True) for c in _null_space(changes, immobile)], sizes)
+    laws = with_pivots([ConservationLaw(c, True) for c in _null_space(changes, immobile)], sizes)
     if domain.is_closed:
         others = [i for i in indices if all(law.pivot != i for law in laws)]
-        laws += [Law(c, False) for c in _null_space(changes, others)]
+        laws += [ConservationLaw(c, False) for c in _null_space(changes, others)]
     for law in laws:
         mobile = [i for i in np.flatnonzero(law.coefficients) if i not in immobile]
         if mobile and all(may_be_disconnected(species[i].operator) for i in mobile):
@@ -76,19 +76,19 @@ def find_laws(
     return laws
 
 
-def with_pivots(laws: Sequence[Law], sizes: Array) -> list[Law]:
+def with_pivots(laws: Sequence[ConservationLaw], sizes: Array) -> list[ConservationLaw]:
     """Give each law its largest species as its pivot, and eliminate that from the later laws.
 
     The round-off of a violation then disturbs no species that is much smaller than the others.
     """
-    sizes, reduced = np.maximum(sizes, 1e-100 * sizes.max() or 1), list[Law]()
+    sizes, reduced = np.maximum(sizes, 1e-100 * sizes.max() or 1), list[ConservationLaw]()
     for law in laws:
         c = law.coefficients
         for earlier in reduced:
             removed = c[earlier.pivot] * earlier.coefficients
             c = np.where(abs(c - removed) > _LEAST_COEFFICIENT * abs(c), c - removed, 0.0)
         pivot = int(np.argmax(abs(c) * sizes))
-        reduced.append(Law(c / c[pivot], law.is_local, pivot))
+        reduced.append(ConservationLaw(c / c[pivot], law.is_local, pivot))
     return reduced
 
 

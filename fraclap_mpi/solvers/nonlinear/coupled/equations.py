@@ -18,13 +18,17 @@ from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
-from fraclap_mpi.solvers.nonlinear.coupled.conservation import Law, find_laws, with_pivots
+from fraclap_mpi.solvers.nonlinear.coupled.conservation import (
+    ConservationLaw,
+    find_laws,
+    with_pivots,
+)
 from fraclap_mpi.solvers.nonlinear.coupled.newton_matrix import (
     CoupledKrylovSolver,
     NodeApproximation,
     slowest_rates,
 )
-from fraclap_mpi.solvers.nonlinear.coupled.signs import SignGuard
+from fraclap_mpi.solvers.nonlinear.coupled.signs import PositivityGuard
 from fraclap_mpi.solvers.nonlinear.newton_problem import (
     Iterate,
     LinearTerms,
@@ -75,7 +79,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
         self._species, self._guess, self._background = species, guess, backgrounds(species)
         self._operators = [unknown.operator for unknown in species]
         self._terms = [LinearTerms(unknown) for unknown in species]
-        self._signs = SignGuard(species, self._terms, reaction, guess)
+        self._signs = PositivityGuard(species, self._terms, reaction, guess)
         self._krylov = CoupledKrylovSolver(objects, self._operators, settings)
         self._rates = rates = slowest_rates(self._operators)
         self._slowest = float(rates.min(where=rates > 0, initial=rates.max() or 1))
@@ -135,7 +139,9 @@ class CoupledEquations(NewtonProblem[Linearisation]):
         for _ in range(3):
             jacobian = self._derivatives(u, iterate.rate, assumed)
             nodes = NodeApproximation(self._operators, jacobian, 0.0)
-            sizes = np.maximum(largest, _CANCELLED * (offsets + self._uncancelled(jacobian, u)))
+            sizes = np.maximum(
+                largest, _CANCELLED * (offsets + self._sizes_without_cancellation(jacobian, u))
+            )
             scales = np.maximum(sizes, self._largest(nodes.solve(defect)))
             found = np.where(largest + offsets > 1e-3 * scales, largest + offsets, scales)
             if ((found <= 100 * assumed) & (assumed <= 100 * found)).all():
@@ -169,7 +175,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
     def safe_damping(self, jacobian: Linearisation) -> float:
         return 2 * max(jacobian.nodes.growth, self._slowest)
 
-    def bounded_damping(self, jacobian: Linearisation) -> float:
+    def damping_of_bounded_step(self, jacobian: Linearisation) -> float:
         return 0.01 * jacobian.nodes.growth
 
     def trust_radius(self, iterate: Iterate, fallback: Array) -> float:
@@ -243,7 +249,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
             product[law.pivot] += self._slowest * law.of(self._domain, step)
         return product
 
-    def _uncancelled(self, jacobian: NodeMatrix, u: Array) -> Array:
+    def _sizes_without_cancellation(self, jacobian: NodeMatrix, u: Array) -> Array:
         """Return the size that each species would have if the others' terms did not cancel."""
         terms = np.zeros_like(u)
         for (i, j), entry in jacobian.items():
@@ -285,7 +291,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
                     "rate that does not depend on the species. Add a term that balances it.",
                 )
 
-    def _violation(self, law: Law, v: Array) -> float:
+    def _violation(self, law: ConservationLaw, v: Array) -> float:
         """Return by how much a conserved sum differs from that of the guess."""
         return float(self._largest(law.of(self._domain, v - self._guess)[None])[0])
 

@@ -24,7 +24,7 @@ from fraclap_mpi.solvers.species import Species, backgrounds
 _KEPT = 0.01
 
 
-class SignGuard:
+class PositivityGuard:
     """Holds the species of a trial iterate above u = 0. All methods are collective."""
 
     def __init__(

@@ -26,7 +26,7 @@ from fraclap_mpi.solvers.timestepping.scheme import TimeScheme
 from fraclap_mpi.solvers.timestepping.wave import WaveSystem, density_of
 
 # Ringing is worth a warning if it holds this fraction of the mass that is left.
-_LOUD_RINGING = 1e-2
+_RINGING_MASS_FRACTION = 1e-2
 
 
 class ConservativeCrankNicolson(CrankNicolson):
@@ -60,7 +60,7 @@ class ConservativeCrankNicolson(CrankNicolson):
         is_stiff = step.length * absorption > 2
         ringing = domain.mean(is_stiff * density_of(new - self.v) / 4)
         left = domain.mean(density_of(new))
-        if ringing > _LOUD_RINGING * left and left > (1e-8 * self.peaks.max()) ** 2:
+        if ringing > _RINGING_MASS_FRACTION * left and left > (1e-8 * self.peaks.max()) ** 2:
             self._has_warned_of_ringing, strongest = True, domain.extremes(absorption)[1]
             if domain.grid.comm.rank == 0:
                 logging.getLogger(__name__).warning(
