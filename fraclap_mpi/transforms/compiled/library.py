@@ -11,7 +11,7 @@ from typing import Any
 # The widths of SIMD vectors in bytes, widest first, with the names that users see.
 WIDTHS = {64: "AVX-512", 32: "AVX2", 16: "128-bit vectors"}
 # It must equal `interface_version` in c/kernel.c.
-INTERFACE_VERSION = 2
+INTERFACE_VERSION = 3
 
 _is_forked = False
 

@@ -17,7 +17,7 @@
 
 /* The version of the exported interface, by which Python recognises a stale build. Raise it, here
  * and in `library.py`, with any change to the arguments or the structures. */
-int interface_version(void) { return 2; }
+int interface_version(void) { return 3; }
 
 /* The width in bytes of the widest vectors that this processor supports. */
 int widest_vector(void) {
