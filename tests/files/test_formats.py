@@ -70,6 +70,12 @@ def test_an_asymmetric_field_reads_back_equal(name, counts, seed, data):
         np.testing.assert_allclose(read(path, mesh, block), values[block], rtol=0, atol=3e-16)
         if has_coordinates:
             other = Mesh(mesh.box, data.draw(st.integers(mesh.n, 30)))
+            shapes = [sorted(n + boundary for n in other.shape) for boundary in (0, 2)]
+            if name == "labels.csv" and sorted(n + 1 for n in values.shape) in shapes:
+                # With its labels the table has this grid's shape, so it could be values with a gap.
+                with pytest.raises(fl.InputError, match="cell 1 is empty"):
+                    read(path, other)
+                continue
             nodes = tuple(np.meshgrid(*map(other.axis, range(ndim)), indexing="ij"))
             interpolant = RegularGridInterpolator(axes, values, bounds_error=False, fill_value=None)
             np.testing.assert_allclose(read(path, other), interpolant(nodes), atol=1e-12)
