@@ -70,7 +70,7 @@ def test_rates_are_in_bits_or_bytes(rate):
         ("--nodes 2", "give --cores"),
         ("--nodes 2 --ranks 0", "--ranks must be"),
         ("--nodes 4 --cores 2 --ranks 9", "from 4 to 8"),
-        ("--nodes 4 --cores 2 --ranks 3", "from 4 to 8"),
+        ("--nodes 4 --cores 2 --ranks 3", "Give at least 4"),
         ("--nodes 1000000 --cores 1000000", "Lower --nodes"),
         ("--nodes 2000 --cores 2", "fewer --nodes"),
         *(
