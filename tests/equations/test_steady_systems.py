@@ -130,7 +130,7 @@ def test_a_solution_may_change_its_sign():
         ({"species": species(iterate=(1, 0))}, fl.InputError, "another name"),
         ({"species": {"a": {"reaction": 1}}}, fl.InputError, "Give it a guess"),
         ({"species": species(a=(1, 0)), "initial": 1}, fl.InputError, "Give either"),
-        ({"initial": 1}, fl.InputError, "Give either"),
+        ({"reaction": 1}, fl.InputError, "Give either"),
     ],
 )
 def test_failures_name_their_cause(keys, error, message):
@@ -163,3 +163,24 @@ def test_a_run_stops_resumes_on_other_ranks_and_is_read_back():
         assert (fl.load("out")[name] == stored[name]).all()
     with pytest.raises(fl.InputError, match=r"species\.w\.initial"):
         fl.run_case("case.toml", "out", overrides={"species.w.initial": 2})
+
+
+@pytest.mark.parametrize(("fast", "slow"), [(1e8, 1e-6), (1e14, 1), (1e10, 1e-5)])
+def test_a_reaction_that_round_off_hides_is_not_taken_for_a_conservation_law(fast, slow):
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 32), 1.5, boundary="no-flux")
+    pair = species(a=(1, f"{fast}*(b - a) + {slow}*(2 - a)"), b=(0, f"{fast}*(a - b)"))
+    with pytest.raises(fl.ConvergenceError, match="rates differ too much"):
+        fl.solve_steady(A, species=pair)
+
+
+@given(speed=st.integers(-3, 6), saturation=st.integers(1, 6))
+def test_saturated_enzymes_keep_their_total_although_their_terms_round_differently(
+    speed, saturation
+):
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 16), 1.5, boundary="no-flux")
+    V, K = 10.0**speed, 10.0**-saturation
+    pair = species(
+        a=(0.7, f"{V}*b/({K} + b) - {V}*a/({K} + a)"), b=(0.3, f"{V}*(a/(a + {K}) - b/(b + {K}))")
+    )
+    result = fl.solve_steady(A, species=pair, rtol=1e-6)
+    np.testing.assert_allclose([result["a"](0.5), result["b"](0.5)], 0.5, rtol=1e-5)

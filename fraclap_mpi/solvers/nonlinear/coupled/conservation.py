@@ -24,6 +24,7 @@ from fraclap_mpi.domain.domain import Domain
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.grid.mesh import Array
 from fraclap_mpi.grid.noise import noise
+from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.solvers.linear.no_flux import may_be_disconnected, require_connected
 from fraclap_mpi.solvers.species import Species
 
@@ -74,6 +75,30 @@ def find_laws(
                 "a velocity in place of the drift, or run the system in time."
             )
     return laws
+
+
+def is_broken_near(
+    law: ConservationLaw, domain: Domain, rate: Callable[[Array], Array], v: Array
+) -> bool:
+    """Tell whether Σ c_i·r_i differs between v and v/2 by far more than round-off. Collective.
+
+    At the states that `find_laws` samples, fast reactions hide any that is 1e14 times slower. Near
+    a root they are almost in equilibrium, and it shows. The round-off is measured by how much the
+    sum changes when the state is disturbed by a thousandth.
+    """
+    grid, c = domain.grid, law.coefficients
+    sums, round_off = [], np.zeros(grid.local_shape)
+    with np.errstate(all="ignore"):
+        for state in (v, v / 2):
+            r = rate(state)
+            sums.append(np.tensordot(c, r, 1))
+            round_off += _CONSTANT * np.tensordot(abs(c), abs(r), 1)
+            for seed in range(3):
+                disturbed = rate(state * (1 + 1e-3 * noise(*grid.coordinates, seed=seed)))
+                round_off += abs(np.tensordot(c, disturbed, 1) - sums[-1])
+        both = np.array([abs(sums[0] - sums[1]), round_off]).reshape(2, -1)
+    change, bound = global_max(grid.comm, both[:, np.isfinite(both).all(axis=0)].max(1, initial=0))
+    return bool(change > 20 * bound)
 
 
 def with_pivots(laws: Sequence[ConservationLaw], sizes: Array) -> list[ConservationLaw]:

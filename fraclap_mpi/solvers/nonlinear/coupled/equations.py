@@ -21,6 +21,7 @@ from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.nonlinear.coupled.conservation import (
     ConservationLaw,
     find_laws,
+    is_broken_near,
     with_pivots,
 )
 from fraclap_mpi.solvers.nonlinear.coupled.newton_matrix import (
@@ -116,6 +117,8 @@ class CoupledEquations(NewtonProblem[Linearisation]):
     def has_converged(self, iterate: Iterate) -> bool:
         self._remove_vanished(iterate)
         linearisation = self.jacobian(iterate)
+        if iterate.residual < 1e-2:
+            self._require_no_hidden_reaction(iterate.v)
         if iterate.residual > self._rtol:
             return False
         error = self.max_norm(self.newton_step(iterate, linearisation, 0.0))
@@ -273,6 +276,17 @@ class CoupledEquations(NewtonProblem[Linearisation]):
                 self._linearisation = None
                 return
             is_vanishing &= is_solved
+
+    def _require_no_hidden_reaction(self, v: Array) -> None:
+        """Fail if a very slow reaction changes a sum that was taken as conserved."""
+        for law in self._laws:
+            if is_broken_near(law, self._domain, self._rate, v):
+                raise NewtonFailure(
+                    "the reactions' rates differ too much",
+                    f"A sum of {law.describe(self._species)} changes so slowly that round-off in "
+                    "the fast reactions hides it. Lower the fast rates to at most 1e12 times the "
+                    "slow ones, which will hardly change their equilibrium.",
+                )
 
     def _require_balance(self, v: Array, sizes: Array) -> None:
         """Fail if a root violates a conservation law.
