@@ -253,3 +253,22 @@ def test_a_kink_of_the_reaction_and_a_system_are_refused():
     species = {name: {"initial": 0, "reaction": "1 - a*b"} for name in "ab"}
     with pytest.raises(fl.InputError, match="one species"):
         fl.solve_steady(A, species=species).sensitivities(1)
+
+
+@pytest.mark.parametrize(
+    ("reaction", "slope"),
+    [
+        ("1e-7 - log(1 + u)", lambda u: -1 / (1 + u)),
+        ("1e-12*x + 1 - exp(u)", lambda u: -np.exp(u)),
+        ("1e-3*x + 1e-7*(300^4 - (300 + u)^4)", lambda u: -4e-7 * (300 + u) ** 3),
+        (lambda u: (1 - u**3).astype("float32"), lambda u: -3 * u**2),
+        # A dead zone is flat like a stair, but its slope is truly 0.
+        ("x - 5*(max(u - 1e-3, 0) + min(u + 1e-3, 0))", lambda u: -5.0 * (abs(u) > 1e-3)),
+    ],
+)
+def test_round_off_in_a_reaction_does_not_spoil_its_derivative(reaction, slope):
+    A = laplacian_on_cube(1, 40, 1.5)
+    solution = fl.solve_steady(A, 0, reaction, rtol=1e-7 if callable(reaction) else 1e-8)
+    matrix = dense.matrix(A.grid, 1.5) - np.diag(slope(solution.u.gather()))
+    expected = np.linalg.solve(matrix, np.ones(39))
+    np.testing.assert_allclose(solution.sensitivities(1)["f"], expected, rtol=1e-5)

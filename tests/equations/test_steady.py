@@ -207,3 +207,13 @@ def test_cancellation_within_the_reaction_does_not_prevent_convergence():
         for term in ("(exp(u) - 1)", "expm1(u)")
     )
     assert (noisy - exact).norm("max") < 1e-10 * exact.max()
+
+
+@pytest.mark.parametrize("reaction", ["9e-11 + 1 - exp(u)", "9e-11 - log(1 + u)"])
+def test_cancellation_in_the_reaction_is_named_with_a_tolerance_that_works(reaction):
+    A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], 40), 1.5)
+    with pytest.raises(fl.ConvergenceError, match="round-off in the reaction") as failure:
+        fl.solve_steady(A, 0, reaction)
+    rtol = float(str(failure.value).rstrip(".").split()[-1])
+    linearised = fl.solve_poisson(A, 9e-11, potential=1).u
+    np.testing.assert_allclose(fl.solve_steady(A, 0, reaction, rtol=rtol).u, linearised, rtol=1e-4)

@@ -72,6 +72,11 @@ class Sensitivities(Mapping[str, Any]):
             adjoint, inside = operator.adjoint(), self._domain.apply_mask(weight.copy())
             self._transposed = adjoint.diffusion
             self._z = solve_adjoint(adjoint, inside, potential, solved.settings)
+        if solved.slope_error > 1e-5:
+            self._warn(
+                f"The sensitivities may be off by {solved.slope_error:.0e}: round-off in the "
+                "reaction blurs its derivative. Use double precision, and avoid cancellation."
+            )
         self._v = self._domain.apply_mask(solved.u.local - self._boundary.background)
         self._found: dict[str, Any] = {}  # each value, or the error that refuses it
         is_number = {

@@ -17,10 +17,11 @@ from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.operator.base import DiscreteOperator
 from fraclap_mpi.operator.drift.operator import DriftOperator
 from fraclap_mpi.operator.factory import make_operator
-from fraclap_mpi.parallel.collective import collective_errors
+from fraclap_mpi.parallel.collective import collective_errors, global_max
 from fraclap_mpi.parallel.mpi import MPI
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.nonlinear.reaction_jacobian import central_jacobian
+from fraclap_mpi.solvers.nonlinear.reaction_noise import derivative_above_noise
 
 # The one-sided derivatives of a reaction must agree to this fraction.
 _KINK = 1e-3
@@ -47,6 +48,7 @@ class SolvedProblem:
         self._flow = operator.flow if isinstance(operator, DriftOperator) else None
         self._formula: NodeFunction | None = getattr(diffusion, "formula", None)
         self._checksums = self._checksums_of_functions()
+        self.slope_error = 0.0  # the relative error that round-off in r leaves in ∂r/∂u
 
     def operator(self) -> DiscreteOperator:
         """Return K with its flow, ready for products."""
@@ -77,8 +79,26 @@ class SolvedProblem:
                 "There are no sensitivities: the reaction has no derivative at the solution, which "
                 "lies on a kink or a singularity of it. Smooth the reaction there."
             )
-        potential = -entries[0, 0] if entries else None
-        return potential if potential is not None and Field(self.grid, potential).any() else None
+        if not entries:
+            return None
+        slope = self._without_noise(entries[0, 0], size, 1e-3 * operator.lowest_eigenvalue)
+        return -slope if Field(self.grid, slope).any() else None
+
+    def _without_noise(self, slope: Array, size: float, least_slope: float) -> Array:
+        """Replace ∂r/∂u where round-off in r has spoilt it, and set `slope_error`."""
+        reaction = self._reaction
+        assert reaction is not None
+
+        def rate(u: Array) -> Array:
+            return np.asarray(reaction.rate(u[None], 0.0)[0])
+
+        with np.errstate(all="ignore"):
+            found, error = derivative_above_noise(
+                rate, self.u.local, size, least_slope, self.domain.mask
+            )
+            is_spoilt = abs(slope - found) > error * (abs(found) + least_slope)
+        self.slope_error = float(global_max(self.grid.comm, error.max(where=is_spoilt, initial=0)))
+        return np.where(is_spoilt, found, slope)
 
     def require_unchanged(self) -> None:
         """Refuse to go on if one of the user's functions gives other values than in the solve."""

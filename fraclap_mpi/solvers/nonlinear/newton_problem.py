@@ -129,6 +129,10 @@ class NewtonProblem(ABC, Generic[JacobianT]):
     def _rate(self, v: Array) -> Array:
         """Return the reaction at u = v + background, with zeros outside the domain."""
 
+    def is_within_reaction_noise(self, iterate: Iterate) -> bool:
+        """Tell whether cancellation within r makes errors as large as the defect."""
+        return False
+
     def advice_at_round_off(self, iterate: Iterate) -> str:
         """Say what to do about a residual that round-off keeps above the tolerance."""
         if iterate.residual > 0.1:

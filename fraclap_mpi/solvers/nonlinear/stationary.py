@@ -40,6 +40,8 @@ from fraclap_mpi.solvers.species import Species
 
 # It gives up after this many steps in which neither the residual has halved nor the energy fallen.
 _PATIENCE = 500
+# So many steps may fail while the residual is within the round-off of the reaction.
+_MAX_NOISY_STEPS = 30
 _MAX_BACKTRACKS = 5
 # The bounded steps that are allowed from an iterate near a solution, and from any other.
 _BOUNDED_STEPS_NEAR, _BOUNDED_STEPS_FAR = 300, 24
@@ -96,7 +98,7 @@ class StationaryNewton:
         # The iterate to fall back on: the guess, and later that at which the line search failed.
         self._fallback = guess
         self._strategy, self._least_residual = _Strategy(), math.inf
-        self.iterations = 0
+        self.iterations = self._noisy_steps = 0
 
     @property
     def krylov_iterations(self) -> int:
@@ -321,6 +323,15 @@ class StationaryNewton:
                 advice = "The linearised equation is singular, as at a resonance."
                 raise NewtonFailure("the residual is small, but not the error", advice)
             raise NewtonFailure("it has stalled", self._equation.advice_at_round_off(self._current))
+        # A steep r looks like noise too, but Newton's method soon gets past it.
+        is_noisy = self._equation.is_within_reaction_noise(self._current)
+        self._noisy_steps += is_noisy
+        if is_noisy and self._noisy_steps > _MAX_NOISY_STEPS:
+            raise NewtonFailure(
+                "it has stalled at the round-off in the reaction",
+                "Write the reaction without cancellation, as with log1p and expm1, or set rtol = "
+                f"{3 * self._least_residual:.0e}.",
+            )
 
     def _failure(self, cause: str, advice: str = "") -> ConvergenceError:
         """Make the error for a solve that has failed, with its cause and some advice."""

@@ -27,6 +27,7 @@ from fraclap_mpi.solvers.nonlinear.newton_problem import (
 from fraclap_mpi.solvers.nonlinear.positivity import has_crossed_singularity
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.nonlinear.reaction_jacobian import central_jacobian
+from fraclap_mpi.solvers.nonlinear.reaction_noise import noise_of
 from fraclap_mpi.solvers.species import Species
 
 _EPSILON = float(np.finfo(float).eps)
@@ -180,6 +181,14 @@ class ScalarNewtonProblem(NewtonProblem[Array]):
         size = self.max_norm(iterate.v) + abs(self.background)
         noise = _EPSILON * size * (2 * self.operator.diagonal_entry + abs(jacobian))
         return self._norm(iterate.defect / (noise + 1e-300)) < 10 * math.sqrt(self._domain.size)
+
+    def is_within_reaction_noise(self, iterate: Iterate) -> bool:
+        if not iterate.residual < 1e-2:
+            return False
+        step = 10 * iterate.residual * self.max_norm(iterate.v)
+        with np.errstate(all="ignore"):
+            noise = noise_of(self._rate, iterate.v, step)
+        return self._norm(iterate.defect) < 10 * self._norm(noise)
 
     def least_damping(self, jacobian: Array) -> float:
         """Return a shift that keeps K − ∂r/∂u invertible, if it is known not to be."""
