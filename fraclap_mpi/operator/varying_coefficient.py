@@ -10,6 +10,7 @@ That is one product with L, and a diagonal term that is computed once.
 from __future__ import annotations
 
 import copy
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -28,10 +29,13 @@ from fraclap_mpi.operator.definition import OperatorDefinition
 from fraclap_mpi.operator.preconditioners.base import Preconditioner, PreconditionerRequest
 from fraclap_mpi.operator.preconditioners.by_coefficient import CoefficientPreconditioner
 from fraclap_mpi.operator.preconditioners.trapping import refined_behind_insulation
+from fraclap_mpi.operator.stencils.registry import DEFAULT
 from fraclap_mpi.parallel.collective import collective_errors, global_max
 
 # The boundary correction still gains beside a jump of this size in ln √κ.
 _HARMLESS_JUMP = 0.02
+# With the spectral stencil, a κ that alternates between 1 and 3 makes the matrix indefinite.
+_SPECTRAL_JUMP = 2
 
 
 class VaryingCoefficientOperator(DiscreteOperator):
@@ -105,6 +109,8 @@ class VaryingCoefficientOperator(DiscreteOperator):
     def _build(self) -> None:
         unscaled, grid = self.unscaled, self.grid
         unscaled.build()
+        if self.definition.stencil != DEFAULT:
+            self._warn_if_rough()
         # L maps a constant to 0, but its quadrature does so only up to its error. So the value of
         # √κ far away is subtracted first.
         far_away = np.ix_(*([upper + 1e3 * (upper - lower)] for lower, upper in grid.box))
@@ -119,6 +125,21 @@ class VaryingCoefficientOperator(DiscreteOperator):
             self.correction = self.coefficient * unscaled.correction * factor
             self.is_faded = isinstance(factor, np.ndarray)
             self.diagonal = self.coefficient_diagonal + self.correction
+
+    def _warn_if_rough(self) -> None:
+        """Warn if κ jumps so far that weights of both signs may give negative eigenvalues."""
+        grid = self.grid
+        kappa = fetch_block(grid, self.root**2, grow_block(grid.local_slices, 1))
+        logarithms = np.log(np.where(kappa > 0, kappa, np.nan))  # NaN beyond the grid
+        steps = (abs(np.diff(logarithms, axis=axis)) for axis in range(grid.ndim))
+        largest = max(np.nan_to_num(step).max(initial=0) for step in steps)
+        jump = np.exp(global_max(grid.comm, largest))
+        if jump > 1.01 * _SPECTRAL_JUMP and grid.comm.rank == 0:
+            logging.getLogger(__name__).warning(
+                f"coefficient changes by a factor of {jump:.3g} between two nodes. With the "
+                "spectral stencil, the operator may then have negative eigenvalues, and give "
+                "meaningless results. Use the default stencil, or resolve the coefficient."
+            )
 
     def _factor_at_jumps(self) -> Array | float:
         """Return the factor that takes the boundary correction away where κ jumps near it."""

@@ -137,3 +137,18 @@ def test_a_steady_state_is_not_hidden_by_the_rows_of_a_large_coefficient():
     head = {"exterior": "(x <= 0.1)*(x > 0.05)", "far_field": 0}
     u = fl.solve_steady(A, fl.solve_poisson(A, 0, **head).u, f"-1e-5*u*{clay}", **head).u
     assert (u - fl.solve_poisson(A, 0, potential=f"1e-5*{clay}", **head).u).norm("max") < 1e-4
+
+
+def test_round_off_at_a_large_jump_is_named_as_the_cause_of_a_failed_step():
+    grid = fl.Grid([(-1, 1)], 601)
+    A = fl.FractionalLaplacian(grid, 2, coefficient=np.where(abs(grid.axis(0)) < 0.4, 1e8, 1))
+    with pytest.raises(fl.ConvergenceError, match=r"Round-off.*Set rtol"):
+        fl.solve_reaction_diffusion(A, "1 - x^2", dt=0.01, end=0.05, damped_start=True)
+
+
+@pytest.mark.parametrize("preconditioner", ["sine", "auto"])
+def test_adaptive_steps_without_multigrid_warn_at_a_large_jump(preconditioner, caplog):
+    A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], 33), 2, coefficient="1 + 1e4*(abs(x) < 0.4)")
+    keys = {"dt": 1e-4, "end": 1e-3, "tolerance": 1e-2, "preconditioner": preconditioner}
+    fl.solve_reaction_diffusion(A, "1 - x^2", **keys)
+    assert ("may stay very short" in caplog.text) == (preconditioner == "sine")

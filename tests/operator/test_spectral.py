@@ -76,3 +76,13 @@ def test_a_run_is_not_resumed_with_another_stencil():
     write(POISSON_CASE)
     run("--set", "stencil=spectral")
     assert "stencil is spectral there" in the_error(run(code=2))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_coefficient_that_gives_negative_eigenvalues_is_warned_of(seed, caplog):
+    grid, contrast = fl.Grid([(-1, 1)], 25), 2.0 ** (seed + 1)
+    kappa = np.where(np.random.default_rng(seed).random(24) < 0.5, contrast, 1)
+    A = fl.FractionalLaplacian(grid, 2, stencil="spectral", coefficient=kappa)
+    lowest = np.linalg.eigvalsh([A.apply(unit).gather() for unit in np.eye(24)])[0]
+    assert ("negative eigenvalues" in caplog.text) == (contrast > 2)
+    assert lowest > 0 or contrast > 2

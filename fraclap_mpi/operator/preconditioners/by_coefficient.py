@@ -12,6 +12,7 @@ wide, the preconditioner is multigrid with a coarsened κ on every level.
 
 from __future__ import annotations
 
+import logging
 import math
 from functools import cached_property
 
@@ -72,7 +73,7 @@ class CoefficientPreconditioner:
             > (_WIDE_RANGE_WITHOUT_KRYLOV if request.without_krylov else _WIDE_RANGE)
         )
         self._weight: Array | None = None  # the scaling, or None for multigrid
-        self._has_shift = False
+        self._has_shift = self._has_warned = False
         if not request.large_shift:  # a time step may never need the method for the shift 0
             self.set_shift(0.0)
 
@@ -93,6 +94,8 @@ class CoefficientPreconditioner:
             # compared with the symbol at the longest wavelengths.
             longest = scaled_shift + unscaled.local_diagonal_entry * (4 / operator.grid.n) ** alpha
             is_steep = Field(operator.grid, q / longest).norm("max") > 1
+        if is_steep and self._request.without_krylov and not self._may_use_multigrid:
+            self._warn_of_short_steps()
         if self._may_use_multigrid and is_steep:
             self._multigrid.set_shift(shift / self._unit)
             self._weight = None
@@ -117,6 +120,16 @@ class CoefficientPreconditioner:
             self._unscaled_inverse.apply(source * self._weight, target)
             target *= self._weight
         target /= self._unit
+
+    def _warn_of_short_steps(self) -> None:
+        """Say once that a stationary iteration without multigrid converges only in short steps."""
+        if self._ratio > 1e3 and not self._has_warned and self._operator.grid.comm.rank == 0:
+            logging.getLogger(__name__).warning(
+                f"coefficient varies by a factor of {self._ratio:.0e}, so adaptive steps may stay "
+                'very short without multigrid. That needs preconditioner = "auto", the default '
+                "stencil and a constant alpha. Otherwise take fixed steps."
+            )
+        self._has_warned = True
 
     @cached_property
     def _unscaled_inverse(self) -> Preconditioner:

@@ -117,7 +117,11 @@ class Newton:
         ):
             return "Raise max_iterations."
         reached, alpha = self._relative_residual, max(K.orders[1] for K in operators)
-        if reached < 1e-13 * self._linear.grid.n**alpha:
+        kappas = [K.coefficient for K in operators if isinstance(K.coefficient, np.ndarray)]
+        ranges = map(self._linear.domain.extremes, kappas)
+        contrast = max((most / least for least, most in ranges), default=1.0)
+        condition = self._linear.grid.n**alpha
+        if reached < max(1e-13 * condition, min(1e-16 * condition * contrast, 1e-2)):
             return f"Round-off allows no less on this grid. Set rtol = {10 * reached:.0e}."
         return None
 
