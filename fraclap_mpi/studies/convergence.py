@@ -13,7 +13,7 @@ import numpy as np
 
 from fraclap_mpi.cases.case import Case
 from fraclap_mpi.cases.execute import execute
-from fraclap_mpi.equations.base.results import Eigenpairs, Evolution, Result, Solution
+from fraclap_mpi.equations.base.results import Eigenpairs, Evolution, Result, Solution, fields_of
 from fraclap_mpi.equations.ground_state import GroundState
 from fraclap_mpi.errors import InputError
 from fraclap_mpi.fields.field import Field
@@ -115,4 +115,4 @@ def _differences(coarse: Result, fine: Result) -> dict[str, float]:
 
 def _unknowns(result: Solution | Evolution) -> list[Field]:
     """List a result's fields, one for each species."""
-    return list(result.species.values()) if result.species else [result.u]
+    return list(fields_of(result).values())

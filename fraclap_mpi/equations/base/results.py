@@ -41,11 +41,10 @@ class _WithSpecies(_PrintableResult):
     """A result whose species can be looked up by name."""
 
     u: Field
-    species: dict[str, Field] | None
 
     def __getitem__(self, name: str) -> Field:
         """Return the field of the species with this name, or raise `InputError`."""
-        fields = self.species or {"u": self.u}
+        fields = fields_of(self)
         if name not in fields:
             raise InputError(f"There is no species {name!r}. Choose from: {', '.join(fields)}.")
         return fields[name]
@@ -69,8 +68,9 @@ class Solution(_WithSpecies):
         was given an ``exact`` solution.
     trivial : bool or None
         For a steady problem, whether u is only the constant that it has outside the domain.
-    species : dict or None
-        In a system, the field of each species by its name. Indexing with a name gives one.
+    species : dict
+        The field of each species by its name. Only the solution of a system has this attribute.
+        Indexing with a name gives one field.
 
     Examples
     --------
@@ -86,7 +86,6 @@ class Solution(_WithSpecies):
     residual: float
     errors: dict[str, float] | None = None
     trivial: bool | None = None
-    species: dict[str, Field] | None = field(default=None, kw_only=True)
 
     def sensitivities(self, weight: FieldSource, *, at: Any = None) -> Mapping[str, Any]:
         """Return the derivatives of ``J = ∫ weight·u`` with respect to the problem's data.
@@ -148,6 +147,21 @@ class Solution(_WithSpecies):
         return {name: value for name, value in vars(self).items() if name != "_solved"}
 
 
+@dataclass(eq=False, repr=False)
+class SystemSolution(Solution):
+    """The `Solution` of a steady system.
+
+    It is a class of its own because programs tell results apart by whether they have `species`.
+    """
+
+    species: dict[str, Field] = field(kw_only=True)
+
+
+def fields_of(result: _WithSpecies) -> dict[str, Field]:
+    """Return a result's fields by name, which are its species or else u alone."""
+    return getattr(result, "species", None) or {"u": result.u}
+
+
 def remember_problem(solution: Solution, solved: SolvedProblem) -> None:
     """Give a solution what its sensitivities need."""
     vars(solution)["_solved"] = solved
@@ -175,8 +189,9 @@ class Evolution(_WithSpecies):
     errors : dict or None
         The largest error "max" and the discrete L² error "l2" in the domain, if the solver
         was given an ``exact`` solution.
-    species : dict or None
-        In a system, the field of each species by its name. Indexing with a name gives one.
+    species : dict
+        The field of each species by its name. Only the solution of a system has this attribute.
+        Indexing with a name gives one field.
 
     Examples
     --------
@@ -244,8 +259,9 @@ class Step(_WithSpecies):
         This step's diagnostics, such as "mass", "min" and "max".
     u : Field
         A copy of the current state. In a system it is the species named u, or else the first.
-    species : dict or None
-        In a system, the field of each species by its name. Indexing with a name gives one.
+    species : dict
+        The field of each species by its name. Only the solution of a system has this attribute.
+        Indexing with a name gives one field.
 
     Examples
     --------

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from fraclap_mpi.equations.base.equation import Equation, ResultT
 from fraclap_mpi.equations.base.problem import Problem
-from fraclap_mpi.equations.base.results import Solution
+from fraclap_mpi.equations.base.results import Solution, SystemSolution, fields_of
 from fraclap_mpi.errors import ConvergenceError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.petsc.objects import PetscObjects
@@ -98,7 +98,7 @@ class SolutionEquation(StationaryEquation[FieldSolverT, Solution]):
     def store(self, run: Run, result: Solution) -> None:
         errors = {"errors": result.errors} if result.errors else {}
         run.summary.statistics.update(self._statistics, **errors)
-        run.finish(result.species or {"u": result.u})
+        run.finish(fields_of(result))
 
     def stored(self, problem: Problem, run: Run, fields: dict[str, Any]) -> Solution:
         fields, summary = problem.fields(fields), run.previous_summary
@@ -109,8 +109,10 @@ class SolutionEquation(StationaryEquation[FieldSolverT, Solution]):
 
 def _solution(problem: Problem, fields: dict[str, Field], *statistics: Any) -> Solution:
     """Make a result from the unknowns' fields, of which the main one is first."""
-    species = fields if problem.is_system else None
-    return Solution(next(iter(fields.values())), *statistics, species=species)
+    u = next(iter(fields.values()))
+    if problem.is_system:
+        return SystemSolution(u, *statistics, species=fields)
+    return Solution(u, *statistics)
 
 
 @dataclass
