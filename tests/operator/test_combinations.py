@@ -57,7 +57,7 @@ def check_cell(row, column, cell):
     case = {"equation": "poisson", "alpha": 1.2, "grid.box": [[-1, 1]], "grid.n": 24}
     case |= PHRASES[row] | PHRASES[column]
     if case["equation"] == "poisson":
-        case |= {"problem.f": 1, "problem.potential": 1}
+        case |= {"problem.f": "1 + x", "problem.potential": 1}
     if cell.startswith("no"):
         names = (re.findall(r"\w+", text.replace("domain.", ""))[0] for text in (row, column))
         with pytest.raises(fl.InputError, match="".join(f"(?=.*{name})" for name in names)):

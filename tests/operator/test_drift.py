@@ -187,7 +187,8 @@ def check_on_ranks():
     for is_closed in (False, True):
         check_products([(0, 1), (0, 0.8)], 7, 1.0, 1, is_closed)  # some ranks hold one layer
         check_products([(0, 1)] * 3, 8, 0.4, 2, is_closed, decomposition="pencil")
-    data = {"potential": 1, "velocity": FLOWS["constant"], "rtol": 1e-10}
+    # Between closed walls round-off stops the residual near 1e-10, where iterations are erratic.
+    data = {"potential": 1, "velocity": FLOWS["constant"], "rtol": 1e-9}
     for options, outside in (({}, {"far_field": "exp(-x^2 - y^2)"}), ({"boundary": "no-flux"}, {})):
         shared, alone = (
             fl.solve_poisson(

@@ -1,5 +1,7 @@
 """The dense matrix of a drift or a velocity, at any value of the factor that changes it in time."""
 
+import itertools
+
 import dense_transport
 import numpy as np
 
@@ -28,7 +30,8 @@ class FlowComponent:
             ]
             for entry in (NO_UPWINDING, 0)
         )
-        self.upwinding, half = upwind - self.central, abs(b[axis, inside]) / (2 * nodes.h)
+        speed = dense_transport.along_walls(nodes, b[axis], axis) if problem.is_closed else b[axis]
+        self.upwinding, half = upwind - self.central, abs(speed[inside]) / (2 * nodes.h)
         # The inverse of each face's cell Péclet number. A face to the outside is on the diagonal.
         self.diffusion_over_flow = np.maximum.outer(nearest[inside], nearest[inside]) / (
             np.maximum.outer(half, half) + 1e-200
@@ -48,13 +51,26 @@ class FlowComponent:
 
 
 def slope(nodes, inside, values, axis):
-    """The mean of the one-sided differences that stay in the domain."""
-    values, inside = (np.moveaxis(a.reshape(nodes.shape), axis, 0) for a in (values, inside))
-    ends = [(1, 1)] + [(0, 0)] * (nodes.ndim - 1)
-    is_face = np.pad(1.0 * (inside[1:] & inside[:-1]), ends)
-    steps = np.pad(np.diff(values, axis=0), ends) * is_face / nodes.h
-    means = (steps[1:] + steps[:-1]) / np.maximum(is_face[1:] + is_face[:-1], 1)
-    return np.moveaxis(means, 0, axis).ravel()
+    """The central difference, with values beyond the domain extrapolated as the manual says."""
+    numbers = np.moveaxis(np.arange(len(inside)).reshape(nodes.shape), axis, -1)
+    slopes = np.zeros(len(inside))
+    for line in numbers.reshape(-1, nodes.shape[axis]):
+        for is_inside, group in itertools.groupby(line, inside.__getitem__):
+            if is_inside:
+                b = values[run := list(group)]
+                extended = np.r_[before(b), b, before(b[::-1])]
+                slopes[run] = (extended[2:] - extended[:-2]) / (2 * nodes.h)
+    return slopes
+
+
+def before(b):
+    """The value before the first: on a parabola with the lesser bend, or level where b is rough."""
+    if len(b) < 3:
+        return 2 * b[0] - b[-1]
+    bends = np.diff(b[:4], 2)
+    bend = min(bends, key=abs) if len(bends) == 2 and bends.prod() > 0 else 0
+    roughness = np.clip(abs(bends[0]) / (abs(b[:3]).max() or 1) / 0.3 - 1, 0, 1)
+    return b[0] + (1 - roughness) * (b[0] - b[1] + bend)
 
 
 def nearest_entries(nodes, keys, whole):

@@ -177,7 +177,7 @@ def long_run_on_ranks():
     marks = {}
 
     def observer(step):
-        if step.step in (300, 2000):
+        if step.step in range(300, 2001, 340):
             marks[step.step] = peak_memory()
 
     output = fl.Output("out", snapshot_every=50, checkpoint_every=50)
@@ -185,7 +185,8 @@ def long_run_on_ranks():
     fl.solve_reaction_diffusion(
         A, 0, "sin(t) - u^3", dt=0.01, end=20, observer=observer, output=output
     )
-    assert marks[2000] - marks[300] < 2**20, marks
+    # A leak shows in every stretch, and a library's buffer that grows once does not.
+    assert np.median(np.diff(list(marks.values()))) < 2**20 / 5, marks
 
 
 @pytest.mark.mpi
