@@ -14,7 +14,7 @@ RUN PIP_NO_CACHE_DIR=1 scripts/setup \
 ENV PATH=/opt/fraclap-mpi/.venv/bin:$PATH LANG=C.UTF-8
 # Apptainer mounts the user's home, whose Python packages must not replace the image's.
 ENV PYTHONNOUSERSITE=1
-# Docker and Podman run commands as root, unless they are told otherwise.
+# Let Open MPI run as root, which is the default user in Docker and Podman.
 ENV OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 
 # The build fails here if a library does not work.

@@ -35,7 +35,7 @@ from fraclap_mpi.parallel.collective import collective_errors, global_max
 # The boundary correction still gains beside a jump of this size in ln √κ.
 _HARMLESS_JUMP = 0.02
 # With the spectral stencil, a κ that alternates between 1 and 3 makes the matrix indefinite.
-_SPECTRAL_JUMP = 2
+_MAX_SAFE_RATIO = 2
 
 
 class VaryingCoefficientOperator(DiscreteOperator):
@@ -127,18 +127,18 @@ class VaryingCoefficientOperator(DiscreteOperator):
             self.diagonal = self.coefficient_diagonal + self.correction
 
     def _warn_if_rough(self) -> None:
-        """Warn if κ jumps so far that weights of both signs may give negative eigenvalues."""
+        """Warn if κ jumps so far that the spectral stencil's mixed signs may make K indefinite."""
         grid = self.grid
         kappa = fetch_block(grid, self.root**2, grow_block(grid.local_slices, 1))
         logarithms = np.log(np.where(kappa > 0, kappa, np.nan))  # NaN beyond the grid
         steps = (abs(np.diff(logarithms, axis=axis)) for axis in range(grid.ndim))
         largest = max(np.nan_to_num(step).max(initial=0) for step in steps)
         jump = np.exp(global_max(grid.comm, largest))
-        if jump > 1.01 * _SPECTRAL_JUMP and grid.comm.rank == 0:
+        if jump > 1.01 * _MAX_SAFE_RATIO and grid.comm.rank == 0:
             logging.getLogger(__name__).warning(
                 f"coefficient changes by a factor of {jump:.3g} between two nodes. With the "
                 "spectral stencil, the operator may then have negative eigenvalues, and give "
-                "meaningless results. Use the default stencil, or resolve the coefficient."
+                "meaningless results. Use the default stencil, or a finer grid if κ is smooth."
             )
 
     def _factor_at_jumps(self) -> Array | float:

@@ -81,11 +81,14 @@ class SolvedProblem:
             )
         if not entries:
             return None
-        slope = self._without_noise(entries[0, 0], size, 1e-3 * operator.lowest_eigenvalue)
+        slope = self._correct_noisy_slope(entries[0, 0], size, 1e-3 * operator.lowest_eigenvalue)
         return -slope if Field(self.grid, slope).any() else None
 
-    def _without_noise(self, slope: Array, size: float, least_slope: float) -> Array:
-        """Replace ∂r/∂u where round-off in r has spoilt it, and set `slope_error`."""
+    def _correct_noisy_slope(self, slope: Array, size: float, slope_floor: float) -> Array:
+        """Return ∂r/∂u, with `slope` replaced wherever an adaptive step shows it to be wrong.
+
+        `slope_error` becomes the largest relative error of the replacements.
+        """
         reaction = self._reaction
         assert reaction is not None
 
@@ -94,9 +97,9 @@ class SolvedProblem:
 
         with np.errstate(all="ignore"):
             found, error = derivative_above_noise(
-                rate, self.u.local, size, least_slope, self.domain.mask
+                rate, self.u.local, size, slope_floor, self.domain.mask
             )
-            is_spoilt = abs(slope - found) > error * (abs(found) + least_slope)
+            is_spoilt = abs(slope - found) > error * (abs(found) + slope_floor)
         self.slope_error = float(global_max(self.grid.comm, error.max(where=is_spoilt, initial=0)))
         return np.where(is_spoilt, found, slope)
 

@@ -27,7 +27,7 @@ from fraclap_mpi.solvers.nonlinear.newton_problem import (
 from fraclap_mpi.solvers.nonlinear.positivity import has_crossed_singularity
 from fraclap_mpi.solvers.nonlinear.reaction import Reaction
 from fraclap_mpi.solvers.nonlinear.reaction_jacobian import central_jacobian
-from fraclap_mpi.solvers.nonlinear.reaction_noise import noise_of
+from fraclap_mpi.solvers.nonlinear.reaction_noise import estimate_round_off
 from fraclap_mpi.solvers.species import Species
 
 _EPSILON = float(np.finfo(float).eps)
@@ -187,7 +187,7 @@ class ScalarNewtonProblem(NewtonProblem[Array]):
             return False
         step = 10 * iterate.residual * self.max_norm(iterate.v)
         with np.errstate(all="ignore"):
-            noise = noise_of(self._rate, iterate.v, step)
+            noise = estimate_round_off(self._rate, iterate.v, step)
         return self._norm(iterate.defect) < 10 * self._norm(noise)
 
     def least_damping(self, jacobian: Array) -> float:

@@ -77,14 +77,15 @@ def find_laws(
     return laws
 
 
-def is_broken_near(
+def is_violated_near(
     law: ConservationLaw, domain: Domain, rate: Callable[[Array], Array], v: Array
 ) -> bool:
     """Tell whether Σ c_i·r_i differs between v and v/2 by far more than round-off. Collective.
 
-    At the states that `find_laws` samples, fast reactions hide any that is 1e14 times slower. Near
-    a root they are almost in equilibrium, and it shows. The round-off is measured by how much the
-    sum changes when the state is disturbed by a thousandth.
+    If the law holds, that sum does not depend on the state. At the states that `find_laws` samples,
+    round-off in fast reactions can hide one that is 1e14 times slower. Near a steady state the fast
+    rates almost vanish, so it shows. Perturbations of 1e-3 estimate the round-off: they change the
+    rounding errors fully, but a true violation far less than halving v does.
     """
     grid, c = domain.grid, law.coefficients
     sums, round_off = [], np.zeros(grid.local_shape)

@@ -21,7 +21,7 @@ from fraclap_mpi.petsc.settings import SolverSettings
 from fraclap_mpi.solvers.nonlinear.coupled.conservation import (
     ConservationLaw,
     find_laws,
-    is_broken_near,
+    is_violated_near,
     with_pivots,
 )
 from fraclap_mpi.solvers.nonlinear.coupled.newton_matrix import (
@@ -280,7 +280,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
     def _require_no_hidden_reaction(self, v: Array) -> None:
         """Fail if a very slow reaction changes a sum that was taken as conserved."""
         for law in self._laws:
-            if is_broken_near(law, self._domain, self._rate, v):
+            if is_violated_near(law, self._domain, self._rate, v):
                 raise NewtonFailure(
                     "the reactions' rates differ too much",
                     f"A sum of {law.describe(self._species)} changes so slowly that round-off in "
