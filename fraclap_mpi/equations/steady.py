@@ -75,7 +75,7 @@ def solve_steady(
         For each species' name, a dictionary with its guess "initial" and its "reaction", and
         if wanted its own "alpha", "coefficient", "exterior", "far_field", "drift" or "velocity",
         and "exact". A reaction's arguments are the species in order, or any of the species, x,
-        y and z by name. If the system conserves a weighted sum of species, the solution has the
+        y and z by name. If the system conserves a fixed sum of species, the solution has the
         same value of it as the guess.
     {flow}
     {exterior}
@@ -178,6 +178,12 @@ class Steady(SolutionEquation[StationaryNewton]):
             logging.getLogger(__name__).warning(
                 "The reaction has a pole between the guess and the solution that was found. "
                 "That solution probably has no meaning, and there may be none on the guess's side."
+            )
+        if not solver.is_isolated and self._is_root:
+            logging.getLogger(__name__).warning(
+                "This stationary state is one of a family, as when reactions compete for a "
+                "species, or conserve a sum whose weights vary in space. It may be far from the "
+                "one that a run in time reaches from the guess. For that, run it in time."
             )
         return {"trivial": solver.is_trivial, "krylov_iterations": solver.krylov_iterations}
 

@@ -184,3 +184,31 @@ def test_saturated_enzymes_keep_their_total_although_their_terms_round_different
     )
     result = fl.solve_steady(A, species=pair, rtol=1e-6)
     np.testing.assert_allclose([result["a"](0.5), result["b"](0.5)], 0.5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e3])
+def test_a_species_keeps_its_guess_where_it_neither_moves_nor_reacts(rate, caplog):
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 40), 1.5, boundary="no-flux")
+    x, volumes = A.grid.axis(0), dense_transport.box_volumes(A.grid) * A.grid.h
+    release = f"{rate}*(x < 0.51)*(b - 2*a)"
+    pair = species(a=(1, release), b=("x", f"-{release}", {"coefficient": 0}))
+    result, reacts = fl.solve_steady(A, species=pair), x < 0.51
+    a = (1 + volumes @ (x * reacts)) / (1 + 2 * volumes @ reacts)  # from the balance of mass
+    np.testing.assert_allclose(result["b"], np.where(reacts, 2 * a, x), rtol=1e-7)
+    assert result.iterations < 10 and not caplog.text
+
+
+@pytest.mark.parametrize("capacity", ["1 + x", "1.5"])
+@pytest.mark.parametrize("rate", [1, 1e4])
+def test_a_conserved_sum_with_varying_weights_is_warned_of(rate, capacity, caplog):
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 40), 1.5, boundary="no-flux")
+    sorbed = (0, f"{rate}*(2*a - b)/({capacity})", {"coefficient": 0})
+    result = fl.solve_steady(A, species=species(a=(1, f"{rate}*(b - 2*a)"), b=sorbed))
+    assert ("one of a family" in caplog.text) == ("x" in capacity)
+    assert "x" in capacity or result["a"](0.5) == pytest.approx(0.25)
+
+
+def test_competing_reactions_are_warned_of(caplog):
+    A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 20), 1.5, boundary="no-flux")
+    fl.solve_steady(A, species=species(a=(1, "-a - a^2"), b=(0, "a"), c=(0, "a^2")))
+    assert "one of a family" in caplog.text

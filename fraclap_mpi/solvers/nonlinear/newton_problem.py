@@ -143,6 +143,10 @@ class NewtonProblem(ABC, Generic[JacobianT]):
         """Say what to do if Newton's method has come near no solution."""
         return "There may be no solution. Try a guess that is nearer to one."
 
+    def is_isolated(self, root: Iterate) -> bool:
+        """Return False if a root is found to be one of a continuous family."""
+        return True
+
     def has_no_solution(self, iterate: Iterate) -> bool:
         """Tell whether an iterate that has not converged proves that there is no solution."""
         return False

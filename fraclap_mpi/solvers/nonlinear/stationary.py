@@ -99,6 +99,7 @@ class StationaryNewton:
         self._fallback = guess
         self._strategy, self._least_residual = _Strategy(), math.inf
         self.iterations = self._noisy_steps = 0
+        self.is_isolated = True  # False if the solution is found to be one of a continuous family
 
     @property
     def krylov_iterations(self) -> int:
@@ -172,6 +173,7 @@ class StationaryNewton:
             self.iterations += 1
             if monitor is not None and monitor.wants_state() and monitor.take_state():
                 return False
+        self.is_isolated = self._equation.is_isolated(self._current)
         return True
 
     def _step(self) -> None:

@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from fraclap_mpi.grid.mesh import Array
+from fraclap_mpi.grid.noise import noise
 from fraclap_mpi.parallel.collective import global_max
 from fraclap_mpi.petsc.objects import PetscObjects
 from fraclap_mpi.petsc.settings import SolverSettings
@@ -60,6 +61,7 @@ class Linearisation:
     nodes: NodeApproximation
     sizes: Array  # each species' max |v|, with a floor; steps are measured relative to it
     scales: Array  # the larger of the size and max |ρ|; 0 for a species that is and stays 0
+    inert: Array  # marks the nodes at which a species neither moves nor reacts
     step: Array | None = None  # Newton's undamped step, once it is known
 
 
@@ -141,6 +143,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
         )
         for _ in range(3):
             jacobian = self._derivatives(u, iterate.rate, assumed)
+            inert = self._hold_inert_nodes(jacobian, iterate.rate)
             nodes = NodeApproximation(self._operators, jacobian, 0.0)
             sizes = np.maximum(
                 largest, _CANCELLED * (offsets + self._sizes_without_cancellation(jacobian, u))
@@ -150,7 +153,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
             if ((found <= 100 * assumed) & (assumed <= 100 * found)).all():
                 break
             assumed = found
-        self._linearisation = Linearisation(iterate, jacobian, nodes, sizes, scales)
+        self._linearisation = Linearisation(iterate, jacobian, nodes, sizes, scales, inert)
         self._measured(iterate)
         return self._linearisation
 
@@ -164,9 +167,38 @@ class CoupledEquations(NewtonProblem[Linearisation]):
         product, defect = partial(self._product, entries, damping), self._with_laws(iterate)
         with np.errstate(all="ignore"):
             step = self._krylov.solve(product, nodes, damping, scales, defect, _FORCING)
+        step[jacobian.inert] = 0
         self.krylov_iterations += self._krylov.iterations
         jacobian.step = None if damping else step
         return step
+
+    def is_isolated(self, root: Iterate) -> bool:
+        """Tell whether Newton's matrix M is invertible, so that no other roots lie next to this.
+
+        M·y = M·x has a solution in any case, but it is x only if M has no null space.
+        """
+        if not self._domain.is_closed and all(K.diagonal_entry for K in self._operators):
+            return True
+        found = self.jacobian(root)
+        scales = np.where(found.scales > 0, found.scales, found.scales.max() or 1)
+        scales = scales.reshape(self._background.shape)
+        pattern = [2 + noise(*self._grid.coordinates, seed=i) for i in range(len(scales))]
+        x = self._domain.apply_mask(scales * np.array(pattern))
+        product = partial(self._product, found.jacobian, 0.0)
+
+        def unrecovered(x: Array, rtol: float) -> Array:
+            with np.errstate(all="ignore"):
+                return x - self._krylov.solve(product, found.nodes, 0.0, scales, product(x), rtol)
+
+        try:
+            error = unrecovered(x, 1e-8)
+            size = self._largest(error / scales).max()
+            if size < 1e-2 or not self._krylov.has_converged:
+                return True
+            # If M is only ill-conditioned, a second pass recovers most of the rest.
+            return bool(self._largest(unrecovered(error, 1e-5) / scales).max() < size / 2)
+        except NewtonFailure:  # the user's max_iterations leaves the question open
+            return True
 
     def max_norm(self, values: Array) -> float:
         """Return the largest absolute value, with each species relative to its size."""
@@ -236,6 +268,18 @@ class CoupledEquations(NewtonProblem[Linearisation]):
                 term = self._slowest * law.coefficients[j] * self._domain.mask
                 jacobian[law.pivot, j] = jacobian.get((law.pivot, j), 0.0) - term
         return jacobian
+
+    def _hold_inert_nodes(self, jacobian: NodeMatrix, rate: Array) -> Array:
+        """Mark the nodes where a species neither moves nor reacts, and so must keep its value.
+
+        Their rows of Newton's matrix would be zero, and get the diagonal entry λ.
+        """
+        inert = np.zeros(rate.shape, bool)
+        for i in (i for i, K in enumerate(self._operators) if not K.diagonal_entry):
+            row = [entry == 0 for (k, _), entry in jacobian.items() if k == i]
+            inert[i] = np.all([self._domain.mask & (rate[i] == 0), *row], axis=0)
+            jacobian[i, i] = jacobian.get((i, i), 0.0) - self._slowest * inert[i]
+        return inert
 
     def _product(self, jacobian: NodeMatrix, damping: float, step: Array) -> Array:
         """Apply Newton's matrix to a step.
