@@ -1026,7 +1026,8 @@ class Grid(DistributedMesh):
         Returns
         -------
         Field
-            A field of complex128 if the source is complex, and otherwise of float64.
+            A field of complex128 if the source is complex, and otherwise of float64. It has no
+            domain, even if the source is a solution. `Field.copy` keeps that.
 
         Raises
         ------
