@@ -241,3 +241,11 @@ def test_a_periodic_switch_at_the_end_counts_with_its_earlier_value():
     A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 4), 1, coefficient=0)
     u = fl.solve_reaction_diffusion(A, 0, "sin(2*pi*t) > 0", dt=0.1, end=0.5).u
     assert u.max() == pytest.approx(0.5)
+
+
+def test_a_fixed_step_whose_iterate_leaves_the_reactions_range_still_advances():
+    A = fl.FractionalLaplacian(fl.Grid([(-1, 1)], 8), 1.5, coefficient=30)
+    peaks = []
+    keys = {"dt": 0.1, "end": 0.4, "observer": lambda step: peaks.append(step.u.max())}
+    fl.solve_reaction_diffusion(A, 1, "-0.3*u^0.75", **keys)
+    assert (np.diff(peaks) < 0).all() and peaks[-1] < 1e-2

@@ -102,7 +102,11 @@ class Newton:
         self._linear.release()
         self.newton_iterations += self._snes.getIterationNumber()
         self.krylov_iterations += self._snes.getLinearSolveIterations()
-        if self._snes.getConvergedReason() <= 0:
+        # After a residual that is not finite, a newer PETSc puts the last iterate back, and may
+        # call that step of length 0 convergence. The caller needs the iterate that failed.
+        reason, reasons = self._snes.getConvergedReason(), self._objects.PETSc.SNES.ConvergedReason
+        if reason <= 0 or reason == reasons.CONVERGED_SNORM_RELATIVE:
+            np.subtract(self._u, self._background, out=self.v)
             raise ConvergenceError(self._failure())
         # Without a Newton step, K·v is still the caller's guess. A resumed run would compute it.
         if self._evaluations == 1:
