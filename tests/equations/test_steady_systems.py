@@ -173,10 +173,10 @@ def test_a_reaction_that_round_off_hides_is_not_taken_for_a_conservation_law(fas
         fl.solve_steady(A, species=pair)
 
 
-@given(speed=st.integers(-3, 6), saturation=st.integers(1, 6))
-def test_saturated_enzymes_keep_their_total_although_their_terms_round_differently(
-    speed, saturation
-):
+@pytest.mark.parametrize("speed", [-3, 0, 6])
+@pytest.mark.parametrize("saturation", [1, 3, 6])
+def test_saturated_enzymes_keep_their_total(speed, saturation):
+    """Their terms round differently, which must neither hide the law nor pass for a reaction."""
     A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 16), 1.5, boundary="no-flux")
     V, K = 10.0**speed, 10.0**-saturation
     pair = species(

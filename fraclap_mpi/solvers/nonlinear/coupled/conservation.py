@@ -60,7 +60,8 @@ def find_laws(
     if not immobile and not domain.is_closed:
         return []
     changes = _sampled_changes(domain, rate, guess, sizes)
-    laws = with_pivots([ConservationLaw(c, True) for c in _null_space(changes, immobile)], sizes)
+    local = [ConservationLaw(c, True) for c in _null_space(changes, immobile)]
+    laws = with_pivots(local, species, sizes)
     if domain.is_closed:
         others = [i for i in indices if all(law.pivot != i for law in laws)]
         laws += [ConservationLaw(c, False) for c in _null_space(changes, others)]
@@ -83,7 +84,7 @@ def is_violated_near(
     """Tell whether Σ c_i·r_i differs between v and v/2 by far more than round-off. Collective.
 
     If the law holds, that sum does not depend on the state. At the states that `find_laws` samples,
-    round-off in fast reactions can hide one that is 1e14 times slower. Near a steady state the fast
+    round-off in fast reactions can hide one that is 1e14 times slower. Near a solution the fast
     rates almost vanish, so it shows. Perturbations of 1e-3 estimate the round-off: they change the
     rounding errors fully, but a true violation far less than halving v does.
     """
@@ -102,18 +103,22 @@ def is_violated_near(
     return bool(change > 20 * bound)
 
 
-def with_pivots(laws: Sequence[ConservationLaw], sizes: Array) -> list[ConservationLaw]:
+def with_pivots(
+    laws: Sequence[ConservationLaw], species: Sequence[Species], sizes: Array
+) -> list[ConservationLaw]:
     """Give each law its largest species as its pivot, and eliminate that from the later laws.
 
-    The round-off of a violation then disturbs no species that is much smaller than the others.
+    The round-off of a violation then disturbs no species that is much smaller than the others. A
+    global law prefers a species that moves, since one that does not may hardly react at some nodes.
     """
+    preference = np.array([1 if unknown.operator.diagonal_entry else 1e-4 for unknown in species])
     sizes, reduced = np.maximum(sizes, 1e-100 * sizes.max() or 1), list[ConservationLaw]()
     for law in laws:
         c = law.coefficients
         for earlier in reduced:
             removed = c[earlier.pivot] * earlier.coefficients
             c = np.where(abs(c - removed) > _LEAST_COEFFICIENT * abs(c), c - removed, 0.0)
-        pivot = int(np.argmax(abs(c) * sizes))
+        pivot = int(np.argmax(abs(c) * sizes * (1 if law.is_local else preference)))
         reduced.append(ConservationLaw(c / c[pivot], law.is_local, pivot))
     return reduced
 
@@ -130,16 +135,19 @@ def _sampled_changes(
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
 
     def sample(number: int) -> Array:
-        """Evaluate r at a random state above the guess, as [node, species]."""
-        raised = [
-            size * (1 + noise(*grid.coordinates, seed=number * count + index)) / 2
-            for index, size in enumerate(sizes)
-        ]
-        return rate(guess + np.array(raised)).reshape(count, -1).T
+        """Evaluate r at a random state above the guess, as [node, species].
+
+        Sample 1 lies far below it instead, since saturated kinetics change only there by much more
+        than their round-off.
+        """
+        seeds = range(number * count, (number + 1) * count)
+        uniform = np.array([(1 + noise(*grid.coordinates, seed=seed)) / 2 for seed in seeds])
+        state = guess + sizes.reshape(-1, *[1] * grid.ndim) * uniform
+        return rate(state * 1e-8**uniform if number == 1 else state).reshape(count, -1).T
 
     with np.errstate(all="ignore"):
         first, factors = sample(0), [np.zeros((count, count))]
-        for number in range(1, 3 + 4 * count // domain.size):
+        for number in range(1, 4 + 4 * count // domain.size):
             change = sample(number) - first
             is_finite = np.isfinite(change).all(axis=1, keepdims=True)
             factors.append(np.asarray(np.linalg.qr(np.where(is_finite, change, 0.0), "r")))

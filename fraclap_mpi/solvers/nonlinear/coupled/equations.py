@@ -134,7 +134,7 @@ class CoupledEquations(NewtonProblem[Linearisation]):
             return self._linearisation
         self._linearisation, v = None, iterate.v
         u, largest, offsets = v + self._background, self._largest(v), abs(self._background.ravel())
-        self._laws = with_pivots(self._laws, largest)
+        self._laws = with_pivots(self._laws, self._species, largest)
         defect = self._with_laws(iterate)
         # The finite-difference steps for ∂r/∂u depend on the species' sizes, and the size of a
         # small species is estimated from ∂r/∂u. So the two are iterated until they roughly agree.
