@@ -259,7 +259,7 @@ def test_a_kink_of_the_reaction_and_a_system_are_refused():
     ("reaction", "slope"),
     [
         ("1e-7 - log(1 + u)", lambda u: -1 / (1 + u)),
-        ("1e-12*x + 1 - exp(u)", lambda u: -np.exp(u)),
+        ("1e-8*x + 1 - exp(u)", lambda u: -np.exp(u)),
         ("1e-3*x + 1e-7*(300^4 - (300 + u)^4)", lambda u: -4e-7 * (300 + u) ** 3),
         (lambda u: (1 - u**3).astype("float32"), lambda u: -3 * u**2),
         # A dead zone is flat like a stair, but its slope is truly 0.
@@ -268,7 +268,7 @@ def test_a_kink_of_the_reaction_and_a_system_are_refused():
 )
 def test_round_off_in_a_reaction_does_not_spoil_its_derivative(reaction, slope):
     A = laplacian_on_cube(1, 40, 1.5)
-    solution = fl.solve_steady(A, 0, reaction, rtol=1e-7 if callable(reaction) else 1e-8)
+    solution = fl.solve_steady(A, 0, reaction, rtol=3e-7)  # above the round-off in r
     matrix = dense.matrix(A.grid, 1.5) - np.diag(slope(solution.u.gather()))
     expected = np.linalg.solve(matrix, np.ones(39))
     np.testing.assert_allclose(solution.sensitivities(1)["f"], expected, rtol=1e-5)

@@ -58,6 +58,9 @@ def write_with_netcdf4():
                 variable = file.createVariable(f"{name}_{dtype}", dtype, ("a", "b"), **options)
                 variable.setncatts(typed)
                 variable.set_auto_maskandscale(False)
+                # The library's versions disagree on whether unwritten bytes are missing.
+                if dtype in ("i1", "u1") and "_FillValue" not in attributes:
+                    variable[:7] = 1
                 variable[:5, :3] = (np.arange(15).reshape(5, 3) * 3 // 2 - 9).astype(dtype)
             if kind == "NETCDF4":
                 file.createVariable("unfilled", "u1", ("a", "b"), fill_value=False)[:] = 255
