@@ -181,6 +181,7 @@ def test_a_large_level_in_a_far_field_formula_does_not_end_the_iteration_early()
     np.testing.assert_allclose(raised - 101325, fl.solve_steady(A, 0, "exp(u)/2").u, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_near_a_resonance_the_solution_is_right_and_at_it_there_is_none():
     A = laplacian_on_cube(1, 32, 1.5)
     matrix = dense.matrix(A.grid, 1.5)

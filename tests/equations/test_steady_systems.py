@@ -208,6 +208,7 @@ def test_a_conserved_sum_with_varying_weights_is_warned_of(rate, capacity, caplo
     assert "x" in capacity or result["a"](0.5) == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_competing_reactions_are_warned_of(caplog):
     A = fl.FractionalLaplacian(fl.Grid([(0, 1)], 20), 1.5, boundary="no-flux")
     fl.solve_steady(A, species=species(a=(1, "-a - a^2"), b=(0, "a"), c=(0, "a^2")))

@@ -43,6 +43,7 @@ def test_the_cauchy_density_relaxes_as_its_closed_form():
         (lambda x, t: 20 * np.exp(-(((t - 0.5) / 0.02) ** 2)) + 0 * x, 0.4 * np.pi**0.5),
     ],
 )
+@pytest.mark.slow
 def test_a_flow_that_changes_in_time_moves_a_species_by_its_integral(speed, distance):
     A = laplacian_on_cube(1, 300, 1, half_width=3, coefficient=0)
     exact = f"exp(-4*(x - {distance})^2)"
@@ -51,6 +52,7 @@ def test_a_flow_that_changes_in_time_moves_a_species_by_its_integral(speed, dist
     assert result.errors["max"] < 1e-3
 
 
+@pytest.mark.slow
 def test_fixed_steps_keep_their_order_with_a_flow_that_changes():
     A, flow = laplacian_on_cube(1, 32, 1.2), {"drift": "2*sin(5*t) - x", "exterior": 0.5}
     u = [fl.solve_reaction_diffusion(A, 0.5, "x", dt=dt, end=1, **flow).u for dt in (0.04, 0.02)]
@@ -104,6 +106,7 @@ def test_species_share_a_flow_unless_they_have_their_own():
 
 
 @pytest.mark.parametrize("steps", [{}, {"tolerance": 1e-3}])
+@pytest.mark.slow
 def test_a_front_that_flows_in_does_not_cross_the_root_of_its_reaction(steps):
     """Behind the front, u′ = −√u along the flow gives u = (1 − x/2)²."""
     A = laplacian_on_box([(0, 1)], 100, 2, coefficient=1e-9)

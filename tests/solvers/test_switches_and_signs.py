@@ -63,6 +63,7 @@ def test_a_pulse_in_a_function_is_not_lost_if_snapshot_times_mark_it():
         ("exp(-((t - 700)^2 + x^2)/0.01)", 0.1 * math.sqrt(math.pi)),
     ],
 )
+@pytest.mark.slow
 def test_short_pulses_late_in_a_quiet_run_are_integrated(reaction, integral):
     A = laplacian_on_cube(1, 2, 1, coefficient=0)
     result = fl.solve_reaction_diffusion(A, 0, reaction, dt=1, end=1000, tolerance=1e-4)
@@ -179,6 +180,7 @@ def check_scanning_beam(ndim):
     assert (u - A.grid.field("0.1*(0.1 < x < 0.7)")).norm("max") < 2e-4
 
 
+@pytest.mark.slow
 def test_a_beam_that_scans_part_of_the_box_heats_each_node():
     check_scanning_beam(1)
 

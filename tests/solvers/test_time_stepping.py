@@ -44,6 +44,7 @@ def test_no_function_is_called_at_a_time_outside_the_run(stride, steps, unit, da
         ({"reaction": "100*u^3"}, "fail too.*blows up"),
     ],
 )
+@pytest.mark.slow
 def test_a_smaller_dt_is_advised_only_where_it_helps(options, message):
     A = fl.FractionalLaplacian(fl.Grid(SQUARE, 16), 1, domain="x < 0.5")
     with pytest.raises(fl.ConvergenceError, match=message) as failure:
