@@ -189,9 +189,8 @@ class Evolution(_WithSpecies):
     errors : dict or None
         The largest error "max" and the discrete L² error "l2" in the domain, if the solver
         was given an ``exact`` solution.
-    species : dict
-        The field of each species by its name. Only the solution of a system has this attribute.
-        Indexing with a name gives one field.
+    species : dict or None
+        In a system, the field of each species by its name. Indexing with a name gives one.
 
     Examples
     --------
@@ -259,9 +258,8 @@ class Step(_WithSpecies):
         This step's diagnostics, such as "mass", "min" and "max".
     u : Field
         A copy of the current state. In a system it is the species named u, or else the first.
-    species : dict
-        The field of each species by its name. Only the solution of a system has this attribute.
-        Indexing with a name gives one field.
+    species : dict or None
+        In a system, the field of each species by its name. Indexing with a name gives one.
 
     Examples
     --------
