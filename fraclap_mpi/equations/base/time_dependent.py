@@ -16,7 +16,7 @@ from fraclap_mpi.equations.base.equation import Equation
 from fraclap_mpi.equations.base.keys import Key
 from fraclap_mpi.equations.base.problem import Problem
 from fraclap_mpi.equations.base.recording import DirectoryRecorder, MemoryRecorder
-from fraclap_mpi.equations.base.results import Evolution, Step
+from fraclap_mpi.equations.base.results import Evolution, Step, fields_of
 from fraclap_mpi.errors import ConvergenceError, InputError, StorageError
 from fraclap_mpi.fields.field import Field
 from fraclap_mpi.fields.sources import FieldSource
@@ -155,7 +155,7 @@ class TimeDependentEquation(Equation[Evolution]):
         if result.errors is not None:
             run.summary.statistics["errors"] = result.errors
         if result.finished:
-            run.finish(result.species or {"u": result.u}, step=result.steps, time=result.time)
+            run.finish(fields_of(result), step=result.steps, time=result.time)
         else:
             run.close("stopped")
         return result
